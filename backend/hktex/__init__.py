@@ -1,0 +1,37 @@
+"""Heat kernel textures: UV-free textures that live on the surface.
+
+After Foti, Korkmaz, Zafeiriou and Birdal, "Heat Kernel Textures" (ECCV 2026).
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hktex.errors import HKTexError
+from hktex.progress import Progress
+
+if TYPE_CHECKING:
+    from hktex.api import fit, fit_model, refit
+    from hktex.formats.models import read_model
+    from hktex.surface.mesh import Mesh
+    from hktex.texture import Report, Texture, load
+
+__version__ = "0.1.0"
+__all__ = ["HKTexError", "Mesh", "Progress", "Report", "Texture", "fit", "fit_model", "load", "read_model", "refit"]
+
+# Imported on first use, so that `hktex --help` and `hktex doctor` work at once, even when broken.
+_HOMES = {
+    "Mesh": "surface.mesh",
+    "Report": "texture",
+    "Texture": "texture",
+    "fit": "api",
+    "fit_model": "api",
+    "load": "texture",
+    "read_model": "formats.models",
+    "refit": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hktex' has no attribute {name!r}")
+    return getattr(import_module(f"hktex.{_HOMES[name]}"), name)

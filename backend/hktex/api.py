@@ -1,0 +1,181 @@
+"""The public ways to fit a texture to a surface."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hktex.advice import advice
+from hktex.colour import CHANNEL_GROUPS, Channels
+from hktex.errors import HKTexError
+from hktex.fitting.devices import choose_device, memory_errors
+from hktex.fitting.goal import ColourFunction, Goal, checked_values
+from hktex.fitting.settings import Settings, make_settings
+from hktex.fitting.source import SourceModel
+from hktex.formats.container import Header, pack_mesh
+from hktex.formats.fingerprint import fingerprint
+from hktex.kernels.codes import decode_kernels
+from hktex.progress import Progress, Reporter
+from hktex.search import reach_psnr
+from hktex.session import Session
+from hktex.surface.mesh import Mesh
+from hktex.texture import Report, Texture
+
+Callback = Callable[[Progress], object] | None
+# The search for a PSNR stops here, unless a kernel count says otherwise.
+MOST_KERNELS_SEARCHED = 50_000
+# A file without kernels, and what each channel past the third adds to a kernel.
+EMPTY_FILE_BYTES, CHANNEL_BYTES = 250, 0.4
+REFIT_STEP_SHARE = 0.5
+
+
+def _positive(name: str, value: Any) -> None:
+    if value is not None and not (isinstance(value, int | float | np.number) and 0 < value < math.inf):
+        raise HKTexError(f"{name} must be a number above 0, not {value!r}.")
+
+
+def random_numbers(seed: int) -> np.random.Generator:
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise HKTexError(f"The seed must be a whole number from 0 up, not {seed!r}.")
+    return np.random.default_rng(seed)
+
+
+def choose_settings(
+    model: str, preset: str, kernels: int | None, max_bytes: int | None, width: int, overrides: Mapping[str, Any] | None
+) -> Settings:
+    """A preset's settings, with as many kernels as were asked for and the size has room for."""
+    _positive("The size", max_bytes)
+    settings = make_settings(model, preset, {**(overrides or {}), **({} if kernels is None else {"kernels": kernels})})
+    if max_bytes is None:
+        return settings
+    if max_bytes < EMPTY_FILE_BYTES + 50:
+        raise HKTexError(f"No texture fits in {max_bytes} bytes. Allow {EMPTY_FILE_BYTES + 50} or more.")
+    each = max(settings.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
+    # A kernel's address on the surface takes more bits when there are few.
+    room = max(int((max_bytes - EMPTY_FILE_BYTES) / (each + 2000 / max_bytes**0.9)), 1)
+    return replace(settings, kernels=min(room, MOST_KERNELS_SEARCHED * 20 if kernels is None else kernels))
+
+
+def _make_goal(mesh: Mesh, colour: ColourFunction, channels: Channels | None, importance: ArrayLike | None) -> Goal:
+    if not isinstance(mesh, Mesh):
+        raise HKTexError(f"The mesh must be a hktex.Mesh, not {type(mesh).__name__}.")
+    if not callable(colour):
+        raise HKTexError("colour must be a function of (faces, barycentrics).")
+    width = checked_values(colour, *mesh.random_points(16, np.random.default_rng(0))).shape[1]
+    channels = channels or getattr(colour, "channels", (("colour" if width == 3 else "values", width),))
+    channels = tuple((str(name), int(own)) for name, own in channels)
+    if len(dict(channels)) < len(channels) or any(own < 1 or CHANNEL_GROUPS.get(name, own) != own for name, own in channels):
+        raise HKTexError(f"The channels {channels} repeat a name or have a wrong width.")
+    weights = None if importance is None else np.asarray(importance, float)
+    if weights is not None and not (weights.shape == mesh.areas.shape and ((0 < weights) & (weights < np.inf)).all()):
+        raise HKTexError(f"importance must hold {len(mesh.faces)} numbers above 0, one for each face.")
+    return Goal(mesh, colour, channels, importance=weights)
+
+
+def _reported(texture: Texture, goal: Goal, session: Session, started: float) -> Texture:
+    figures = goal.measure(texture.sample_all)
+    seconds = time.perf_counter() - started
+    texture.report = Report(figures[goal.channels[0][0]], figures, seconds, session.device.name, [*session.device.notes])
+    return texture
+
+
+def fit(
+    mesh: Mesh,
+    colour: ColourFunction,
+    kernels: int | None = None,
+    model: str = "local",
+    seed: int = 0,
+    *,
+    max_bytes: int | None = None,
+    target_psnr: float | None = None,
+    preset: str = "standard",
+    device: str = "auto",
+    progress: Callback = None,
+    channels: Channels | None = None,
+    importance: ArrayLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    constants: dict[str, list[float]] | None = None,
+    up: str = "Z",
+) -> Texture:
+    """Fit kernels to `colour(faces, barycentrics)`, which returns (n, C) values in 0..1.
+
+    `kernels` is an upper bound: 5,000 unless `max_bytes` or `target_psnr` decide. The result's
+    `report` has the figures. docs/python.md describes every argument.
+    """
+    started, report = time.perf_counter(), Reporter(progress)
+    goal = _make_goal(mesh, colour, channels, importance)
+    _positive("The target PSNR", target_psnr)
+    chosen = choose_settings(model, preset, kernels, max_bytes, goal.width, settings)
+    goal = replace(goal, material_weight=chosen.material_weight)
+    header = Header(model, 0, goal.channels, fingerprint(mesh), constants=constants or {}, up=up)
+    spend = kernels is None and target_psnr is None
+    session = Session(goal, header, chosen, choose_device(device), random_numbers(seed), max_bytes, spend)
+
+    def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
+        texture = replace(session, settings=replace(chosen, kernels=count)).fresh(part)
+        return texture, _reported(texture, goal, session, started).report.psnr or 0.0
+
+    with memory_errors():
+        if target_psnr is None:
+            texture, _ = attempt(chosen.kernels, report)
+        else:
+            most = MOST_KERNELS_SEARCHED if kernels is None and max_bytes is None else chosen.kernels
+            texture = reach_psnr(attempt, target_psnr, most, report)
+            texture.report.note_target(target_psnr)
+    texture.report.seconds = time.perf_counter() - started
+    report("Done", 1, texture.report.psnr, texture.kernels)
+    return texture
+
+
+def fit_model(source: SourceModel, *, colour_only: bool = False, with_mesh: bool = False, **options: Any) -> Texture:
+    """Fit a model's colour and the other inputs that vary; `options` are those of `fit`.
+
+    `with_mesh` keeps room under `max_bytes` for saving the mesh too.
+    """
+    groups, constants = source.survey()
+    if with_mesh and options.get("max_bytes") is not None:
+        mesh_bytes = len(pack_mesh(source.mesh))
+        if mesh_bytes + EMPTY_FILE_BYTES > options["max_bytes"]:
+            raise HKTexError(f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave it out.")
+        options["max_bytes"] -= mesh_bytes
+    colour = source.sampler(groups[:1] if colour_only else groups)
+    texture = fit(source.mesh, colour, constants=constants, up=source.up, **options)
+    texture.report.notes += source.notes + advice(source, texture)
+    return texture
+
+
+def refit(
+    texture: Texture,
+    colour: ColourFunction,
+    *,
+    painted: tuple[ArrayLike, ArrayLike] | None = None,
+    kernels: int | None = None,
+    seed: int = 0,
+    preset: str = "standard",
+    device: str = "auto",
+    progress: Callback = None,
+    importance: ArrayLike | None = None,
+) -> Texture:
+    """A short fit from the kernels of `texture`, which stays as it is, to a new `colour`.
+
+    With `painted`, the faces and barycentrics of points that cover the change, only kernels near
+    those points change. `kernels` raises the count.
+    """
+    started, report, model = time.perf_counter(), Reporter(progress), texture.kernel_model
+    goal = _make_goal(texture.mesh, colour, texture.channels, importance)
+    chosen = choose_settings(texture.model, preset, kernels, None, goal.width, None)
+    goal = replace(goal, material_weight=chosen.material_weight)
+    count = max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500))
+    chosen = replace(chosen, kernels=count, steps=int(chosen.steps * REFIT_STEP_SHARE))
+    session = Session(goal, texture.header, chosen, choose_device(device), random_numbers(seed))
+    with memory_errors():
+        if painted is None:
+            result = session.continued(model, texture.ground, decode_kernels(model, texture.codes), report)
+        else:
+            result = session.retouched(texture, *texture.mesh.checked_points(*painted), report)
+    report("Done", 1)
+    return _reported(result, goal, session, started)

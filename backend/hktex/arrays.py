@@ -1,0 +1,51 @@
+"""Array aliases, and the few helpers that let one formula serve numpy and torch."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+# A numpy array on the CPU path, a torch tensor on the GPU path.
+DeviceArray = Any
+
+
+def namespace(array: DeviceArray) -> Any:
+    """Return the module, numpy or torch, that `array` belongs to."""
+    if isinstance(array, np.ndarray):
+        return np
+    import torch
+
+    return torch
+
+
+def to_host(array: DeviceArray) -> Array:
+    """View or copy `array` as a numpy array."""
+    return array if isinstance(array, np.ndarray) else array.detach().cpu().numpy()
+
+
+def like(host: Array, other: DeviceArray) -> DeviceArray:
+    """Put a numpy array on the device that `other` is on."""
+    if isinstance(other, np.ndarray):
+        return host
+    return namespace(other).as_tensor(host, device=other.device)
+
+
+def rotate(vectors: Array, angles: Array) -> Array:
+    """Turn (n, 2) vectors anticlockwise by (n,) radians."""
+    cos, sin = np.cos(angles), np.sin(angles)
+    x, y = vectors[:, 0], vectors[:, 1]
+    return np.stack([cos * x - sin * y, sin * x + cos * y], 1)
+
+
+def run_starts(sorted_keys: Array) -> Array:
+    """Mark the first element of each run of equal keys."""
+    starts = np.ones(len(sorted_keys), bool)
+    starts[1:] = sorted_keys[1:] != sorted_keys[:-1]
+    return starts
+
+
+def ragged_range(counts: Array) -> tuple[Array, Array]:
+    """For counts (2, 3), return owners (0, 0, 1, 1, 1) and ranks (0, 1, 0, 1, 2)."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

@@ -1,0 +1,1 @@
+"""The one fitting loop, with its targets, optimiser and density control."""

@@ -1,0 +1,86 @@
+"""Adam, with optional Riemannian SGD for the sources. The same code runs on numpy and torch."""
+
+import math
+
+import numpy as np
+
+from hktex.arrays import Array, DeviceArray, like, namespace, rotate, to_host
+from hktex.fitting.settings import Settings
+from hktex.kernels.model import OFFSET
+
+EPSILON = 1e-15
+HALVING_STEPS = 1000
+# The paper's meshes have about this area, and its SGD rate is in their units.
+PAPER_AREA = 8.0
+
+
+def rate_factor(schedule: str, step: int, settings: Settings) -> float:
+    if schedule == "step":
+        return 0.5 ** (step // HALVING_STEPS)
+    left = (1 - step / settings.steps) / max(settings.decay_share, 1e-9)
+    return 0.02 + 0.98 * (0.5 - 0.5 * math.cos(math.pi * min(left, 1)))
+
+
+class Moments:
+    """Running gradient statistics, a row to a kernel."""
+
+    def __init__(self, values: DeviceArray, settings: Settings, has_sources: bool = True) -> None:
+        xp, self._settings = namespace(values), settings
+        self.first, self.second = xp.zeros_like(values), xp.zeros_like(values)
+        self.age = xp.zeros_like(values[:, :1])
+        self.sgd_sources = has_sources and settings.position_optimiser == "sgd"
+
+    def direction(self, gradient: DeviceArray) -> DeviceArray:
+        """Take in a gradient, and return the descent step for a rate of 1."""
+        settings, xp = self._settings, namespace(gradient)
+        if self.sgd_sources:
+            # The evaluator's loss is half the squared error.
+            velocity = settings.position_momentum * self.first[:, OFFSET] + 2 * gradient[:, OFFSET]
+        self.age += 1
+        self.first += (1 - settings.momentum) * (gradient - self.first)
+        self.second += (1 - settings.variance_decay) * (gradient * gradient - self.second)
+        unbias = xp.sqrt(1 - settings.variance_decay**self.age) / (1 - settings.momentum**self.age)
+        step = self.first * unbias / (xp.sqrt(self.second) + EPSILON)
+        if self.sgd_sources:
+            self.first[:, OFFSET] = velocity
+            step[:, OFFSET] = velocity / PAPER_AREA
+        return step
+
+    def transport(self, turns: Array, mirrored: Array) -> None:
+        """Re-express the sources' momentum after their step axes were mirrored, then turned."""
+        momentum = to_host(self.first[:, OFFSET]).copy()
+        momentum[mirrored, 1] *= -1
+        self.first[:, OFFSET] = like(rotate(momentum, turns).astype(np.float32), self.first)
+
+    def select(self, rows: Array) -> None:
+        """Keep these rows, in this order; a row past the end starts afresh."""
+        xp = namespace(self.first)
+        index = like(np.minimum(rows, len(self.first)), self.first)
+        for name in ("first", "second", "age"):
+            state = getattr(self, name)
+            blank = like(np.zeros((1, state.shape[1]), np.float32), state)
+            setattr(self, name, xp.concatenate([state, blank])[index])
+
+
+def projected_step(values: DeviceArray, step: DeviceArray, low: DeviceArray, high: DeviceArray) -> DeviceArray:
+    xp = namespace(values)
+    return xp.minimum(xp.maximum(values - step, low), high)
+
+
+def activation_slope(values: DeviceArray, low: DeviceArray, high: DeviceArray) -> DeviceArray:
+    """d value / d latent, where a bounded value is a sigmoid of an unbounded latent."""
+    xp = namespace(values)
+    bounded = xp.isfinite(high - low)
+    low, high = xp.where(bounded, low, 0), xp.where(bounded, high, 1)
+    share = ((values - low) / (high - low)).clip(1e-6, 1 - 1e-6)
+    return xp.where(bounded, (high - low) * share * (1 - share), 1)
+
+
+def activated_step(values: DeviceArray, step: DeviceArray, low: DeviceArray, high: DeviceArray) -> DeviceArray:
+    """Step the latents of `activation_slope`."""
+    xp = namespace(values)
+    bounded = xp.isfinite(high - low)
+    low, high = xp.where(bounded, low, 0), xp.where(bounded, high, 1)
+    share = ((values - low) / (high - low)).clip(1e-6, 1 - 1e-6)
+    moved = share / (share + (1 - share) * xp.exp(step))
+    return xp.where(bounded, low + (high - low) * moved, values - step)

@@ -1,0 +1,58 @@
+"""What the loop follows: anything that can turn a table into a gradient."""
+
+from collections import deque
+from typing import Protocol
+
+import numpy as np
+
+from hktex.arrays import Array
+from hktex.fitting.devices import Device
+from hktex.shading.fused import Batch
+from hktex.shading.table import Coefficients, Table
+
+# Points drawn at once: enough to make calls cheap, few enough to stay small.
+POINTS_AHEAD = 400_000
+
+
+class Target(Protocol):
+    @property
+    def error(self) -> float:
+        """The mean squared error of the last few batches."""
+
+    def gradient(self, table: Table) -> Coefficients:
+        """The gradient of the loss on a fresh batch."""
+
+    def probe(self, table: Table, size: int) -> Batch:
+        """Surface points with the values wanted there, for density control. `table` is on the host."""
+
+
+class PointSampler(Protocol):
+    def draw(self, batches: int, size: int) -> list[tuple[Batch, Array]]:
+        """Batches, each with a note that `record` gets back."""
+
+    def record(self, batch: Batch, note: Array, errors: Array) -> float: ...
+
+
+class SurfaceTarget:
+    """Squared error against a colour function."""
+
+    def __init__(self, sampler: PointSampler, batch_size: int, device: Device) -> None:
+        self.sampler, self._batch_size, self._device = sampler, batch_size, device
+        self._ahead: list[tuple[Batch, Array]] = []
+        self._errors: deque[float] = deque(maxlen=21)
+
+    @property
+    def error(self) -> float:
+        return float(np.median(self._errors)) if self._errors else 0.0
+
+    def gradient(self, table: Table) -> Coefficients:
+        if not self._ahead:
+            count = int(np.clip(POINTS_AHEAD // self._batch_size // 2 * 2, 1, 10))
+            self._ahead = self.sampler.draw(count, self._batch_size)
+        batch, note = self._ahead.pop()
+        gradient, errors = self._device.gradients(table, batch)
+        self._errors.append(self.sampler.record(batch, note, errors))
+        return gradient
+
+    def probe(self, table: Table, size: int) -> Batch:
+        return self.sampler.draw(1, size)[0][0]

@@ -1,0 +1,1 @@
+"""Files: .hktex, models, images and the add-on's job folder."""

@@ -1,0 +1,49 @@
+"""Write a file completely or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from hktex.errors import HKTexError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a temporary file that takes the place of `path` once the block has ended well."""
+    temporary = path.with_name(f".hktex-{secrets.token_hex(6)}.tmp")
+    try:
+        with temporary.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise HKTexError(f'Cannot write "{path}": {error.strerror or error}.') from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as stream:
+        stream.write(data)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise HKTexError(f'Cannot read "{path}": {error.strerror or error}.') from error
+
+
+def check_writable(path: Path) -> None:
+    """Fail before a long job, not after it."""
+    if path.is_dir():
+        raise HKTexError(f'"{path}" is a folder. Give the name of a file.')
+    if not path.parent.is_dir():
+        raise HKTexError(f'Cannot write "{path}": the folder "{path.parent}" does not exist.')
+    if not os.access(path.parent, os.W_OK):
+        raise HKTexError(f'Cannot write "{path}": the folder is read-only.')

@@ -1,0 +1,37 @@
+"""Open a model file of any supported kind."""
+
+import os
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from hktex.errors import HKTexError
+from hktex.fitting.source import SourceModel
+from hktex.formats.gltf import read_gltf
+from hktex.formats.obj import read_obj
+from hktex.formats.ply import read_ply
+
+READERS = {".gltf": read_gltf, ".glb": read_gltf, ".obj": read_obj, ".ply": read_ply}
+
+
+def read_model(path: str | os.PathLike[str]) -> SourceModel:
+    """Read a glTF, GLB, OBJ or PLY file with its materials."""
+    path = Path(path)
+    if path.suffix.lower() not in READERS:
+        raise HKTexError(
+            f'"{path.name}" is not a glTF, GLB, OBJ or PLY file. Convert other formats in Blender.'
+        )
+    try:
+        model = READERS[path.suffix.lower()](path)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, struct.error) as error:
+        raise HKTexError(f'"{path.name}" is not a valid {path.suffix[1:]} file: {error!r}.') from error
+    except HKTexError as error:
+        if path.name in str(error):
+            raise
+        raise HKTexError(f'"{path.name}": {error}') from error
+    for material in model.materials:
+        for layer in material.values():
+            if not all(np.isfinite(part).all() for part in (layer.factor, layer.uvs, layer.tint) if part is not None):
+                raise HKTexError(f'"{path.name}" has NaN or infinite UVs or colours.')
+    return model

@@ -1,0 +1,134 @@
+"""The order, predictions and contexts with which a texture's integers become columns."""
+
+import numpy as np
+
+from hktex.arrays import Array, rotate, run_starts
+from hktex.formats.entropy import ColumnReader, ColumnWriter, DamagedStream
+from hktex.kernels.codes import MAX_LEVEL, Ground, KernelCodes, lattices, precision_of
+from hktex.kernels.model import KernelModel
+from hktex.parallel import compiled
+
+# Predictions round at this odd fraction, so that no exact tie can fall either way.
+ROUNDING_POINT = 0.4937
+WEIGHT_STEPS = 4
+
+
+def _z_order(points: Array) -> Array:
+    low, span = points.min(initial=0), max(np.ptp(points) if points.size else 0, 1e-30)
+    cells, keys = ((points - low) / span * 65535).astype(np.int64), np.zeros(len(points), np.int64)
+    for bit in range(16):
+        keys |= (cells[:, 0] >> bit & 1) << 2 * bit | (cells[:, 1] >> bit & 1) << 2 * bit + 1
+    return keys
+
+
+def _lattices(model: KernelModel, shapes: Array, levels: Array) -> tuple[Array, Array]:
+    return lattices(model, model.coded_shapes(shapes, precision_of(levels)), levels)
+
+
+def in_file_order(model: KernelModel, codes: KernelCodes) -> KernelCodes:
+    """Sort by face, and within a face so that neighbours follow each other."""
+    axes, steps = _lattices(model, codes.shapes, codes.levels)
+    return codes[np.lexsort((_z_order(rotate(codes.offsets * steps, axes)), codes.faces))]
+
+
+@compiled
+def _predict_offsets(follows: Array, axes: Array, steps: Array, given: Array, sign: int, result: Array) -> None:
+    """Subtract (sign -1) or add back (+1) the lattice point nearest the face's previous source."""
+    previous = 0j
+    for kernel in range(len(follows)):
+        guess = previous * axes[kernel].conjugate() if follows[kernel] else 0j
+        along = int(np.floor(guess.real / steps[kernel, 0] + ROUNDING_POINT))
+        across = int(np.floor(guess.imag / steps[kernel, 1] + ROUNDING_POINT))
+        result[kernel, 0], result[kernel, 1] = given[kernel, 0] + sign * along, given[kernel, 1] + sign * across
+        codes = result if sign > 0 else given
+        previous = complex(codes[kernel, 0] * steps[kernel, 0], codes[kernel, 1] * steps[kernel, 1]) * axes[kernel]
+
+
+@compiled
+def _predict_colours(levels: Array, weight: int, given: Array, sign: int, result: Array) -> None:
+    """Subtract or add back weight / 4 of the previous kernel's colour."""
+    previous = 0
+    for kernel in range(len(levels)):
+        shift = MAX_LEVEL + 2 - levels[kernel]
+        result[kernel] = given[kernel] + sign * ((weight * previous + (1 << shift - 1)) >> shift)
+        previous = (result[kernel] if sign > 0 else given[kernel]) << MAX_LEVEL - levels[kernel]
+
+
+def _offsets(model: KernelModel, faces: Array, levels: Array, shapes: Array, given: Array, sign: int) -> Array:
+    axes, steps = _lattices(model, shapes, levels)
+    result = np.empty((len(faces), 2), np.int64)
+    _predict_offsets(~run_starts(faces), np.exp(1j * axes), steps, np.ascontiguousarray(given), sign, result)
+    return result
+
+
+def _colours(levels: Array, weight: int, given: Array, sign: int) -> Array:
+    result = np.empty(len(levels), np.int64)
+    _predict_colours(levels, weight, np.ascontiguousarray(given), sign, result)
+    return result
+
+
+def _gaps(rising: Array) -> Array:
+    return np.diff(rising, prepend=0)
+
+
+def write_payload(model: KernelModel, codes: KernelCodes, ground: Ground) -> bytes:
+    """`codes` must be in file order."""
+    writer = ColumnWriter()
+    for rising in (ground.cuts, ground.patches):
+        writer.number(len(rising))
+        writer.column(_gaps(rising))
+    writer.number(ground.steps)
+    for column in ground.bases.T:
+        writer.column(column)
+
+    writer.column(_gaps(codes.faces))
+    writer.column(codes.levels)
+    for column in codes.shapes.T:
+        writer.column(column, codes.levels)
+    residuals = _offsets(model, codes.faces, codes.levels, codes.shapes, codes.offsets, -1)
+    for column, contexts in zip(residuals.T, model.offset_contexts(codes.shapes, codes.levels), strict=True):
+        writer.column(column, contexts)
+    writer.column(codes.colour_levels, model.area_contexts(codes.shapes, codes.levels))
+    for column in codes.colours.T:
+        options = [_colours(codes.colour_levels, weight, column, -1) for weight in range(WEIGHT_STEPS + 1)]
+        weight = int(np.argmin([np.log1p(np.abs(option)).sum() for option in options]))
+        writer.number(weight)
+        writer.column(options[weight], codes.colour_levels)
+    return writer.finish()
+
+
+def _within(values: Array, low: int, high: int, what: str) -> Array:
+    if values.size and not low <= values.min() <= values.max() <= high:
+        raise DamagedStream(f"{what} is out of range")
+    return values
+
+
+def _rising(reader: ColumnReader, count: int, limit: int, what: str) -> Array:
+    gaps = _within(reader.column(count), 0, limit, what)
+    return _within(np.cumsum(gaps), 0, limit - 1, what)
+
+
+def read_ground(reader: ColumnReader, faces: int, channels: int) -> Ground:
+    lists = []
+    for limit, what in ((3 * faces, "a cut"), (faces, "a patch")):
+        count = _within(np.array(reader.number()), 0, limit, what)
+        lists.append(_rising(reader, int(count), limit, what))
+    steps = int(_within(np.array(reader.number()), 1, 65535, "the base step"))
+    bases = np.stack([reader.column(len(lists[1]) + 1) for _ in range(channels)], 1)
+    return Ground(lists[0], lists[1], _within(bases, 0, steps, "a base value"), steps)
+
+
+def read_kernels(reader: ColumnReader, model: KernelModel, count: int, channels: int) -> KernelCodes:
+    largest = 1 << 36
+    faces = _rising(reader, count, len(model.mesh.faces), "a kernel's face")
+    levels = _within(reader.column(count), 0, MAX_LEVEL, "a level")
+    shapes = _within(np.stack([reader.column(count, levels) for _ in range(4)], 1), -1 << 20, 1 << 20, "a shape")
+    residuals = np.stack([reader.column(count, contexts) for contexts in model.offset_contexts(shapes, levels)], 1)
+    offsets = _within(_offsets(model, faces, levels, shapes, residuals, 1), -largest, largest, "a position")
+    colour_levels = _within(reader.column(count, model.area_contexts(shapes, levels)), 0, MAX_LEVEL, "a level")
+    colours = []
+    for _ in range(channels):
+        weight = int(_within(np.array(reader.number()), 0, WEIGHT_STEPS, "a prediction weight"))
+        colours.append(_colours(colour_levels, weight, reader.column(count, colour_levels), 1))
+    reader.finish()
+    return KernelCodes(faces, levels, shapes, offsets, colour_levels, _within(np.stack(colours, 1), -1 << 20, 1 << 20, "a colour"))

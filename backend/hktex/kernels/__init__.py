@@ -1,0 +1,1 @@
+"""Kernel models: parameters in, footprints out."""

@@ -1,0 +1,220 @@
+"""Unfold the faces around each source into a flat chart.
+
+This rule is part of the file format (docs/file-format.md). The order of visits depends on face
+and side numbers alone, never on comparing distances, so rounding cannot reorder it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.arrays import Array
+from hktex.parallel import compiled, in_chunks, inlined
+from hktex.surface.geodesics import corner, nearest_on_segment, squared
+from hktex.surface.mesh import Mesh
+
+
+
+
+# The first pass follows the long axis alone, so that straight lines along it stay straight.
+AXIS_THINNING = 100.0
+
+
+class _Surface(NamedTuple):
+    frames: Array
+    welded: Array
+    rings: Array
+
+
+class _Sources(NamedTuple):
+    faces: Array
+    points: Array  # complex, in the face's frame
+    axes: Array  # complex unit vectors
+    radii: Array  # (K, 2) half axes of the ellipse to cover
+
+
+class _Scratch(NamedTuple):
+    face_owner: Array  # the last kernel, plus one, that visited each face
+    vertex_owner: Array
+    vertex_point: Array
+    # Per visited face, its rigid placement: chart = shift + turn * (frame point, or its mirror).
+    shift: Array
+    turn: Array
+    mirrored: Array
+
+
+class Charts(NamedTuple):
+    """P footprints: the kernel, the face, and the affine map from barycentrics to the chart."""
+
+    kernel: Array
+    face: Array
+    maps: Array
+
+
+@inlined
+def _flipped(point: complex, mirrored: bool) -> complex:
+    return point.conjugate() if mirrored else point
+
+
+@inlined
+def _placed(frames: Array, scratch: _Scratch, visit: int, face: int, index: int) -> complex:
+    point = _flipped(corner(frames, face, index), scratch.mirrored[visit])
+    return scratch.shift[visit] + scratch.turn[visit] * point
+
+
+@inlined
+def _claim(surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: int) -> None:
+    """Mark a face as visited, and give those of its vertices that have none a position."""
+    scratch.face_owner[face] = owner
+    for index in range(3):
+        vertex = surface.welded[face, index]
+        if scratch.vertex_owner[vertex] != owner:
+            scratch.vertex_owner[vertex] = owner
+            scratch.vertex_point[vertex] = _placed(surface.frames, scratch, visit, face, index)
+
+
+@inlined
+def _hinge(
+    surface: _Surface, scratch: _Scratch, parent: int, side: int, visit: int, other: int
+) -> None:
+    """Lay the face of side `other` flat beside the face of `side`, which visit `parent` placed."""
+    face, index, beyond, entry = side // 3, side % 3, other // 3, other % 3
+    tail = _placed(surface.frames, scratch, parent, face, index)
+    head = _placed(surface.frames, scratch, parent, face, index + 1)
+    same_way = surface.welded[beyond, entry] == surface.welded[face, index]
+    if not same_way:
+        tail, head = head, tail
+    mirrored = scratch.mirrored[parent] != same_way
+    own_tail = _flipped(corner(surface.frames, beyond, entry), mirrored)
+    own_head = _flipped(corner(surface.frames, beyond, entry + 1), mirrored)
+    turn = (head - tail) * (own_head - own_tail).conjugate()
+    turn *= 1.0 / np.sqrt(squared(turn))
+    scratch.shift[visit], scratch.turn[visit] = tail - turn * own_tail, turn
+    scratch.mirrored[visit] = mirrored
+
+
+@inlined
+def _meets_ellipse(tail: complex, head: complex, per_x: float, per_y: float) -> bool:
+    start = complex(tail.real * per_x, tail.imag * per_y)
+    end = complex(head.real * per_x, head.imag * per_y)
+    return squared(start) < 1.0 or squared(nearest_on_segment(start, end, 0j)) < 1.0
+
+
+@inlined
+def _record(charts: Charts, row: int, first: complex, second: complex, third: complex) -> None:
+    maps = charts.maps
+    maps[row, 0], maps[row, 3] = first.real, first.imag
+    maps[row, 1], maps[row, 4] = second.real - first.real, second.imag - first.imag
+    maps[row, 2], maps[row, 5] = third.real - first.real, third.imag - first.imag
+
+
+@inlined
+def _strain(surface: _Surface, scratch: _Scratch, visit: int, side: int, radius: float) -> float:
+    """How far a new face was stretched to meet a vertex placed before, as a share of the chart."""
+    face, far = side // 3, (side + 2) % 3
+    shared = scratch.vertex_point[surface.welded[face, far]]
+    if squared(shared) >= radius**2:
+        return 0.0
+    gap = shared - _placed(surface.frames, scratch, visit, face, far)
+    hinge = corner(surface.frames, face, side % 3 + 1) - corner(surface.frames, face, side % 3)
+    return np.sqrt(squared(gap) * squared(hinge)) / radius**2
+
+
+@inlined
+def _spread(
+    surface: _Surface, scratch: _Scratch, queue: Array, queued: int, owner: int, along: float, across: float
+) -> tuple[int, float]:
+    """Go through the queue, appending the faces beyond each side that meets the ellipse.
+
+    Returns the queue's new length, or -1 if it is full, and the strain of the new faces.
+    """
+    welded, rings, points = surface.welded, surface.rings, scratch.vertex_point
+    visit, strain, per_x, per_y = 0, 0.0, 1.0 / along, 1.0 / across
+    while visit < queued:
+        face = queue[visit]
+        for index in range(3):
+            side = 3 * face + index
+            other = rings[side]
+            while other != side:
+                if scratch.face_owner[other // 3] != owner:
+                    tail, head = points[welded[face, index]], points[welded[face, (index + 1) % 3]]
+                    if not _meets_ellipse(tail, head, per_x, per_y):
+                        break
+                    if queued == len(queue):
+                        return -1, strain
+                    _hinge(surface, scratch, visit, side, queued, other)
+                    _claim(surface, scratch, queued, other // 3, owner)
+                    strain += _strain(surface, scratch, queued, other, max(along, across))
+                    queue[queued] = other // 3
+                    queued += 1
+                other = rings[other]
+        visit += 1
+    return queued, strain
+
+
+@compiled
+def _unfold(
+    surface: _Surface, sources: _Sources, start: int, stop: int, scratch: _Scratch, charts: Charts, strains: Array
+) -> tuple[int, int]:
+    """Fill `charts`. Returns the first kernel not done and the rows used."""
+    welded, points, used = surface.welded, scratch.vertex_point, 0
+    for kernel in range(start, stop):
+        if used == len(charts.face):
+            return kernel, used
+        queue, queued, strains[kernel] = charts.face[used:], 1, 0.0
+        queue[0] = sources.faces[kernel]
+        scratch.turn[0], scratch.mirrored[0] = sources.axes[kernel].conjugate(), False
+        scratch.shift[0] = -scratch.turn[0] * sources.points[kernel]
+        _claim(surface, scratch, 0, queue[0], kernel + 1)
+        for thinning in (AXIS_THINNING, 1.0):
+            along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
+            along, across = (along, across / thinning) if along >= across else (along / thinning, across)
+            queued, strain = _spread(surface, scratch, queue, queued, kernel + 1, along, across)
+            if queued < 0:
+                return kernel, used
+            strains[kernel] += strain
+        for row in range(used, used + queued):
+            face, charts.kernel[row] = charts.face[row], kernel
+            _record(charts, row, points[welded[face, 0]], points[welded[face, 1]], points[welded[face, 2]])
+        used += queued
+    return stop, used
+
+
+def unfold(
+    mesh: Mesh, rings: Array, faces: Array, points: Array, angles: Array, radii: Array
+) -> tuple[Charts, Array]:
+    """Chart every face that an ellipse reaches, and give each chart's strain: 0 where it is flat.
+
+    A chart has its source at the origin and its axis along x.
+    """
+    surface = _Surface(mesh.frames, mesh.welded, rings)
+    sources = _Sources(
+        np.ascontiguousarray(faces, np.int32),
+        points[:, 0] + 1j * points[:, 1],
+        np.exp(1j * angles.astype(np.float64)),
+        np.ascontiguousarray(radii, np.float64),
+    )
+    face_count, vertex_count, strains = len(mesh.faces), mesh.welded_count, np.zeros(len(faces))
+
+    def work(start: int, stop: int) -> list[Charts]:
+        # One chart holds a face at most once, so every pass finishes at least one kernel.
+        rows = 6 * face_count + 24 * (stop - start)
+        parts: list[Charts] = []
+        while start < stop or not parts:
+            scratch = _Scratch(
+                np.zeros(face_count, np.int32),
+                np.zeros(vertex_count, np.int32),
+                np.empty(vertex_count, complex),
+                np.empty(face_count, complex),
+                np.empty(face_count, complex),
+                np.empty(face_count, bool),
+            )
+            charts = Charts(
+                np.empty(rows, np.int32), np.empty(rows, np.int32), np.empty((rows, 6), np.float32)
+            )
+            start, used = _unfold(surface, sources, start, stop, scratch, charts, strains)
+            parts.append(Charts(*(column[:used] for column in charts)))
+        return parts
+
+    parts = [part for share in in_chunks(work, len(faces), 64) for part in share]
+    return Charts(*(np.concatenate(column) for column in zip(*parts, strict=True))), strains

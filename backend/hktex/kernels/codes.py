@@ -1,0 +1,103 @@
+"""A texture as the integers that its file holds, and the way back to kernels."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from hktex.arrays import Array, rotate
+from hktex.kernels.model import KernelModel, Kernels
+from hktex.surface.geodesics import exponential_map
+from hktex.surface.mesh import Mesh
+from hktex.surface.topology import face_patches
+
+MAX_LEVEL = 10
+# Rows are brightness, red against blue, and green against both. Orthonormal, so errors carry over.
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [-1, 2, -1]]) / np.sqrt([[3], [2], [6]])
+
+
+@dataclass(frozen=True)
+class KernelCodes:
+    """Per kernel, integers. Each level halves the step of the codes that follow it."""
+
+    faces: Array
+    levels: Array
+    shapes: Array  # (K, 4)
+    offsets: Array  # (K, 2) from the face's centroid, along the kernel's step axes
+    colour_levels: Array
+    colours: Array  # (K, C)
+
+    def __len__(self) -> int:
+        return len(self.faces)
+
+    def __getitem__(self, rows: Array) -> "KernelCodes":
+        return KernelCodes(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, other: "KernelCodes") -> "KernelCodes":
+        names = [field.name for field in fields(self)]
+        return KernelCodes(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+
+@dataclass(frozen=True)
+class Ground:
+    """What lies under the kernels: the edges that they do not cross, and the base values."""
+
+    cuts: Array  # rising side numbers
+    patches: Array  # rising numbers of the patches that have a base of their own
+    bases: Array  # (len(patches) + 1, C) integers; row 0 serves all other patches
+    steps: int  # a base value is its integer divided by this
+
+    def values(self) -> Array:
+        return self.bases / self.steps
+
+
+def face_bases(rings: Array, patches: Array) -> Array:
+    """(F,) row of the bases that each face uses."""
+    patch = face_patches(rings)
+    rows = np.zeros(max(patch.max(), patches.max(initial=0)) + 1, np.int32)
+    rows[patches] = np.arange(1, len(patches) + 1)
+    return rows[patch]
+
+
+def precision_of(levels: Array) -> Array:
+    return np.ldexp(1.0, -levels.astype(np.int32))
+
+
+def centroids(mesh: Mesh, faces: Array) -> Array:
+    return mesh.to_frame(faces, np.full((len(faces), 3), 1 / 3))
+
+
+def lattices(model: KernelModel, shapes: Array, levels: Array) -> tuple[Array, Array]:
+    """The (K,) angle and (K, 2) steps of the lattice that each source is rounded to."""
+    return model.step_axes(shapes), model.step_units(shapes)[:, :2] * precision_of(levels)[:, None]
+
+
+def offset_codes(model: KernelModel, kernels: Kernels, levels: Array) -> Array:
+    axes, steps = lattices(model, kernels.shapes, levels)
+    offsets = rotate(kernels.points - centroids(model.mesh, kernels.faces), -axes)
+    return np.round(offsets / steps).astype(np.int64)
+
+
+def colour_basis(channels: int) -> Array:
+    """(C, C) orthonormal rows along which colours are rounded."""
+    basis = np.eye(channels)
+    if channels >= 3:
+        basis[:3, :3] = OPPONENT
+    return basis
+
+
+def colour_codes(colours: Array, levels: Array) -> Array:
+    rotated = colours @ colour_basis(colours.shape[1]).T
+    return np.round(rotated / precision_of(levels)[:, None]).astype(np.int64)
+
+
+def coded_colours(codes: Array, levels: Array) -> Array:
+    return (codes * precision_of(levels)[:, None]) @ colour_basis(codes.shape[1])
+
+
+def decode_kernels(model: KernelModel, codes: KernelCodes) -> Kernels:
+    shapes = model.coded_shapes(codes.shapes, precision_of(codes.levels))
+    axes, steps = lattices(model, shapes, codes.levels)
+    starts, offsets = centroids(model.mesh, codes.faces), rotate(codes.offsets * steps, axes)
+    walk = exponential_map(model.mesh, codes.faces, starts, offsets, model.rings)
+    colours = coded_colours(codes.colours, codes.colour_levels)
+    return Kernels(walk.faces, walk.points, model.transported(shapes, walk), colours)

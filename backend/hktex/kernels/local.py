@@ -1,0 +1,136 @@
+"""The local model: the short-time limit of the anisotropic heat kernel, on an unfolded chart."""
+
+import numpy as np
+
+from hktex.arrays import Array, DeviceArray, like, namespace
+from hktex.kernels.charts import unfold
+from hktex.kernels.model import SHAPE, SHARPNESS, Footprints, Geometry, KernelModel, Kernels
+from hktex.kernels.profile import least_heat
+from hktex.surface.geodesics import Walk
+
+# Shape columns. Heat falls to 1/e at exp(LOG_ALONG) along the axis and exp(LOG_ACROSS) across it.
+ANGLE, LOG_ALONG, LOG_ACROSS, LOG_SHARPNESS = range(4)
+STEP_THRESHOLD = 0.3
+CHART_MARGIN = 1.15
+SHRINK_STEP = 0.1
+# Step units of the log scales and of the log sharpness.
+SCALE_UNIT, SHARPNESS_UNIT = 1.0, 4.0
+
+
+def _angle_unit(log_aspect: Array) -> Array:
+    """A thin kernel's tips move far when it turns; a round one does not change at all."""
+    return 1 / (np.sinh(np.abs(log_aspect)) + 0.25)
+
+
+class LocalFootprints(Footprints):
+    def __init__(self, model: KernelModel, kernels: Kernels, values: DeviceArray) -> None:
+        shapes = kernels.shapes.astype(np.float64)
+        heat = least_heat(np.exp(shapes[:, LOG_SHARPNESS]), STEP_THRESHOLD)
+        reach = CHART_MARGIN * np.sqrt(-np.log(heat))
+        radii = np.exp(shapes[:, [LOG_ALONG, LOG_ACROSS]]) * reach[:, None]
+        (self.kernel, self.face, maps), self._strain = unfold(
+            model.mesh, model.rings, kernels.faces, kernels.points, shapes[:, ANGLE], radii
+        )
+        self._log_size = shapes[:, [LOG_ALONG, LOG_ACROSS]].max(1)
+        self._charts = like(maps, values)
+        self._no_gains = like(np.zeros((0, 3), np.float32), values)
+        self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
+
+    def tighten(self, greatest: Array, max_strain: float, pace: float) -> None:
+        """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
+        shrunk = self._log_size - SHRINK_STEP * pace * (self._strain > max_strain)
+        cap = np.where(self._strain > 0.7 * max_strain, shrunk, np.inf)
+        for column in (LOG_ALONG, LOG_ACROSS):
+            np.minimum(greatest[:, column], cap, out=greatest[:, column])
+
+    def _warp(self, values: DeviceArray) -> tuple[DeviceArray, ...]:
+        xp, shapes = namespace(values), values[:, SHAPE]
+        turn = shapes[:, ANGLE] - self._chart_angles
+        cos, sin = xp.cos(turn), xp.sin(turn)
+        per_along, per_across = xp.exp(-shapes[:, LOG_ALONG]), xp.exp(-shapes[:, LOG_ACROSS])
+        u_x, u_y, v_x, v_y = cos * per_along, sin * per_along, -sin * per_across, cos * per_across
+        return u_x, u_y, v_x, v_y, per_along / per_across
+
+    def geometry(self, values: DeviceArray) -> Geometry:
+        xp, x, y = namespace(values), values[:, 0], values[:, 1]
+        u_x, u_y, v_x, v_y, _ = self._warp(values)
+        sharpness = xp.exp(values[:, SHAPE][:, LOG_SHARPNESS])
+        warp = [-(u_x * x + u_y * y), u_x, u_y, -(v_x * x + v_y * y), v_x, v_y]
+        shapes = xp.stack([*warp, sharpness, xp.full_like(x, STEP_THRESHOLD)], 1)
+        return Geometry(self._charts, self._no_gains, shapes)
+
+    def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
+        xp, x, y = namespace(values), values[:, 0], values[:, 1]
+        u_x, u_y, v_x, v_y, slimness = self._warp(values)
+        d_u, d_ux, d_uy, d_v, d_vx, d_vy = (gradient.shapes[:, column] for column in range(6))
+        d_ux, d_uy, d_vx, d_vy = d_ux - d_u * x, d_uy - d_u * y, d_vx - d_v * x, d_vy - d_v * y
+        columns = [
+            -(d_u * u_x + d_v * v_x),
+            -(d_u * u_y + d_v * v_y),
+            (d_ux * v_x + d_uy * v_y) * slimness - (d_vx * u_x + d_vy * u_y) / slimness,
+            -(d_ux * u_x + d_uy * u_y),
+            -(d_vx * v_x + d_vy * v_y),
+            gradient.shapes[:, SHARPNESS] * xp.exp(values[:, SHAPE][:, LOG_SHARPNESS]),
+        ]
+        return xp.stack(columns, 1)
+
+
+class LocalModel(KernelModel):
+    """Elliptical kernels whose axes and offsets travel with them by parallel transport."""
+
+    name = "local"
+
+    def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
+        return LocalFootprints(self, kernels, values)
+
+    def round_shapes(self, faces: Array, points: Array, radii: Array, angles: Array) -> Array:
+        log_radii = np.log(radii)
+        return np.stack([angles, log_radii + 0.1, log_radii - 0.1, np.full(len(radii), 1.5)], 1)
+
+    def bounds(self, spacing: float) -> tuple[Array, Array]:
+        least, greatest = np.log(spacing / 300), np.log(spacing)
+        return np.array([-np.inf, least, least, 0.5]), np.array([np.inf, greatest, greatest, 5.0])
+
+    def step_axes(self, shapes: Array) -> Array:
+        return shapes[:, ANGLE]
+
+    def step_units(self, shapes: Array) -> Array:
+        units = np.empty((len(shapes), 6))
+        units[:, :2] = np.exp(shapes[:, [LOG_ALONG, LOG_ACROSS]])
+        units[:, 2] = _angle_unit(shapes[:, LOG_ALONG] - shapes[:, LOG_ACROSS])
+        units[:, 3:] = SCALE_UNIT, SCALE_UNIT, SHARPNESS_UNIT
+        return units
+
+    def transported(self, shapes: Array, walk: Walk) -> Array:
+        return np.column_stack([walk.transport_angles(shapes[:, ANGLE]), shapes[:, 1:]])
+
+    def shape_codes(self, shapes: Array, precision: Array) -> Array:
+        scales = np.round(shapes[:, [LOG_ALONG, LOG_ACROSS]] / (SCALE_UNIT * precision[:, None]))
+        # Naming the longer axis "along" saves a bit per kernel.
+        angles = shapes[:, ANGLE] + np.pi / 2 * (scales[:, 0] < scales[:, 1])
+        angles = (angles + np.pi / 2) % np.pi - np.pi / 2
+        aspect = np.abs(scales[:, 0] - scales[:, 1])
+        angle_step = precision * _angle_unit(aspect * SCALE_UNIT * precision)
+        columns = [
+            np.round(angles / angle_step),
+            aspect,
+            scales.max(1),
+            np.round((shapes[:, LOG_SHARPNESS] - 0.5) / (SHARPNESS_UNIT * precision)),
+        ]
+        return np.stack(columns, 1).astype(np.int64)
+
+    def coded_shapes(self, codes: Array, precision: Array) -> Array:
+        angle, log_aspect, log_along, sharpness = (codes * precision[:, None]).T
+        log_aspect = np.clip(log_aspect * SCALE_UNIT, 0, 12)
+        log_along = np.clip(log_along * SCALE_UNIT, -16, 2)
+        log_sharpness = np.clip(0.5 + sharpness * SHARPNESS_UNIT, 0.5, 5.0)
+        columns = [angle * _angle_unit(log_aspect), log_along, log_along - log_aspect, log_sharpness]
+        return np.stack(columns, 1)
+
+    def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
+        along, across = codes[:, 2], codes[:, 2] - codes[:, 1]
+        # 3 / 2 stands in for 1 / ln 2: a context is about log2 of the lattice step.
+        return (3 * along >> levels + 1) - levels, (3 * across >> levels + 1) - levels
+
+    def area_contexts(self, codes: Array, levels: Array) -> Array:
+        return 3 * (2 * codes[:, 2] - codes[:, 1]) >> levels + 1

@@ -1,0 +1,136 @@
+"""What every kernel model provides to fitting, shading and the file."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from hktex.arrays import Array, DeviceArray
+from hktex.surface.geodesics import Walk
+from hktex.surface.mesh import Mesh
+
+# Columns of a matrix of trainable values. The offset is from the source, along its step axes.
+OFFSET, SHAPE, GEOMETRY, COLOUR = slice(0, 2), slice(2, 6), slice(0, 6), slice(6, None)
+# Columns of `Geometry.shapes`.
+WARP, SHARPNESS, THRESHOLD = slice(0, 6), 6, 7
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """K heat sources: (K,) faces, (K, 2) points in their frames, (K, 4) shapes, (K, C) colours.
+
+    The first shape column is an angle; the model says what the others mean.
+    """
+
+    faces: Array
+    points: Array
+    shapes: Array
+    colours: Array
+
+    def __len__(self) -> int:
+        return len(self.faces)
+
+    def __getitem__(self, rows: Array) -> "Kernels":
+        return Kernels(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __add__(self, other: "Kernels") -> "Kernels":
+        names = [field.name for field in fields(self)]
+        return Kernels(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+    @staticmethod
+    def none(channels: int) -> "Kernels":
+        faces = np.zeros(0, np.int32)
+        return Kernels(faces, np.zeros((0, 2)), np.zeros((0, 4)), np.zeros((0, channels)))
+
+    def values(self) -> Array:
+        """The (K, 6 + C) float32 matrix that is trained, with zero offsets."""
+        columns = [np.zeros((len(self), 2)), self.shapes, self.colours]
+        return np.concatenate(columns, 1, dtype=np.float32)
+
+
+class Geometry(NamedTuple):
+    """The coefficients of P footprints of K kernels, or the gradients of those.
+
+    An affine map is (constant, per x, per y) for each of its outputs. At barycentrics
+    (1 - x - y, x, y), (u, v) = warp(chart(x, y)) and heat = gain(x, y) * exp(-u² - v²).
+    """
+
+    charts: DeviceArray  # (P, 6)
+    gains: DeviceArray  # (P, 3), or (0, 3) where every gain is 1
+    shapes: DeviceArray  # (K, 8): warp, sharpness, threshold
+
+
+class Footprints(ABC):
+    """The (kernel, face) pairs near a set of kernels; valid while the kernels move little."""
+
+    kernel: Array
+    face: Array
+
+    @abstractmethod
+    def geometry(self, values: DeviceArray) -> Geometry:
+        """Coefficients at the given trainable values."""
+
+    @abstractmethod
+    def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
+        """(K, 6) gradient of the offsets and shapes, after `geometry(values)`."""
+
+    def tighten(self, greatest: Array, max_strain: float, pace: float) -> None:
+        """Lower the (K, 4) upper bounds of the shapes that are too large for where they are."""
+        return
+
+
+class KernelModel(ABC):
+    """A family of kernels on one mesh."""
+
+    name: ClassVar[str]
+    # The most kernels that blend in one cell, where the model has such a limit.
+    blend_limit: int | None = None
+
+    def __init__(self, mesh: Mesh, rings: Array) -> None:
+        self.mesh = mesh
+        self.rings = rings
+
+    def options(self) -> dict[str, Any]:
+        """What a file must store to build this model again."""
+        return {}
+
+    @abstractmethod
+    def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
+        """Find the faces that each kernel reaches. `values` shows which device to use."""
+
+    @abstractmethod
+    def round_shapes(self, faces: Array, points: Array, radii: Array, angles: Array) -> Array:
+        """(n, 4) shapes of new, nearly round kernels of about the given radii."""
+
+    @abstractmethod
+    def bounds(self, spacing: float) -> tuple[Array, Array]:
+        """Least and greatest (4,) shapes, for kernels that are `spacing` apart on average."""
+
+    @abstractmethod
+    def step_axes(self, shapes: Array) -> Array:
+        """(K,) angle in each face's frame of the axes along which offsets are measured."""
+
+    @abstractmethod
+    def step_units(self, shapes: Array) -> Array:
+        """(K, 6) changes of offset and shape that alter a kernel about equally."""
+
+    @abstractmethod
+    def transported(self, shapes: Array, walk: Walk) -> Array:
+        """The shapes after their sources have walked."""
+
+    @abstractmethod
+    def shape_codes(self, shapes: Array, precision: Array) -> Array:
+        """Round shapes to (K, 4) integers, in steps of `precision` times the step units."""
+
+    @abstractmethod
+    def coded_shapes(self, codes: Array, precision: Array) -> Array:
+        """Invert `shape_codes`."""
+
+    def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
+        """Per kernel and step axis, an integer that groups offsets of like magnitude."""
+        return levels, levels
+
+    def area_contexts(self, codes: Array, levels: Array) -> Array:
+        """Per kernel, an integer that groups kernels of like area."""
+        return levels

@@ -1,0 +1,30 @@
+"""The soft step that turns a kernel's heat into its opacity, for numpy and torch alike."""
+
+from hktex.arrays import DeviceArray, namespace
+
+# Subtracted from every alpha, so that a kernel ends somewhere.
+CUTOFF = 0.004
+
+
+def sigmoid(x: DeviceArray) -> DeviceArray:
+    return 0.5 + 0.5 * namespace(x).tanh(0.5 * x)
+
+
+def step_terms(sharpness: DeviceArray, threshold: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
+    """Return (gain, bias) with alpha = max(gain * sigmoid(sharpness * (h - threshold)) + bias, 0)."""
+    low, high = sigmoid(-sharpness * threshold), sigmoid(sharpness * (1 - threshold))
+    gain = 1 / (high - low)
+    return gain, -low * gain - CUTOFF
+
+
+def soft_step(heat: DeviceArray, sharpness: DeviceArray, threshold: DeviceArray) -> DeviceArray:
+    """The paper's rescaled sigmoid, less the cutoff."""
+    gain, bias = step_terms(sharpness, threshold)
+    return (gain * sigmoid(sharpness * (heat - threshold)) + bias).clip(0, None)
+
+
+def least_heat(sharpness: DeviceArray, threshold: DeviceArray) -> DeviceArray:
+    """The heat below which alpha is zero."""
+    gain, bias = step_terms(sharpness, threshold)
+    level = -bias / gain
+    return threshold + namespace(level).log(level / (1 - level)) / sharpness

@@ -1,0 +1,35 @@
+"""Progress reports from long jobs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback receives. An exception raised there ends the job."""
+
+    stage: str
+    fraction: float
+    psnr: float | None = None
+    kernels: int | None = None
+
+
+class Reporter:
+    """Maps the progress of one part of a job onto the whole."""
+
+    def __init__(
+        self, callback: Callable[[Progress], object] | None = None, start: float = 0, end: float = 1
+    ) -> None:
+        self._callback, self._start, self._end = callback, start, end
+
+    def _overall(self, fraction: float) -> float:
+        return self._start + (self._end - self._start) * fraction
+
+    def __call__(
+        self, stage: str, fraction: float, psnr: float | None = None, kernels: int | None = None
+    ) -> None:
+        if self._callback is not None:
+            self._callback(Progress(stage, self._overall(fraction), psnr, kernels))
+
+    def part(self, start: float, end: float) -> "Reporter":
+        return Reporter(self._callback, self._overall(start), self._overall(end))

@@ -1,0 +1,1 @@
+"""The footprint table and its evaluators."""

@@ -1,0 +1,179 @@
+"""List, for every cell, the footprints that reach it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.arrays import Array
+from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
+from hktex.kernels.profile import least_heat
+from hktex.parallel import compiled, in_chunks, inlined
+from hktex.shading.grid import Grid
+
+Affine = tuple[float, float, float]
+
+
+class Lists(NamedTuple):
+    """Cell c holds the footprints `entries[start[c]:start[c + 1]]`."""
+
+    start: Array
+    entries: Array
+    kernel: Array  # (P,) the kernel of each footprint
+
+
+class _Supports(NamedTuple):
+    kernel: Array
+    face: Array
+    log_least_heat: Array
+    margin: float
+
+
+class _Ellipse(NamedTuple):
+    """xx * dx² + 2 * xy * dx * dy + yy * dy² <= level, about the centre."""
+
+    x: float
+    y: float
+    xx: float
+    xy: float
+    yy: float
+    level: float
+
+
+@inlined
+def _on_square(grid: Grid, face: int, affine: Affine) -> Affine:
+    """Rewrite an affine function of barycentrics as one of the face's unit square."""
+    corners = affine[0], affine[0] + affine[1], affine[0] + affine[2]
+    origin = grid.origin[face]
+    per_x = corners[(origin + 1) % 3] - corners[origin]
+    per_y = corners[(origin + 2) % 3] - corners[origin] - grid.apex[face] * per_x
+    return corners[origin], per_x, per_y
+
+
+@inlined
+def warped(geometry: Geometry, footprint: int, kernel: int, output: int) -> Affine:
+    """u (output 0) or v (output 3) as an affine function of the barycentrics."""
+    charts, shapes = geometry.charts, geometry.shapes
+    per_x, per_y = np.float64(shapes[kernel, output + 1]), np.float64(shapes[kernel, output + 2])
+    return (
+        shapes[kernel, output] + per_x * charts[footprint, 0] + per_y * charts[footprint, 3],
+        per_x * charts[footprint, 1] + per_y * charts[footprint, 4],
+        per_x * charts[footprint, 2] + per_y * charts[footprint, 5],
+    )
+
+
+@inlined
+def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int) -> _Ellipse:
+    """An ellipse in the unit square outside which the footprint's alpha is zero."""
+    kernel, face = supports.kernel[footprint], supports.face[footprint]
+    u, u_x, u_y = _on_square(grid, face, warped(geometry, footprint, kernel, 0))
+    v, v_x, v_y = _on_square(grid, face, warped(geometry, footprint, kernel, 3))
+    slope_x, slope_y = u * u_x + v * v_x, u * u_y + v * v_y
+    level = -supports.log_least_heat[kernel] - u * u - v * v
+    if len(geometry.gains):
+        gain = np.float64(geometry.gains[footprint, 0])
+        second, third = np.float64(geometry.gains[footprint, 1]), np.float64(geometry.gains[footprint, 2])
+        # The logarithm of the gain lies under its tangent at any value; the largest is the tightest.
+        pivot = max(gain + max(0.0, second, third), 1e-20)
+        gain, gain_x, gain_y = _on_square(grid, face, (gain, second, third))
+        level += np.log(pivot) + gain / pivot - 1.0
+        slope_x, slope_y = slope_x - 0.5 * gain_x / pivot, slope_y - 0.5 * gain_y / pivot
+    xx, xy, yy = u_x * u_x + v_x * v_x, u_x * u_y + v_x * v_y, u_y * u_y + v_y * v_y
+    # A small ridge keeps the ellipse finite where a chart has collapsed to a line.
+    ridge = 1e-6 + 1e-12 * (xx + yy)
+    xx, yy, level = xx + ridge, yy + ridge, level + 2 * ridge
+    determinant = xx * yy - xy * xy
+    x, y = (xy * slope_y - yy * slope_x) / determinant, (xy * slope_x - xx * slope_y) / determinant
+    level = (level - slope_x * x - slope_y * y) * supports.margin**2
+    return _Ellipse(x, y, xx, xy, yy, level)
+
+
+@inlined
+def _edge(ellipse: _Ellipse, bottom: float, top: float, tip: float, sign: float) -> float:
+    """The ellipse's extreme x between two heights; `tip` is the height of its rightmost point."""
+    dy = min(max(sign * tip, bottom - ellipse.y), top - ellipse.y)
+    room = ellipse.xx * (ellipse.level - ellipse.yy * dy * dy) + (ellipse.xy * dy) ** 2
+    return ellipse.x + (sign * np.sqrt(max(room, 0.0)) - ellipse.xy * dy) / ellipse.xx
+
+
+@compiled
+def _overlaps(
+    grid: Grid, geometry: Geometry, supports: _Supports, start: int, stop: int, pairs: Array
+) -> tuple[int, int]:
+    """Fill (cell, footprint) `pairs`. Returns the first footprint not done and the rows used."""
+    used = 0
+    for footprint in range(start, stop):
+        face = supports.face[footprint]
+        columns, rows, apex = grid.columns[face], grid.rows[face], grid.apex[face]
+        if used + columns * rows > len(pairs):
+            return footprint, used
+        if columns * rows == 1:
+            pairs[used, 0], pairs[used, 1] = grid.first[face], footprint
+            used += 1
+            continue
+        ellipse = _support(grid, geometry, supports, footprint)
+        if not ellipse.level > 0.0:
+            continue
+        spread = ellipse.level / (ellipse.xx * ellipse.yy - ellipse.xy**2)
+        half_height, tip = np.sqrt(spread * ellipse.xx), -ellipse.xy * np.sqrt(spread / ellipse.yy)
+        low, high = max(ellipse.y - half_height, 0.0), min(ellipse.y + half_height, 1.0)
+        if not low <= high:
+            continue
+        for row in range(int(low * rows), min(int(high * rows) + 1, rows)):
+            bottom, top = row / rows, (row + 1) / rows
+            left = max(_edge(ellipse, bottom, top, tip, -1.0), bottom * apex)
+            right = min(_edge(ellipse, bottom, top, tip, 1.0), 1.0 - bottom * (1.0 - apex))
+            if left <= right:
+                for column in range(int(left * columns), min(int(right * columns) + 1, columns)):
+                    pairs[used, 0] = grid.first[face] + row * columns + column
+                    pairs[used, 1] = footprint
+                    used += 1
+    return stop, used
+
+
+@compiled
+def _count(pairs: Array, counts: Array) -> None:
+    for pair in range(len(pairs)):
+        counts[pairs[pair, 0]] += 1
+
+
+@compiled
+def _scatter(pairs: Array, cursors: Array, entries: Array) -> None:
+    for pair in range(len(pairs)):
+        cell = pairs[pair, 0]
+        entries[cursors[cell]] = pairs[pair, 1]
+        cursors[cell] += 1
+
+
+def bin_footprints(
+    grid: Grid, kernel: Array, face: Array, geometry: Geometry, margin: float = 1.0
+) -> Lists:
+    """List footprints by cell, in rising order, with each support grown by `margin`."""
+    shapes = geometry.shapes.astype(np.float64)
+    heat = least_heat(shapes[:, SHARPNESS], shapes[:, THRESHOLD])
+    supports = _Supports(kernel, face, np.log(heat), float(margin))
+    cell_count = int(grid.first[-1])
+
+    def work(start: int, stop: int) -> tuple[list[Array], Array]:
+        parts, counts = [], np.zeros(cell_count, np.int32)
+        while start < stop:
+            pairs = np.empty((cell_count + 6 * (stop - start), 2), np.int32)
+            start, used = _overlaps(grid, geometry, supports, start, stop, pairs)
+            parts.append(pairs[:used])
+            _count(parts[-1], counts)
+        return parts, counts
+
+    shares = in_chunks(work, len(kernel))
+    start = np.zeros(cell_count + 1, np.int32)
+    np.cumsum(sum(counts for _, counts in shares), out=start[1:])
+    entries = np.empty(start[-1], np.int32)
+    cursors = [start[:-1].copy()]
+    for _, counts in shares[:-1]:
+        cursors.append(cursors[-1] + counts)
+
+    def scatter(first: int, last: int) -> None:
+        for share in range(first, last):
+            for pairs in shares[share][0]:
+                _scatter(pairs, cursors[share], entries)
+
+    in_chunks(scatter, len(shares), 1)
+    return Lists(start, entries, kernel)

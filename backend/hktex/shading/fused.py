@@ -1,0 +1,207 @@
+"""The fused, threaded CPU evaluator: values at any points, and gradients over packets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.arrays import Array
+from hktex.kernels.model import Geometry
+from hktex.parallel import compiled, in_chunks
+from hktex.shading import lanes, packet
+from hktex.shading.grid import cell_of
+from hktex.shading.lanes import WIDTH, load, store
+from hktex.shading.packet import Scratch
+from hktex.shading.table import Coefficients, Table
+
+# Points are sorted by cell a block at a time, which bounds memory and stays in the cache.
+BLOCK = 1 << 18
+
+
+class Batch(NamedTuple):
+    """N packets of WIDTH points, each packet inside one cell; n = N * WIDTH."""
+
+    cells: Array  # (N,)
+    faces: Array  # (N,)
+    points: Array  # (2, n) second and third barycentrics
+    targets: Array  # (C, n)
+    weights: Array  # (C, n), or (1, n) for all channels alike
+
+
+class Usage(NamedTuple):
+    """Per kernel, sums over a batch."""
+
+    hits: Array  # points reached
+    energy: Array  # alpha
+    error: Array  # absolute error, shared out by the kernel's part in the blend
+    blame: Array  # weighted squared error, shared out likewise
+    worth: Array  # weighted squared change of the values if the kernel were removed
+
+
+class _Sorted(NamedTuple):
+    cells: Array
+    ends: Array
+    order: Array
+    points: Array
+
+
+def _scratch(table: Table) -> Scratch:
+    return packet.make_scratch(table, len(table.coefficients.colours))
+
+
+@compiled
+def _evaluate(
+    table: Table,
+    steps: Array,
+    faces: Array,
+    barycentrics: Array,
+    by_cell: _Sorted,
+    scratch: Scratch,
+    values: Array,
+    coverages: Array,
+) -> None:
+    cells, ends, order, points = by_cell
+    for point in range(len(faces)):
+        cells[point] = cell_of(table.grid, faces[point], barycentrics, point)
+        ends[cells[point] + 1] += 1
+    for cell in range(1, len(ends)):
+        ends[cell] += ends[cell - 1]
+    for point in range(len(faces)):
+        place = np.uint32(ends[cells[point]])
+        ends[cells[point]] += 1
+        order[place] = point
+        points[0, place], points[1, place] = barycentrics[point, 1], barycentrics[point, 2]
+    bases, start = table.coefficients.bases, 0
+    while start < len(faces):
+        cell, base = cells[order[start]], table.face_base[faces[order[start]]]
+        stop = min(start + WIDTH, ends[cell])
+        x, y = load(points, 0, start), load(points, 1, start)
+        _, coverage = packet.forward(table, steps, cell, x, y, scratch)
+        store(scratch.upstream, 0, 0, coverage)
+        for lane in range(stop - start):
+            point = np.uint32(order[start + lane])
+            for channel in range(values.shape[1]):
+                values[point, channel] = bases[base, channel] + scratch.blend[channel, lane]
+            if len(coverages):
+                coverages[point] = scratch.upstream[0, lane]
+        start = stop
+
+
+def evaluate(table: Table, faces: Array, barycentrics: Array, coverages: Array | None = None) -> Array:
+    """(n, C) unclamped values. `coverages`, if given, receives each point's sum of alphas."""
+    faces = np.ascontiguousarray(faces, np.int64)
+    barycentrics = np.ascontiguousarray(barycentrics, np.float32)
+    values = np.empty((len(faces), table.coefficients.bases.shape[1]), np.float32)
+    sums = np.empty(0, np.float32) if coverages is None else coverages
+    steps = packet.step_table(table)
+
+    def work(start: int, stop: int) -> None:
+        size, scratch = min(BLOCK, stop - start), _scratch(table)
+        by_cell = _Sorted(
+            np.empty(size, np.int32),
+            np.empty(len(table.lists.start), np.int32),
+            np.empty(size, np.int32),
+            np.zeros((2, size + WIDTH), np.float32),
+        )
+        for first in range(start, stop, BLOCK):
+            block = slice(first, min(first + BLOCK, stop))
+            by_cell.ends[:] = 0
+            _evaluate(table, steps, faces[block], barycentrics[block], by_cell, scratch, values[block], sums[block])
+
+    in_chunks(work, len(faces), 2048)
+    return values
+
+
+@compiled
+def _gradients(
+    table: Table,
+    steps: Array,
+    batch: Batch,
+    start: int,
+    stop: int,
+    follow: float,
+    scratch: Scratch,
+    gradient: Coefficients,
+    errors: Array,
+) -> None:
+    bases = table.coefficients.bases
+    for index in range(start, stop):
+        lane, base = index * WIDTH, table.face_base[batch.faces[index]]
+        x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
+        active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
+        share = 1.0 / lanes.maximum(coverage, 1.0)
+        d_coverage, error = lanes.splat(0.0), lanes.splat(0.0)
+        for channel in range(bases.shape[1]):
+            blend = load(scratch.blend, channel, 0)
+            residual = (blend + bases[base, channel]) * follow - load(batch.targets, channel, lane)
+            d_value = residual * load(batch.weights, min(channel, len(batch.weights) - 1), lane)
+            error = error + d_value * residual
+            gradient.bases[base, channel] += lanes.total(d_value)
+            store(scratch.upstream, channel, 0, d_value * share)
+            d_coverage = d_coverage - d_value * share * blend
+        store(errors, 0, lane, error)
+        d_coverage = lanes.where_positive(coverage - 1.0, d_coverage)
+        packet.backward(table, steps, active, x, y, d_coverage, scratch, gradient)
+
+
+def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Coefficients, Array]:
+    """The gradient of sum(weights * (values - targets)²) / 2, and each point's weighted error.
+
+    With `as_upstream`, the gradient is that of -sum(weights * targets * values) instead.
+    """
+    geometry, colours, bases = table.coefficients
+    steps, errors = packet.step_table(table), np.empty((1, batch.points.shape[1]), np.float32)
+    follow = 0.0 if as_upstream else 1.0
+
+    def work(start: int, stop: int) -> list[Array]:
+        trained = geometry.charts[: len(geometry.gains)], geometry.gains, geometry.shapes, colours, bases
+        sums = [np.zeros(array.shape, np.float32) for array in trained]
+        gradient = Coefficients(Geometry(*sums[:3]), *sums[3:])
+        _gradients(table, steps, batch, start, stop, follow, _scratch(table), gradient, errors)
+        return sums
+
+    sums, *others = in_chunks(work, len(batch.cells))
+    for other in others:
+        for own, theirs in zip(sums, other, strict=True):
+            own += theirs
+    return Coefficients(Geometry(*sums[:3]), *sums[3:]), errors[0]
+
+
+@compiled
+def _usage(
+    table: Table, steps: Array, batch: Batch, start: int, stop: int, scratch: Scratch, sums: Usage
+) -> None:
+    _, colours, bases = table.coefficients
+    for index in range(start, stop):
+        lane, base = index * WIDTH, table.face_base[batch.faces[index]]
+        x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
+        active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
+        divisor = lanes.maximum(coverage, 1.0)
+        for slot in range(active):
+            kernel, alpha = scratch.kernels[slot], load(scratch.saved, slot, packet.ALPHA)
+            share_without = 1.0 / lanes.maximum(coverage - alpha, 1.0)
+            worth = error = blame = lanes.splat(0.0)
+            for channel in range(colours.shape[1]):
+                blend = load(scratch.blend, channel, 0)
+                change = (blend * divisor - alpha * colours[kernel, channel]) * share_without - blend
+                weight = load(batch.weights, min(channel, len(batch.weights) - 1), lane)
+                residual = blend + bases[base, channel] - load(batch.targets, channel, lane)
+                worth = worth + weight * change * change
+                blame = blame + weight * residual * residual
+                error = error + lanes.maximum(residual, 0.0 - residual)
+            sums.hits[kernel] += lanes.total(lanes.where_positive(alpha, 1.0))
+            sums.energy[kernel] += lanes.total(alpha)
+            sums.error[kernel] += lanes.total(error * alpha / divisor)
+            sums.blame[kernel] += lanes.total(blame * alpha / divisor)
+            sums.worth[kernel] += lanes.total(worth)
+
+
+def usage(table: Table, batch: Batch) -> Usage:
+    """How much each kernel takes part in a batch."""
+    steps = packet.step_table(table)
+
+    def work(start: int, stop: int) -> Array:
+        sums = np.zeros((len(Usage._fields), len(steps)))
+        _usage(table, steps, batch, start, stop, _scratch(table), Usage(*sums))
+        return sums
+
+    return Usage(*np.sum(in_chunks(work, len(batch.cells)), 0))

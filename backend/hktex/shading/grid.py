@@ -1,0 +1,106 @@
+"""The cells that each face is cut into.
+
+A face's grid lies in a unit square: the longest side runs along the bottom, and the opposite
+corner, the apex, touches the top.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.arrays import Array, ragged_range
+from hktex.parallel import compiled, inlined
+from hktex.surface.mesh import Mesh
+
+MAX_CELLS_ALONG = 4096
+
+
+class Grid(NamedTuple):
+    """Per face: the corner where the longest side starts, the apex's x, and the cell counts."""
+
+    origin: Array
+    apex: Array
+    columns: Array
+    rows: Array
+    first: Array  # (F + 1,) number of the face's first cell; cells are counted row by row
+
+
+class Cells(NamedTuple):
+    """Per cell: its face, the box around the part of it in the triangle, and that part's area."""
+
+    face: Array
+    box: Array  # left, right, bottom, top, in the unit square
+    area: Array
+
+
+def make_grid(mesh: Mesh, cell_size: float | Array) -> Grid:
+    """Cut faces into cells no larger than `cell_size`, which may differ from face to face."""
+    lengths = mesh.side_lengths
+    # The bias settles isosceles faces the same way whatever the rounding.
+    origin = (lengths * [1 + 2e-4, 1 + 1e-4, 1]).argmax(1)
+    faces = np.arange(len(lengths))
+    base, right, left = (lengths[faces, (origin + step) % 3] for step in range(3))
+    base = np.maximum(base, 1e-100)
+    apex = np.clip((base**2 + left**2 - right**2) / (2 * base**2), 1e-6, 1 - 1e-6)
+    columns, rows = (
+        np.clip(np.ceil(extent / cell_size - 1e-3), 1, MAX_CELLS_ALONG).astype(np.int32)
+        for extent in (base, 2 * mesh.areas / base)
+    )
+    first = np.r_[0, np.cumsum(columns * rows)].astype(np.int32)
+    return Grid(origin.astype(np.int32), apex.astype(np.float32), columns, rows, first)
+
+
+def describe_cells(mesh: Mesh, grid: Grid) -> Cells:
+    face, rank = ragged_range(np.diff(grid.first))
+    columns, rows, apex = grid.columns[face], grid.rows[face], grid.apex[face].astype(np.float64)
+    row, column = np.divmod(rank, columns)
+    bottom, top = row / rows, (row + 1) / rows
+    left = np.maximum(column / columns, bottom * apex)
+    right = np.maximum(np.minimum((column + 1) / columns, 1 - bottom * (1 - apex)), left)
+
+    def area_above(level: Array) -> Array:
+        """Area of the triangle between `left` and `right` that lies over `level`."""
+        start, end = level * apex, 1 - level * (1 - apex)
+        rising = [(np.clip(x, start, apex) - start) ** 2 / apex for x in (left, right)]
+        falling = [(end - np.clip(x, apex, end)) ** 2 / (1 - apex) for x in (left, right)]
+        return (rising[1] - rising[0] + falling[0] - falling[1]) / 2
+
+    area = np.maximum(area_above(bottom) - area_above(top), 0) * 2 * mesh.areas[face]
+    box = np.stack([left, right, bottom, top], 1).astype(np.float32)
+    return Cells(face.astype(np.int32), box, area)
+
+
+def square_to_barycentrics(grid: Grid, faces: Array, x: Array, y: Array) -> Array:
+    """(n, 3) barycentrics of points given in their faces' unit squares."""
+    second = x - grid.apex[faces] * y
+    weights = np.stack([1 - second - y, second, y], 1)
+    return np.take_along_axis(weights, (np.arange(3) - grid.origin[faces][:, None]) % 3, 1)
+
+
+@inlined
+def cell_of(grid: Grid, face: int, barycentrics: Array, point: int) -> int:
+    origin, columns, rows = grid.origin[face], grid.columns[face], grid.rows[face]
+    y = barycentrics[point, origin - 1 if origin else 2]
+    x = barycentrics[point, origin + 1 if origin < 2 else 0] + grid.apex[face] * y
+    column = min(max(int(x * columns), 0), columns - 1)
+    return grid.first[face] + min(max(int(y * rows), 0), rows - 1) * columns + column
+
+
+@compiled
+def _locate(grid: Grid, faces: Array, barycentrics: Array, cells: Array) -> None:
+    for point in range(len(faces)):
+        cells[point] = cell_of(grid, faces[point], barycentrics, point)
+
+
+def locate(grid: Grid, faces: Array, barycentrics: Array) -> Array:
+    """(n,) cell of each point."""
+    cells = np.empty(len(faces), np.int32)
+    weights = np.ascontiguousarray(barycentrics, np.float32)
+    _locate(grid, np.ascontiguousarray(faces, np.int64), weights, cells)
+    return cells
+
+
+def cell_centres(grid: Grid, cells: Cells) -> tuple[Array, Array]:
+    """The face and barycentrics of the middle of each cell's box."""
+    x, y = cells.box[:, :2].mean(1), cells.box[:, 2:].mean(1)
+    return cells.face, square_to_barycentrics(grid, cells.face, x, y)

@@ -1,0 +1,1 @@
+"""Triangle soups as surfaces: welding, adjacency, sampling and geodesics."""

@@ -1,0 +1,133 @@
+"""The caller's triangles, checked once, and their intrinsic geometry."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hktex.arrays import Array
+from hktex.errors import HKTexError
+from hktex.limits import MAX_TRIANGLES, check_limit
+from hktex.surface import topology
+
+# As a share of the square root of the surface's area.
+WELD_DISTANCE = 1e-6
+
+
+class Mesh:
+    """Any triangles: (V, 3) positions and (F, 3) vertex indices, kept in the caller's order.
+
+    Derived lengths are in units in which the whole surface has area 1, so that nothing depends
+    on the mesh's position, rotation or scale.
+    """
+
+    def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
+        self.vertices, self.faces = _checked(vertices, faces)
+        corners = self.vertices[self.faces]
+        first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+        double_areas = np.linalg.norm(np.cross(first, second), axis=1)
+        if not 0 < double_areas.sum() < np.inf:
+            raise HKTexError("The mesh has no area: every triangle is a line or a point.")
+        self.scale = float(np.sqrt(double_areas.sum() / 2))
+        self.areas: Array = double_areas / double_areas.sum()
+
+        base = np.linalg.norm(first, axis=1)
+        divisor = np.where(base > 0, base, 1)
+        along = np.where(base > 0, (first * second).sum(1) / divisor, np.linalg.norm(second, axis=1))
+        # A face's frame has corner 0 at (0, 0), corner 1 at (base, 0), corner 2 at (along, height).
+        self.frames: Array = np.stack([base, along, double_areas / divisor], 1) / self.scale
+
+    @cached_property
+    def welded(self) -> Array:
+        """(F, 3) vertex numbers after joining coincident vertices, counted by first use."""
+        return topology.weld(self.vertices, self.faces, WELD_DISTANCE * self.scale)
+
+    @cached_property
+    def welded_count(self) -> int:
+        return int(self.welded.max()) + 1
+
+    @cached_property
+    def rings(self) -> Array:
+        """(3F,) the next side on the same edge; side 3f + i runs from corner i to corner i + 1."""
+        return topology.edge_rings(self.welded)
+
+    @cached_property
+    def side_lengths(self) -> Array:
+        """(F, 3) lengths of the sides."""
+        base, along, height = self.frames.T
+        return np.stack([base, np.hypot(along - base, height), np.hypot(along, height)], 1)
+
+    def positions(self, faces: Array, barycentrics: Array) -> Array:
+        """(n, 3) points in the caller's coordinates."""
+        return np.einsum("nc,ncd->nd", barycentrics, self.vertices[self.faces[faces]])
+
+    def to_frame(self, faces: Array, barycentrics: Array) -> Array:
+        """(n, 2) points in their faces' frames."""
+        base, along, height = self.frames[faces].T
+        second, third = barycentrics[:, 1], barycentrics[:, 2]
+        return np.stack([second * base + third * along, third * height], 1)
+
+    def to_barycentrics(self, faces: Array, points: Array) -> Array:
+        """Invert `to_frame`. Points outside their face get negative weights."""
+        base, along, height = self.frames[faces].T
+        third = points[:, 1] / np.where(height > 0, height, np.inf)
+        second = (points[:, 0] - third * along) / np.where(base > 0, base, np.inf)
+        return np.stack([1 - second - third, second, third], 1)
+
+    def random_points(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Faces and barycentrics of points drawn uniformly by area, sorted by face."""
+        faces = np.repeat(np.arange(len(self.faces)), rng.multinomial(count, self.areas))
+        root, share = np.sqrt(rng.random(count)), rng.random(count)
+        return faces, np.stack([1 - root, root * (1 - share), root * share], 1)
+
+    def checked_points(self, faces: ArrayLike, barycentrics: ArrayLike) -> tuple[Array, Array]:
+        """Return a caller's points as int64 and float32 arrays, or say what is wrong with them."""
+        indices = _as_array(faces, "faces")
+        weights = _as_array(barycentrics, "barycentrics")
+        if indices.ndim != 1 or weights.shape != (len(indices), 3):
+            raise HKTexError(
+                "Points need faces of shape (n,) and barycentrics of shape (n, 3), "
+                f"not {indices.shape} and {weights.shape}."
+            )
+        _check_indices(indices, len(self.faces), "face")
+        if not np.isfinite(weights).all():
+            raise HKTexError("Some barycentrics are NaN or infinite.")
+        return np.ascontiguousarray(indices, np.int64), np.ascontiguousarray(weights, np.float32)
+
+
+def _as_array(values: ArrayLike, name: str) -> Array:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise HKTexError(f"The {name} are not an array of numbers: {error}") from error
+    if array.dtype.kind not in "fiu":
+        raise HKTexError(f"The {name} must be numbers, not {array.dtype}.")
+    return array
+
+
+def _check_indices(indices: Array, count: int, noun: str) -> None:
+    if indices.size == 0:
+        return
+    if indices.dtype.kind == "f":
+        raise HKTexError(f"A {noun} index must be an integer, not {indices.dtype}.")
+    for extreme in (indices.min(), indices.max()):
+        if not 0 <= extreme < count:
+            raise HKTexError(f"There is no {noun} {extreme}: the mesh has {count}, counted from 0.")
+
+
+def _checked(vertices: ArrayLike, faces: ArrayLike) -> tuple[Array, Array]:
+    positions, indices = _as_array(vertices, "vertices"), _as_array(faces, "faces")
+    if indices.size == 0:
+        raise HKTexError("The mesh has no triangles.")
+    for name, array in (("vertices", positions), ("faces", indices)):
+        if array.ndim != 2 or array.shape[1] != 3:
+            raise HKTexError(f"The {name} must have shape (n, 3), not {array.shape}.")
+    check_limit(len(indices), MAX_TRIANGLES, "triangles")
+    _check_indices(indices, len(positions), "vertex")
+    broken = np.flatnonzero(~np.isfinite(positions).all(1))
+    if len(broken):
+        raise HKTexError(f"Vertex {broken[0]} has a NaN or infinite position. Fix or delete it.")
+    copies = np.array(positions, np.float64, order="C"), np.array(indices, np.int32, order="C")
+    for copy in copies:
+        copy.flags.writeable = False
+    return copies

@@ -1,0 +1,75 @@
+"""Which vertices coincide, which faces share an edge, and which hang together."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from hktex.arrays import Array, run_starts
+from hktex.parallel import compiled, inlined
+
+
+@inlined
+def _root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@compiled
+def _join(parents: Array, links: Array) -> None:
+    for link in range(len(links)):
+        first, second = _root(parents, links[link, 0]), _root(parents, links[link, 1])
+        parents[max(first, second)] = min(first, second)
+    for node in range(len(parents)):
+        parents[node] = parents[parents[node]]
+
+
+def connected_groups(count: int, links: Array) -> Array:
+    """Label `count` nodes joined by (n, 2) links; groups are numbered by their lowest node."""
+    parents = np.arange(count, dtype=np.int64)
+    _join(parents, np.ascontiguousarray(links, np.int64))
+    numbers = np.cumsum(parents == np.arange(count)) - 1
+    return numbers[parents].astype(np.int32)
+
+
+def weld(vertices: Array, faces: Array, distance: float) -> Array:
+    """Renumber the corners of `faces` so that vertices within `distance` are one."""
+    used = np.zeros(len(vertices), bool)
+    used[faces] = True
+    order = np.flatnonzero(used)
+    order = order[np.lexsort(vertices[order].T)]
+    # Exact copies go first: the pair search is quadratic in the size of a cluster.
+    distinct = np.r_[True, (np.diff(vertices[order], axis=0) != 0).any(1)]
+    points = vertices[order[distinct]]
+    pairs = cKDTree(points, balanced_tree=False).query_pairs(distance, output_type="ndarray")
+    group = np.zeros(len(vertices), np.int32)
+    group[order] = connected_groups(len(points), pairs)[np.cumsum(distinct) - 1]
+    _, first_use, corners = np.unique(group[faces].ravel(), return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first_use)).astype(np.int32)[corners].reshape(-1, 3)
+
+
+def edge_rings(welded: Array, cuts: Array | None = None) -> Array:
+    """Link the sides on each edge in a rising cycle.
+
+    A boundary side links to itself. So do the sides listed in `cuts`, and those of a face that
+    uses a vertex twice.
+    """
+    starts, ends = welded.astype(np.int64), np.roll(welded, -1, 1).astype(np.int64)
+    linked = np.repeat((starts != ends).all(1), 3)
+    if cuts is not None:
+        linked[cuts] = False
+    keys = (np.minimum(starts, ends) << 32 | np.maximum(starts, ends)).ravel()
+    sides = np.flatnonzero(linked)
+    sides = sides[np.argsort(keys[sides], kind="stable")]
+    first = run_starts(keys[sides])
+    following = np.roll(sides, -1)
+    following[np.roll(first, -1)] = sides[first]
+    rings = np.arange(welded.size, dtype=np.int32)
+    rings[sides] = following
+    return rings
+
+
+def face_patches(rings: Array) -> Array:
+    """(F,) number of the edge-connected patch that each face is in."""
+    sides = np.flatnonzero(rings > np.arange(len(rings)))
+    return connected_groups(len(rings) // 3, np.stack([sides // 3, rings[sides] // 3], 1))

@@ -1,0 +1,144 @@
+"""A finished heat kernel texture: open it, sample it, save it."""
+
+import os
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hktex.arrays import Array
+from hktex.colour import Channels, channel_slices
+from hktex.errors import HKTexError
+from hktex.formats import atomic, container, payload
+from hktex.formats.container import Container, Header
+from hktex.formats.entropy import ColumnReader
+from hktex.formats.fingerprint import check_mesh
+from hktex.kernels.codes import Ground, KernelCodes, decode_kernels, face_bases
+from hktex.kernels.model import KernelModel
+from hktex.kernels.registry import make_model
+from hktex.progress import Reporter
+from hktex.shading import fused
+from hktex.shading.table import Table, compile_table
+from hktex.surface.mesh import Mesh
+
+
+@dataclass
+class Report:
+    """How a fit went. Its figures are those of the file's bytes read back, at fresh points."""
+
+    psnr: float | None = None
+    channel_psnr: dict[str, float] = field(default_factory=dict)
+    seconds: float = 0.0
+    device: str = ""
+    notes: list[str] = field(default_factory=list)
+    target_reached: bool | None = None
+    view_psnr: float | None = None
+    unseen_share: float | None = None
+
+    def note_target(self, target: float) -> None:
+        self.target_reached = self.psnr is not None and self.psnr >= target
+        if not self.target_reached:
+            self.notes.append(
+                f"The target of {target:g} dB was not reached: the best was {self.psnr:.1f} dB. "
+                "Allow more kernels or a larger size, or use the High preset."
+            )
+
+
+class Texture:
+    """Kernels on a mesh. Made by `hktex.fit` or `hktex.load`, and always exactly what its file holds."""
+
+    def __init__(self, parts: Container, model: KernelModel, ground: Ground, codes: KernelCodes) -> None:
+        self._parts, self.kernel_model, self.ground, self.codes = parts, model, ground, codes
+        self.header = parts.header
+        self.report = Report()
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.kernel_model.mesh
+
+    @property
+    def model(self) -> str:
+        return self.header.model
+
+    @property
+    def kernels(self) -> int:
+        return self.header.kernels
+
+    @property
+    def channels(self) -> Channels:
+        """The name and width of each group of channels."""
+        return self.header.channels
+
+    @cached_property
+    def table(self) -> Table:
+        model = self.kernel_model
+        face_base = face_bases(model.rings, self.ground.patches)
+        return compile_table(model, decode_kernels(model, self.codes), face_base, self.ground.values())
+
+    def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
+        """(n, C) values in 0..1 of every channel, in the order of `channels`."""
+        values = fused.evaluate(self.table, *self.mesh.checked_points(faces, barycentrics))
+        return np.clip(values, 0, 1, out=values)
+
+    def sample(self, faces: ArrayLike, barycentrics: ArrayLike, channel: str | None = None) -> Array:
+        """(n, 3) sRGB colours at (n,) faces and (n, 3) barycentrics, or another `channel`'s values."""
+        return self.sample_all(faces, barycentrics)[:, self.columns(channel)]
+
+    def columns(self, channel: str | None = None) -> slice:
+        """Where a channel group, by default the first, is among all channels."""
+        slices = channel_slices(self.channels)
+        if channel is not None and channel not in slices:
+            raise HKTexError(f'The texture has no channel "{channel}". It has: {", ".join(slices)}.')
+        return slices[channel or self.channels[0][0]]
+
+    def to_bytes(self, with_mesh: bool = False) -> bytes:
+        return container.pack(self._parts._replace(mesh=container.pack_mesh(self.mesh) if with_mesh else b""))
+
+    def save(self, path: str | os.PathLike[str], with_mesh: bool = False) -> None:
+        """Write a .hktex file atomically; `with_mesh` makes it self-contained."""
+        atomic.write_bytes(Path(path), self.to_bytes(with_mesh))
+
+    def to_mitsuba(self, channel: str | None = None) -> Any:
+        """A `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same arrays."""
+        from hktex.rendering.texture import mitsuba_texture
+
+        return mitsuba_texture(self.table, self.columns(channel), channel or self.channels[0][0])
+
+
+def encode(header: Header, model: KernelModel, ground: Ground, codes: KernelCodes) -> bytes:
+    """The bytes of a file without its mesh."""
+    header = replace(header, kernels=len(codes), options=model.options())
+    data = payload.write_payload(model, payload.in_file_order(model, codes), ground)
+    return container.pack(Container(header, data, b""))
+
+
+def decode(
+    data: bytes,
+    mesh: Mesh | None,
+    name: str,
+    model: KernelModel | None = None,
+    report: Reporter | None = None,
+) -> Texture:
+    """Read a file's bytes. `model` spares building the one that has just written them."""
+    parts = container.unpack(data, name)
+    header, width = parts.header, sum(width for _, width in parts.header.channels)
+    if mesh is None:
+        mesh = container.unpack_mesh(parts, name)
+    elif not isinstance(mesh, Mesh):
+        raise HKTexError(f"The mesh must be a hktex.Mesh, not {type(mesh).__name__}.")
+    check_mesh(header.mesh, mesh, name)
+    try:
+        reader = ColumnReader(parts.payload)
+        ground = payload.read_ground(reader, len(mesh.faces), width)
+        model = model or make_model(header.model, mesh, ground.cuts, header.options, report or Reporter())
+        return Texture(parts, model, ground, payload.read_kernels(reader, model, header.kernels, width))
+    except ValueError as error:
+        raise container.damaged(name, error) from error
+
+
+def load(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Texture:
+    """Open a .hktex file on `mesh`, or on the mesh that it embeds."""
+    return decode(atomic.read_bytes(Path(path)), mesh, f'"{path}"')

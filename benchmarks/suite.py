@@ -1,0 +1,84 @@
+"""The models that the benchmarks run on, and the figures that they are held against."""
+
+import argparse
+import platform
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import hktex
+from hktex.fitting.source import SourceModel
+from hktex.formats.models import READERS
+from hktex.parallel import thread_count
+
+DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "models"
+# Surface PSNR and size in KB of the prototype that the design was measured with.
+PROTOTYPE = {
+    "spot": (50.6, 34),
+    "cesium_milk_truck": (37.9, 34),
+    "cesium_man": (41.6, 36),
+    "fox": (44.3, 37),
+    "flight_helmet": (36.2, 35),
+    "dutch_ship": (31.3, 33),
+    "tree": (17.9, 39),
+    "ycb_banana": (48.0, 33),
+}
+# The defaults were chosen on these alone.
+TUNING_MODELS = ("spot", "cesium_man", "cesium_milk_truck", "dutch_ship")
+
+
+def model_files(folder: Path = DEFAULT_FOLDER) -> dict[str, Path]:
+    """The model in each sub-folder of `folder`, and those lying in it."""
+    files = sorted([*folder.glob("*/*"), *folder.glob("*")])
+    found = {
+        path.stem if path.parent == folder else path.parent.name: path
+        for path in files
+        if path.suffix.lower() in READERS
+    }
+    if not found:
+        raise SystemExit(f'No models in "{folder}". Name a folder with --models.')
+    return {name: found[name] for name in [*PROTOTYPE, *found] if name in found}
+
+
+def image_colour_only(path: Path) -> SourceModel:
+    """The textured faces with their images alone, so that flat parts flatter no method."""
+    model = hktex.read_model(path)
+    layers = [material["colour"] for material in model.materials]
+    kept = np.array([layer.image is not None for layer in layers])[model.face_materials]
+    materials = [
+        {"colour": replace(layer, factor=(1.0,) * 3, tint=None, uvs=layer.uvs[kept])} if layer.image is not None else {}
+        for layer in layers
+    ]
+    mesh = hktex.Mesh(model.mesh.vertices, model.mesh.faces[kept])
+    return replace(model, mesh=mesh, face_materials=model.face_materials[kept], materials=materials)
+
+
+def parser(description: str) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--models", type=Path, default=DEFAULT_FOLDER, help="a folder of models")
+    result.add_argument("--only", nargs="+", metavar="NAME", help="run these models alone")
+    return result
+
+
+def chosen(arguments: argparse.Namespace, default: tuple[str, ...] = ()) -> dict[str, Path]:
+    files = model_files(arguments.models)
+    print(f"{platform.system()} {platform.machine()}, {thread_count()} threads\n")
+    names = arguments.only or [name for name in default if name in files] or files
+    return {name: files[name] for name in names}
+
+
+def row(*cells: object) -> None:
+    """Print a line of a Markdown table."""
+    print("| " + " | ".join(f"{c:.1f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def budget(name: str) -> int:
+    """The bytes at which a model is compared: the prototype's, or their mean for other models."""
+    return 1000 * PROTOTYPE.get(name, (0, 35))[1]
