@@ -12,11 +12,13 @@ from hktex.progress import Progress
 if TYPE_CHECKING:
     from hktex.api import fit, fit_model, refit
     from hktex.formats.models import read_model
+    from hktex.formats.views import read_views
+    from hktex.multiview import fit_views
     from hktex.surface.mesh import Mesh
     from hktex.texture import Report, Texture, load
 
 __version__ = "0.1.0"
-__all__ = ["HKTexError", "Mesh", "Progress", "Report", "Texture", "fit", "fit_model", "load", "read_model", "refit"]
+__all__ = ["HKTexError", "Mesh", "Progress", "Report", "Texture", "fit", "fit_model", "fit_views", "load", "read_model", "read_views", "refit"]
 
 # Imported on first use, so that `hktex --help` and `hktex doctor` work at once, even when broken.
 _HOMES = {
@@ -25,7 +27,9 @@ _HOMES = {
     "Texture": "texture",
     "fit": "api",
     "fit_model": "api",
+    "fit_views": "multiview",
     "load": "texture",
+    "read_views": "formats.views",
     "read_model": "formats.models",
     "refit": "api",
 }

@@ -131,20 +131,27 @@ def fit(
     return texture
 
 
+def room_beside_mesh(max_bytes: int | None, mesh: Mesh) -> int | None:
+    """What a size limit leaves for the kernels when the file embeds its mesh."""
+    if max_bytes is None:
+        return None
+    mesh_bytes = len(pack_mesh(mesh))
+    if mesh_bytes + EMPTY_FILE_BYTES > max_bytes:
+        raise HKTexError(f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave it out.")
+    return max_bytes - mesh_bytes
+
+
 def fit_model(source: SourceModel, *, colour_only: bool = False, with_mesh: bool = False, **options: Any) -> Texture:
     """Fit a model's colour and the other inputs that vary; `options` are those of `fit`.
 
     `with_mesh` keeps room under `max_bytes` for saving the mesh too.
     """
     groups, constants = source.survey()
-    if with_mesh and options.get("max_bytes") is not None:
-        mesh_bytes = len(pack_mesh(source.mesh))
-        if mesh_bytes + EMPTY_FILE_BYTES > options["max_bytes"]:
-            raise HKTexError(f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave it out.")
-        options["max_bytes"] -= mesh_bytes
+    if with_mesh:
+        options["max_bytes"] = room_beside_mesh(options.get("max_bytes"), source.mesh)
     colour = source.sampler(groups[:1] if colour_only else groups)
     texture = fit(source.mesh, colour, constants=constants, up=source.up, **options)
-    texture.report.notes += source.notes + advice(source, texture)
+    texture.report.notes += advice(source, texture)
     return texture
 
 

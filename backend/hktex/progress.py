@@ -31,5 +31,9 @@ class Reporter:
         if self._callback is not None:
             self._callback(Progress(stage, self._overall(fraction), psnr, kernels))
 
+    def forward(self, progress: Progress) -> None:
+        """Serve as the `progress` callback of a nested job."""
+        self(progress.stage, progress.fraction, progress.psnr, progress.kernels)
+
     def part(self, start: float, end: float) -> "Reporter":
         return Reporter(self._callback, self._overall(start), self._overall(end))

@@ -13,6 +13,7 @@ from hktex.fitting.fitter import Fitter
 from hktex.fitting.goal import Goal
 from hktex.fitting.ground import choose_ground, find_cuts
 from hktex.fitting.loop import optimise
+from hktex.fitting.pool import PoolSampler
 from hktex.fitting.rounding import Budget, Rounder
 from hktex.fitting.sampling import CellSampler
 from hktex.fitting.settings import Settings
@@ -22,15 +23,17 @@ from hktex.kernels.codes import Ground, KernelCodes, decode_kernels, face_bases
 from hktex.kernels.model import KernelModel, Kernels
 from hktex.kernels.registry import make_model
 from hktex.progress import Reporter
-from hktex.shading.grid import cell_centres, make_grid
+from hktex.surface.grid import cell_centres, make_grid
 from hktex.shading.table import CELL_SIZE, spacing_of
-from hktex.texture import Texture, decode, encode
+from hktex.texture import PROBES, Texture, decode, encode, probe_values
 
 # In kernel spacings from the paint: the sources that a retouch may change, and what it watches.
 RETOUCH_FREE, RETOUCH_WATCHED = 0.6, 6.0
 RETOUCH_SCALE, RETOUCH_STEPS = 0.6, 300
 # Kernels added for each cube, one spacing wide, that has paint in it.
 RETOUCH_DENSITY = 4
+# The most that one probe value adds to the compressed header.
+PROBE_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -46,36 +49,47 @@ class Session:
     def _fitter(self, model: KernelModel, ground: Ground) -> tuple[Fitter, CellSampler]:
         settings = self.settings
         grid = make_grid(model.mesh, CELL_SIZE * spacing_of(settings.kernels))
-        uniform_share = 1.0 if settings.sampling == "uniform" else settings.uniform_share
-        sampler = CellSampler(self.goal, grid, uniform_share, self.rng)
-        target = SurfaceTarget(sampler, settings.points_per_step(), self.device)
+        sampler = CellSampler(self.goal, grid, settings.uniform_share if settings.sampling == "cells" else 1.0, self.rng)
+        pool = PoolSampler(sampler, settings.pool_size, self.rng) if settings.sampling == "pool" else None
+        target = SurfaceTarget(pool or sampler, settings.points_per_step(), self.device)
         face_base = face_bases(model.rings, ground.patches)
         return Fitter(model, grid, face_base, ground.values(), target, settings, self.device), sampler
 
     def _finish(self, fitter: Fitter, ground: Ground, kept: KernelCodes | None, report: Reporter) -> Texture:
         model, budget = fitter.model, None
+        header, probed = replace(self.header, probes=[]), model.name == "spectral"
         if self.max_bytes is not None:
-            budget = Budget(
-                self.max_bytes, lambda codes, own: len(encode(self.header, model, own, codes)), self.spend_bytes
-            )
+            room = self.max_bytes - probed * PROBE_BYTES * PROBES * self.goal.width
+            budget = Budget(room, lambda codes, own: len(encode(header, model, own, codes)), self.spend_bytes)
         optimise(fitter, self.rng, report.part(0, 0.88))
         report("Compressing", 0.88)
         rounder = Rounder(fitter, ground, kept, budget, self.rng)
         codes = rounder.run()
-        data = encode(self.header, model, rounder.ground, codes)
+        data = encode(header, model, rounder.ground, codes)
+        if probed and len(codes):
+            probes = probe_values(decode(data, model.mesh, "The fit", model)).astype(float).round(3).tolist()
+            data = encode(replace(header, probes=probes), model, rounder.ground, codes)
         if self.max_bytes is not None and len(data) > self.max_bytes:
             raise HKTexError(f"This texture needs {len(data):,} bytes at least. Allow a larger size.")
         return decode(data, model.mesh, "The fit", model)
 
-    def fresh(self, report: Reporter) -> Texture:
-        """Fit from nothing."""
+    def begin(self, report: Reporter) -> tuple[Fitter, Ground]:
+        """Choose the model and the ground. The fitter has no kernels yet."""
         goal, settings, name = self.goal, self.settings, self.header.model
         report("Preparing", 0)
-        cuts = find_cuts(goal, settings.kernels, settings.cut_contrast)
-        model = make_model(name, goal.mesh, cuts, settings.model_options(name), report.part(0, 0.02))
+        cuts = find_cuts(goal, settings.kernels, settings.cut_contrast if name == "local" else 0)
+        try:
+            model = make_model(name, goal.mesh, cuts, settings.model_options(name, goal.mesh.welded_count), report)
+        except ValueError as error:
+            raise HKTexError(f"A setting is out of range: {error}.") from error
         ground = choose_ground(goal, cuts, model.rings, settings.kernels, self.rng)
-        fitter, _ = self._fitter(model, ground)
-        return self._finish(fitter, ground, None, report.part(0.02, 1))
+        return self._fitter(model, ground)[0], ground
+
+    def fresh(self, report: Reporter) -> Texture:
+        """Fit from nothing."""
+        preparing = 0.4 if self.header.model == "spectral" else 0.02
+        fitter, ground = self.begin(report.part(0, preparing))
+        return self._finish(fitter, ground, None, report.part(preparing, 1))
 
     def continued(self, model: KernelModel, ground: Ground, kernels: Kernels, report: Reporter) -> Texture:
         """Fit on from existing kernels, all of which may change."""

@@ -1,7 +1,7 @@
 """A finished heat kernel texture: open it, sample it, save it."""
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from hktex.arrays import Array
 from hktex.colour import Channels, channel_slices
 from hktex.errors import HKTexError
-from hktex.formats import atomic, container, payload
+from hktex import atomic
+from hktex.formats import container, payload
 from hktex.formats.container import Container, Header
 from hktex.formats.entropy import ColumnReader
 from hktex.formats.fingerprint import check_mesh
@@ -21,8 +22,12 @@ from hktex.kernels.model import KernelModel
 from hktex.kernels.registry import make_model
 from hktex.progress import Reporter
 from hktex.shading import fused
-from hktex.shading.table import Table, compile_table
+from hktex.shading.compiling import compile_table
+from hktex.shading.table import Table
 from hktex.surface.mesh import Mesh
+
+# A spectral file holds this many sampled values, to prove that its basis was solved alike.
+PROBES, PROBE_TOLERANCE = 16, 0.01
 
 
 @dataclass
@@ -101,6 +106,11 @@ class Texture:
         """Write a .hktex file atomically; `with_mesh` makes it self-contained."""
         atomic.write_bytes(Path(path), self.to_bytes(with_mesh))
 
+    def summary(self) -> dict[str, Any]:
+        """The report and the file's vital figures, ready for JSON."""
+        figures = {"model": self.model, "kernels": self.kernels, "bytes": len(self.to_bytes())}
+        return {**figures, "channels": dict(self.channels), **asdict(self.report)}
+
     def to_mitsuba(self, channel: str | None = None) -> Any:
         """A `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same arrays."""
         from hktex.rendering.texture import mitsuba_texture
@@ -134,9 +144,23 @@ def decode(
         reader = ColumnReader(parts.payload)
         ground = payload.read_ground(reader, len(mesh.faces), width)
         model = model or make_model(header.model, mesh, ground.cuts, header.options, report or Reporter())
-        return Texture(parts, model, ground, payload.read_kernels(reader, model, header.kernels, width))
+        texture = Texture(parts, model, ground, payload.read_kernels(reader, model, header.kernels, width))
+        drift = np.abs(np.reshape(header.probes, (-1, width)) - probe_values(texture)) if header.probes else 0
     except ValueError as error:
         raise container.damaged(name, error) from error
+    if np.max(drift) > PROBE_TOLERANCE:
+        raise HKTexError(
+            f"{name}: its spectral basis came out differently here (colours are off by {np.max(drift):.3f}). "
+            "Run `hktex cache --clear` and give the exact mesh that it was fitted to, or fit it again."
+        )
+    return texture
+
+
+def probe_values(texture: Texture) -> Array:
+    """The values at fixed points in the faces of a few kernels."""
+    faces = texture.codes.faces[np.arange(PROBES) * texture.kernels // PROBES]
+    shares = (np.arange(PROBES)[:, None] * [3, 5, 7] % PROBES + 1) / PROBES
+    return texture.sample_all(faces, shares / shares.sum(1, keepdims=True))
 
 
 def load(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Texture:

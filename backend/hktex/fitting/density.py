@@ -10,7 +10,7 @@ from hktex.fitting.fitter import Fitter
 from hktex.kernels.model import Kernels
 from hktex.shading import fused
 from hktex.shading.fused import Batch
-from hktex.shading.lanes import WIDTH
+from hktex.lanes import WIDTH
 from hktex.shading.table import Table, spacing_of
 
 # No kernel is spent on an error below this, a fifth of an 8-bit step.
@@ -90,7 +90,7 @@ def new_kernels(fitter: Fitter, found: Residuals, count: int, rng: np.random.Gen
     spacing = spacing_of(settings.kernels)
     radii = np.clip(settings.new_size * distances.mean(1), 0.03 * spacing, 0.9 * settings.max_scale * spacing)
     points = mesh.to_frame(faces, barycentrics)
-    shapes = fitter.model.round_shapes(faces, points, radii, rng.uniform(0, np.pi, count))
+    shapes = fitter.model.round_shapes(radii, rng.uniform(0, np.pi, count))
     limit = settings.colour_limit
     return Kernels(faces, points, shapes, (settings.new_contrast * found.colours[picks]).clip(-limit, limit))
 
@@ -104,18 +104,8 @@ class WorthControl:
         last = settings.growth_share * settings.steps
         rounds = np.linspace(0, last, GROWTH_ROUNDS + 1)[1:]
         later = np.arange(last, 0.75 * settings.steps, max(last / GROWTH_ROUNDS, 0.02 * settings.steps))[1:]
-        self._growth = self._on_rebuilds(rounds)
-        self._rounds = self._growth | self._on_rebuilds(later)
-
-    def _on_rebuilds(self, steps: Array) -> set[int]:
-        every = self._fitter.settings.rebuild_every
-        return {max(round(step / every), 1) * every for step in steps}
-
-    def start(self) -> None:
-        fitter = self._fitter
-        count = max(round(fitter.settings.initial_share * fitter.settings.kernels), 1) - len(fitter)
-        if count > 0:
-            fitter.exchange(np.ones(len(fitter), bool), new_kernels(fitter, residuals(*probe(fitter)), count, self._rng))
+        self._growth = settings.on_rebuilds(rounds)
+        self._rounds = self._growth | settings.on_rebuilds(later)
 
     def adjust(self, step: int) -> None:
         """Settle the kernels, and exchange some if a round is due."""

@@ -10,7 +10,8 @@ from hktex.fitting.settings import Settings
 from hktex.fitting.targets import Target
 from hktex.kernels.model import COLOUR, GEOMETRY, OFFSET, SHAPE, Geometry, KernelModel, Kernels
 from hktex.shading.binning import bin_footprints
-from hktex.shading.grid import Grid
+from hktex.surface.grid import Grid, describe_cells
+from hktex.shading.ranking import limited
 from hktex.shading.table import Coefficients, Table, spacing_of
 from hktex.surface.geodesics import exponential_map
 
@@ -92,12 +93,20 @@ class Fitter:
         self.assign(kernels)
         self.rebuild()
 
+    def retarget(self, target: Target, settings: Settings) -> None:
+        """Go on under another loss, whose gradients have another scale."""
+        self.target, self.settings = target, settings
+        self.moments = Moments(self.values, settings)
+        self._base_moments = Moments(self.bases, settings, has_sources=False)
+
     def rebuild(self) -> None:
         """Find the settled kernels' footprints and list them by cell."""
-        model, settings, put = self.model, self.settings, self.device.put
+        model = self.model
         self.footprints = model.footprints(self.kernels, self.values)
         geometry = Geometry(*map(to_host, self.footprints.geometry(self.values)))
         self.lists = bin_footprints(self.grid, self.footprints.kernel, self.footprints.face, geometry, LIST_MARGIN)
+        if model.blend_limit is not None:
+            self.lists = limited(self.host_table(), describe_cells(model.mesh, self.grid), model.blend_limit).lists
         self._set_limits()
 
     def freeze(self, rows: Array | slice, columns: slice) -> None:
@@ -116,7 +125,10 @@ class Fitter:
         high[:, OFFSET] = np.inf
         low = -high
         low[:, SHAPE], high[:, SHAPE] = model.bounds(settings.max_scale * spacing_of(settings.kernels))
-        self.footprints.tighten(high[:, SHAPE], settings.max_strain, self._factor)
+        # A strained chart does harm in proportion to its kernel's contrast.
+        contrast = np.abs(self.kernels.colours).max(1, initial=0) + 1e-3
+        tolerated = settings.strain_tolerance * np.sqrt(self.target.error) / contrast
+        self.footprints.tighten(high[:, SHAPE], np.maximum(tolerated, settings.max_strain), self._factor)
         self._rates = self.device.put(rates * self.free)
         self._low = self.device.put(np.where(self.free, low, -np.inf))
         self._high = self.device.put(np.where(self.free, np.maximum(high, low), np.inf))

@@ -6,7 +6,7 @@ import numpy as np
 
 from hktex.arrays import Array
 from hktex.parallel import compiled, inlined
-from hktex.shading.lanes import WIDTH, load, store
+from hktex.lanes import WIDTH, load, store
 
 WRAP_MODES = ("repeat", "clamp", "mirror")
 REPEAT, CLAMP, MIRROR = range(3)

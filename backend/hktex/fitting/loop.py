@@ -3,17 +3,27 @@
 import numpy as np
 
 from hktex.colour import psnr
-from hktex.fitting.density import WorthControl
+from hktex.fitting.density import WorthControl, new_kernels, probe, residuals
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.optimiser import rate_factor
+from hktex.fitting.paper_control import PaperControl, initial_kernels
 from hktex.progress import Reporter
+
+
+def _place_first_kernels(fitter: Fitter, rng: np.random.Generator) -> None:
+    settings = fitter.settings
+    count = max(round(settings.initial_share * settings.kernels), 1) - len(fitter)
+    if count > 0:
+        by_error = settings.initialisation == "error"
+        added = new_kernels(fitter, residuals(*probe(fitter)), count, rng) if by_error else initial_kernels(fitter, count, rng)
+        fitter.exchange(np.ones(len(fitter), bool), added)
 
 
 def optimise(fitter: Fitter, rng: np.random.Generator, report: Reporter) -> None:
     """Place, grow and train the kernels for `settings.steps` steps. They end settled."""
     settings = fitter.settings
-    control = WorthControl(fitter, rng)
-    control.start()
+    control = (WorthControl if settings.density_control == "worth" else PaperControl)(fitter, rng)
+    _place_first_kernels(fitter, rng)
     for step in range(settings.steps if len(fitter) else 0):
         if step % settings.rebuild_every == 0:
             if step:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hktex.arrays import Array, like, rotate, to_host
-from hktex.fitting.density import NEGLIGIBLE_ERROR, batch_points, probe, spared
+from hktex.fitting.density import batch_points, probe, spared
 from hktex.fitting.fitter import Fitter
 from hktex.kernels import codes
 from hktex.kernels.codes import MAX_LEVEL, Ground, KernelCodes
@@ -83,7 +83,7 @@ class Rounder:
         self._fitter, self._rng, self._kept, self._budget = fitter, rng, kept, budget
         self.ground = replace(ground, bases=np.round(to_host(fitter.bases) * ground.steps).astype(np.int64))
         fitter.bases, fitter.bases_free = fitter.device.put(self.ground.values().astype(np.float32)), False
-        error = max(fitter.target.error, NEGLIGIBLE_ERROR)
+        error = max(fitter.target.error, fitter.settings.error_floor, 1e-12)
         self._tolerance = fitter.settings.rounding_share * error / max(fitter.free.sum(), 1)
         self._prune()
         self._fixed = ~fitter.free.any(1)

@@ -6,8 +6,8 @@ from hktex.arrays import Array
 from hktex.fitting.goal import Goal
 from hktex.parallel import compiled, in_chunks
 from hktex.shading.fused import Batch
-from hktex.shading.grid import Cells, Grid, describe_cells
-from hktex.shading.lanes import WIDTH
+from hktex.surface.grid import Cells, Grid, describe_cells
+from hktex.lanes import WIDTH
 
 # Share of a cell's running error that one visit replaces.
 ERROR_UPDATE = 0.3

@@ -1,12 +1,15 @@
 """Every setting of a fit, and the presets."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from hktex.errors import HKTexError
 from hktex.limits import MAX_KERNELS, check_limit
+
+# The paper's power for coarse meshes, and where a mesh counts as one.
+COARSE_POWER, COARSE_VERTICES = 30.0, 100
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,11 @@ class Settings:
     batch: int = 32768
     rebuild_every: int = 10
 
-    position_rate: float = 0.04
+    position_rate: float = 0.05
     angle_rate: float = 0.04
-    scale_rate: float = 0.03
-    size_rate: float = 0.03
-    sharpness_rate: float = 0.01
+    scale_rate: float = 0.06
+    size_rate: float = 0.06
+    sharpness_rate: float = 0.02
     colour_rate: float = 0.008
     base_rate: float = 0.001
     momentum: float = 0.9
@@ -38,33 +41,75 @@ class Settings:
     colour_limit: float = 2.0
 
     sampling: str = "cells"
-    uniform_share: float = 0.5
+    uniform_share: float = 0.35
     initialisation: str = "error"
-    initial_share: float = 0.2
+    initial_share: float = 0.3
     density_control: str = "worth"
     densify: bool = True
     prune: bool = True
-    growth_share: float = 0.5
-    relocation: float = 0.03
-    new_size: float = 0.7
+    growth_share: float = 0.4
+    relocation: float = 0.05
+    new_size: float = 0.5
     new_contrast: float = 0.5
     least_worth: float = 0.5
 
-    cut_contrast: float = 0.05
+    cut_contrast: float = 0.04
     rounding_share: float = 0.12
     rounding_steps: int = 30
     max_strain: float = 0.3
+    strain_tolerance: float = 20.0
     material_weight: float = 0.25
     kernel_bytes: float = 6.3
+    error_floor: float = 6e-7
+
+    # The paper's sampling, initialisation and density control.
+    pool_size: int = 10_000_000
+    least_threshold: float = 0.7
+    least_hits: float = 1.69e-3
+    least_energy: float = 3.42e-2
+    densify_error: float = 2.37e-2
+    split_extent: float = 0.174
+
+    # The spectral model. A power of 0 is chosen by the mesh.
+    modes: int = 256
+    frames: str = "curvature"
+    diffusion_time: float = 6.25e-2
+    biharmonic_weighting: bool = True
+    biharmonic_sigma: float = 0.05
+    power: float = 0.0
+    neighbours: int = 50
+    top_k: bool = True
+    blend_limit: int = 30
+    paper_bounds: bool = False
+
+    # Fitting from views.
+    view_steps: int = 200
+    view_rays: int = 8192
+    view_samples: int = 4
+    view_rate: float = 0.3
+    warm_start: bool = True
+
+    def on_rebuilds(self, steps: Iterable[float]) -> set[int]:
+        """The nearest steps at which the table is rebuilt."""
+        return {max(round(step / self.rebuild_every), 1) * self.rebuild_every for step in steps}
 
     def points_per_step(self) -> int:
         """The batch, scaled from the usual kernel count to this one."""
         scaled = self.batch * (self.kernels / Settings.kernels) ** 0.8
         return self.batch if self.sampling == "pool" else int(max(scaled, self.batch / 4))
 
-    def model_options(self, model: str) -> dict[str, Any]:
+    def model_options(self, model: str, vertices: int) -> dict[str, Any]:
         """The settings that define the kernels, and so go into the file."""
-        return {}
+        if model != "spectral":
+            return {}
+        copied = ("modes", "frames", "diffusion_time", "neighbours", "paper_bounds")
+        return {
+            **{name: getattr(self, name) for name in copied},
+            "biharmonic_weight": round(self.biharmonic_weighting / (2 * max(self.biharmonic_sigma, 1e-4) ** 2), 6),
+            "power": self.power or (COARSE_POWER if vertices < COARSE_VERTICES else 1.0),
+            "blend_limit": self.blend_limit * self.top_k,
+            "search_cell": round(2 * self.kernels**-0.5, 5),
+        }
 
 
 CHOICES = {
@@ -75,12 +120,39 @@ CHOICES = {
     "sampling": ("cells", "pool", "uniform"),
     "initialisation": ("error", "farthest", "gradient"),
     "density_control": ("worth", "paper"),
+    "frames": ("curvature", "smooth"),
 }
 
+_SPECTRAL = {"kernel_bytes": 7.5, "max_scale": 1.2, "angle_rate": 0.02, "scale_rate": 0.02, "size_rate": 0.03}
+# The paper's table of hyperparameters, for UV fitting and for views.
+_PAPER = {
+    **_SPECTRAL,
+    "steps": 5000, "batch": 4096, "initial_share": 0.2, "least_threshold": 0.3,
+    "base_rate": 9.61e-4, "colour_rate": 6.15e-3, "angle_rate": 9.93e-2, "scale_rate": 4.67e-3,
+    "size_rate": 1.09e-3, "sharpness_rate": 1.29e-3, "position_rate": 9.91e-2,
+    "variance_decay": 0.999, "relative_steps": False, "position_optimiser": "sgd",
+    "schedule": "step", "position_schedule": "step", "colour_limit": 1.0, "paper_bounds": True,
+    "sampling": "pool", "initialisation": "gradient", "density_control": "paper",
+}  # fmt: skip
+PAPER_VIEWS = {
+    "kernels": 10_000, "initial_share": 0.5, "least_threshold": 0.7, "initialisation": "farthest",
+    "view_steps": 3840, "view_rays": 1024, "view_samples": 8, "view_rate": 1.0, "warm_start": False,
+    "diffusion_time": 1.11e-6, "blend_limit": 20,
+    "base_rate": 1.71e-3, "colour_rate": 3.33e-2, "angle_rate": 1.07e-4, "scale_rate": 3.66e-2,
+    "size_rate": 1.36e-3, "sharpness_rate": 1.2e-3, "position_rate": 6.3e-2,
+    "position_momentum": 0.0, "position_schedule": "cosine", "decay_share": 0.999,
+    "least_hits": 2.49e-3, "least_energy": 2.05e-2, "densify_error": 2.38e-2, "split_extent": 0.181,
+}  # fmt: skip
+_DRAFT = {"steps": 300, "rounding_steps": 10, "view_steps": 40}
+_HIGH = {"steps": 4000, "batch": 65536, "rounding_steps": 80, "view_steps": 800}
 _PRESETS: dict[tuple[str, str], dict[str, Any]] = {
-    ("local", "draft"): {"steps": 300, "rounding_steps": 10},
+    ("local", "draft"): _DRAFT,
     ("local", "standard"): {},
-    ("local", "high"): {"steps": 4000, "batch": 65536, "rounding_steps": 80},
+    ("local", "high"): _HIGH,
+    ("spectral", "draft"): {**_SPECTRAL, **_DRAFT},
+    ("spectral", "standard"): _SPECTRAL,
+    ("spectral", "high"): {**_SPECTRAL, **_HIGH},
+    ("spectral", "paper"): _PAPER,
 }
 
 

@@ -1,6 +1,6 @@
 """A UV-textured model, as the function from surface points to values that a fit follows."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,10 @@ class Layer:
     cutoff: float | None = None  # makes the result 0 or 1
 
 
+def layer_of(material: dict[str, Layer], channel: str) -> Layer:
+    return material.get(channel, Layer((DEFAULT_VALUES[channel],) * CHANNEL_GROUPS[channel]))
+
+
 @dataclass(frozen=True)
 class SourceModel:
     """A mesh with materials, each a mapping from channel group to layer."""
@@ -38,7 +42,12 @@ class SourceModel:
     materials: list[dict[str, Layer]]
     source_bytes: int = 0  # of its images and UVs
     up: str = "Z"
-    notes: list[str] = field(default_factory=list)
+    uvs: Array | None = None  # (F, 3, 2) of its first UV map
+
+    @staticmethod
+    def bare(mesh: Mesh, up: str, uvs: Array | None) -> "SourceModel":
+        """The geometry alone."""
+        return SourceModel(mesh, np.zeros(len(mesh.faces), int), [{}], 0, up, uvs)
 
     def sampler(self, groups: tuple[str, ...] = ("colour",)) -> "Sampler":
         return Sampler(self, groups)
@@ -95,8 +104,8 @@ class Sampler:
         self._face_materials = model.face_materials.astype(np.min_scalar_type(len(model.materials)))
         self._materials = [
             [
-                _prepared(material.get(name, Layer((DEFAULT_VALUES[name],) * width)), name in SRGB_GROUPS)
-                for name, width in self.channels
+                _prepared(layer_of(material, name), name in SRGB_GROUPS)
+                for name in groups
             ]
             for material in model.materials
         ]

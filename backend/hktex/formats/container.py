@@ -66,6 +66,10 @@ def pack(container: Container) -> bytes:
     return prefix + _with_checksum(b"".join(parts))
 
 
+def version_of(data: bytes) -> int:
+    return int(_PREFIX.unpack_from(data)[1])
+
+
 def unpack(data: bytes, name: str) -> Container:
     """Check a file's bytes and split them. `name` starts each error message."""
     start = _PREFIX.size + _CHECKSUM.size

@@ -103,7 +103,7 @@ class _Materials:
             self._corners[name] = np.concatenate(parts)
         return self._corners[name]
 
-    def _uvs(self, info: dict[str, Any], material: int | None) -> Array:
+    def uvs(self, info: dict[str, Any], material: int | None) -> Array:
         transform = info.get("extensions", {}).get("KHR_texture_transform", {})
         name = f"TEXCOORD_{transform.get('texCoord', info.get('texCoord', 0))}"
         if any(own.material == material and name not in own.attributes for own in self._primitives):
@@ -126,7 +126,7 @@ class _Materials:
         return Layer(
             tuple(map(float, factor)),
             self._document.image(sources[0])[::-1, :, columns],
-            self._uvs(info, material),
+            self.uvs(info, material),
             srgb=len(factor) == 3,
             wrap=(_WRAPS[sampler.get("wrapS", 10497)], _WRAPS[sampler.get("wrapT", 10497)]),
             nearest=sampler.get("magFilter") == NEAREST,
@@ -161,7 +161,7 @@ class _Materials:
         return layers
 
 
-def read_gltf(path: Path) -> SourceModel:
+def read_gltf(path: Path, with_materials: bool) -> SourceModel:
     document = Document(path)
     primitives = _primitives(document)
     if not primitives:
@@ -173,5 +173,8 @@ def read_gltf(path: Path) -> SourceModel:
     used = list(dict.fromkeys(own.material for own in primitives))
     face_materials = np.repeat([used.index(own.material) for own in primitives], [len(own.faces) for own in primitives])
     reader = _Materials(document, primitives)
+    if not with_materials:
+        has_uvs = all("TEXCOORD_0" in own.attributes for own in primitives)
+        return SourceModel.bare(mesh, "Y", reader.uvs({}, None) if has_uvs else None)
     materials = [reader.layers(index) for index in used]
     return SourceModel(mesh, face_materials, materials, document.image_bytes + reader.uv_bytes, "Y")

@@ -11,7 +11,8 @@ import numpy as np
 
 from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex.formats import atomic, text
+from hktex import atomic
+from hktex.formats import text
 from hktex.formats.images import decode_image
 from hktex.limits import MAX_TRIANGLES, check_limit
 

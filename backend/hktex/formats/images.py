@@ -9,7 +9,7 @@ from PIL import Image, UnidentifiedImageError
 
 from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex.formats import atomic
+from hktex import atomic
 from hktex.limits import MAX_IMAGE_SIDE
 
 _KTX2_MAGIC = b"\xabKTX 20"
@@ -87,12 +87,17 @@ def to_bytes(values: Array) -> Array:
     return np.round(np.clip(values, 0, 1) * 255).astype(np.uint8)
 
 
+def image_format(path: Path, animated: bool) -> str:
+    kind = Image.registered_extensions().get(path.suffix.lower(), "")
+    if kind not in (Image.SAVE_ALL if animated else Image.SAVE):
+        wanted = ".gif, .webp or .png" if animated else ".png or .jpg"
+        raise HKTexError(f'Cannot write "{path}": end its name in {wanted}.')
+    return kind
+
+
 def write_image(path: Path, frames: list[Array]) -> None:
     """Write (H, W, C) values in 0..1, top row first; several frames make an animation."""
-    kind = Image.registered_extensions().get(path.suffix.lower())
-    if kind not in (Image.SAVE_ALL if len(frames) > 1 else Image.SAVE):
-        wanted = ".gif, .webp or .png" if len(frames) > 1 else ".png or .jpg"
-        raise HKTexError(f'Cannot write "{path}": end its name in {wanted}.')
+    kind = image_format(path, animated=len(frames) > 1)
     first, *rest = (Image.fromarray(to_bytes(frame[..., 0] if frame.shape[2] == 1 else frame)) for frame in frames)
     options = {"save_all": True, "append_images": rest, "loop": 0, "duration": 80} if rest else {}
     with atomic.replacing(path) as stream:

@@ -15,15 +15,15 @@ from hktex.formats.ply import read_ply
 READERS = {".gltf": read_gltf, ".glb": read_gltf, ".obj": read_obj, ".ply": read_ply}
 
 
-def read_model(path: str | os.PathLike[str]) -> SourceModel:
-    """Read a glTF, GLB, OBJ or PLY file with its materials."""
+def read_model(path: str | os.PathLike[str], materials: bool = True) -> SourceModel:
+    """Read a glTF, GLB, OBJ or PLY file with its materials, or its geometry and UVs alone."""
     path = Path(path)
     if path.suffix.lower() not in READERS:
         raise HKTexError(
             f'"{path.name}" is not a glTF, GLB, OBJ or PLY file. Convert other formats in Blender.'
         )
     try:
-        model = READERS[path.suffix.lower()](path)
+        model = READERS[path.suffix.lower()](path, materials)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, struct.error) as error:
         raise HKTexError(f'"{path.name}" is not a valid {path.suffix[1:]} file: {error!r}.') from error
     except HKTexError as error:

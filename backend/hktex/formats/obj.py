@@ -77,7 +77,7 @@ def _vertex_tint(vertices: Array, faces: Array) -> Array | None:
     return to_linear(np.nan_to_num(colours, nan=1.0)).astype(np.float32)[faces]
 
 
-def read_obj(path: Path) -> SourceModel:
+def read_obj(path: Path, with_materials: bool) -> SourceModel:
     contents = _parse(path)
     if not contents.sizes:
         raise HKTexError(f'"{path.name}" has no faces.')
@@ -90,6 +90,8 @@ def read_obj(path: Path) -> SourceModel:
     faces, face_uvs = corner_vertices[corners], np.array(contents.corner_uvs)[corners]
     mesh = Mesh(vertices[:, :3].astype(np.float32), faces)
     uvs = np.array([*contents.uvs, [0, 0]], np.float32)[face_uvs]
+    if not with_materials:
+        return SourceModel.bare(mesh, "Y", uvs if (face_uvs >= 0).all() else None)
 
     names = {name: index for index, name in enumerate(dict.fromkeys(contents.polygon_materials))}
     face_materials = np.array([names[name] for name in contents.polygon_materials])[ragged_range(sizes - 2)[0]]

@@ -10,13 +10,14 @@ from hktex.colour import to_linear
 from hktex.errors import HKTexError
 from hktex.fitting.lookup import full_scale
 from hktex.fitting.source import Layer, SourceModel
-from hktex.formats import atomic, text
+from hktex import atomic
+from hktex.formats import text
 from hktex.formats.images import read_image
 from hktex.limits import MAX_TRIANGLES, check_limit
 from hktex.surface.mesh import Mesh
 
 
-def read_ply(path: Path) -> SourceModel:
+def read_ply(path: Path, with_materials: bool) -> SourceModel:
     import trimesh
     from trimesh.exchange.ply import load_ply
 
@@ -39,10 +40,12 @@ def read_ply(path: Path) -> SourceModel:
     polygons = np.asarray(loaded["faces"])
     faces = trimesh.geometry.triangulate_quads(polygons)
     mesh = Mesh(np.asarray(loaded["vertices"], np.float32), faces)
+    uvs = getattr(loaded.get("visual"), "uv", None)
+    if not with_materials:
+        return SourceModel.bare(mesh, "Z", None if uvs is None else uvs[faces])
 
     if textures:
         file = text.find_file(path, textures[0], "texture")
-        uvs = getattr(loaded.get("visual"), "uv", None)
         if uvs is None:
             raise HKTexError(f'"{path.name}" names a texture, but has no UVs.')
         image = read_image(file)[::-1, :, :3]

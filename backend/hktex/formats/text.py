@@ -6,7 +6,7 @@ import unicodedata
 from pathlib import Path, PurePosixPath
 
 from hktex.errors import HKTexError
-from hktex.formats import atomic
+from hktex import atomic
 
 # Tried in turn on a file name that is not UTF-8. Only a name that matches a file is accepted.
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "big5", "cp949", "cp1253", "cp1254", "mac_roman", "cp850")

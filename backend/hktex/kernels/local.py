@@ -13,6 +13,8 @@ ANGLE, LOG_ALONG, LOG_ACROSS, LOG_SHARPNESS = range(4)
 STEP_THRESHOLD = 0.3
 CHART_MARGIN = 1.15
 SHRINK_STEP = 0.1
+# Makes a kernel's extent that of a spectral kernel of the same size.
+EXTENT_PER_AREA = 320
 # Step units of the log scales and of the log sharpness.
 SCALE_UNIT, SHARPNESS_UNIT = 1.0, 4.0
 
@@ -36,7 +38,7 @@ class LocalFootprints(Footprints):
         self._no_gains = like(np.zeros((0, 3), np.float32), values)
         self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
 
-    def tighten(self, greatest: Array, max_strain: float, pace: float) -> None:
+    def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
         shrunk = self._log_size - SHRINK_STEP * pace * (self._strain > max_strain)
         cap = np.where(self._strain > 0.7 * max_strain, shrunk, np.inf)
@@ -83,9 +85,17 @@ class LocalModel(KernelModel):
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
         return LocalFootprints(self, kernels, values)
 
-    def round_shapes(self, faces: Array, points: Array, radii: Array, angles: Array) -> Array:
+    def round_shapes(self, radii: Array, angles: Array) -> Array:
         log_radii = np.log(radii)
         return np.stack([angles, log_radii + 0.1, log_radii - 0.1, np.full(len(radii), 1.5)], 1)
+
+    def extents(self, shapes: Array) -> Array:
+        return EXTENT_PER_AREA * np.exp(2 * shapes[:, [LOG_ALONG, LOG_ACROSS]].max(1))
+
+    def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
+        shapes, scales = kernels.shapes.copy(), kernels.shapes[:, [LOG_ALONG, LOG_ACROSS]]
+        shapes[np.arange(len(shapes)), LOG_ALONG + scales.argmax(1)] -= np.log(1.6)
+        return shapes[:, ANGLE] + np.pi / 2 * scales.argmax(1), np.exp(scales.max(1)) / 2, shapes
 
     def bounds(self, spacing: float) -> tuple[Array, Array]:
         least, greatest = np.log(spacing / 300), np.log(spacing)

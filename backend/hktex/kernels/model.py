@@ -75,7 +75,7 @@ class Footprints(ABC):
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
         """(K, 6) gradient of the offsets and shapes, after `geometry(values)`."""
 
-    def tighten(self, greatest: Array, max_strain: float, pace: float) -> None:
+    def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Lower the (K, 4) upper bounds of the shapes that are too large for where they are."""
         return
 
@@ -100,8 +100,21 @@ class KernelModel(ABC):
         """Find the faces that each kernel reaches. `values` shows which device to use."""
 
     @abstractmethod
-    def round_shapes(self, faces: Array, points: Array, radii: Array, angles: Array) -> Array:
+    def round_shapes(self, radii: Array, angles: Array) -> Array:
         """(n, 4) shapes of new, nearly round kernels of about the given radii."""
+
+    def random_shapes(self, kernels: Kernels, spacing: float, least_threshold: float, rng: np.random.Generator) -> Array:
+        """(n, 4) shapes for the paper's initialisation."""
+        angles = rng.uniform(0, np.pi, len(kernels))
+        return self.round_shapes(np.full(len(kernels), spacing / 2), angles)
+
+    @abstractmethod
+    def extents(self, shapes: Array) -> Array:
+        """(K,) sizes on the scale of the paper's 1 - threshold, by which it clones or splits."""
+
+    @abstractmethod
+    def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
+        """For a split: the long axis's angle in the face's frame, how far to move, and the new shapes."""
 
     @abstractmethod
     def bounds(self, spacing: float) -> tuple[Array, Array]:

@@ -18,4 +18,8 @@ def make_model(
     rings = edge_rings(mesh.welded, cuts) if len(cuts) else mesh.rings
     if name == "local":
         return LocalModel(mesh, rings)
+    if name == "spectral":
+        from hktex.kernels.spectral.model import Options, SpectralModel
+
+        return SpectralModel(mesh, Options.checked(options), report)
     raise HKTexError(f'There is no kernel model "{name}". Use "local" or "spectral".')

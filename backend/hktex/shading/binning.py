@@ -8,7 +8,7 @@ from hktex.arrays import Array
 from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
 from hktex.kernels.profile import least_heat
 from hktex.parallel import compiled, in_chunks, inlined
-from hktex.shading.grid import Grid
+from hktex.surface.grid import Grid
 
 Affine = tuple[float, float, float]
 
@@ -106,7 +106,8 @@ def _overlaps(
         columns, rows, apex = grid.columns[face], grid.rows[face], grid.apex[face]
         if used + columns * rows > len(pairs):
             return footprint, used
-        if columns * rows == 1:
+        if columns * rows == 1 and supports.margin > 1.0:
+            # While fitting, a spare entry costs less than this test.
             pairs[used, 0], pairs[used, 1] = grid.first[face], footprint
             used += 1
             continue

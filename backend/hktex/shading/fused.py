@@ -7,10 +7,11 @@ import numpy as np
 from hktex.arrays import Array
 from hktex.kernels.model import Geometry
 from hktex.parallel import compiled, in_chunks
-from hktex.shading import lanes, packet
-from hktex.shading.grid import cell_of
-from hktex.shading.lanes import WIDTH, load, store
-from hktex.shading.packet import Scratch
+from hktex import lanes
+from hktex.shading import packet
+from hktex.surface.grid import cell_of
+from hktex.lanes import WIDTH, load, store
+from hktex.shading.packet import Scratch, make_scratch
 from hktex.shading.table import Coefficients, Table
 
 # Points are sorted by cell a block at a time, which bounds memory and stays in the cache.
@@ -42,10 +43,6 @@ class _Sorted(NamedTuple):
     ends: Array
     order: Array
     points: Array
-
-
-def _scratch(table: Table) -> Scratch:
-    return packet.make_scratch(table, len(table.coefficients.colours))
 
 
 @compiled
@@ -95,7 +92,7 @@ def evaluate(table: Table, faces: Array, barycentrics: Array, coverages: Array |
     steps = packet.step_table(table)
 
     def work(start: int, stop: int) -> None:
-        size, scratch = min(BLOCK, stop - start), _scratch(table)
+        size, scratch = min(BLOCK, stop - start), make_scratch(table)
         by_cell = _Sorted(
             np.empty(size, np.int32),
             np.empty(len(table.lists.start), np.int32),
@@ -156,7 +153,7 @@ def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Co
         trained = geometry.charts[: len(geometry.gains)], geometry.gains, geometry.shapes, colours, bases
         sums = [np.zeros(array.shape, np.float32) for array in trained]
         gradient = Coefficients(Geometry(*sums[:3]), *sums[3:])
-        _gradients(table, steps, batch, start, stop, follow, _scratch(table), gradient, errors)
+        _gradients(table, steps, batch, start, stop, follow, make_scratch(table), gradient, errors)
         return sums
 
     sums, *others = in_chunks(work, len(batch.cells))
@@ -178,11 +175,10 @@ def _usage(
         divisor = lanes.maximum(coverage, 1.0)
         for slot in range(active):
             kernel, alpha = scratch.kernels[slot], load(scratch.saved, slot, packet.ALPHA)
-            share_without = 1.0 / lanes.maximum(coverage - alpha, 1.0)
             worth = error = blame = lanes.splat(0.0)
             for channel in range(colours.shape[1]):
                 blend = load(scratch.blend, channel, 0)
-                change = (blend * divisor - alpha * colours[kernel, channel]) * share_without - blend
+                change = packet.change_without(scratch, colours, slot, channel, coverage)
                 weight = load(batch.weights, min(channel, len(batch.weights) - 1), lane)
                 residual = blend + bases[base, channel] - load(batch.targets, channel, lane)
                 worth = worth + weight * change * change
@@ -201,7 +197,7 @@ def usage(table: Table, batch: Batch) -> Usage:
 
     def work(start: int, stop: int) -> Array:
         sums = np.zeros((len(Usage._fields), len(steps)))
-        _usage(table, steps, batch, start, stop, _scratch(table), Usage(*sums))
+        _usage(table, steps, batch, start, stop, make_scratch(table), Usage(*sums))
         return sums
 
     return Usage(*np.sum(in_chunks(work, len(batch.cells)), 0))

@@ -8,8 +8,8 @@ from hktex.arrays import Array
 from hktex.kernels.model import SHARPNESS, THRESHOLD
 from hktex.kernels.profile import CUTOFF
 from hktex.parallel import compiled, inlined
-from hktex.shading import lanes
-from hktex.shading.lanes import WIDTH, Lanes, load, store
+from hktex import lanes
+from hktex.lanes import WIDTH, Lanes, load, store
 from hktex.shading.table import Coefficients, Table
 
 # Columns of the per-kernel terms of the soft step.
@@ -26,8 +26,9 @@ class Scratch(NamedTuple):
     upstream: Array  # (C, WIDTH) gradient of the blend's numerator
 
 
-def make_scratch(table: Table, longest_list: int) -> Scratch:
-    rows, channels = longest_list + 1, table.coefficients.bases.shape[1]
+def make_scratch(table: Table) -> Scratch:
+    # A kernel is in a list once at most. Rows that are never reached cost no memory.
+    rows, channels = len(table.coefficients.colours) + 1, table.coefficients.bases.shape[1]
     return Scratch(
         np.empty(rows, np.int32),
         np.empty(rows, np.int32),
@@ -124,6 +125,14 @@ def forward(
             blend = blend + load(saved, slot, ALPHA) * colours[np.uint32(scratch.kernels[slot]), channel]
         store(scratch.blend, channel, 0, blend * share)
     return active, coverage
+
+
+@inlined
+def change_without(scratch: Scratch, colours: Array, slot: int, channel: int, coverage: Lanes) -> Lanes:
+    """How the value would change if an active footprint were left out, after `forward`."""
+    alpha, blend = load(scratch.saved, slot, ALPHA), load(scratch.blend, channel, 0)
+    rest = blend * lanes.maximum(coverage, 1.0) - alpha * colours[scratch.kernels[slot], channel]
+    return rest / lanes.maximum(coverage - alpha, 1.0) - blend
 
 
 @inlined

@@ -5,7 +5,7 @@ import torch
 from hktex.arrays import Array, ragged_range
 from hktex.kernels.model import SHARPNESS, THRESHOLD
 from hktex.kernels.profile import soft_step
-from hktex.shading.grid import locate
+from hktex.surface.grid import locate
 from hktex.shading.table import Table
 
 

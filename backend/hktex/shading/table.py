@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hktex.arrays import Array, DeviceArray
 from hktex.kernels.model import Geometry, KernelModel, Kernels
 from hktex.shading.binning import Lists, bin_footprints
-from hktex.shading.grid import Grid, make_grid
+from hktex.surface.grid import Grid, make_grid
 
 # A cell's side, in mean distances between kernels.
 CELL_SIZE = 0.6
@@ -31,15 +31,3 @@ class Table(NamedTuple):
 def spacing_of(kernel_count: int) -> float:
     """The mean distance between that many kernels on a surface of area 1."""
     return max(kernel_count, 1) ** -0.5
-
-
-def compile_table(model: KernelModel, kernels: Kernels, face_base: Array, bases: Array) -> Table:
-    """Build the table of a finished texture."""
-    grid = make_grid(model.mesh, CELL_SIZE * spacing_of(len(kernels)))
-    values = kernels.values()
-    footprints = model.footprints(kernels, values)
-    geometry = footprints.geometry(values)
-    lists = bin_footprints(grid, footprints.kernel, footprints.face, geometry)
-    colours = kernels.colours.astype("float32", order="C")
-    coefficients = Coefficients(geometry, colours, bases.astype("float32", order="C"))
-    return Table(grid, lists, face_base, coefficients)

@@ -1,13 +1,16 @@
-"""Write a file completely or not at all."""
+"""Read files with clear errors, and write them completely or not at all."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
 from hktex.errors import HKTexError
+
+_reads: ContextVar[list[Path]] = ContextVar("reads")
 
 
 @contextmanager
@@ -32,7 +35,19 @@ def write_bytes(path: Path, data: bytes) -> None:
         stream.write(data)
 
 
+@contextmanager
+def recording_reads() -> Iterator[list[Path]]:
+    """Yield a list that collects every file read in the block."""
+    paths: list[Path] = []
+    token = _reads.set(paths)
+    try:
+        yield paths
+    finally:
+        _reads.reset(token)
+
+
 def read_bytes(path: Path) -> bytes:
+    _reads.get([]).append(path)
     try:
         return path.read_bytes()
     except OSError as error:

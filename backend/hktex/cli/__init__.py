@@ -1,0 +1,1 @@
+"""The hktex command. Each module adds its subcommands, and imports the heavy packages late."""

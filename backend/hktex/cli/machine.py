@@ -1,0 +1,58 @@
+"""doctor and cache."""
+
+import platform
+import sys
+from importlib import import_module, metadata
+from typing import Any
+
+from hktex import __version__, probe
+from hktex.cli import common
+from hktex.cli.common import Arguments, Outcome
+
+# Module and distribution of what fitting cannot do without.
+NEEDED = {"numpy": "numpy", "scipy": "scipy", "numba": "numba", "constriction": "constriction", "PIL": "pillow", "psutil": "psutil"}
+OTHERS = ("trimesh", "mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
+
+
+def _version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def doctor(arguments: Arguments) -> Outcome:
+    """Check that this machine can fit, render and use CUDA, and say how to mend what it cannot."""
+    problems = []
+    for module, distribution in NEEDED.items():
+        try:
+            import_module(module)
+        except Exception as error:
+            problems.append(f"{distribution} does not load ({error}). Install hktex again.")
+    if not problems:
+        from hktex.selftest import self_test
+
+        problems += self_test(everything=arguments.compile)
+    packages = {name: version for name in (*NEEDED.values(), *OTHERS) if (version := _version(name))}
+    checks = {"fitting": " ".join(problems) or None, "rendering": probe.llvm_problem(), "cuda": probe.cuda_problem()}
+    fields = {"ok": not problems, "version": __version__, "python": sys.executable, "packages": packages, "problems": checks}
+    lines = [f"hktex {__version__} on Python {platform.python_version()} ({sys.executable})"]
+    lines.append(", ".join(f"{name} {version}" for name, version in packages.items()))
+    lines += [f"{name}: {problem or 'ok'}" for name, problem in reversed(checks.items())]
+    return Outcome(fields, lines, failed=bool(problems))
+
+
+def cache(arguments: Arguments) -> Outcome:
+    """Show or clear the cache of spectral bases."""
+    from hktex.kernels.spectral import cache as bases
+
+    if arguments.clear:
+        bases.trim(0)
+    sizes = [path.stat().st_size for path in bases.entries()]
+    fields = {"folder": str(bases.folder()), "bases": len(sizes), "bytes": sum(sizes)}
+    return Outcome(fields, [f"{bases.folder()}: {len(sizes)} bases, {sum(sizes) / 1e6:.0f} MB"])
+
+
+def add_commands(commands: Any) -> None:
+    common.add_command(commands, "doctor", doctor).add_argument("--compile", action="store_true", help="compile all CPU code ahead")
+    common.add_command(commands, "cache", cache).add_argument("--clear", action="store_true", help="delete every cached basis")

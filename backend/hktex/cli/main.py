@@ -1,0 +1,41 @@
+"""Parse the command line, and turn outcomes into output and exit codes."""
+
+import argparse
+import io
+import json
+import sys
+
+from hktex import __version__
+from hktex.cli import batch, fitting, machine, pictures
+from hktex.errors import HKTexError
+
+FAILED, INTERRUPTED = 1, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hktex", description="Heat kernel textures: UV-free textures that live on the surface.")
+    parser.add_argument("--version", action="version", version=f"hktex {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (fitting, batch, pictures, machine):
+        module.add_commands(commands)
+    return parser
+
+
+def main(argv: list[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    arguments = _parser().parse_args(argv)
+    try:
+        outcome = arguments.run(arguments)
+    except (HKTexError, MemoryError) as error:
+        message = str(error) if isinstance(error, HKTexError) else "Out of memory. Close other programs, or use a smaller input."
+        print(f"hktex: error: {message}", file=sys.stderr)
+        if arguments.json:
+            print(json.dumps({"error": message}))
+        return FAILED
+    except KeyboardInterrupt:
+        print("hktex: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    print(json.dumps(outcome.fields) if arguments.json else "\n".join(outcome.lines))
+    return FAILED if outcome.failed else 0

@@ -1,0 +1,111 @@
+"""One function for each kind of job."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hktex import api, baking
+from hktex.arrays import Array
+from hktex.fitting.lookup import look_up
+from hktex.formats import container
+from hktex.formats.job import Job
+from hktex.jobs.texels import build_preview
+from hktex.progress import Reporter
+from hktex.texture import Texture, decode
+
+STORED = "The stored texture"
+
+
+class Outcome(NamedTuple):
+    result: dict[str, Any]
+    arrays: dict[str, Array]
+    payload: bytes | None = None
+
+
+def _previewed(texture: Texture, arrays: dict[str, Array], report: Reporter) -> Outcome:
+    report("Building the preview", 0.97)
+    shader, preview = build_preview(texture, arrays["corners"], arrays["polygons"])
+    result = {**texture.summary(), "shader": shader, "constants": texture.header.constants}
+    return Outcome(result, preview, texture.to_bytes())
+
+
+def _stored(job: Job, report: Reporter) -> Texture:
+    return decode(job.payload(), job.mesh(), STORED, report=report.part(0, 0.1))
+
+
+def _fit(job: Job, report: Reporter) -> Outcome:
+    importance, progress = job.arrays.get("importance"), report.part(0, 0.97).forward
+    texture = api.fit_model(job.source(), importance=importance, progress=progress, **job.request["options"])
+    return _previewed(texture, job.arrays, report)
+
+
+def _fit_views(job: Job, report: Reporter) -> Outcome:
+    from hktex.jobs.views import fit_job_views
+
+    return _previewed(fit_job_views(job, report.part(0, 0.97)), job.arrays, report)
+
+
+def _refit(job: Job, report: Reporter) -> Outcome:
+    texture = _stored(job, report)
+    colour = job.source().sampler(tuple(name for name, _ in texture.channels))
+    options = {"importance": job.arrays.get("importance"), "progress": report.part(0.1, 0.97).forward}
+    return _previewed(api.refit(texture, colour, **options, **job.request["options"]), job.arrays, report)
+
+
+def _retouch(job: Job, report: Reporter) -> Outcome:
+    """Follow the paint where it differs from what the artist was given, and the texture elsewhere."""
+    texture, uvs, after = _stored(job, report), job.arrays["uvs"], job.arrays["after"]
+    changed = (after != job.arrays["before"]).any(2)
+    raster = baking.rasterise(uvs, len(after), 0)
+    texels = np.flatnonzero(changed & (raster.faces >= 0))
+    painted = baking.texel_points(raster, texels[:: len(texels) // 200_000 + 1])
+    paint = np.dstack([after, changed.astype(np.uint8) * 255])
+
+    def colour(faces: Array, barycentrics: Array) -> Array:
+        values = texture.sample_all(faces, barycentrics)
+        weights = np.ascontiguousarray(barycentrics, np.float32)
+        painted = look_up(paint, uvs, ("clamp", "clamp"), False, faces.astype(np.int64), weights)
+        values[:, :3] = np.where(painted[:, 3:] > 0, painted[:, :3], values[:, :3])
+        return values
+
+    progress = report.part(0.1, 0.97).forward
+    retouched = api.refit(texture, colour, painted=painted, progress=progress, **job.request["options"])
+    return _previewed(retouched, job.arrays, report)
+
+
+def _preview(job: Job, report: Reporter) -> Outcome:
+    data, name = job.payload(), job.request["name"]
+    if job.request["prefer_embedded"] and (container.unpack(data, name).mesh or "faces" not in job.arrays):
+        texture = decode(data, None, name, report=report)
+        faces = texture.mesh.faces
+        own = {"corners": np.arange(faces.size).reshape(-1, 3), "polygons": np.arange(len(faces))}
+        outcome = _previewed(texture, own, report)
+        outcome.arrays.update(vertices=texture.mesh.vertices, faces=faces)
+        outcome.result["up"] = texture.header.up
+        return outcome
+    return _previewed(decode(data, job.mesh(), name, report=report), job.arrays, report)
+
+
+def _embed(job: Job, report: Reporter) -> Outcome:
+    parts = container.unpack(job.payload(), STORED)
+    return Outcome({}, {}, container.pack(parts._replace(mesh=container.pack_mesh(job.mesh()))))
+
+
+def _bake(job: Job, report: Reporter) -> Outcome:
+    texture = _stored(job, report)
+    report("Baking", 0.2)
+    baked = baking.bake(texture, job.arrays["uvs"], **job.request["options"])
+    arrays = {name: baked.values[..., texture.columns(name)] for name, _ in texture.channels}
+    return Outcome({"notes": baked.notes}, arrays)
+
+
+KINDS: dict[str, Callable[[Job, Reporter], Outcome]] = {
+    "fit": _fit,
+    "fit_views": _fit_views,
+    "refit": _refit,
+    "retouch": _retouch,
+    "preview": _preview,
+    "embed": _embed,
+    "bake": _bake,
+}

@@ -1,0 +1,30 @@
+"""A fit from the cameras of a Blender scene."""
+
+import numpy as np
+
+from hktex.formats.job import Job
+from hktex.multiview import fit_views
+from hktex.progress import Reporter
+from hktex.rendering.cameras import FROM_OPENGL, Camera
+from hktex.rendering.observations import View
+from hktex.rendering.scene import Inputs, Stage
+from hktex.texture import Texture
+
+# Blender's Principled BSDF dims its diffuse layer by what its gloss reflects; Mitsuba's does not.
+# This is the gloss's mean reflectance at a specular level of 1.
+GLOSS_REFLECTANCE = 0.1
+
+
+def fit_job_views(job: Job, report: Reporter) -> Texture:
+    views, arrays = [], job.arrays
+    for own in job.request["cameras"]:
+        image, (focal_x, focal_y, x, y) = arrays[own["image"]], own["intrinsics"]
+        size = image.shape[1], image.shape[0]
+        camera = Camera(own["name"], np.array(own["to_world"]) @ FROM_OPENGL, size, (focal_x, focal_y), (x, y))
+        views.append(View(camera, image, own["srgb"]))
+    given = job.request["finish"]
+    finish: Inputs = {name: [value] for name, value in given.items()}
+    diffuse_share = 1 - GLOSS_REFLECTANCE * given.get("specular", 0.5)
+    corners, normals = arrays["positions"], arrays["normals"]
+    stage = Stage(corners, normals, arrays.get("light"), "Z", finish, diffuse_share)
+    return fit_views(job.mesh(), views, stage=stage, progress=report.forward, **job.request["options"])

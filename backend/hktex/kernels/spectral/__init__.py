@@ -1,0 +1,1 @@
+"""The paper's spectral heat kernels. docs/spectral.md maps its equations to these modules."""

@@ -1,0 +1,1 @@
+"""Mitsuba: the kernel texture, scenes, cameras, metrics and the multi-view target."""

@@ -1,0 +1,162 @@
+"""A mesh under a light, and the radiance along rays."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import drjit as dr
+import numpy as np
+
+from hktex.arrays import Array
+from hktex.rendering.cameras import Camera, up_rotation
+from hktex.rendering.rays import PixelRays, block_means
+from hktex.rendering.texture import Lookup, as_texture
+from hktex.rendering.variant import mitsuba, vectors
+from hktex.surface.mesh import Mesh
+
+DEPTH = 3
+RAYS_AT_ONCE = 1 << 22
+# Faces that meet at more than this are not smoothed together.
+CREASE_COSINE = 0.75
+# Mitsuba's map has y up and its middle towards +z; an image's has Z up and its middle towards +X.
+_MAP_AXES = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
+# A surface's inputs by channel, with "specular" besides: functions, or fixed linear values.
+Inputs = dict[str, Lookup | list[float]]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Everything in the pictures but the colour. Without a light, rays see the colour itself."""
+
+    corners: Array  # (F, 3, 3)
+    normals: Array  # (F, 3, 3)
+    light: Array | None  # (1, 1, 3) radiance, or an equirectangular map
+    up: str = "Z"
+    finish: Inputs = field(default_factory=dict)
+    # Share of the light that gets past the gloss, for renderers whose diffuse layer lies under it.
+    diffuse_share: float = 1.0
+
+
+def smooth_normals(mesh: Mesh) -> Array:
+    corners = mesh.vertices[mesh.faces]
+    flat = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / mesh.scale**2
+    sums = np.stack([np.bincount(mesh.welded.ravel(), np.repeat(column, 3)) for column in flat.T], 1)
+    flat, smooth = (own / np.maximum(np.linalg.norm(own, axis=-1, keepdims=True), 1e-30) for own in (flat[:, None], sums[mesh.welded]))
+    return np.where((flat * smooth).sum(2, keepdims=True) > CREASE_COSINE, smooth, flat)
+
+
+def stage_of(mesh: Mesh, light: Array | None, up: str, finish: Inputs | None = None) -> Stage:
+    return Stage(mesh.vertices[mesh.faces], smooth_normals(mesh), light, up, finish or {})
+
+
+def studio_light() -> Array:
+    """A soft sky with one broad key light, for pictures that show the shape."""
+    tilt, turn = np.meshgrid(np.linspace(np.pi / 2, -np.pi / 2, 32), np.linspace(np.pi, -np.pi, 64), indexing="ij")
+    towards_key = np.sin(tilt) * 0.7 + np.cos(tilt) * np.cos(turn + 2.1) * 0.714
+    return np.repeat((0.45 + 0.2 * np.sin(tilt) + 4 * np.exp(10 * (towards_key - 1)))[..., None], 3, 2)
+
+
+def _emitter(stage: Stage, light: Array) -> dict[str, Any]:
+    mi = mitsuba()
+    if light.shape[:2] == (1, 1):
+        return {"type": "constant", "radiance": {"type": "rgb", "value": light[0, 0].tolist()}}
+    to_world = np.eye(4)
+    to_world[:3, :3] = up_rotation(stage.up) @ _MAP_AXES
+    return {"type": "envmap", "bitmap": mi.Bitmap(np.ascontiguousarray(light, np.float32)), "to_world": mi.ScalarTransform4f(to_world)}
+
+
+def _material(inputs: Inputs) -> dict[str, Any]:
+    """The plugins of a shape: a two-sided Principled BSDF, with cut-outs and glow if it has them."""
+
+    def value(name: str, default: float) -> Any:
+        own = inputs.get(name, [default])
+        return as_texture(own) if callable(own) else own[0] if len(own) == 1 else {"type": "rgb", "value": own}
+
+    bsdf = {"type": "diffuse", "reflectance": value("colour", 0.8)}
+    if value("specular", 0.5) > 0:
+        finish = {name: value(name, default) for name, default in (("roughness", 0.5), ("metallic", 0.0), ("specular", 0.5))}
+        bsdf = {"type": "principled", "base_color": bsdf["reflectance"], **finish}
+    plugins: dict[str, Any] = {"bsdf": {"type": "twosided", "bsdf": bsdf}}
+    if inputs.get("alpha", [1.0]) != [1.0]:
+        plugins["bsdf"] = {"type": "mask", "opacity": value("alpha", 1.0), "bsdf": plugins["bsdf"]}
+    if inputs.get("emission", [0.0] * 3) != [0.0] * 3:
+        # Light sampling does not know the face that it lands on, so glow is found by hits alone.
+        plugins["emitter"] = {"type": "area", "radiance": value("emission", 0.0), "sampling_weight": 0.0}
+    return plugins
+
+
+class Scene:
+    def __init__(self, stage: Stage, colour: Lookup, depth: int = DEPTH) -> None:
+        mi, self.stage, self._colour = mitsuba(), stage, colour
+
+        def under_gloss(*point: Any) -> list[Any]:
+            return [value * stage.diffuse_share for value in colour(*point)]
+
+        properties, count = mi.Properties(), len(stage.corners)
+        for name, plugin in _material({**stage.finish, "colour": under_gloss}).items():
+            properties[name] = mi.load_dict(plugin)
+        shape = mi.Mesh("surface", 3 * count, count, properties, has_vertex_normals=True)
+        buffers = mi.traverse(shape)
+        lengths = np.linalg.norm(stage.normals, axis=2, keepdims=True)
+        normals = np.where(lengths > 0, stage.normals / np.maximum(lengths, 1e-30), [0, 0, 1])
+        buffers["vertex_positions"] = mi.Float(stage.corners.astype(np.float32).ravel())
+        buffers["faces"] = dr.arange(mi.UInt32, 3 * count)
+        buffers.update()
+        # Setting the positions has just recomputed the normals, so these go second.
+        buffers["vertex_normals"] = mi.Float(normals.astype(np.float32).ravel())
+        buffers.update()
+        light = {} if stage.light is None else {"light": _emitter(stage, stage.light)}
+        self.scene = mi.load_dict({"type": "scene", "surface": shape, **light})
+        self._integrator = mi.load_dict({"type": "prb", "max_depth": depth})
+
+    def hits(self, origins: Array, directions: Array) -> tuple[Array, Array]:
+        """The first face along each ray, or -1, and the barycentrics there."""
+        mi = mitsuba()
+        origins = np.broadcast_to(origins, directions.shape)
+        hit = self.scene.ray_intersect_preliminary(mi.Ray3f(vectors(mi.Point3f, origins), vectors(mi.Vector3f, directions)))
+        faces, uv = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1), hit.prim_uv
+        dr.eval(faces, uv)
+        second, third = np.array(uv)
+        return np.array(faces), np.stack([1 - second - third, second, third], 1)
+
+    def _sampler(self, seed: int, count: int) -> Any:
+        sampler = mitsuba().load_dict({"type": "independent"})
+        sampler.seed(seed, count)
+        return sampler
+
+    def _albedo(self, rays: Any) -> Any:
+        hit = self.scene.ray_intersect_preliminary(rays)
+        values = self._colour(hit.prim_index, hit.prim_uv.x, hit.prim_uv.y, hit.is_valid())
+        return dr.select(hit.is_valid(), mitsuba().Color3f(*(values[index % len(values)] for index in range(3))), 1.0)
+
+    def radiance(self, rays: Any, seed: int) -> Any:
+        with dr.suspend_grad():
+            if self.stage.light is None:
+                result = self._albedo(rays)
+            else:
+                sampler = self._sampler(seed, dr.width(rays))
+                result = self._integrator.sample(dr.ADMode.Primal, self.scene, sampler, rays, None, None, True)[0]
+            dr.eval(result)
+        return result
+
+    def backward(self, rays: Any, seed: int, radiance: Any, d_radiance: Any) -> None:
+        """Replay the paths of `radiance(rays, seed)`, and add to the gradients of the colour's arrays."""
+        if self.stage.light is None:
+            dr.backward(dr.dot(self._albedo(rays), d_radiance))
+            return
+        with dr.suspend_grad():
+            sampler = self._sampler(seed, dr.width(rays))
+            self._integrator.sample(dr.ADMode.Backward, self.scene, sampler, rays, d_radiance, radiance, True)
+            dr.eval()
+
+    def pixels(self, pixel_rays: PixelRays, samples: int, seed: int) -> Array:
+        """(n, 3) mean radiance of each pixel."""
+        parts, step = [], max(RAYS_AT_ONCE // samples, 1)
+        for start in range(0, len(pixel_rays.origins), step):
+            rays = pixel_rays[start : start + step].jittered(samples, seed + start)
+            parts.append(block_means(self.radiance(rays, seed + start), samples))
+        return np.concatenate(parts)
+
+    def render(self, camera: Camera, samples: int, seed: int = 0) -> Array:
+        """(H, W, 3) linear radiance."""
+        rays = PixelRays.through(camera, camera.pixel_centres())
+        return self.pixels(rays, samples, seed).reshape(camera.size[1], camera.size[0], 3)

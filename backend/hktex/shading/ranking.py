@@ -1,0 +1,77 @@
+"""Bound the length of the cells' lists by keeping their strongest entries."""
+
+import numpy as np
+
+from hktex.arrays import Array, ragged_range
+from hktex.parallel import compiled, in_chunks
+from hktex import lanes
+from hktex.shading import packet
+from hktex.shading.binning import Lists
+from hktex.surface.grid import Cells, square_to_barycentrics
+from hktex.lanes import WIDTH, load
+from hktex.shading.packet import Scratch
+from hktex.shading.table import Table
+
+PROBES = 3 * WIDTH
+
+
+@compiled
+def _strengths(
+    table: Table, steps: Array, cells: Array, xs: Array, ys: Array, by_colour: bool, scratch: Scratch, strengths: Array
+) -> None:
+    colours = table.coefficients.colours
+    for index in range(len(cells)):
+        for lane in range(0, PROBES, WIDTH):
+            x, y = load(xs, index, lane), load(ys, index, lane)
+            active, coverage = packet.forward(table, steps, cells[index], x, y, scratch)
+            entry = table.lists.start[cells[index]]
+            for slot in range(active):
+                while table.lists.entries[entry] != scratch.footprints[slot]:
+                    entry += 1
+                strength = load(scratch.saved, slot, packet.ALPHA)
+                if by_colour:
+                    strength = lanes.splat(0.0)
+                    for channel in range(colours.shape[1]):
+                        change = packet.change_without(scratch, colours, slot, channel, coverage)
+                        strength = strength + change * change
+                strengths[entry] += lanes.total(strength)
+
+
+def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -> Array:
+    """Each entry's place in its cell, strongest first, where the list is `longer_than` that.
+
+    Strength is alpha, or with `by_colour` the change that leaving the entry out would make.
+    """
+    counts = np.diff(table.lists.start)
+    crowded = np.flatnonzero(counts > longer_than)
+    left, right, bottom, top = cells.box[crowded].T[..., None]
+    x = left + (right - left) * (np.arange(PROBES) + 0.5) / PROBES
+    apex = table.grid.apex[cells.face[crowded], None]
+    ceiling = np.minimum(top, np.minimum(x / apex, (1 - x) / (1 - apex)))
+    y = bottom + (ceiling - bottom) * (np.arange(PROBES) * 7 % PROBES + 0.5) / PROBES
+    weights = square_to_barycentrics(table.grid, np.repeat(cells.face[crowded], PROBES), x.ravel(), y.ravel())
+    xs, ys = (np.ascontiguousarray(weights[:, i].reshape(-1, PROBES), np.float32) for i in (1, 2))
+    strengths, steps = np.zeros(len(table.lists.entries), np.float32), packet.step_table(table)
+
+    def work(start: int, stop: int) -> None:
+        part, scratch = slice(start, stop), packet.make_scratch(table)
+        _strengths(table, steps, crowded[part], xs[part], ys[part], by_colour, scratch, strengths)
+
+    in_chunks(work, len(crowded))
+    owner, place = ragged_range(counts[crowded])
+    entries = table.lists.start[crowded][owner] + place
+    ranks = np.zeros(len(strengths), np.int64)
+    ranks[entries[np.lexsort((-strengths[entries], owner))]] = place
+    return ranks
+
+
+def keeping(table: Table, keep: Array) -> Table:
+    """The table with the marked entries alone."""
+    lists = table.lists
+    start = np.r_[0, np.cumsum(keep)][lists.start].astype(np.int32)
+    return table._replace(lists=Lists(start, lists.entries[keep], lists.kernel))
+
+
+def limited(table: Table, cells: Cells, limit: int) -> Table:
+    """The paper's top-K colour formation, cell by cell."""
+    return keeping(table, entry_ranks(table, cells, limit, by_colour=False) < limit)
