@@ -1,7 +1,14 @@
 """The models that the benchmarks run on, and the figures that they are held against."""
 
 import argparse
+import json
+import os
 import platform
+import subprocess
+import sys
+import time
+import timeit
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -47,7 +54,9 @@ def image_colour_only(path: Path) -> SourceModel:
     layers = [material["colour"] for material in model.materials]
     kept = np.array([layer.image is not None for layer in layers])[model.face_materials]
     materials = [
-        {"colour": replace(layer, factor=(1.0,) * 3, tint=None, uvs=layer.uvs[kept])} if layer.image is not None else {}
+        {"colour": replace(layer, factor=(1.0,) * 3, tint=None, uvs=layer.uvs[kept])}
+        if layer.image is not None
+        else {}
         for layer in layers
     ]
     mesh = hktex.Mesh(model.mesh.vertices, model.mesh.faces[kept])
@@ -70,7 +79,10 @@ def chosen(arguments: argparse.Namespace, default: tuple[str, ...] = ()) -> dict
 
 def row(*cells: object) -> None:
     """Print a line of a Markdown table."""
-    print("| " + " | ".join(f"{c:.1f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.1f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def heading(*cells: str) -> None:
@@ -82,3 +94,21 @@ def heading(*cells: str) -> None:
 def budget(name: str) -> int:
     """The bytes at which a model is compared: the prototype's, or their mean for other models."""
     return 1000 * PROTOTYPE.get(name, (0, 35))[1]
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The fastest of a few runs, after one that compiles and warms up."""
+    work()
+    return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def measured_process(*words: object) -> tuple[dict, float, float]:
+    """Run a Python process that prints JSON last. Returns that, its seconds and its peak megabytes."""
+    started = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.PIPE)
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{words} failed: {output.decode()}")
+    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return json.loads(output.splitlines()[-1]), time.perf_counter() - started, megabytes

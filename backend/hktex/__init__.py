@@ -18,7 +18,20 @@ if TYPE_CHECKING:
     from hktex.texture import Report, Texture, load
 
 __version__ = "0.1.0"
-__all__ = ["HKTexError", "Mesh", "Progress", "Report", "Texture", "fit", "fit_model", "fit_views", "load", "read_model", "read_views", "refit"]
+__all__ = [
+    "HKTexError",
+    "Mesh",
+    "Progress",
+    "Report",
+    "Texture",
+    "fit",
+    "fit_model",
+    "fit_views",
+    "load",
+    "read_model",
+    "read_views",
+    "refit",
+]
 
 # Imported on first use, so that `hktex --help` and `hktex doctor` work at once, even when broken.
 _HOMES = {

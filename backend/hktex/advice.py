@@ -19,7 +19,9 @@ def _image_reuse(source: SourceModel) -> float:
         if layer is not None and layer.uvs is not None:
             corners = layer.uvs[source.face_materials == index]
             first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
-            most = max(most, np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]).sum() / 2)
+            most = max(
+                most, np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]).sum() / 2
+            )
     return float(most)
 
 

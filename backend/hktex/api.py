@@ -34,7 +34,9 @@ REFIT_STEP_SHARE = 0.5
 
 
 def _positive(name: str, value: Any) -> None:
-    if value is not None and not (isinstance(value, int | float | np.number) and 0 < value < math.inf):
+    if value is not None and not (
+        isinstance(value, int | float | np.number) and 0 < value < math.inf
+    ):
         raise HKTexError(f"{name} must be a number above 0, not {value!r}.")
 
 
@@ -45,41 +47,64 @@ def random_numbers(seed: int) -> np.random.Generator:
 
 
 def choose_settings(
-    model: str, preset: str, kernels: int | None, max_bytes: int | None, width: int, overrides: Mapping[str, Any] | None
+    model: str,
+    preset: str,
+    kernels: int | None,
+    max_bytes: int | None,
+    width: int,
+    overrides: Mapping[str, Any] | None,
 ) -> Settings:
     """A preset's settings, with as many kernels as were asked for and the size has room for."""
     _positive("The size", max_bytes)
-    settings = make_settings(model, preset, {**(overrides or {}), **({} if kernels is None else {"kernels": kernels})})
+    settings = make_settings(
+        model, preset, {**(overrides or {}), **({} if kernels is None else {"kernels": kernels})}
+    )
     if max_bytes is None:
         return settings
     if max_bytes < EMPTY_FILE_BYTES + 50:
-        raise HKTexError(f"No texture fits in {max_bytes} bytes. Allow {EMPTY_FILE_BYTES + 50} or more.")
+        raise HKTexError(
+            f"No texture fits in {max_bytes} bytes. Allow {EMPTY_FILE_BYTES + 50} or more."
+        )
     each = max(settings.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
     # A kernel's address on the surface takes more bits when there are few.
     room = max(int((max_bytes - EMPTY_FILE_BYTES) / (each + 2000 / max_bytes**0.9)), 1)
-    return replace(settings, kernels=min(room, MOST_KERNELS_SEARCHED * 20 if kernels is None else kernels))
+    return replace(
+        settings, kernels=min(room, MOST_KERNELS_SEARCHED * 20 if kernels is None else kernels)
+    )
 
 
-def _make_goal(mesh: Mesh, colour: ColourFunction, channels: Channels | None, importance: ArrayLike | None) -> Goal:
+def _make_goal(
+    mesh: Mesh, colour: ColourFunction, channels: Channels | None, importance: ArrayLike | None
+) -> Goal:
     if not isinstance(mesh, Mesh):
         raise HKTexError(f"The mesh must be a hktex.Mesh, not {type(mesh).__name__}.")
     if not callable(colour):
         raise HKTexError("colour must be a function of (faces, barycentrics).")
     width = checked_values(colour, *mesh.random_points(16, np.random.default_rng(0))).shape[1]
-    channels = channels or getattr(colour, "channels", (("colour" if width == 3 else "values", width),))
+    channels = channels or getattr(
+        colour, "channels", (("colour" if width == 3 else "values", width),)
+    )
     channels = tuple((str(name), int(own)) for name, own in channels)
-    if len(dict(channels)) < len(channels) or any(own < 1 or CHANNEL_GROUPS.get(name, own) != own for name, own in channels):
+    if len(dict(channels)) < len(channels) or any(
+        own < 1 or CHANNEL_GROUPS.get(name, own) != own for name, own in channels
+    ):
         raise HKTexError(f"The channels {channels} repeat a name or have a wrong width.")
     weights = None if importance is None else np.asarray(importance, float)
-    if weights is not None and not (weights.shape == mesh.areas.shape and ((0 < weights) & (weights < np.inf)).all()):
-        raise HKTexError(f"importance must hold {len(mesh.faces)} numbers above 0, one for each face.")
+    if weights is not None and not (
+        weights.shape == mesh.areas.shape and ((weights > 0) & (weights < np.inf)).all()
+    ):
+        raise HKTexError(
+            f"importance must hold {len(mesh.faces)} numbers above 0, one for each face."
+        )
     return Goal(mesh, colour, channels, importance=weights)
 
 
 def _reported(texture: Texture, goal: Goal, session: Session, started: float) -> Texture:
     figures = goal.measure(texture.sample_all)
     seconds = time.perf_counter() - started
-    texture.report = Report(figures[goal.channels[0][0]], figures, seconds, session.device.name, [*session.device.notes])
+    texture.report = Report(
+        figures[goal.channels[0][0]], figures, seconds, session.device.name, [*session.device.notes]
+    )
     return texture
 
 
@@ -113,7 +138,9 @@ def fit(
     goal = replace(goal, material_weight=chosen.material_weight)
     header = Header(model, 0, goal.channels, fingerprint(mesh), constants=constants or {}, up=up)
     spend = kernels is None and target_psnr is None
-    session = Session(goal, header, chosen, choose_device(device), random_numbers(seed), max_bytes, spend)
+    session = Session(
+        goal, header, chosen, choose_device(device), random_numbers(seed), max_bytes, spend
+    )
 
     def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
         texture = replace(session, settings=replace(chosen, kernels=count)).fresh(part)
@@ -123,7 +150,9 @@ def fit(
         if target_psnr is None:
             texture, _ = attempt(chosen.kernels, report)
         else:
-            most = MOST_KERNELS_SEARCHED if kernels is None and max_bytes is None else chosen.kernels
+            most = (
+                MOST_KERNELS_SEARCHED if kernels is None and max_bytes is None else chosen.kernels
+            )
             texture = reach_psnr(attempt, target_psnr, most, report)
             texture.report.note_target(target_psnr)
     texture.report.seconds = time.perf_counter() - started
@@ -137,11 +166,15 @@ def room_beside_mesh(max_bytes: int | None, mesh: Mesh) -> int | None:
         return None
     mesh_bytes = len(pack_mesh(mesh))
     if mesh_bytes + EMPTY_FILE_BYTES > max_bytes:
-        raise HKTexError(f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave it out.")
+        raise HKTexError(
+            f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave it out."
+        )
     return max_bytes - mesh_bytes
 
 
-def fit_model(source: SourceModel, *, colour_only: bool = False, with_mesh: bool = False, **options: Any) -> Texture:
+def fit_model(
+    source: SourceModel, *, colour_only: bool = False, with_mesh: bool = False, **options: Any
+) -> Texture:
     """Fit a model's colour and the other inputs that vary; `options` are those of `fit`.
 
     `with_mesh` keeps room under `max_bytes` for saving the mesh too.
@@ -181,7 +214,9 @@ def refit(
     session = Session(goal, texture.header, chosen, choose_device(device), random_numbers(seed))
     with memory_errors():
         if painted is None:
-            result = session.continued(model, texture.ground, decode_kernels(model, texture.codes), report)
+            result = session.continued(
+                model, texture.ground, decode_kernels(model, texture.codes), report
+            )
         else:
             result = session.retouched(texture, *texture.mesh.checked_points(*painted), report)
     report("Done", 1)

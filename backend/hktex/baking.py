@@ -35,7 +35,11 @@ class Baked(NamedTuple):
 @inlined
 def _nearest(corners: Array, face: int, point: complex) -> complex:
     first, second, third = corners[face, 0], corners[face, 1], corners[face, 2]
-    depths = cross(second - first, point - first), cross(third - second, point - second), cross(first - third, point - third)
+    depths = (
+        cross(second - first, point - first),
+        cross(third - second, point - second),
+        cross(first - third, point - third),
+    )
     if min(depths) > 0.0 or max(depths) < 0.0:
         return point
     best = first
@@ -47,7 +51,9 @@ def _nearest(corners: Array, face: int, point: complex) -> complex:
 
 
 @compiled
-def _rasterise(corners: Array, low: Array, high: Array, margin: float, faces: Array, distances: Array) -> int:
+def _rasterise(
+    corners: Array, low: Array, high: Array, margin: float, faces: Array, distances: Array
+) -> int:
     size, shared = len(faces), 0
     for face in range(len(corners)):
         for y in range(low[face, 1], high[face, 1]):
@@ -83,13 +89,18 @@ def _barycentrics(corners: Array, size: int, faces: Array, points: Array, weight
 
 def rasterise(uvs: Array, resolution: int, margin: float) -> Raster:
     if not 1 <= resolution <= MAX_IMAGE_SIDE or not 0 <= margin <= 256:
-        raise HKTexError(f"The resolution must be from 1 to {MAX_IMAGE_SIDE}, and the margin from 0 to 256.")
+        raise HKTexError(
+            f"The resolution must be from 1 to {MAX_IMAGE_SIDE}, and the margin from 0 to 256."
+        )
     if not np.isfinite(uvs).all() or np.ptp(uvs, axis=1).max() > MAX_TILES:
         raise HKTexError("These UVs are tiled many times over, or invalid. Bake to a new layout.")
     texels = (uvs - np.floor(uvs.mean(1, keepdims=True))).astype(np.float64) * resolution
     # A texel that a filter can reach is always filled.
     reach = max(margin, 1.5)
-    low, high = np.floor(texels.min(1) - reach).astype(np.int64), np.ceil(texels.max(1) + reach).astype(np.int64)
+    low, high = (
+        np.floor(texels.min(1) - reach).astype(np.int64),
+        np.ceil(texels.max(1) + reach).astype(np.int64),
+    )
     corners = texels[..., 0] + 1j * texels[..., 1]
     faces = np.full((resolution, resolution), -1, np.int32)
     distances = np.full(faces.shape, np.inf, np.float32)
@@ -97,7 +108,9 @@ def rasterise(uvs: Array, resolution: int, margin: float) -> Raster:
     return Raster(corners, faces, shared / max(shared + np.count_nonzero(distances < 0), 1))
 
 
-def texel_points(raster: Raster, texels: Array, shift: tuple[float, float] = (0, 0)) -> tuple[Array, Array]:
+def texel_points(
+    raster: Raster, texels: Array, shift: tuple[float, float] = (0, 0)
+) -> tuple[Array, Array]:
     """The faces and barycentrics behind covered texels, which are numbered row by row."""
     rows, columns = np.divmod(texels, len(raster.faces))
     faces, weights = raster.faces.ravel()[texels], np.empty((len(texels), 3), np.float32)
@@ -106,11 +119,18 @@ def texel_points(raster: Raster, texels: Array, shift: tuple[float, float] = (0,
     return faces, weights
 
 
-def bake(texture: Texture, uvs: Array, resolution: int = 2048, margin: int = 8, antialias: bool = True) -> Baked:
+def bake(
+    texture: Texture, uvs: Array, resolution: int = 2048, margin: int = 8, antialias: bool = True
+) -> Baked:
     """Sample every channel over (F, 3, 2) UVs. Texels up to `margin` outside a face extend it."""
     if np.shape(uvs) != (len(texture.mesh.faces), 3, 2):
-        raise HKTexError(f"The UVs must have shape ({len(texture.mesh.faces)}, 3, 2), not {np.shape(uvs)}.")
-    raster, shifts = rasterise(np.asarray(uvs), resolution, margin), SUBSAMPLES if antialias else ((0, 0),)
+        raise HKTexError(
+            f"The UVs must have shape ({len(texture.mesh.faces)}, 3, 2), not {np.shape(uvs)}."
+        )
+    raster, shifts = (
+        rasterise(np.asarray(uvs), resolution, margin),
+        SUBSAMPLES if antialias else ((0, 0),),
+    )
     fill = texture.sample_all(*texture.mesh.random_points(1000, np.random.default_rng(0))).mean(0)
     values = np.tile(np.round(fill * 255).astype(np.uint8), (resolution**2, 1))
     for start in range(0, len(values), TEXELS_AT_ONCE):
@@ -119,7 +139,9 @@ def bake(texture: Texture, uvs: Array, resolution: int = 2048, margin: int = 8, 
         values[texels] = np.round(total * (255 / len(shifts)))
     notes = []
     if raster.overlap > 0.02:
-        notes.append(f"{raster.overlap:.0%} of these UVs overlap and must share their colours. A new layout avoids that.")
+        notes.append(
+            f"{raster.overlap:.0%} of these UVs overlap and must share their colours. A new layout avoids that."
+        )
     return Baked(values.reshape(resolution, resolution, -1), notes)
 
 

@@ -89,7 +89,9 @@ def _emit_where_positive(builder: Any, test: Any, values: Any) -> Any:
 
 
 def _emit_scale(builder: Any, values: Any, rounded: Any) -> Any:
-    exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [23] * WIDTH))
+    exponent = builder.shl(
+        builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [23] * WIDTH)
+    )
     return builder.bitcast(builder.add(builder.bitcast(values, _INTEGERS), exponent), _FLOATS)
 
 
@@ -113,7 +115,9 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(array_type)(context, builder, arguments[0])
     indices = [context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (1, 2)]
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, indices)
-    return builder.bitcast(pointer, ir.VectorType(context.get_data_type(array_type.dtype), WIDTH).as_pointer())
+    return builder.bitcast(
+        pointer, ir.VectorType(context.get_data_type(array_type.dtype), WIDTH).as_pointer()
+    )
 
 
 def _load(typing_context: Any, array: Any, row: Any, column: Any) -> Any:
@@ -133,7 +137,9 @@ def _store(typing_context: Any, array: Any, row: Any, column: Any, values: Any) 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=4)
 
-    return (types.void(array, row, column, values), generate) if array.dtype == types.float32 else None
+    return (
+        (types.void(array, row, column, values), generate) if array.dtype == types.float32 else None
+    )
 
 
 load: Any = intrinsic(_load)

@@ -46,17 +46,33 @@ WHITE = np.ones((1, 1, 3), np.float32)
 ESTIMATE_CELL, SEEN_CELL = 0.12, 0.4
 # Pictures rarely pin a colour down further, so rounding need not.
 ERROR_FLOOR = 10**-5
-_RATES = ("position_rate", "angle_rate", "scale_rate", "size_rate", "sharpness_rate", "colour_rate", "base_rate")
+_RATES = (
+    "position_rate",
+    "angle_rate",
+    "scale_rate",
+    "size_rate",
+    "sharpness_rate",
+    "colour_rate",
+    "base_rate",
+)
 
 
 def _slowed(settings: Settings, factor: float, **others: Any) -> Settings:
-    return replace(settings, **{name: getattr(settings, name) * factor for name in _RATES}, **others)
+    return replace(
+        settings, **{name: getattr(settings, name) * factor for name in _RATES}, **others
+    )
 
 
 def _refine(fitter: Fitter, target: ViewTarget, rng: np.random.Generator, report: Reporter) -> None:
     settings = fitter.settings
-    gentle = {"relocation": settings.relocation / 5, "growth_share": 0.3, "decay_share": 0.9} if settings.warm_start else {}
-    fitter.retarget(target, _slowed(settings, settings.view_rate, steps=settings.view_steps, **gentle))
+    gentle = (
+        {"relocation": settings.relocation / 5, "growth_share": 0.3, "decay_share": 0.9}
+        if settings.warm_start
+        else {}
+    )
+    fitter.retarget(
+        target, _slowed(settings, settings.view_rate, steps=settings.view_steps, **gentle)
+    )
     optimise(fitter, rng, report)
 
 
@@ -70,15 +86,27 @@ def _filled_goal(fitter: Fitter, views: list[View], scene: Scene, pixels: Pixels
 
     def colour(faces: Array, barycentrics: Array) -> Array:
         cells = locate(fill.grid, faces, barycentrics)
-        return np.where(seen[cells, None], fused.evaluate(table, faces, barycentrics).clip(0, 1), fill.colours[cells])
+        return np.where(
+            seen[cells, None],
+            fused.evaluate(table, faces, barycentrics).clip(0, 1),
+            fill.colours[cells],
+        )
 
     return Goal(mesh, colour, CHANNELS)
 
 
-def _pixel_psnr(texture: Texture, stage: Stage, pixels: Pixels, hdr: bool, rng: np.random.Generator) -> float:
+def _pixel_psnr(
+    texture: Texture, stage: Stage, pixels: Pixels, hdr: bool, rng: np.random.Generator
+) -> float:
     chosen = rng.permutation(len(pixels.faces))[:4096]
-    got = Scene(stage, kernel_lookup(loaded(texture.table), slice(0, 3), srgb=True)).pixels(pixels.rays[chosen], 512, 0)
-    return psnr(float(((gamma_space(got, not hdr) - gamma_space(pixels.colours[chosen], not hdr)) ** 2).mean()))
+    got = Scene(stage, kernel_lookup(loaded(texture.table), slice(0, 3), srgb=True)).pixels(
+        pixels.rays[chosen], 512, 0
+    )
+    return psnr(
+        float(
+            ((gamma_space(got, not hdr) - gamma_space(pixels.colours[chosen], not hdr)) ** 2).mean()
+        )
+    )
 
 
 def fit_views(
@@ -106,7 +134,11 @@ def fit_views(
     if not views or source is None and any(view.image is None for view in views):
         raise HKTexError("Fitting from views needs at least one camera, and a picture for each.")
     overrides = {**(PAPER_VIEWS if preset == "paper" else {}), **(settings or {})}
-    chosen = replace(choose_settings(model, preset, kernels, max_bytes, 3, overrides), cut_contrast=0, error_floor=ERROR_FLOOR)
+    chosen = replace(
+        choose_settings(model, preset, kernels, max_bytes, 3, overrides),
+        cut_contrast=0,
+        error_floor=ERROR_FLOOR,
+    )
     processor = choose_device(device)
     mitsuba(processor.variant)
     stage = stage or stage_of(mesh, light, up)
@@ -117,43 +149,84 @@ def fit_views(
         scene = Scene(stage, source_lookup(source, "colour") if source else lambda *_: [0.5])
         pixels = observations.gather_pixels(views, scene, rng)
         if source is not None:
-            pixels = replace(pixels, colours=scene.pixels(pixels.rays, observations.SHADING_SAMPLES, seed))
+            pixels = replace(
+                pixels, colours=scene.pixels(pixels.rays, observations.SHADING_SAMPLES, seed)
+            )
         estimate = CellColours(mesh, ESTIMATE_CELL * spacing_of(min(chosen.kernels, 50_000)))
         estimate.fill_from_pixels(pixels, *observations.estimate_albedo(pixels, stage, seed))
 
         header = Header(model, 0, CHANNELS, fingerprint(mesh), up=up)
-        session = Session(Goal(mesh, estimate, CHANNELS), header, chosen, processor, rng, max_bytes, kernels is None)
+        session = Session(
+            Goal(mesh, estimate, CHANNELS),
+            header,
+            chosen,
+            processor,
+            rng,
+            max_bytes,
+            kernels is None,
+        )
         fitter, ground = session.begin(report.part(0.15, 0.2))
         if chosen.warm_start:
             optimise(fitter, rng, report.part(0.2, 0.35))
         target = ViewTarget(pixels, stage, scene if source else None, hdr, chosen, processor, rng)
         _refine(fitter, target, rng, report.part(0.35, 0.88))
 
-        gentle = _slowed(chosen, 0.2, steps=150, decay_share=0.9, densify=False, relocation=0.0, initial_share=0.0, density_control="worth")
+        gentle = _slowed(
+            chosen,
+            0.2,
+            steps=150,
+            decay_share=0.9,
+            densify=False,
+            relocation=0.0,
+            initial_share=0.0,
+            density_control="worth",
+        )
         session = replace(session, goal=_filled_goal(fitter, views, scene, pixels), settings=gentle)
-        ground = replace(ground, bases=np.round(to_host(fitter.bases) * ground.steps).astype(np.int64))
+        ground = replace(
+            ground, bases=np.round(to_host(fitter.bases) * ground.steps).astype(np.int64)
+        )
         texture = session.continued(fitter.model, ground, fitter.kernels, report.part(0.88, 0.98))
 
         texture.report = Report(device=processor.name, notes=[*processor.notes])
-        texture.report.unseen_share = 1 - float(observations.visible(views, scene, *mesh.random_points(20_000, rng)).mean())
+        texture.report.unseen_share = 1 - float(
+            observations.visible(views, scene, *mesh.random_points(20_000, rng)).mean()
+        )
         if source is None:
             texture.report.view_psnr = _pixel_psnr(texture, stage, pixels, hdr, rng)
     if texture.report.unseen_share > 0.005:
-        texture.report.notes.append(f"No camera sees {texture.report.unseen_share:.1%} of the surface, which took its neighbours' colour.")
+        texture.report.notes.append(
+            f"No camera sees {texture.report.unseen_share:.1%} of the surface, which took its neighbours' colour."
+        )
     texture.report.seconds = time.perf_counter() - started
     report("Done", 1)
     return texture
 
 
-def fit_synthetic_views(source: SourceModel, light: Array | None = WHITE, count: int = 48, size: int = 256, **options: Any) -> Texture:
+def fit_synthetic_views(
+    source: SourceModel,
+    light: Array | None = WHITE,
+    count: int = 48,
+    size: int = 256,
+    **options: Any,
+) -> Texture:
     """The paper's experiment: fit renders of a textured model, and score five views that the fit never saw."""
     mesh, used = source.mesh, source.mesh.vertices[source.mesh.faces.ravel()]
     cameras = all_around(used, source.up, count, size, random_numbers(options.get("seed", 0)))
-    texture = fit_views(mesh, [View(camera) for camera in cameras], light, up=source.up, source=source, **options)
-    scenes = Scene(stage_of(mesh, light, source.up), source_lookup(source, "colour")), kernel_scene(texture, light)
-    pairs = [[gamma_space(scene.render(camera, 16), True) for scene in scenes] for camera in five_views(used, source.up, size)]
+    texture = fit_views(
+        mesh, [View(camera) for camera in cameras], light, up=source.up, source=source, **options
+    )
+    scenes = (
+        Scene(stage_of(mesh, light, source.up), source_lookup(source, "colour")),
+        kernel_scene(texture, light),
+    )
+    pairs = [
+        [gamma_space(scene.render(camera, 16), True) for scene in scenes]
+        for camera in five_views(used, source.up, size)
+    ]
     report = texture.report
-    report.view_psnr = float(np.mean([psnr(float(((wanted - got) ** 2).mean())) for wanted, got in pairs]))
+    report.view_psnr = float(
+        np.mean([psnr(float(((wanted - got) ** 2).mean())) for wanted, got in pairs])
+    )
     report.channel_psnr = Goal(mesh, source.sampler(), CHANNELS).measure(texture.sample_all)
     report.psnr = report.channel_psnr["colour"]
     return texture

@@ -32,13 +32,21 @@ def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | Non
     }
     finish |= {name: lookup(name) for name in others if name in CHANNEL_GROUPS}
     stage = stage_of(texture.mesh, light, texture.header.up, finish)
-    return Scene(stage, lookup(first), CUT_OUT_DEPTH) if "alpha" in others else Scene(stage, lookup(first))
+    return (
+        Scene(stage, lookup(first), CUT_OUT_DEPTH)
+        if "alpha" in others
+        else Scene(stage, lookup(first))
+    )
 
 
 def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) -> Scene:
     """Without a light, the scene shows the albedo."""
     table = loaded(texture.table)
-    return _scene(texture, lambda name: kernel_lookup(table, texture.columns(name), name in SRGB_GROUPS, outlines), light)
+    return _scene(
+        texture,
+        lambda name: kernel_lookup(table, texture.columns(name), name in SRGB_GROUPS, outlines),
+        light,
+    )
 
 
 def picture(scene: Scene, camera: Camera, samples: int) -> Array:
@@ -46,14 +54,29 @@ def picture(scene: Scene, camera: Camera, samples: int) -> Array:
     return to_srgb(scene.render(camera, samples).clip(0, 1))
 
 
-def compare(source: SourceModel, texture: Texture, light: Array | None, size: int, samples: int, lpips: Any = None) -> Comparison:
+def compare(
+    source: SourceModel,
+    texture: Texture,
+    light: Array | None,
+    size: int,
+    samples: int,
+    lpips: Any = None,
+) -> Comparison:
     """Both are rendered on one shape with the same random numbers, so noise does not count as error."""
     check_available(size)
-    scenes = _scene(texture, lambda name: source_lookup(source, name), light), kernel_scene(texture, light)
+    scenes = (
+        _scene(texture, lambda name: source_lookup(source, name), light),
+        kernel_scene(texture, light),
+    )
     columns, figures = [], []
-    for camera in five_views(texture.mesh.vertices[texture.mesh.faces.ravel()], texture.header.up, size):
+    for camera in five_views(
+        texture.mesh.vertices[texture.mesh.faces.ravel()], texture.header.up, size
+    ):
         wanted, got = (picture(scene, camera, samples) for scene in scenes)
         own, error_map = image_metrics(wanted, got, lpips)
         figures.append(own)
         columns.append(np.concatenate([wanted, got, error_map]))
-    return Comparison({name: float(np.mean([own[name] for own in figures])) for name in figures[0]}, np.concatenate(columns, 1))
+    return Comparison(
+        {name: float(np.mean([own[name] for own in figures])) for name in figures[0]},
+        np.concatenate(columns, 1),
+    )

@@ -20,13 +20,23 @@ def _in_child(backend: str) -> str | None:
     hidden = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
     command = [sys.executable, "-P", __file__, backend]
     try:
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT_SECONDS, **hidden)
+        done = subprocess.run(
+            command,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=TIMEOUT_SECONDS,
+            **hidden,
+        )
     except subprocess.TimeoutExpired:
         return "a test render never ended"
     if done.returncode == 0:
         return None
     lines = done.stderr.decode(errors="replace").strip().splitlines()
-    telling = [line for line in lines if "ERROR" in line or "Error" in line] or lines or ["a test render crashed"]
+    telling = (
+        [line for line in lines if "ERROR" in line or "Error" in line]
+        or lines
+        or ["a test render crashed"]
+    )
     return telling[-1].strip()[:200]
 
 
@@ -73,8 +83,15 @@ def _try(backend: str) -> None:
 
         mi.Float(torch.ones(4, device="cuda")).torch().sum().item()
     sensor = {"type": "perspective", "film": {"type": "hdrfilm", "width": 2, "height": 2}}
-    scene = {"type": "scene", "integrator": {"type": "path"}, "light": {"type": "constant"}, "sensor": sensor}
-    mi.render(mi.load_dict({**scene, "shape": {"type": "cube", "bsdf": {"type": "principled"}}}), spp=1).numpy()
+    scene = {
+        "type": "scene",
+        "integrator": {"type": "path"},
+        "light": {"type": "constant"},
+        "sensor": sensor,
+    }
+    mi.render(
+        mi.load_dict({**scene, "shape": {"type": "cube", "bsdf": {"type": "principled"}}}), spp=1
+    ).numpy()
 
 
 if __name__ == "__main__":

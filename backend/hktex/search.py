@@ -15,21 +15,33 @@ CLOSE_ENOUGH = 1.0
 Attempt = Callable[[int, Reporter], tuple[Texture, float]]
 
 
+def _next_count(figures: dict[int, float], aim: float) -> int:
+    """Interpolate, on a log scale, between the two fits nearest the aim; across it if possible."""
+    by_distance = sorted(figures, key=lambda count: abs(figures[count] - aim))
+    nearest = by_distance[0]
+    across = [
+        count for count in by_distance if (figures[count] >= aim) != (figures[nearest] >= aim)
+    ]
+    slope = USUAL_SLOPE
+    for other in (across or by_distance[1:])[:1]:
+        slope = max((figures[other] - figures[nearest]) / math.log2(other / nearest), 1.0)
+    return max(round(nearest * 2 ** min(max((aim - figures[nearest]) / slope, -3), 3)), 1)
+
+
 def reach_psnr(attempt: Attempt, target: float, most: int, report: Reporter) -> Texture:
     """The smallest texture found at or over `target`, else the best with up to `most` kernels."""
-    tried: dict[int, tuple[Texture, float]] = {}
-    count, slope = min(FIRST_COUNT, most), USUAL_SLOPE
+    textures: dict[int, Texture] = {}
+    figures: dict[int, float] = {}
+    count = min(FIRST_COUNT, most)
     for number in range(ATTEMPTS):
-        previous = next(reversed(tried), None)
-        tried[count] = attempt(count, report.part(1 - 0.6**number, 1 - 0.6 ** (number + 1)))
-        psnr = tried[count][1]
-        if previous is not None:
-            slope = min(max((psnr - tried[previous][1]) / math.log2(count / previous), 1.0), 8.0)
-        reached = [own for own, (_, figure) in tried.items() if figure >= target]
-        if target <= psnr < target + CLOSE_ENOUGH or (reached and number >= 3):
+        textures[count], figures[count] = attempt(
+            count, report.part(1 - 0.6**number, 1 - 0.6 ** (number + 1))
+        )
+        reached = [own for own, figure in figures.items() if figure >= target]
+        if target <= figures[count] < target + CLOSE_ENOUGH or textures[count].kernels == 0:
             break
-        doublings = min(max((target + CLOSE_ENOUGH / 3 - psnr) / slope, -3), 3)
-        count = most if number == ATTEMPTS - 2 else min(max(round(count * 2**doublings), 1), most)
-        if count in tried or count > min(reached, default=most):
+        last_chance = number == ATTEMPTS - 2 and not reached
+        count = most if last_chance else min(_next_count(figures, target + CLOSE_ENOUGH / 2), most)
+        if count in figures:
             break
-    return tried[min(reached) if reached else max(tried, key=lambda own: tried[own][1])][0]
+    return textures[min(reached) if reached else max(figures, key=lambda own: figures[own])]

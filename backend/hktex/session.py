@@ -23,8 +23,8 @@ from hktex.kernels.codes import Ground, KernelCodes, decode_kernels, face_bases
 from hktex.kernels.model import KernelModel, Kernels
 from hktex.kernels.registry import make_model
 from hktex.progress import Reporter
-from hktex.surface.grid import cell_centres, make_grid
 from hktex.shading.table import CELL_SIZE, spacing_of
+from hktex.surface.grid import cell_centres, make_grid
 from hktex.texture import PROBES, Texture, decode, encode, probe_values
 
 # In kernel spacings from the paint: the sources that a retouch may change, and what it watches.
@@ -49,28 +49,50 @@ class Session:
     def _fitter(self, model: KernelModel, ground: Ground) -> tuple[Fitter, CellSampler]:
         settings = self.settings
         grid = make_grid(model.mesh, CELL_SIZE * spacing_of(settings.kernels))
-        sampler = CellSampler(self.goal, grid, settings.uniform_share if settings.sampling == "cells" else 1.0, self.rng)
-        pool = PoolSampler(sampler, settings.pool_size, self.rng) if settings.sampling == "pool" else None
+        sampler = CellSampler(
+            self.goal,
+            grid,
+            settings.uniform_share if settings.sampling == "cells" else 1.0,
+            self.rng,
+        )
+        pool = (
+            PoolSampler(sampler, settings.pool_size, self.rng)
+            if settings.sampling == "pool"
+            else None
+        )
         target = SurfaceTarget(pool or sampler, settings.points_per_step(), self.device)
         face_base = face_bases(model.rings, ground.patches)
-        return Fitter(model, grid, face_base, ground.values(), target, settings, self.device), sampler
+        return Fitter(
+            model, grid, face_base, ground.values(), target, settings, self.device
+        ), sampler
 
-    def _finish(self, fitter: Fitter, ground: Ground, kept: KernelCodes | None, report: Reporter) -> Texture:
+    def _finish(
+        self, fitter: Fitter, ground: Ground, kept: KernelCodes | None, report: Reporter
+    ) -> Texture:
         model, budget = fitter.model, None
         header, probed = replace(self.header, probes=[]), model.name == "spectral"
         if self.max_bytes is not None:
             room = self.max_bytes - probed * PROBE_BYTES * PROBES * self.goal.width
-            budget = Budget(room, lambda codes, own: len(encode(header, model, own, codes)), self.spend_bytes)
+            budget = Budget(
+                room, lambda codes, own: len(encode(header, model, own, codes)), self.spend_bytes
+            )
         optimise(fitter, self.rng, report.part(0, 0.88))
         report("Compressing", 0.88)
         rounder = Rounder(fitter, ground, kept, budget, self.rng)
         codes = rounder.run()
         data = encode(header, model, rounder.ground, codes)
         if probed and len(codes):
-            probes = probe_values(decode(data, model.mesh, "The fit", model)).astype(float).round(3).tolist()
+            probes = (
+                probe_values(decode(data, model.mesh, "The fit", model))
+                .astype(float)
+                .round(3)
+                .tolist()
+            )
             data = encode(replace(header, probes=probes), model, rounder.ground, codes)
         if self.max_bytes is not None and len(data) > self.max_bytes:
-            raise HKTexError(f"This texture needs {len(data):,} bytes at least. Allow a larger size.")
+            raise HKTexError(
+                f"This texture needs {len(data):,} bytes at least. Allow a larger size."
+            )
         return decode(data, model.mesh, "The fit", model)
 
     def begin(self, report: Reporter) -> tuple[Fitter, Ground]:
@@ -79,7 +101,9 @@ class Session:
         report("Preparing", 0)
         cuts = find_cuts(goal, settings.kernels, settings.cut_contrast if name == "local" else 0)
         try:
-            model = make_model(name, goal.mesh, cuts, settings.model_options(name, goal.mesh.welded_count), report)
+            model = make_model(
+                name, goal.mesh, cuts, settings.model_options(name, goal.mesh.welded_count), report
+            )
         except ValueError as error:
             raise HKTexError(f"A setting is out of range: {error}.") from error
         ground = choose_ground(goal, cuts, model.rings, settings.kernels, self.rng)
@@ -91,13 +115,17 @@ class Session:
         fitter, ground = self.begin(report.part(0, preparing))
         return self._finish(fitter, ground, None, report.part(preparing, 1))
 
-    def continued(self, model: KernelModel, ground: Ground, kernels: Kernels, report: Reporter) -> Texture:
+    def continued(
+        self, model: KernelModel, ground: Ground, kernels: Kernels, report: Reporter
+    ) -> Texture:
         """Fit on from existing kernels, all of which may change."""
         fitter, _ = self._fitter(model, ground)
         fitter.adopt(kernels, np.ones(len(kernels), bool))
         return self._finish(fitter, ground, None, report)
 
-    def retouched(self, texture: Texture, faces: Array, barycentrics: Array, report: Reporter) -> Texture:
+    def retouched(
+        self, texture: Texture, faces: Array, barycentrics: Array, report: Reporter
+    ) -> Texture:
         """Fit on near the painted points; every other kernel keeps its exact codes."""
         if len(faces) == 0:
             raise HKTexError("Nothing was painted, so there is nothing to refit.")
@@ -106,7 +134,13 @@ class Session:
         patches = len(np.unique(np.floor(painted / spacing), axis=0))
         count = max(self.settings.kernels, texture.kernels + RETOUCH_DENSITY * patches + 20)
         settings = replace(
-            self.settings, kernels=count, max_scale=RETOUCH_SCALE, batch=self.settings.batch // 2, steps=RETOUCH_STEPS, rebuild_every=20, rounding_steps=15
+            self.settings,
+            kernels=count,
+            max_scale=RETOUCH_SCALE,
+            batch=self.settings.batch // 2,
+            steps=RETOUCH_STEPS,
+            rebuild_every=20,
+            rounding_steps=15,
         )
         near = replace(self, settings=settings)
         fitter, sampler = near._fitter(model, texture.ground)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hktex import atomic
 from hktex.arrays import Array
 from hktex.colour import Channels, channel_slices
 from hktex.errors import HKTexError
-from hktex import atomic
 from hktex.formats import container, payload
 from hktex.formats.container import Container, Header
 from hktex.formats.entropy import ColumnReader
@@ -55,7 +55,9 @@ class Report:
 class Texture:
     """Kernels on a mesh. Made by `hktex.fit` or `hktex.load`, and always exactly what its file holds."""
 
-    def __init__(self, parts: Container, model: KernelModel, ground: Ground, codes: KernelCodes) -> None:
+    def __init__(
+        self, parts: Container, model: KernelModel, ground: Ground, codes: KernelCodes
+    ) -> None:
         self._parts, self.kernel_model, self.ground, self.codes = parts, model, ground, codes
         self.header = parts.header
         self.report = Report()
@@ -81,14 +83,18 @@ class Texture:
     def table(self) -> Table:
         model = self.kernel_model
         face_base = face_bases(model.rings, self.ground.patches)
-        return compile_table(model, decode_kernels(model, self.codes), face_base, self.ground.values())
+        return compile_table(
+            model, decode_kernels(model, self.codes), face_base, self.ground.values()
+        )
 
     def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
         """(n, C) values in 0..1 of every channel, in the order of `channels`."""
         values = fused.evaluate(self.table, *self.mesh.checked_points(faces, barycentrics))
         return np.clip(values, 0, 1, out=values)
 
-    def sample(self, faces: ArrayLike, barycentrics: ArrayLike, channel: str | None = None) -> Array:
+    def sample(
+        self, faces: ArrayLike, barycentrics: ArrayLike, channel: str | None = None
+    ) -> Array:
         """(n, 3) sRGB colours at (n,) faces and (n, 3) barycentrics, or another `channel`'s values."""
         return self.sample_all(faces, barycentrics)[:, self.columns(channel)]
 
@@ -96,11 +102,15 @@ class Texture:
         """Where a channel group, by default the first, is among all channels."""
         slices = channel_slices(self.channels)
         if channel is not None and channel not in slices:
-            raise HKTexError(f'The texture has no channel "{channel}". It has: {", ".join(slices)}.')
+            raise HKTexError(
+                f'The texture has no channel "{channel}". It has: {", ".join(slices)}.'
+            )
         return slices[channel or self.channels[0][0]]
 
     def to_bytes(self, with_mesh: bool = False) -> bytes:
-        return container.pack(self._parts._replace(mesh=container.pack_mesh(self.mesh) if with_mesh else b""))
+        return container.pack(
+            self._parts._replace(mesh=container.pack_mesh(self.mesh) if with_mesh else b"")
+        )
 
     def save(self, path: str | os.PathLike[str], with_mesh: bool = False) -> None:
         """Write a .hktex file atomically; `with_mesh` makes it self-contained."""
@@ -143,9 +153,17 @@ def decode(
     try:
         reader = ColumnReader(parts.payload)
         ground = payload.read_ground(reader, len(mesh.faces), width)
-        model = model or make_model(header.model, mesh, ground.cuts, header.options, report or Reporter())
-        texture = Texture(parts, model, ground, payload.read_kernels(reader, model, header.kernels, width))
-        drift = np.abs(np.reshape(header.probes, (-1, width)) - probe_values(texture)) if header.probes else 0
+        model = model or make_model(
+            header.model, mesh, ground.cuts, header.options, report or Reporter()
+        )
+        texture = Texture(
+            parts, model, ground, payload.read_kernels(reader, model, header.kernels, width)
+        )
+        drift = (
+            np.abs(np.reshape(header.probes, (-1, width)) - probe_values(texture))
+            if header.probes
+            else 0
+        )
     except ValueError as error:
         raise container.damaged(name, error) from error
     if np.max(drift) > PROBE_TOLERANCE:

@@ -31,15 +31,21 @@ def run_fit(words: list[str], threads: int | None = None) -> Entry:
         return json.loads(done.stdout.splitlines()[-1])
     except (ValueError, IndexError):
         last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        return {"error": f"The fit stopped with code {done.returncode}: {last or 'it was killed, perhaps for lack of memory'}"}
+        return {
+            "error": f"The fit stopped with code {done.returncode}: {last or 'it was killed, perhaps for lack of memory'}"
+        }
 
 
 def _locally(work: Work, jobs: int | None) -> Iterator[tuple[str, Entry]]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     jobs = jobs or max(cores // 2, 1)
     pool = ThreadPoolExecutor(jobs)
     try:
-        futures = {pool.submit(run_fit, words, max(cores // jobs, 1)): name for name, words in work.items()}
+        futures = {
+            pool.submit(run_fit, words, max(cores // jobs, 1)): name for name, words in work.items()
+        }
         yield from ((futures[future], future.result()) for future in as_completed(futures))
     finally:
         pool.shutdown(cancel_futures=True)
@@ -65,38 +71,69 @@ def _on_cluster(work: Work, address: str) -> Iterator[tuple[str, Entry]]:
 
 
 def _option_words(arguments: Arguments) -> list[str]:
-    values = {name: getattr(arguments, name) for name in ("kernels", "max_kb", "target_psnr", "model", "preset", "device", "seed")}
-    words = [f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None]
-    words += [f"--{name.replace('_', '-')}" for name in ("colour_only", "with_mesh") if getattr(arguments, name)]
+    values = {
+        name: getattr(arguments, name)
+        for name in ("kernels", "max_kb", "target_psnr", "model", "preset", "device", "seed")
+    }
+    words = [
+        f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None
+    ]
+    words += [
+        f"--{name.replace('_', '-')}"
+        for name in ("colour_only", "with_mesh")
+        if getattr(arguments, name)
+    ]
     return words + [f"--set={name}={json.dumps(value)}" for name, value in arguments.set]
 
 
 def _stamp(files: list[str], words: list[str]) -> str:
     """Changes with the options, and with any file that the fit read or wrote."""
-    states = [(own.stat().st_size, own.stat().st_mtime_ns) if own.exists() else None for own in map(Path, files)]
+    states = [
+        (own.stat().st_size, own.stat().st_mtime_ns) if own.exists() else None
+        for own in map(Path, files)
+    ]
     return hashlib.sha256(json.dumps([states, words]).encode()).hexdigest()[:16]
 
 
 def _earlier(path: Path) -> dict[str, Entry]:
     try:
-        return {entry["input"]: entry for entry in json.loads(path.read_bytes())["files"]} if path.exists() else {}
+        return (
+            {entry["input"]: entry for entry in json.loads(path.read_bytes())["files"]}
+            if path.exists()
+            else {}
+        )
     except (OSError, ValueError, LookupError, TypeError) as error:
-        raise HKTexError(f'"{path}" is not a report of hktex batch. Move it, or choose another output folder.') from error
+        raise HKTexError(
+            f'"{path}" is not a report of hktex batch. Move it, or choose another output folder.'
+        ) from error
 
 
 def _outputs(folder: Path, out: Path) -> dict[str, Path]:
     """Each model's output. Models that differ in their suffix alone keep it in the name."""
     from hktex.formats.models import READERS
 
-    models = sorted(own.relative_to(folder) for own in folder.rglob("*") if own.suffix.lower() in READERS and own.is_file())
+    models = sorted(
+        own.relative_to(folder)
+        for own in folder.rglob("*")
+        if own.suffix.lower() in READERS and own.is_file()
+    )
     stems = Counter(str(own.with_suffix("")).casefold() for own in models)
-    names = [own.name if stems[str(own.with_suffix("")).casefold()] > 1 else own.stem for own in models]
-    return {own.as_posix(): out / own.with_name(name + ".hktex") for own, name in zip(models, names, strict=True)}
+    names = [
+        own.name if stems[str(own.with_suffix("")).casefold()] > 1 else own.stem for own in models
+    ]
+    return {
+        own.as_posix(): out / own.with_name(name + ".hktex")
+        for own, name in zip(models, names, strict=True)
+    }
 
 
 def batch(arguments: Arguments) -> Outcome:
     """Fit every model under a folder. Run it again to go on where it stopped."""
-    folder, out, words = arguments.input.resolve(), arguments.output.resolve(), _option_words(arguments)
+    folder, out, words = (
+        arguments.input.resolve(),
+        arguments.output.resolve(),
+        _option_words(arguments),
+    )
     outputs, earlier = _outputs(folder, out), _earlier(out / REPORT)
     if not outputs:
         raise HKTexError(f'There is no glTF, GLB, OBJ or PLY file under "{arguments.input}".')
@@ -113,27 +150,59 @@ def batch(arguments: Arguments) -> Outcome:
         work[name] = [str(folder / name), f"--output={output}", *words]
 
     def write_report() -> Entry:
-        counts = {own: sum(entry["status"] == own for entry in entries.values()) for own in ("done", "skipped", "failed")}
-        report = {**counts, "pending": len(outputs) - len(entries), "files": [entries[name] for name in sorted(entries)]}
+        counts = {
+            own: sum(entry["status"] == own for entry in entries.values())
+            for own in ("done", "skipped", "failed")
+        }
+        report = {
+            **counts,
+            "pending": len(outputs) - len(entries),
+            "files": [entries[name] for name in sorted(entries)],
+        }
         atomic.write_bytes(out / REPORT, json.dumps(report, indent=1).encode())
         return report
 
     report = write_report()
     with common.progress_bar(arguments) as progress:
-        for name, entry in _on_cluster(work, arguments.scheduler) if arguments.scheduler else _locally(work, arguments.jobs):
-            stamp = {} if "error" in entry else {"stamp": _stamp([*entry["inputs"], str(outputs[name])], words)}
-            entries[name] = {"input": name, "status": "done" if stamp else "failed", **entry, **stamp}
+        for name, entry in (
+            _on_cluster(work, arguments.scheduler)
+            if arguments.scheduler
+            else _locally(work, arguments.jobs)
+        ):
+            stamp = (
+                {}
+                if "error" in entry
+                else {"stamp": _stamp([*entry["inputs"], str(outputs[name])], words)}
+            )
+            entries[name] = {
+                "input": name,
+                "status": "done" if stamp else "failed",
+                **entry,
+                **stamp,
+            }
             report = write_report()
             progress(Progress(f"{len(entries)} of {len(outputs)}", len(entries) / len(outputs)))
     lines = [f"{entry['input']}: {entry['error']}" for entry in report["files"] if "error" in entry]
-    lines.append(f"{report['done']} fitted, {report['skipped']} up to date, {report['failed']} failed. See {out / REPORT}")
+    lines.append(
+        f"{report['done']} fitted, {report['skipped']} up to date, {report['failed']} failed. See {out / REPORT}"
+    )
     return Outcome(report, lines, failed=report["failed"] > 0)
 
 
 def add_commands(commands: Any) -> None:
     parser = common.add_command(commands, "batch", batch)
     parser.add_argument("input", type=Path, metavar="DIR")
-    parser.add_argument("-o", "--output", type=Path, required=True, help="the folder for the .hktex files and report.json")
-    parser.add_argument("--jobs", type=common.positive(int), help="fits at a time (default: one for two cores)")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers see the same folders")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="the folder for the .hktex files and report.json",
+    )
+    parser.add_argument(
+        "--jobs", type=common.positive(int), help="fits at a time (default: one for two cores)"
+    )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers see the same folders"
+    )
     common.add_fit_options(parser)

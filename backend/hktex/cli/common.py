@@ -26,7 +26,9 @@ class Outcome(NamedTuple):
 
 def add_command(commands: Any, name: str, run: Callable[[Arguments], Outcome]) -> Parser:
     parser: Parser = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
-    parser.add_argument("--json", action="store_true", help="print one JSON object, and no progress bar")
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON object, and no progress bar"
+    )
     parser.set_defaults(run=run)
     return parser
 
@@ -54,17 +56,46 @@ def add_device(parser: Parser) -> None:
 
 
 def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
-    parser.add_argument("--kernels", type=positive(int), metavar="N", help="the most kernels to use (default: 5000)")
-    parser.add_argument("--max-kb", type=positive(float), metavar="N", help="a size that the file never exceeds; 1 KB is 1000 bytes")
+    parser.add_argument(
+        "--kernels", type=positive(int), metavar="N", help="the most kernels to use (default: 5000)"
+    )
+    parser.add_argument(
+        "--max-kb",
+        type=positive(float),
+        metavar="N",
+        help="a size that the file never exceeds; 1 KB is 1000 bytes",
+    )
     if from_uvs:
-        parser.add_argument("--target-psnr", type=positive(float), metavar="DB", help="find a small file that reaches this")
-        parser.add_argument("--colour-only", action="store_true", help="leave out alpha, roughness, metallic and emission")
-    parser.add_argument("--model", choices=("local", "spectral"), help="the kind of kernel (default: local)")
-    parser.add_argument("--preset", choices=("draft", "standard", "high", "paper"), default="standard")
+        parser.add_argument(
+            "--target-psnr",
+            type=positive(float),
+            metavar="DB",
+            help="find a small file that reaches this",
+        )
+        parser.add_argument(
+            "--colour-only",
+            action="store_true",
+            help="leave out alpha, roughness, metallic and emission",
+        )
+    parser.add_argument(
+        "--model", choices=("local", "spectral"), help="the kind of kernel (default: local)"
+    )
+    parser.add_argument(
+        "--preset", choices=("draft", "standard", "high", "paper"), default="standard"
+    )
     add_device(parser)
     parser.add_argument("--seed", type=int, default=0, metavar="N")
-    parser.add_argument("--with-mesh", action="store_true", help="embed the mesh, so that the file opens on its own")
-    parser.add_argument("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="change one setting (docs/settings.md)")
+    parser.add_argument(
+        "--with-mesh", action="store_true", help="embed the mesh, so that the file opens on its own"
+    )
+    parser.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change one setting (docs/settings.md)",
+    )
 
 
 def fit_options(arguments: Arguments) -> dict[str, Any]:
@@ -84,7 +115,11 @@ def check_output(output: Path, *inputs: Path | None) -> None:
 
 
 def add_light(parser: Parser, default: str) -> None:
-    parser.add_argument("--light", default=default, help=f'"unlit", "studio", a brightness, R,G,B, or an equirectangular image (default: {default})')
+    parser.add_argument(
+        "--light",
+        default=default,
+        help=f'"unlit", "studio", a brightness, R,G,B, or an equirectangular image (default: {default})',
+    )
 
 
 def read_light(text: str) -> "Array | None":
@@ -112,12 +147,16 @@ def progress_bar(arguments: Arguments) -> Iterator[Callable[[Progress], None]]:
     from tqdm import tqdm
 
     layout = "{desc:<20}{percentage:3.0f}% |{bar}| {elapsed}{postfix}"
-    with tqdm(total=1.0, bar_format=layout, leave=False, disable=True if arguments.json else None) as bar:
+    with tqdm(
+        total=1.0, bar_format=layout, leave=False, disable=True if arguments.json else None
+    ) as bar:
 
         def update(progress: Progress) -> None:
             bar.set_description_str(progress.stage, refresh=False)
             if progress.psnr is not None:
-                bar.set_postfix_str(f"{progress.psnr:.1f} dB, {progress.kernels} kernels", refresh=False)
+                bar.set_postfix_str(
+                    f"{progress.psnr:.1f} dB, {progress.kernels} kernels", refresh=False
+                )
             bar.update(min(progress.fraction, 0.9999) - bar.n)
 
         yield update

@@ -16,17 +16,32 @@ if TYPE_CHECKING:
 
 def _saved(texture: "Texture", output: Path, with_mesh: bool, source_bytes: int) -> dict[str, Any]:
     texture.save(output, with_mesh)
-    return {"output": str(output), **texture.summary(), "bytes": output.stat().st_size, "source_bytes": source_bytes}
+    return {
+        "output": str(output),
+        **texture.summary(),
+        "bytes": output.stat().st_size,
+        "source_bytes": source_bytes,
+    }
 
 
-def fit_file(model: Path, output: Path, options: dict[str, Any], progress: Callable[[Progress], None] | None = None) -> dict[str, Any]:
+def fit_file(
+    model: Path,
+    output: Path,
+    options: dict[str, Any],
+    progress: Callable[[Progress], None] | None = None,
+) -> dict[str, Any]:
     from hktex.api import fit_model
     from hktex.formats.models import read_model
 
     with atomic.recording_reads() as inputs:
         source = read_model(model)
     common.check_output(output, *inputs)
-    fields = _saved(fit_model(source, progress=progress, **options), output, options["with_mesh"], source.source_bytes)
+    fields = _saved(
+        fit_model(source, progress=progress, **options),
+        output,
+        options["with_mesh"],
+        source.source_bytes,
+    )
     return {**fields, "inputs": [str(path) for path in inputs]}
 
 
@@ -38,7 +53,9 @@ def _described(fields: dict[str, Any]) -> Outcome:
     ]
     lines += [f"  {name}: {psnr:.1f} dB" for name, psnr in fields["channel_psnr"].items()]
     if fields["view_psnr"] is not None:
-        lines.append(f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the surface unseen")
+        lines.append(
+            f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the surface unseen"
+        )
     return Outcome(fields, lines + [f"Note: {note}" for note in fields["notes"]])
 
 
@@ -46,7 +63,9 @@ def fit(arguments: Arguments) -> Outcome:
     """Fit kernels to the textures of a glTF, GLB, OBJ or PLY model."""
     with common.progress_bar(arguments) as progress:
         output = arguments.output or arguments.input.with_suffix(".hktex")
-        return _described(fit_file(arguments.input, output, common.fit_options(arguments), progress))
+        return _described(
+            fit_file(arguments.input, output, common.fit_options(arguments), progress)
+        )
 
 
 def fit_views(arguments: Arguments) -> Outcome:
@@ -56,19 +75,34 @@ def fit_views(arguments: Arguments) -> Outcome:
     from hktex.formats.models import read_model
     from hktex.formats.views import read_views
 
-    output, options = arguments.output or arguments.input.with_suffix(".hktex"), common.fit_options(arguments)
+    output, options = (
+        arguments.output or arguments.input.with_suffix(".hktex"),
+        common.fit_options(arguments),
+    )
     common.check_output(output, arguments.input, arguments.cameras)
     if not arguments.cameras and (arguments.images or arguments.masks):
         raise HKTexError("--images and --masks need --cameras.")
-    source, light = read_model(arguments.input, materials=not arguments.cameras), common.read_light(arguments.light)
+    source, light = (
+        read_model(arguments.input, materials=not arguments.cameras),
+        common.read_light(arguments.light),
+    )
     if with_mesh := options.pop("with_mesh"):
         options["max_bytes"] = room_beside_mesh(options["max_bytes"], source.mesh)
     with common.progress_bar(arguments) as progress:
         if arguments.cameras:
             views = read_views(arguments.cameras, arguments.images, arguments.masks)
-            texture = multiview.fit_views(source.mesh, views, light, up=arguments.up or source.up, progress=progress, **options)
+            texture = multiview.fit_views(
+                source.mesh,
+                views,
+                light,
+                up=arguments.up or source.up,
+                progress=progress,
+                **options,
+            )
         else:
-            texture = multiview.fit_synthetic_views(source, light, arguments.views, arguments.size, progress=progress, **options)
+            texture = multiview.fit_synthetic_views(
+                source, light, arguments.views, arguments.size, progress=progress, **options
+            )
     return _described(_saved(texture, output, with_mesh, source.source_bytes))
 
 
@@ -90,21 +124,43 @@ def info(arguments: Arguments) -> Outcome:
         "mesh_bytes": len(mesh),
         "options": header.options,
     }
-    return Outcome(fields, [f"{name.replace('_', ' '):<14}{value}" for name, value in fields.items() if value != {}])
+    return Outcome(
+        fields,
+        [f"{name.replace('_', ' '):<14}{value}" for name, value in fields.items() if value != {}],
+    )
 
 
 def add_commands(commands: Any) -> None:
-    parsers = common.add_command(commands, "fit", fit), common.add_command(commands, "fit-views", fit_views)
+    parsers = (
+        common.add_command(commands, "fit", fit),
+        common.add_command(commands, "fit-views", fit_views),
+    )
     for parser in parsers:
         parser.add_argument("input", type=Path, metavar="MODEL")
-        parser.add_argument("-o", "--output", type=Path, help="the .hktex file to write (default: beside the model)")
+        parser.add_argument(
+            "-o", "--output", type=Path, help="the .hktex file to write (default: beside the model)"
+        )
         common.add_fit_options(parser, from_uvs=parser is parsers[0])
     views = parsers[1]
-    views.add_argument("--cameras", type=Path, help="a transforms.json or a COLMAP text model; without it, the model is rendered")
-    views.add_argument("--images", type=Path, help="the folder of the images, if it is not the usual one")
-    views.add_argument("--masks", type=Path, help="a folder with a mask for each image: black is ignored")
+    views.add_argument(
+        "--cameras",
+        type=Path,
+        help="a transforms.json or a COLMAP text model; without it, the model is rendered",
+    )
+    views.add_argument(
+        "--images", type=Path, help="the folder of the images, if it is not the usual one"
+    )
+    views.add_argument(
+        "--masks", type=Path, help="a folder with a mask for each image: black is ignored"
+    )
     common.add_light(views, "1")
-    views.add_argument("--up", choices=("Y", "Z"), help="the up axis, which orients a light map (default: by the model's format)")
-    views.add_argument("--views", type=common.positive(int), default=48, help="how many views to render")
+    views.add_argument(
+        "--up",
+        choices=("Y", "Z"),
+        help="the up axis, which orients a light map (default: by the model's format)",
+    )
+    views.add_argument(
+        "--views", type=common.positive(int), default=48, help="how many views to render"
+    )
     views.add_argument("--size", type=common.positive(int), default=256, help="their pixels a side")
     common.add_command(commands, "info", info).add_argument("input", type=Path, metavar="FILE")

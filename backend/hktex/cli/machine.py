@@ -10,7 +10,14 @@ from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome
 
 # Module and distribution of what fitting cannot do without.
-NEEDED = {"numpy": "numpy", "scipy": "scipy", "numba": "numba", "constriction": "constriction", "PIL": "pillow", "psutil": "psutil"}
+NEEDED = {
+    "numpy": "numpy",
+    "scipy": "scipy",
+    "numba": "numba",
+    "constriction": "constriction",
+    "PIL": "pillow",
+    "psutil": "psutil",
+}
 OTHERS = ("trimesh", "mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
 
 
@@ -33,9 +40,21 @@ def doctor(arguments: Arguments) -> Outcome:
         from hktex.selftest import self_test
 
         problems += self_test(everything=arguments.compile)
-    packages = {name: version for name in (*NEEDED.values(), *OTHERS) if (version := _version(name))}
-    checks = {"fitting": " ".join(problems) or None, "rendering": probe.llvm_problem(), "cuda": probe.cuda_problem()}
-    fields = {"ok": not problems, "version": __version__, "python": sys.executable, "packages": packages, "problems": checks}
+    packages = {
+        name: version for name in (*NEEDED.values(), *OTHERS) if (version := _version(name))
+    }
+    checks = {
+        "fitting": " ".join(problems) or None,
+        "rendering": probe.llvm_problem(),
+        "cuda": probe.cuda_problem(),
+    }
+    fields = {
+        "ok": not problems,
+        "version": __version__,
+        "python": sys.executable,
+        "packages": packages,
+        "problems": checks,
+    }
     lines = [f"hktex {__version__} on Python {platform.python_version()} ({sys.executable})"]
     lines.append(", ".join(f"{name} {version}" for name, version in packages.items()))
     lines += [f"{name}: {problem or 'ok'}" for name, problem in reversed(checks.items())]
@@ -54,5 +73,9 @@ def cache(arguments: Arguments) -> Outcome:
 
 
 def add_commands(commands: Any) -> None:
-    common.add_command(commands, "doctor", doctor).add_argument("--compile", action="store_true", help="compile all CPU code ahead")
-    common.add_command(commands, "cache", cache).add_argument("--clear", action="store_true", help="delete every cached basis")
+    common.add_command(commands, "doctor", doctor).add_argument(
+        "--compile", action="store_true", help="compile all CPU code ahead"
+    )
+    common.add_command(commands, "cache", cache).add_argument(
+        "--clear", action="store_true", help="delete every cached basis"
+    )

@@ -13,7 +13,9 @@ FAILED, INTERRUPTED = 1, 130
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="hktex", description="Heat kernel textures: UV-free textures that live on the surface.")
+    parser = argparse.ArgumentParser(
+        prog="hktex", description="Heat kernel textures: UV-free textures that live on the surface."
+    )
     parser.add_argument("--version", action="version", version=f"hktex {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (fitting, batch, pictures, machine):
@@ -29,7 +31,11 @@ def main(argv: list[str] | None = None) -> int:
     try:
         outcome = arguments.run(arguments)
     except (HKTexError, MemoryError) as error:
-        message = str(error) if isinstance(error, HKTexError) else "Out of memory. Close other programs, or use a smaller input."
+        message = (
+            str(error)
+            if isinstance(error, HKTexError)
+            else "Out of memory. Close other programs, or use a smaller input."
+        )
         print(f"hktex: error: {message}", file=sys.stderr)
         if arguments.json:
             print(json.dumps({"error": message}))

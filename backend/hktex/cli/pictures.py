@@ -26,9 +26,14 @@ def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel 
         arguments.input, arguments.mesh = arguments.mesh, arguments.input
     if arguments.output:
         common.check_output(arguments.output, arguments.input, arguments.mesh)
-    data, source = atomic.read_bytes(arguments.input), arguments.mesh and read_model(arguments.mesh, materials)
+    data, source = (
+        atomic.read_bytes(arguments.input),
+        arguments.mesh and read_model(arguments.mesh, materials),
+    )
     with common.progress_bar(arguments) as progress:
-        return decode(data, source and source.mesh, f'"{arguments.input}"', report=Reporter(progress)), source
+        return decode(
+            data, source and source.mesh, f'"{arguments.input}"', report=Reporter(progress)
+        ), source
 
 
 def _start_mitsuba(arguments: Arguments) -> None:
@@ -55,10 +60,18 @@ def render(arguments: Arguments) -> Outcome:
         for frame in range(count):
             progress(Progress("Rendering", frame / count))
             azimuth = arguments.azimuth + 360 * frame / count
-            camera = orbit(scene.stage.corners.reshape(-1, 3), texture.header.up, azimuth, arguments.elevation, arguments.size)
+            camera = orbit(
+                scene.stage.corners.reshape(-1, 3),
+                texture.header.up,
+                azimuth,
+                arguments.elevation,
+                arguments.size,
+            )
             frames.append(picture(scene, camera, arguments.samples))
     write_image(arguments.output, frames)
-    return Outcome({"output": str(arguments.output), "frames": count}, [f"Wrote {arguments.output}"])
+    return Outcome(
+        {"output": str(arguments.output), "frames": count}, [f"Wrote {arguments.output}"]
+    )
 
 
 def compare(arguments: Arguments) -> Outcome:
@@ -73,12 +86,21 @@ def compare(arguments: Arguments) -> Outcome:
         raise HKTexError("Comparing needs a colour texture, and the model that it was fitted to.")
     _start_mitsuba(arguments)
     lpips = arguments.lpips and load_lpips(arguments.lpips)
-    result = pictures.compare(source, texture, common.read_light(arguments.light), arguments.size, arguments.samples, lpips)
+    result = pictures.compare(
+        source,
+        texture,
+        common.read_light(arguments.light),
+        arguments.size,
+        arguments.samples,
+        lpips,
+    )
     sampler = source.sampler(tuple(name for name, _ in texture.channels))
     surface = Goal(source.mesh, sampler, texture.channels).measure(texture.sample_all)
     if arguments.output:
         write_image(arguments.output, [result.sheet])
-    lines = [f"{name.upper().replace('_', '-'):<9}{value:.5g}" for name, value in result.figures.items()]
+    lines = [
+        f"{name.upper().replace('_', '-'):<9}{value:.5g}" for name, value in result.figures.items()
+    ]
     lines += [f"Surface PSNR, {name}: {psnr:.1f} dB" for name, psnr in surface.items()]
     return Outcome({**result.figures, "surface_psnr": surface}, lines)
 
@@ -94,30 +116,58 @@ def bake(arguments: Arguments) -> Outcome:
     uvs = None if source is None or arguments.new_layout else source.uvs
     is_new = uvs is None
     uvs = baking.new_layout(texture.mesh, arguments.resolution) if uvs is None else uvs
-    baked = baking.bake(texture, uvs, arguments.resolution, arguments.margin, not arguments.no_antialias)
+    baked = baking.bake(
+        texture, uvs, arguments.resolution, arguments.margin, not arguments.no_antialias
+    )
     maps = {name: baked.values[::-1, :, texture.columns(name)] for name, _ in texture.channels}
     files = write_baked(arguments.output, texture.mesh, uvs, maps, texture.header, is_new)
     fields = {"outputs": [str(path) for path in files], "new_layout": is_new, "notes": baked.notes}
-    return Outcome(fields, [f"Wrote {path}" for path in files] + [f"Note: {note}" for note in baked.notes])
+    return Outcome(
+        fields, [f"Wrote {path}" for path in files] + [f"Note: {note}" for note in baked.notes]
+    )
 
 
 def add_commands(commands: Any) -> None:
-    parsers = {run.__name__: common.add_command(commands, run.__name__, run) for run in (render, compare, bake)}
+    parsers = {
+        run.__name__: common.add_command(commands, run.__name__, run)
+        for run in (render, compare, bake)
+    }
     for name, parser in parsers.items():
         parser.add_argument("input", type=Path, metavar="FILE", help="a .hktex file")
-        parser.add_argument("mesh", type=Path, metavar="MODEL", nargs=None if name == "compare" else "?", help="the model that it was fitted to, unless it embeds its mesh")
+        parser.add_argument(
+            "mesh",
+            type=Path,
+            metavar="MODEL",
+            nargs=None if name == "compare" else "?",
+            help="the model that it was fitted to, unless it embeds its mesh",
+        )
         parser.add_argument("-o", "--output", type=Path, required=name != "compare")
         if name != "bake":
             parser.add_argument("--size", type=positive(int), default=512, help="pixels a side")
-            parser.add_argument("--samples", type=positive(int), default=32 if name == "render" else 8, help="samples for each pixel")
+            parser.add_argument(
+                "--samples",
+                type=positive(int),
+                default=32 if name == "render" else 8,
+                help="samples for each pixel",
+            )
             common.add_light(parser, "studio" if name == "render" else "1")
             common.add_device(parser)
-    parsers["render"].add_argument("--mode", choices=("lit", "turntable", "albedo", "outlines"), default="lit")
-    parsers["render"].add_argument("--frames", type=positive(int), default=24, help="frames of a turntable")
+    parsers["render"].add_argument(
+        "--mode", choices=("lit", "turntable", "albedo", "outlines"), default="lit"
+    )
+    parsers["render"].add_argument(
+        "--frames", type=positive(int), default=24, help="frames of a turntable"
+    )
     parsers["render"].add_argument("--azimuth", type=float, default=35)
     parsers["render"].add_argument("--elevation", type=float, default=20)
-    parsers["compare"].add_argument("--lpips", type=Path, metavar="WEIGHTS", help="torchvision's AlexNet weights, to add LPIPS")
+    parsers["compare"].add_argument(
+        "--lpips", type=Path, metavar="WEIGHTS", help="torchvision's AlexNet weights, to add LPIPS"
+    )
     parsers["bake"].add_argument("--resolution", type=positive(int), default=2048)
-    parsers["bake"].add_argument("--margin", type=int, default=8, help="pixels by which each island is extended")
-    parsers["bake"].add_argument("--new-layout", action="store_true", help="unwrap afresh even if the model has UVs")
+    parsers["bake"].add_argument(
+        "--margin", type=int, default=8, help="pixels by which each island is extended"
+    )
+    parsers["bake"].add_argument(
+        "--new-layout", action="store_true", help="unwrap afresh even if the model has UVs"
+    )
     parsers["bake"].add_argument("--no-antialias", action="store_true")

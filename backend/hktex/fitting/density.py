@@ -8,9 +8,9 @@ from scipy.spatial import cKDTree
 from hktex.arrays import Array
 from hktex.fitting.fitter import Fitter
 from hktex.kernels.model import Kernels
+from hktex.lanes import WIDTH
 from hktex.shading import fused
 from hktex.shading.fused import Batch
-from hktex.lanes import WIDTH
 from hktex.shading.table import Table, spacing_of
 
 # No kernel is spent on an error below this, a fifth of an 8-bit step.
@@ -20,12 +20,11 @@ GROWTH_ROUNDS = 18
 
 
 class Residuals(NamedTuple):
-    """A probe batch, point by point."""
+    """The worst point of each packet of a probe."""
 
     faces: Array
     barycentrics: Array
-    weights: Array
-    errors: Array  # weighted
+    errors: Array  # of the whole packet, weighted
     colours: Array  # of a kernel that would remove the error at its centre
 
 
@@ -39,22 +38,33 @@ def residuals(table: Table, batch: Batch) -> Residuals:
     faces, barycentrics = batch_points(batch)
     coverage = np.empty(len(faces), np.float32)
     values = fused.evaluate(table, faces, barycentrics, coverage)
-    base, wanted, weights = table.coefficients.bases[table.face_base[faces]], batch.targets.T, batch.weights.T
-    wanted = np.where(weights > 0, wanted, values)
-    squares = (weights * (wanted - values) ** 2).sum(1, dtype=np.float64)
-    colours = (wanted - base) * (coverage[:, None] + 1) - (values - base) * np.maximum(coverage, 1)[:, None]
-    return Residuals(faces, barycentrics, weights.max(1) * values.shape[1], squares, colours)
+    gaps = (batch.targets - values.T) * (batch.weights > 0)
+    squares, weights = (batch.weights * gaps * gaps).sum(0), batch.weights.max(0) * len(gaps)
+    # One point a packet at most: its neighbours would only make twins.
+    errors = np.where(squares > NEGLIGIBLE_ERROR * weights, squares, 0).reshape(-1, WIDTH)
+    worst = np.arange(0, len(faces), WIDTH) + errors.argmax(1)
+    blend, coverage = (
+        values[worst] - table.coefficients.bases[table.face_base[batch.faces]],
+        coverage[worst, None],
+    )
+    colours = (blend + gaps.T[worst]) * (coverage + 1) - blend * np.maximum(coverage, 1)
+    return Residuals(batch.faces, barycentrics[worst], errors @ np.ones(WIDTH), colours)
 
 
 def probe(fitter: Fitter, points_per_kernel: int = PROBE_POINTS_PER_KERNEL) -> tuple[Table, Batch]:
     table = fitter.host_table()
-    return table, fitter.target.probe(table, max(points_per_kernel * fitter.settings.kernels, 16384))
+    return table, fitter.target.probe(
+        table, max(points_per_kernel * fitter.settings.kernels, 16384)
+    )
 
 
 def source_places(fitter: Fitter) -> Array:
     """(K, 3) positions of the sources, on a surface of area 1."""
     mesh, kernels = fitter.model.mesh, fitter.kernels
-    return mesh.positions(kernels.faces, mesh.to_barycentrics(kernels.faces, kernels.points)) / mesh.scale
+    return (
+        mesh.positions(kernels.faces, mesh.to_barycentrics(kernels.faces, kernels.points))
+        / mesh.scale
+    )
 
 
 def spared(fitter: Fitter, weakest: Array) -> Array:
@@ -67,7 +77,9 @@ def spared(fitter: Fitter, weakest: Array) -> Array:
         places = source_places(fitter)[weakest]
         radii = fitter.model.step_units(fitter.kernels.shapes[weakest])[:, :2].mean(1)
         distances, others = cKDTree(places).query(places, np.arange(1, min(12, len(weakest)) + 1))
-        shielded = (others < np.arange(len(weakest))[:, None]) & (distances < 1.2 * (radii[:, None] + radii[others]))
+        shielded = (others < np.arange(len(weakest))[:, None]) & (
+            distances < 1.2 * (radii[:, None] + radii[others])
+        )
         keep[weakest[~shielded.any(1)]] = False
     return keep
 
@@ -75,24 +87,24 @@ def spared(fitter: Fitter, weakest: Array) -> Array:
 def new_kernels(fitter: Fitter, found: Residuals, count: int, rng: np.random.Generator) -> Kernels:
     """Up to `count` kernels at points drawn by error, each sized by its neighbours."""
     mesh, settings = fitter.model.mesh, fitter.settings
-    errors = np.where(found.errors > NEGLIGIBLE_ERROR * found.weights, found.errors, 0)
-    # One point a packet at most: its neighbours would only make twins.
-    leaders = np.arange(0, len(errors), WIDTH) + errors.reshape(-1, WIDTH).argmax(1)
-    chances = errors.reshape(-1, WIDTH).sum(1)
-    count = min(count, np.count_nonzero(chances))
+    count = min(count, int(np.count_nonzero(found.errors)))
     if count <= 0:
         return Kernels.none(found.colours.shape[1])
-    picks = leaders[np.argsort(-chances / rng.exponential(size=len(chances)))[:count]]
+    picks = np.argsort(-found.errors / rng.exponential(size=len(found.errors)))[:count]
     faces, barycentrics = found.faces[picks], found.barycentrics[picks].astype(np.float64)
 
     places = mesh.positions(faces, barycentrics) / mesh.scale
     distances, _ = cKDTree(np.concatenate([source_places(fitter), places])).query(places, [2, 3, 4])
     spacing = spacing_of(settings.kernels)
-    radii = np.clip(settings.new_size * distances.mean(1), 0.03 * spacing, 0.9 * settings.max_scale * spacing)
+    radii = np.clip(
+        settings.new_size * distances.mean(1), 0.03 * spacing, 0.9 * settings.max_scale * spacing
+    )
     points = mesh.to_frame(faces, barycentrics)
     shapes = fitter.model.round_shapes(radii, rng.uniform(0, np.pi, count))
     limit = settings.colour_limit
-    return Kernels(faces, points, shapes, (settings.new_contrast * found.colours[picks]).clip(-limit, limit))
+    return Kernels(
+        faces, points, shapes, (settings.new_contrast * found.colours[picks]).clip(-limit, limit)
+    )
 
 
 class WorthControl:
@@ -103,23 +115,30 @@ class WorthControl:
         settings = fitter.settings
         last = settings.growth_share * settings.steps
         rounds = np.linspace(0, last, GROWTH_ROUNDS + 1)[1:]
-        later = np.arange(last, 0.75 * settings.steps, max(last / GROWTH_ROUNDS, 0.02 * settings.steps))[1:]
+        later = np.arange(
+            last, 0.75 * settings.steps, max(last / GROWTH_ROUNDS, 0.02 * settings.steps)
+        )[1:]
         self._growth = settings.on_rebuilds(rounds)
         self._rounds = self._growth | settings.on_rebuilds(later)
 
+    def is_due(self, step: int) -> bool:
+        return step in self._rounds
+
     def adjust(self, step: int) -> None:
-        """Settle the kernels, and exchange some if a round is due."""
+        """Settle the kernels, and exchange some."""
         fitter, settings = self._fitter, self._fitter.settings
-        if step not in self._rounds:
-            fitter.settle()
-            return
         table, batch = probe(fitter)
         fitter.settle()
         keep = np.ones(len(fitter), bool)
         if settings.prune:
             worth = np.where(fitter.free.all(1), fused.usage(table, batch).worth, np.inf)
             weakest = np.argsort(worth, kind="stable")[: int(settings.relocation * len(fitter))]
-            keep = spared(fitter, weakest[worth[weakest] < settings.least_worth * fitter.target.error / settings.kernels])
+            keep = spared(
+                fitter,
+                weakest[
+                    worth[weakest] < settings.least_worth * fitter.target.error / settings.kernels
+                ],
+            )
         added = None
         if settings.densify:
             rounds_left = max(sum(later >= step for later in self._growth), 1)

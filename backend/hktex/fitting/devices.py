@@ -49,7 +49,9 @@ def memory_errors() -> Iterator[None]:
 
 def is_out_of_memory(error: BaseException) -> bool:
     text = str(error).lower()
-    return isinstance(error, MemoryError) or any(sign in text for sign in ("out of memory", "can't allocate memory"))
+    return isinstance(error, MemoryError) or any(
+        sign in text for sign in ("out of memory", "can't allocate memory")
+    )
 
 
 def choose_device(name: str) -> Device:

@@ -10,10 +10,10 @@ from hktex.fitting.settings import Settings
 from hktex.fitting.targets import Target
 from hktex.kernels.model import COLOUR, GEOMETRY, OFFSET, SHAPE, Geometry, KernelModel, Kernels
 from hktex.shading.binning import bin_footprints
-from hktex.surface.grid import Grid, describe_cells
 from hktex.shading.ranking import limited
 from hktex.shading.table import Coefficients, Table, spacing_of
 from hktex.surface.geodesics import exponential_map
+from hktex.surface.grid import Grid, describe_cells
 
 # Supports are listed this much larger than they are, to stay valid until the next rebuild.
 LIST_MARGIN = 1.12
@@ -79,7 +79,9 @@ class Fitter:
         everything = self.kernels + added
         rows = np.flatnonzero(np.r_[keep, np.ones(len(added), bool)])
         rows = rows[np.argsort(everything.faces[rows], kind="stable")]
-        self.free = np.concatenate([self.free, np.ones((len(added), self.free.shape[1]), bool)])[rows]
+        self.free = np.concatenate([self.free, np.ones((len(added), self.free.shape[1]), bool)])[
+            rows
+        ]
         self.origin = np.r_[self.origin, np.full(len(added), -1)][rows]
         self.moments.select(rows)
         self.assign(everything[rows])
@@ -104,9 +106,13 @@ class Fitter:
         model = self.model
         self.footprints = model.footprints(self.kernels, self.values)
         geometry = Geometry(*map(to_host, self.footprints.geometry(self.values)))
-        self.lists = bin_footprints(self.grid, self.footprints.kernel, self.footprints.face, geometry, LIST_MARGIN)
+        self.lists = bin_footprints(
+            self.grid, self.footprints.kernel, self.footprints.face, geometry, LIST_MARGIN
+        )
         if model.blend_limit is not None:
-            self.lists = limited(self.host_table(), describe_cells(model.mesh, self.grid), model.blend_limit).lists
+            self.lists = limited(
+                self.host_table(), describe_cells(model.mesh, self.grid), model.blend_limit
+            ).lists
         self._set_limits()
 
     def freeze(self, rows: Array | slice, columns: slice) -> None:
@@ -118,17 +124,26 @@ class Fitter:
         model, settings, shapes = self.model, self.settings, self.kernels.shapes
         rates = np.full(self.free.shape, settings.colour_rate, np.float32)
         rates[:, OFFSET] = settings.position_rate
-        rates[:, SHAPE] = settings.angle_rate, settings.scale_rate, settings.size_rate, settings.sharpness_rate
+        rates[:, SHAPE] = (
+            settings.angle_rate,
+            settings.scale_rate,
+            settings.size_rate,
+            settings.sharpness_rate,
+        )
         if settings.relative_steps:
             rates[:, GEOMETRY] *= model.step_units(shapes)
         high = np.full(self.free.shape, settings.colour_limit, np.float32)
         high[:, OFFSET] = np.inf
         low = -high
-        low[:, SHAPE], high[:, SHAPE] = model.bounds(settings.max_scale * spacing_of(settings.kernels))
+        low[:, SHAPE], high[:, SHAPE] = model.bounds(
+            settings.max_scale * spacing_of(settings.kernels)
+        )
         # A strained chart does harm in proportion to its kernel's contrast.
         contrast = np.abs(self.kernels.colours).max(1, initial=0) + 1e-3
         tolerated = settings.strain_tolerance * np.sqrt(self.target.error) / contrast
-        self.footprints.tighten(high[:, SHAPE], np.maximum(tolerated, settings.max_strain), self._factor)
+        self.footprints.tighten(
+            high[:, SHAPE], np.maximum(tolerated, settings.max_strain), self._factor
+        )
         self._rates = self.device.put(rates * self.free)
         self._low = self.device.put(np.where(self.free, low, -np.inf))
         self._high = self.device.put(np.where(self.free, np.maximum(high, low), np.inf))
@@ -150,7 +165,9 @@ class Fitter:
         """One step of descent, with the rates scaled by the schedules' factors."""
         xp, values, self._factor = namespace(self.values), self.values, factor
         d_table = self.target.gradient(self.table())
-        gradient = xp.concatenate([self.footprints.backward(values, d_table.geometry), d_table.colours], 1)
+        gradient = xp.concatenate(
+            [self.footprints.backward(values, d_table.geometry), d_table.colours], 1
+        )
         projected = self.settings.bounds == "projection"
         if not projected:
             gradient = gradient * optimiser.activation_slope(values, self._low, self._high)

@@ -22,7 +22,9 @@ def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) ->
     try:
         values = np.asarray(answer, np.float32)
     except (TypeError, ValueError) as error:
-        raise HKTexError(f"The colour function did not return an array of numbers: {error}") from error
+        raise HKTexError(
+            f"The colour function did not return an array of numbers: {error}"
+        ) from error
     if values.ndim != 2 or len(values) != len(faces) or values.shape[1] == 0:
         raise HKTexError(
             f"The colour function returned shape {values.shape} for {len(faces)} points; "
@@ -54,13 +56,17 @@ class Goal:
     def values(self, faces: Array, barycentrics: Array) -> Array:
         values = checked_values(self.colour, faces, barycentrics)
         if values.shape[1] != self.width:
-            raise HKTexError(f"The colour function returned {values.shape[1]} channels, not {self.width}.")
+            raise HKTexError(
+                f"The colour function returned {values.shape[1]} channels, not {self.width}."
+            )
         return values
 
     def channel_weights(self) -> Array:
         """(C,) weights. Errors are summed over channels, and those of the first group add up to 1."""
         main = ("alpha", self.channels[0][0])
-        weights = [[1.0 if name in main else self.material_weight] * width for name, width in self.channels]
+        weights = [
+            [1.0 if name in main else self.material_weight] * width for name, width in self.channels
+        ]
         return np.concatenate(weights).astype(np.float32) / self.channels[0][1]
 
     def weighted(self, point_weights: Array, targets: Array) -> Array:
@@ -76,7 +82,9 @@ class Goal:
 
     def measure(self, sample: ColourFunction, seed: int = 0) -> dict[str, float]:
         """Surface PSNR of each channel group, at points that no fit has seen."""
-        faces, barycentrics = self.mesh.random_points(MEASURE_POINTS, np.random.default_rng([seed, 1]))
+        faces, barycentrics = self.mesh.random_points(
+            MEASURE_POINTS, np.random.default_rng([seed, 1])
+        )
         wanted = self.values(faces, barycentrics)
         squares = (sample(faces, barycentrics) - wanted) ** 2
         slices = channel_slices(self.channels)

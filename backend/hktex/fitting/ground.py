@@ -38,7 +38,10 @@ def find_cuts(goal: Goal, kernels: int, contrast: float) -> Array:
     if contrast == 0 or len(sides) == 0:
         return sides[:0]
     gains = np.concatenate(
-        [_cut_gains(goal, part, spacing, contrast) for part in np.array_split(sides, len(sides) // 200_000 + 1)]
+        [
+            _cut_gains(goal, part, spacing, contrast)
+            for part in np.array_split(sides, len(sides) // 200_000 + 1)
+        ]
     )
     best = np.argsort(-gains, kind="stable")[:kernels]
     return np.sort(mesh.rings[sides[best[gains[best] > 0]]]).astype(np.int64)
@@ -51,16 +54,22 @@ def _cut_gains(goal: Goal, sides: Array, spacing: float, contrast: float) -> Arr
     near = [_beside(goal, *half, spacing) for half in halves]
     far = [_beside(goal, *half, 3 * spacing) for half in halves]
     jump = ((near[0] - near[1]) ** 2 @ weights).mean(1)
-    variation = sum(((own - deeper) ** 2 @ weights).mean(1) for own, deeper in zip(near, far, strict=True))
+    variation = sum(
+        ((own - deeper) ** 2 @ weights).mean(1) for own, deeper in zip(near, far, strict=True)
+    )
     length = mesh.side_lengths.ravel()[sides] / spacing
     return ((jump - 2 * variation) * np.minimum(length, 1) - contrast**2) * length
 
 
-def choose_ground(goal: Goal, cuts: Array, rings: Array, kernels: int, rng: np.random.Generator) -> Ground:
+def choose_ground(
+    goal: Goal, cuts: Array, rings: Array, kernels: int, rng: np.random.Generator
+) -> Ground:
     """Give each sizeable patch its median, which leaves the most area with nothing to add."""
     areas = np.bincount(face_patches(rings), goal.mesh.areas)
     largest = np.argsort(-areas, kind="stable")[: kernels // 2]
-    patches = np.sort(largest[areas[largest] > LEAST_PATCH / kernels]) if len(areas) > 1 else largest[:0]
+    patches = (
+        np.sort(largest[areas[largest] > LEAST_PATCH / kernels]) if len(areas) > 1 else largest[:0]
+    )
     faces, barycentrics = goal.mesh.random_points(30_000 + 20 * len(patches), rng)
     values, rows = goal.values(faces, barycentrics), face_bases(rings, patches)[faces]
     counts = np.bincount(rows, minlength=len(patches) + 1)

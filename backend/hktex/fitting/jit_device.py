@@ -33,7 +33,8 @@ class JitDevice(Device):
         values = self._table.evaluate(faces, *(backend.Float(row[points]) for row in batch.points))
         weights = np.broadcast_to(batch.weights, batch.targets.shape)
         errors = sum(
-            backend.Float(np.array(weight[points])) * dr.square(value - backend.Float(target[points]))
+            backend.Float(np.array(weight[points]))
+            * dr.square(value - backend.Float(target[points]))
             for value, target, weight in zip(values, batch.targets, weights, strict=True)
         )
         dr.backward(errors / 2)
@@ -44,7 +45,10 @@ class JitDevice(Device):
             size = min(self._packets_at_once, len(batch.cells))
             try:
                 self._table.load(table, differentiable=True)
-                errors = [self._backward(batch, slice(start, start + size)) for start in range(0, len(batch.cells), size)]
+                errors = [
+                    self._backward(batch, slice(start, start + size))
+                    for start in range(0, len(batch.cells), size)
+                ]
                 return self._table.gradient(), np.concatenate(errors)
             except (MemoryError, RuntimeError) as error:
                 if not is_out_of_memory(error) or size <= LEAST_PACKETS:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hktex.arrays import Array
-from hktex.parallel import compiled, inlined
 from hktex.lanes import WIDTH, load, store
+from hktex.parallel import compiled, inlined
 
 WRAP_MODES = ("repeat", "clamp", "mirror")
 REPEAT, CLAMP, MIRROR = range(3)
@@ -48,7 +48,9 @@ def _taps(coordinate: float, size: int, mode: int, nearest: bool) -> tuple[int, 
 
 
 @compiled
-def _look_up(lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, values: Array) -> None:
+def _look_up(
+    lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, values: Array
+) -> None:
     rows, uvs, scale, channels = lookup.rows, lookup.uvs, np.float32(lookup.scale), values.shape[1]
     width, height = rows.shape[1] // channels, len(rows)
     for point in range(len(faces)):
@@ -65,7 +67,9 @@ def _look_up(lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, va
             store(pair, 0, 0, lower + (load(rows, high, left * channels) - lower) * up)
         else:
             for place in range(2 * channels):
-                column = left * channels + place if place < channels else (right - 1) * channels + place
+                column = (
+                    left * channels + place if place < channels else (right - 1) * channels + place
+                )
                 pair[0, place] = rows[low, column] * (1 - up) + rows[high, column] * up
         for channel in range(np.uint64(channels)):
             near, far = pair[0, channel], pair[0, channel + np.uint64(channels)]
@@ -73,11 +77,18 @@ def _look_up(lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, va
 
 
 def look_up(
-    image: Array, uvs: Array, wrap: tuple[str, str], nearest: bool, faces: Array, barycentrics: Array
+    image: Array,
+    uvs: Array,
+    wrap: tuple[str, str],
+    nearest: bool,
+    faces: Array,
+    barycentrics: Array,
 ) -> Array:
     """(n, C) bilinear or nearest values of a contiguous (H, W, C <= 4) image, bottom row first."""
     values = np.empty((len(faces), image.shape[2]), np.float32)
     wrap_u, wrap_v = (WRAP_MODES.index(mode) for mode in wrap)
-    lookup = _Lookup(image.reshape(len(image), -1), uvs, 1 / full_scale(image), wrap_u, wrap_v, nearest)
+    lookup = _Lookup(
+        image.reshape(len(image), -1), uvs, 1 / full_scale(image), wrap_u, wrap_v, nearest
+    )
     _look_up(lookup, faces, barycentrics, np.empty((1, WIDTH), np.float32), values)
     return values

@@ -1,5 +1,7 @@
 """The one optimisation loop, shared by both kernel models and by every kind of target."""
 
+import math
+
 import numpy as np
 
 from hktex.colour import psnr
@@ -9,13 +11,20 @@ from hktex.fitting.optimiser import rate_factor
 from hktex.fitting.paper_control import PaperControl, initial_kernels
 from hktex.progress import Reporter
 
+# In rebuild intervals at the full rate.
+STALE_TRAVEL = 0.8
+
 
 def _place_first_kernels(fitter: Fitter, rng: np.random.Generator) -> None:
     settings = fitter.settings
     count = max(round(settings.initial_share * settings.kernels), 1) - len(fitter)
     if count > 0:
         by_error = settings.initialisation == "error"
-        added = new_kernels(fitter, residuals(*probe(fitter)), count, rng) if by_error else initial_kernels(fitter, count, rng)
+        added = (
+            new_kernels(fitter, residuals(*probe(fitter)), count, rng)
+            if by_error
+            else initial_kernels(fitter, count, rng)
+        )
         fitter.exchange(np.ones(len(fitter), bool), added)
 
 
@@ -24,15 +33,28 @@ def optimise(fitter: Fitter, rng: np.random.Generator, report: Reporter) -> None
     settings = fitter.settings
     control = (WorthControl if settings.density_control == "worth" else PaperControl)(fitter, rng)
     _place_first_kernels(fitter, rng)
+    travelled = math.inf
     for step in range(settings.steps if len(fitter) else 0):
+        factors = [
+            rate_factor(own, step, settings)
+            for own in (settings.schedule, settings.position_schedule)
+        ]
         if step % settings.rebuild_every == 0:
-            if step:
-                control.adjust(step)
-                report("Fitting", step / settings.steps, psnr(fitter.target.error), len(fitter))
-            fitter.rebuild()
-        fitter.step(
-            rate_factor(settings.schedule, step, settings),
-            rate_factor(settings.position_schedule, step, settings),
-        )
+            # As the rates fall, kernels move less, and the table stays valid for longer.
+            if control.is_due(step) or travelled > STALE_TRAVEL * settings.rebuild_every:
+                if control.is_due(step):
+                    control.adjust(step)
+                else:
+                    fitter.settle()
+                fitter.rebuild()
+                travelled = 0
+            report(
+                "Fitting",
+                step / settings.steps,
+                psnr(fitter.target.error) if step else None,
+                len(fitter),
+            )
+        fitter.step(*factors)
+        travelled += max(factors)
     fitter.settle()
     fitter.rebuild()

@@ -62,7 +62,9 @@ class Moments:
             setattr(self, name, xp.concatenate([state, blank])[index])
 
 
-def projected_step(values: DeviceArray, step: DeviceArray, low: DeviceArray, high: DeviceArray) -> DeviceArray:
+def projected_step(
+    values: DeviceArray, step: DeviceArray, low: DeviceArray, high: DeviceArray
+) -> DeviceArray:
     xp = namespace(values)
     return xp.minimum(xp.maximum(values - step, low), high)
 
@@ -76,7 +78,9 @@ def activation_slope(values: DeviceArray, low: DeviceArray, high: DeviceArray) -
     return xp.where(bounded, (high - low) * share * (1 - share), 1)
 
 
-def activated_step(values: DeviceArray, step: DeviceArray, low: DeviceArray, high: DeviceArray) -> DeviceArray:
+def activated_step(
+    values: DeviceArray, step: DeviceArray, low: DeviceArray, high: DeviceArray
+) -> DeviceArray:
     """Step the latents of `activation_slope`."""
     xp = namespace(values)
     bounded = xp.isfinite(high - low)

@@ -49,9 +49,13 @@ def initial_kernels(fitter: Fitter, count: int, rng: np.random.Generator) -> Ker
     faces, barycentrics = batch_points(batch)
     on_gradients = count // 2 if settings.initialisation == "gradient" else 0
     pool = rng.permutation(len(faces))[: OVERSAMPLING * count]
-    picks = pool[farthest_points(mesh.positions(faces[pool], barycentrics[pool]), count - on_gradients)]
+    picks = pool[
+        farthest_points(mesh.positions(faces[pool], barycentrics[pool]), count - on_gradients)
+    ]
     # The spread of the colours in a packet, which covers one cell, measures their gradient.
-    steepness = batch.targets.reshape(len(batch.targets), -1, WIDTH).std(2).sum(0) + np.float64(1e-9)
+    steepness = batch.targets.reshape(len(batch.targets), -1, WIDTH).std(2).sum(0) + np.float64(
+        1e-9
+    )
     packets = rng.choice(len(steepness), on_gradients, p=steepness / steepness.sum())
     picks = np.r_[picks, packets * WIDTH + rng.integers(0, WIDTH, on_gradients)]
 
@@ -59,8 +63,16 @@ def initial_kernels(fitter: Fitter, count: int, rng: np.random.Generator) -> Ker
     if settings.initialisation == "farthest":
         colours = rng.uniform(-1, 1, colours.shape)
         colours -= colours.mean(0)
-    placed = Kernels(faces[picks], mesh.to_frame(faces[picks], barycentrics[picks]), np.zeros((count, 4)), colours)
-    return replace(placed, shapes=fitter.model.random_shapes(placed, spacing_of(count), settings.least_threshold, rng))
+    placed = Kernels(
+        faces[picks],
+        mesh.to_frame(faces[picks], barycentrics[picks]),
+        np.zeros((count, 4)),
+        colours,
+    )
+    return replace(
+        placed,
+        shapes=fitter.model.random_shapes(placed, spacing_of(count), settings.least_threshold, rng),
+    )
 
 
 def split(fitter: Fitter, kernels: Kernels) -> Kernels:
@@ -68,23 +80,31 @@ def split(fitter: Fitter, kernels: Kernels) -> Kernels:
     model = fitter.model
     angles, distances, shapes = model.halves(kernels)
     vectors = distances[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
-    walks = [exponential_map(model.mesh, kernels.faces, kernels.points, sign * vectors, model.rings) for sign in (1, -1)]
-    first, second = (Kernels(walk.faces, walk.points, model.transported(shapes, walk), kernels.colours) for walk in walks)
+    walks = [
+        exponential_map(model.mesh, kernels.faces, kernels.points, sign * vectors, model.rings)
+        for sign in (1, -1)
+    ]
+    first, second = (
+        Kernels(walk.faces, walk.points, model.transported(shapes, walk), kernels.colours)
+        for walk in walks
+    )
     return first + second
 
 
 class PaperControl:
     def __init__(self, fitter: Fitter, rng: np.random.Generator) -> None:
         self._fitter, settings = fitter, fitter.settings
-        self._densify = settings.on_rebuilds(DENSIFY_AT * settings.steps) if settings.densify else set()
+        self._densify = (
+            settings.on_rebuilds(DENSIFY_AT * settings.steps) if settings.densify else set()
+        )
         self._prune = settings.on_rebuilds(PRUNE_AT * settings.steps) if settings.prune else set()
 
+    def is_due(self, step: int) -> bool:
+        return step in self._densify | self._prune
+
     def adjust(self, step: int) -> None:
-        """Settle the kernels, and exchange some if a round is due."""
+        """Settle the kernels, and exchange some."""
         fitter, settings = self._fitter, self._fitter.settings
-        if step not in self._densify | self._prune:
-            fitter.settle()
-            return
         table, batch = probe(fitter, 40)
         usage, kernels = fused.usage(table, batch), fitter.settle()
         # The paper sums over every step of a window. One large batch, scaled, estimates those sums.

@@ -25,7 +25,12 @@ class PoolSampler:
             points = (packets[:, None] * WIDTH + np.arange(WIDTH)).ravel()
             coordinates, targets, weights = (part.take(points, 1) for part in pool[2:])
             weights *= len(pool.cells) / len(packets)
-            drawn.append((Batch(pool.cells[packets], pool.faces[packets], coordinates, targets, weights), packets))
+            drawn.append(
+                (
+                    Batch(pool.cells[packets], pool.faces[packets], coordinates, targets, weights),
+                    packets,
+                )
+            )
         return drawn
 
     def record(self, batch: Batch, note: Array, errors: Array) -> float:

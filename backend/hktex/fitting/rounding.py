@@ -20,8 +20,9 @@ from hktex.shading import fused
 SENSITIVITY_PROBES = 12
 COLOUR_ROUNDS = 3
 RETRIES = 5
-# In tolerances: the error from which a rounding counts as harmful, and what a kernel must save.
-HARM, LEAST_WORTH = 60, 20
+# In tolerances: the error from which a rounding counts as harmful, what a kernel must save,
+# and what a typical one should.
+HARM, LEAST_WORTH, TYPICAL_WORTH = 60, 15, 150
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Arra
         squares[:, COLOUR] += d_table.colours**2
     squares[:, GEOMETRY] *= fitter.model.step_units(fitter.kernels.shapes) ** 2
     squares /= SENSITIVITY_PROBES
-    return squares[:, GEOMETRY].mean(1), squares[:, COLOUR].max(1) / 2 + squares[:, COLOUR].mean(1) / 2
+    return squares[:, GEOMETRY].mean(1), squares[:, COLOUR].max(1) / 2 + squares[:, COLOUR].mean(
+        1
+    ) / 2
 
 
 def _levels(sensitivity: Array, tolerance: float, least: int) -> Array:
@@ -78,13 +81,24 @@ class Rounder:
     """
 
     def __init__(
-        self, fitter: Fitter, ground: Ground, kept: KernelCodes | None, budget: Budget | None, rng: np.random.Generator
+        self,
+        fitter: Fitter,
+        ground: Ground,
+        kept: KernelCodes | None,
+        budget: Budget | None,
+        rng: np.random.Generator,
     ) -> None:
         self._fitter, self._rng, self._kept, self._budget = fitter, rng, kept, budget
-        self.ground = replace(ground, bases=np.round(to_host(fitter.bases) * ground.steps).astype(np.int64))
-        fitter.bases, fitter.bases_free = fitter.device.put(self.ground.values().astype(np.float32)), False
-        error = max(fitter.target.error, fitter.settings.error_floor, 1e-12)
-        self._tolerance = fitter.settings.rounding_share * error / max(fitter.free.sum(), 1)
+        self.ground = replace(
+            ground, bases=np.round(to_host(fitter.bases) * ground.steps).astype(np.int64)
+        )
+        fitter.bases, fitter.bases_free = (
+            fitter.device.put(self.ground.values().astype(np.float32)),
+            False,
+        )
+        share = max(fitter.settings.rounding_share, 1e-6) / max(fitter.free.sum(), 1)
+        self._finest = share * max(fitter.settings.error_floor, 1e-12)
+        self._tolerance = max(share * fitter.target.error, self._finest)
         self._prune()
         self._fixed = ~fitter.free.any(1)
         self._shape_cost, self._colour_cost = sensitivities(fitter, rng)
@@ -97,6 +111,9 @@ class Rounder:
         fitter = self._fitter
         for _ in range(6 if fitter.settings.prune else 0):
             worth = np.where(fitter.free.any(1), self._worth(), np.inf)
+            # On noisy sources most error is beyond any kernel, and says little about a bit's price.
+            typical = np.median(worth[np.isfinite(worth)]) if np.isfinite(worth).any() else 0
+            self._tolerance = min(self._tolerance, max(typical / TYPICAL_WORTH, self._finest))
             order = np.argsort(worth, kind="stable")
             keep = spared(fitter, order[worth[order] < LEAST_WORTH * self._tolerance])
             fitter.exchange(keep)
@@ -107,10 +124,14 @@ class Rounder:
     def _codes(self, kernels: Kernels, levels: Array) -> KernelCodes:
         model, precision = self._fitter.model, codes.precision_of(levels)
         shapes = model.shape_codes(kernels.shapes, precision)
-        offsets = codes.offset_codes(model, replace(kernels, shapes=model.coded_shapes(shapes, precision)), levels)
+        offsets = codes.offset_codes(
+            model, replace(kernels, shapes=model.coded_shapes(shapes, precision)), levels
+        )
         colour_levels = _levels(self._colour_cost, self._tolerance, 2)
         colours = codes.colour_codes(kernels.colours, colour_levels)
-        result = KernelCodes(kernels.faces.astype(np.int64), levels, shapes, offsets, colour_levels, colours)
+        result = KernelCodes(
+            kernels.faces.astype(np.int64), levels, shapes, offsets, colour_levels, colours
+        )
         if self._kept is not None:
             for name, column in vars(result).items():
                 column[self._fixed] = getattr(self._kept, name)[self._fitter.origin[self._fixed]]
@@ -138,10 +159,15 @@ class Rounder:
         On a tight curve a tiny move can reroute a chart, which no derivative foresees.
         """
         fitter, model, values = self._fitter, self._fitter.model, to_host(self._fitter.values)
-        charted = replace(fitter.kernels, colours=np.where(self._fixed[:, None], fitter.kernels.colours, values[:, COLOUR]))
+        charted = replace(
+            fitter.kernels,
+            colours=np.where(self._fixed[:, None], fitter.kernels.colours, values[:, COLOUR]),
+        )
         moves = rotate(values[:, OFFSET], model.step_axes(charted.shapes))
         before, batch = probe(fitter, 24)
-        batch = batch._replace(targets=np.ascontiguousarray(fused.evaluate(before, *batch_points(batch)).T))
+        batch = batch._replace(
+            targets=np.ascontiguousarray(fused.evaluate(before, *batch_points(batch)).T)
+        )
         for attempt in range(RETRIES):
             exact = replace(charted, points=charted.points + moves)
             rounded = self._codes(exact, levels)
@@ -149,7 +175,9 @@ class Rounder:
                 fitter.assign(replace(codes.decode_kernels(model, rounded), colours=exact.colours))
             else:
                 shapes = model.coded_shapes(rounded.shapes, codes.precision_of(rounded.levels))
-                fitter.assign(replace(exact, shapes=np.where(self._fixed[:, None], exact.shapes, shapes)))
+                fitter.assign(
+                    replace(exact, shapes=np.where(self._fixed[:, None], exact.shapes, shapes))
+                )
             fitter.rebuild()
             harm = fused.usage(fitter.host_table(), batch).blame / (HARM * self._tolerance)
             # Slight harm that two finer levels have not cured is a neighbour's doing.
@@ -162,7 +190,10 @@ class Rounder:
 
     def _round_colours(self, rounded: KernelCodes, rows: Array) -> None:
         """Round these rows in place, coarsely enough to keep the budget."""
-        colours, budget = to_host(self._fitter.values)[rows, COLOUR].astype(np.float64), self._budget
+        colours, budget = (
+            to_host(self._fitter.values)[rows, COLOUR].astype(np.float64),
+            self._budget,
+        )
 
         def fits(tolerance: float) -> bool:
             rounded.colour_levels[rows] = _levels(self._colour_cost[rows], tolerance, 2)
@@ -201,6 +232,9 @@ class Rounder:
         if budget is None or budget.weigh(rounded, self.ground) <= budget.max_bytes:
             return rounded
         rows = np.argsort(-self._worth(), kind="stable")
-        while len(rows) and (excess := budget.weigh(rounded[np.sort(rows)], self.ground) - budget.max_bytes) > 0:
+        while (
+            len(rows)
+            and (excess := budget.weigh(rounded[np.sort(rows)], self.ground) - budget.max_bytes) > 0
+        ):
             rows = rows[: -(excess // 8 + 1)]
         return rounded[np.sort(rows)]

@@ -4,10 +4,10 @@ import numpy as np
 
 from hktex.arrays import Array
 from hktex.fitting.goal import Goal
+from hktex.lanes import WIDTH
 from hktex.parallel import compiled, in_chunks
 from hktex.shading.fused import Batch
 from hktex.surface.grid import Cells, Grid, describe_cells
-from hktex.lanes import WIDTH
 
 # Share of a cell's running error that one visit replaces.
 ERROR_UPDATE = 0.3
@@ -78,7 +78,9 @@ def _record(chosen: Array, errors: Array, weights: Array, running: Array) -> flo
 class CellSampler:
     """Draws cells partly by area and partly by the root of their running error."""
 
-    def __init__(self, goal: Goal, grid: Grid, uniform_share: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, goal: Goal, grid: Grid, uniform_share: float, rng: np.random.Generator
+    ) -> None:
         self.goal, self.grid, self._uniform_share, self._rng = goal, grid, uniform_share, rng
         self.cells = describe_cells(goal.mesh, grid)
         importance = 1.0 if goal.importance is None else goal.importance[self.cells.face]
@@ -99,9 +101,15 @@ class CellSampler:
         packets = max(size // WIDTH, 1)
         cumulative, count = np.cumsum(chances), packets * WIDTH
         cell_weights = self._square_mass / np.maximum(chances * packets, 1e-30)
-        starts, shifts = self._rng.random(batches), self._rng.random((batches, packets, 2), np.float32)
+        starts, shifts = (
+            self._rng.random(batches),
+            self._rng.random((batches, packets, 2), np.float32),
+        )
         chosen, faces = np.empty((batches, packets), np.int32), np.empty((batches, count), np.int64)
-        barycentrics, points = np.empty((batches, count, 3), np.float32), np.empty((batches, 2, count), np.float32)
+        barycentrics, points = (
+            np.empty((batches, count, 3), np.float32),
+            np.empty((batches, 2, count), np.float32),
+        )
         plain = np.empty((batches, 1, count), np.float32)
 
         def place(start: int, stop: int) -> None:
@@ -111,7 +119,9 @@ class CellSampler:
                 _scatter(self.grid, self.cells, chosen[i], shifts[i], cell_weights, *outputs)
 
         in_chunks(place, batches, 1)
-        values = self.goal.values(faces.ravel(), barycentrics.reshape(-1, 3)).reshape(batches, count, -1)
+        values = self.goal.values(faces.ravel(), barycentrics.reshape(-1, 3)).reshape(
+            batches, count, -1
+        )
 
         def assemble(start: int, stop: int) -> list[tuple[Batch, Array]]:
             drawn = []

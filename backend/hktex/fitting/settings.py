@@ -10,6 +10,8 @@ from hktex.limits import MAX_KERNELS, check_limit
 
 # The paper's power for coarse meshes, and where a mesh counts as one.
 COARSE_POWER, COARSE_VERTICES = 30.0, 100
+# A power shrinks the largest kernel. With fewer kernels than this to each unit, gaps would stay.
+KERNELS_PER_POWER = 1300
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Settings:
 
     kernels: int = 5000
     steps: int = 1000
-    batch: int = 32768
+    batch: int = 24576
     rebuild_every: int = 10
 
     position_rate: float = 0.05
@@ -35,7 +37,7 @@ class Settings:
     position_momentum: float = 0.9
     schedule: str = "cosine"
     position_schedule: str = "cosine"
-    decay_share: float = 0.4
+    decay_share: float = 0.5
     bounds: str = "projection"
     max_scale: float = 2.0
     colour_limit: float = 2.0
@@ -48,18 +50,18 @@ class Settings:
     densify: bool = True
     prune: bool = True
     growth_share: float = 0.4
-    relocation: float = 0.05
+    relocation: float = 0.08
     new_size: float = 0.5
     new_contrast: float = 0.5
     least_worth: float = 0.5
 
-    cut_contrast: float = 0.04
+    cut_contrast: float = 0.1
     rounding_share: float = 0.12
-    rounding_steps: int = 30
+    rounding_steps: int = 20
     max_strain: float = 0.3
     strain_tolerance: float = 20.0
     material_weight: float = 0.25
-    kernel_bytes: float = 6.3
+    kernel_bytes: float = 5.8
     error_floor: float = 6e-7
 
     # The paper's sampling, initialisation and density control.
@@ -102,11 +104,15 @@ class Settings:
         """The settings that define the kernels, and so go into the file."""
         if model != "spectral":
             return {}
+        power = COARSE_POWER if vertices < COARSE_VERTICES else 1.0
+        roomy = max(self.kernels, 2) / KERNELS_PER_POWER
         copied = ("modes", "frames", "diffusion_time", "neighbours", "paper_bounds")
         return {
             **{name: getattr(self, name) for name in copied},
-            "biharmonic_weight": round(self.biharmonic_weighting / (2 * max(self.biharmonic_sigma, 1e-4) ** 2), 6),
-            "power": self.power or (COARSE_POWER if vertices < COARSE_VERTICES else 1.0),
+            "biharmonic_weight": round(
+                self.biharmonic_weighting / (2 * max(self.biharmonic_sigma, 1e-4) ** 2), 6
+            ),
+            "power": self.power or round(power if self.paper_bounds else min(power, roomy), 4),
             "blend_limit": self.blend_limit * self.top_k,
             "search_cell": round(2 * self.kernels**-0.5, 5),
         }
@@ -123,7 +129,13 @@ CHOICES = {
     "frames": ("curvature", "smooth"),
 }
 
-_SPECTRAL = {"kernel_bytes": 7.5, "max_scale": 1.2, "angle_rate": 0.02, "scale_rate": 0.02, "size_rate": 0.03}
+_SPECTRAL = {
+    "kernel_bytes": 7.5,
+    "max_scale": 1.2,
+    "angle_rate": 0.02,
+    "scale_rate": 0.02,
+    "size_rate": 0.03,
+}
 # The paper's table of hyperparameters, for UV fitting and for views.
 _PAPER = {
     **_SPECTRAL,
@@ -166,7 +178,10 @@ def _checked(name: str, value: Any, default: Any) -> Any:
     elif name.endswith(("_share", "momentum", "_decay")):
         valid, wanted = isinstance(value, int | float) and 0 < value + 1e-9 < 1, "from 0 to under 1"
     else:
-        valid, wanted = isinstance(value, int | float) and 0 <= value < math.inf, "a number from 0 up"
+        valid, wanted = (
+            isinstance(value, int | float) and 0 <= value < math.inf,
+            "a number from 0 up",
+        )
     if not valid:
         raise HKTexError(f"The setting {name} must be {wanted}, not {value!r}.")
     return type(default)(value)

@@ -70,7 +70,13 @@ def _prepared(layer: Layer, encode: bool) -> Layer:
     if layer.image is None:
         return layer
     image, factor = layer.image, layer.factor
-    if encode and layer.srgb and set(factor) != {1.0} and image.dtype == np.uint8 and image.size < 1e8:
+    if (
+        encode
+        and layer.srgb
+        and set(factor) != {1.0}
+        and image.dtype == np.uint8
+        and image.size < 1e8
+    ):
         curves = to_srgb(to_linear(np.arange(256)[:, None] / 255) * factor).clip(0, 1)
         image = np.round(curves * 65535).astype(np.uint16)[image, np.arange(len(factor))]
         factor = (1.0,) * len(factor)
@@ -103,10 +109,7 @@ class Sampler:
         self.channels: Channels = tuple((name, CHANNEL_GROUPS[name]) for name in groups)
         self._face_materials = model.face_materials.astype(np.min_scalar_type(len(model.materials)))
         self._materials = [
-            [
-                _prepared(layer_of(material, name), name in SRGB_GROUPS)
-                for name in groups
-            ]
+            [_prepared(layer_of(material, name), name in SRGB_GROUPS) for name in groups]
             for material in model.materials
         ]
 
@@ -133,7 +136,7 @@ class Sampler:
     def _fill_by_material(self, faces: Array, barycentrics: Array, values: Array) -> None:
         materials = self._face_materials[faces]
         edges = np.r_[0, np.flatnonzero(materials[1:] != materials[:-1]) + 1, len(faces)]
-        if 0 < len(faces) and len(edges) < 200 + 2 * len(self._materials):
+        if len(faces) > 0 and len(edges) < 200 + 2 * len(self._materials):
             for start, stop in zip(edges[:-1], edges[1:], strict=True):
                 run = slice(start, stop)
                 self._fill(materials[start], faces[run], barycentrics[run], values[run])

@@ -20,13 +20,17 @@ def _images(maps: dict[str, Array]) -> dict[str, Image.Image]:
     pixels = {"colour": np.dstack([colour, maps["alpha"]]) if "alpha" in maps else colour}
     if "roughness" in maps or "metallic" in maps:
         white = np.full_like(first[..., :1], 255)
-        pixels["roughness_metallic"] = np.dstack([white, maps.get("roughness", white), maps.get("metallic", white)])
+        pixels["roughness_metallic"] = np.dstack(
+            [white, maps.get("roughness", white), maps.get("metallic", white)]
+        )
     if "emission" in maps:
         pixels["emission"] = maps["emission"]
     return {name: Image.fromarray(np.ascontiguousarray(own)) for name, own in pixels.items()}
 
 
-def _glb(mesh: Mesh, uvs: Array, images: dict[str, Image.Image], maps: dict[str, Array], header: Header) -> bytes:
+def _glb(
+    mesh: Mesh, uvs: Array, images: dict[str, Image.Image], maps: dict[str, Array], header: Header
+) -> bytes:
     import trimesh
 
     def factor(name: str, default: list[float]) -> list[float]:
@@ -44,13 +48,21 @@ def _glb(mesh: Mesh, uvs: Array, images: dict[str, Image.Image], maps: dict[str,
         alphaMode="BLEND" if "alpha" in maps or alpha < 1 else "OPAQUE",
         doubleSided=True,
     )
-    corners, faces = np.unique(np.column_stack([mesh.faces.ravel(), uvs.reshape(-1, 2)]), axis=0, return_inverse=True)
-    vertices = mesh.vertices[corners[:, 0].astype(int)] @ (up_rotation("Y") @ up_rotation(header.up).T).T
+    corners, faces = np.unique(
+        np.column_stack([mesh.faces.ravel(), uvs.reshape(-1, 2)]), axis=0, return_inverse=True
+    )
+    vertices = (
+        mesh.vertices[corners[:, 0].astype(int)] @ (up_rotation("Y") @ up_rotation(header.up).T).T
+    )
     visual = trimesh.visual.TextureVisuals(corners[:, 1:], material)
-    return trimesh.exchange.gltf.export_glb(trimesh.Scene(trimesh.Trimesh(vertices, faces.reshape(-1, 3), visual=visual, process=False)))
+    return trimesh.exchange.gltf.export_glb(
+        trimesh.Scene(trimesh.Trimesh(vertices, faces.reshape(-1, 3), visual=visual, process=False))
+    )
 
 
-def write_baked(path: Path, mesh: Mesh, uvs: Array, maps: dict[str, Array], header: Header, new_layout: bool) -> list[Path]:
+def write_baked(
+    path: Path, mesh: Mesh, uvs: Array, maps: dict[str, Array], header: Header, new_layout: bool
+) -> list[Path]:
     """`maps` are 8-bit, top row first. Images on a new layout come with the model that has it."""
     images, files = _images(maps), []
     if path.suffix.lower() == ".png":

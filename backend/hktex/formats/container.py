@@ -18,7 +18,11 @@ MAGIC = b"HKTEX\x1a"
 VERSION = 1
 MAX_HEADER_BYTES = 1 << 20
 # Magic, version, the lengths of the three parts, and a checksum of these.
-_PREFIX, _CHECKSUM, _MESH_PREFIX = struct.Struct("<6sHIII"), struct.Struct("<I"), struct.Struct("<IB")
+_PREFIX, _CHECKSUM, _MESH_PREFIX = (
+    struct.Struct("<6sHIII"),
+    struct.Struct("<I"),
+    struct.Struct("<IB"),
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,9 @@ def _with_checksum(data: bytes) -> bytes:
 
 
 def pack(container: Container) -> bytes:
-    fields = {key: value for key, value in asdict(container.header).items() if value not in ({}, [])}
+    fields = {
+        key: value for key, value in asdict(container.header).items() if value not in ({}, [])
+    }
     parts = [_deflate(json.dumps(fields, separators=(",", ":")).encode()), *container[1:]]
     prefix = _with_checksum(_PREFIX.pack(MAGIC, VERSION, *map(len, parts)))
     return prefix + _with_checksum(b"".join(parts))
@@ -89,7 +95,10 @@ def unpack(data: bytes, name: str) -> Container:
         raise HKTexError(f"{name} is truncated: it has {len(data):,} of its {total:,} bytes.")
     if len(data) > total or _with_checksum(data[start : -_CHECKSUM.size]) != data[start:]:
         raise damaged(name, "its checksum does not match, so it was altered")
-    header, payload, mesh = (data[end - size : end] for size, end in zip(lengths, start + np.cumsum(lengths), strict=True))
+    header, payload, mesh = (
+        data[end - size : end]
+        for size, end in zip(lengths, start + np.cumsum(lengths), strict=True)
+    )
     try:
         return Container(_parse_header(header), payload, mesh)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError, zlib.error) as error:
@@ -103,12 +112,19 @@ def _parse_header(data: bytes) -> Header:
     channels = tuple((name, width) for name, width in fields["channels"])
     header = Header(**{**fields, "channels": channels})
     names, widths = zip(*channels, strict=True)
-    if not all(type(count) is int and count > 0 for count in (*widths, header.mesh["faces"], header.kernels + 1)):
+    if not all(
+        type(count) is int and count > 0
+        for count in (*widths, header.mesh["faces"], header.kernels + 1)
+    ):
         raise ValueError("a count is not a positive whole number")
-    if not all(type(text) is str for text in (*names, header.model, header.up, header.mesh["topology"])):
+    if not all(
+        type(text) is str for text in (*names, header.model, header.up, header.mesh["topology"])
+    ):
         raise ValueError("a name is not text")
     numbers = [header.mesh["shape"], header.probes, *header.constants.values()]
-    if not all(np.isfinite(np.array(part, float)).all() for part in numbers) or np.shape(numbers[0]) != (SHAPE_SUMS,):
+    if not all(np.isfinite(np.array(part, float)).all() for part in numbers) or np.shape(
+        numbers[0]
+    ) != (SHAPE_SUMS,):
         raise ValueError("a list of numbers is wrong")
     if not isinstance(header.options, dict) or len(set(names)) < len(names):
         raise ValueError("its options or channels are wrong")
@@ -136,8 +152,12 @@ def unpack_mesh(container: Container, name: str) -> Mesh:
         if size not in (4, 8):
             raise ValueError("positions have an unknown type")
         split, corners = 3 * count * size, 3 * container.header.mesh["faces"]
-        planes = np.frombuffer(_inflate(container.mesh[_MESH_PREFIX.size :], split + 4 * corners), np.uint8)
-        vertices = planes[:split].reshape(size, 3 * count).T.copy().view(f"<f{size}").reshape(3, count).T
+        planes = np.frombuffer(
+            _inflate(container.mesh[_MESH_PREFIX.size :], split + 4 * corners), np.uint8
+        )
+        vertices = (
+            planes[:split].reshape(size, 3 * count).T.copy().view(f"<f{size}").reshape(3, count).T
+        )
         faces = np.cumsum(planes[split:].reshape(4, corners).T.copy().view("<i4")).reshape(-1, 3)
         return Mesh(vertices, faces)
     except (ValueError, struct.error, zlib.error, HKTexError) as error:

@@ -70,13 +70,18 @@ class ColumnWriter:
             self._group(values[rows].astype(np.int64))
 
     def _group(self, values: Array) -> None:
-        low, middle = int(values.min()), int(np.partition(values, len(values) // 2)[len(values) // 2])
+        low, middle = (
+            int(values.min()),
+            int(np.partition(values, len(values) // 2)[len(values) // 2]),
+        )
         # Counts and gaps crowd against their least value; the rest spread about their median.
         one_sided = middle - low < 0.9 * (values.mean() - low) or middle == low
         centre = low if one_sided else middle
         folded = values - centre if one_sided else zigzag(values - centre)
         widths = np.where(folded < DIRECT, 0, np.frexp(folded)[1] - 2)
-        tokens = np.where(folded < DIRECT, folded, DIRECT + 2 * (widths - 2) + (folded >> widths) - 2)
+        tokens = np.where(
+            folded < DIRECT, folded, DIRECT + 2 * (widths - 2) + (folded >> widths) - 2
+        )
         size = int(tokens.max()) + 1
         self.number(2 * size + one_sided)
         self.number(zigzag(np.array(centre)).item())
@@ -150,7 +155,9 @@ class ColumnReader:
         if widths.sum() > len(self._bits):
             raise DamagedStream("its raw bits run out")
         owner, bit = ragged_range(widths)
-        raw = np.bincount(owner, self._bits[: len(owner)].astype(np.int64) << bit, count).astype(np.int64)
+        raw = np.bincount(owner, self._bits[: len(owner)].astype(np.int64) << bit, count).astype(
+            np.int64
+        )
         self._bits = self._bits[len(owner) :]
         folded = np.where(tokens < DIRECT, tokens, ((2 + (tokens & 1)) << widths) + raw)
         return centre + (folded if one_sided else _unzigzag(folded))

@@ -17,7 +17,10 @@ def fingerprint(mesh: Mesh) -> dict[str, Any]:
     lengths = mesh.side_lengths.ravel()
     mixed = (np.arange(len(lengths), dtype=np.uint32) + np.uint32(1)) * np.uint32(0x9E3779B1)
     mixed = (mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA77)
-    signed = [np.where(mixed >> np.uint32(31 - bit) & np.uint32(1), lengths, -lengths) for bit in range(SHAPE_SUMS)]
+    signed = [
+        np.where(mixed >> np.uint32(31 - bit) & np.uint32(1), lengths, -lengths)
+        for bit in range(SHAPE_SUMS)
+    ]
     norm = np.sqrt((lengths * lengths).sum())
     return {
         "faces": len(mesh.faces),

@@ -41,7 +41,10 @@ def _placed_meshes(root: dict[str, Any]) -> Iterator[tuple[int, Array]]:
         yield from ((index, np.eye(4)) for index in range(len(root.get("meshes", []))))
         return
     seen = set()
-    pending = [(index, np.eye(4)) for index in reversed(root["scenes"][root.get("scene", 0)].get("nodes", []))]
+    pending = [
+        (index, np.eye(4))
+        for index in reversed(root["scenes"][root.get("scene", 0)].get("nodes", []))
+    ]
     while pending:
         index, parent = pending.pop()
         if index in seen:
@@ -72,7 +75,11 @@ def _primitives(document: Document) -> list[_Primitive]:
                 continue
             vertices = document.accessor(attributes["POSITION"]) @ matrix[:3, :3].T + matrix[:3, 3]
             indexed = "indices" in primitive
-            indices = document.accessor(primitive["indices"])[:, 0] if indexed else np.arange(len(vertices))
+            indices = (
+                document.accessor(primitive["indices"])[:, 0]
+                if indexed
+                else np.arange(len(vertices))
+            )
             if indices.max(initial=0) >= len(vertices):
                 raise ValueError(f"a triangle of mesh {index} uses a vertex that is not there")
             faces = _triangles(indices.astype(np.int64), mode)
@@ -112,17 +119,25 @@ class _Materials:
         if key not in self._corners:
             angle = transform.get("rotation", 0)
             turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-            uvs = (self._attribute(name, 2) * transform.get("scale", [1, 1])) @ turn + transform.get("offset", [0, 0])
+            uvs = (
+                self._attribute(name, 2) * transform.get("scale", [1, 1])
+            ) @ turn + transform.get("offset", [0, 0])
             self._corners[key] = (uvs * [1, -1] + [0, 1]).astype(np.float32)
         return self._corners[key]
 
-    def _layer(self, material: int | None, info: Any, columns: slice, factor: list[float], **extra: Any) -> Layer:
+    def _layer(
+        self, material: int | None, info: Any, columns: slice, factor: list[float], **extra: Any
+    ) -> Layer:
         if info is None:
             return Layer(tuple(map(float, factor)), **extra)
         root = self._document.json
         texture = root["textures"][info["index"]]
         sampler = root["samplers"][texture["sampler"]] if "sampler" in texture else {}
-        sources = [own["source"] for own in (texture, *texture.get("extensions", {}).values()) if "source" in own]
+        sources = [
+            own["source"]
+            for own in (texture, *texture.get("extensions", {}).values())
+            if "source" in own
+        ]
         return Layer(
             tuple(map(float, factor)),
             self._document.image(sources[0])[::-1, :, columns],
@@ -145,19 +160,27 @@ class _Materials:
             }
         base, factor = pbr.get("baseColorTexture"), pbr.get("baseColorFactor", [1] * 4)
         packed = pbr.get("metallicRoughnessTexture")
-        tinted = any(own.material == index and "COLOR_0" in own.attributes for own in self._primitives)
+        tinted = any(
+            own.material == index and "COLOR_0" in own.attributes for own in self._primitives
+        )
         tint = self._attribute("COLOR_0", 4) if tinted else None
         emission = material.get("emissiveFactor", [0] * 3)
         layers = {
-            "colour": self._layer(index, base, slice(0, 3), factor[:3], tint=None if tint is None else tint[..., :3]),
+            "colour": self._layer(
+                index, base, slice(0, 3), factor[:3], tint=None if tint is None else tint[..., :3]
+            ),
             "roughness": self._layer(index, packed, slice(1, 2), [pbr.get("roughnessFactor", 1)]),
-            "metallic": self._layer(index, packed, slice(2, 3), [pbr.get("metallicFactor", int(index is not None))]),
+            "metallic": self._layer(
+                index, packed, slice(2, 3), [pbr.get("metallicFactor", int(index is not None))]
+            ),
             "emission": self._layer(index, material.get("emissiveTexture"), slice(0, 3), emission),
         }
         if (mode := material.get("alphaMode", "OPAQUE")) != "OPAQUE":
             cutoff = material.get("alphaCutoff", 0.5) if mode == "MASK" else None
             alpha = None if tint is None else tint[..., 3:]
-            layers["alpha"] = self._layer(index, base, slice(3, 4), factor[3:], tint=alpha, cutoff=cutoff)
+            layers["alpha"] = self._layer(
+                index, base, slice(3, 4), factor[3:], tint=alpha, cutoff=cutoff
+            )
         return layers
 
 
@@ -168,10 +191,14 @@ def read_gltf(path: Path, with_materials: bool) -> SourceModel:
         raise HKTexError(f'"{path.name}" has no triangles.')
     starts = np.cumsum([0] + [len(own.vertices) for own in primitives])
     vertices = np.concatenate([own.vertices for own in primitives]).astype(np.float32)
-    faces = np.concatenate([own.faces + start for own, start in zip(primitives, starts, strict=False)])
+    faces = np.concatenate(
+        [own.faces + start for own, start in zip(primitives, starts, strict=False)]
+    )
     mesh = Mesh(vertices, faces)
     used = list(dict.fromkeys(own.material for own in primitives))
-    face_materials = np.repeat([used.index(own.material) for own in primitives], [len(own.faces) for own in primitives])
+    face_materials = np.repeat(
+        [used.index(own.material) for own in primitives], [len(own.faces) for own in primitives]
+    )
     reader = _Materials(document, primitives)
     if not with_materials:
         has_uvs = all("TEXCOORD_0" in own.attributes for own in primitives)

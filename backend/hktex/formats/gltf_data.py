@@ -9,9 +9,9 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from hktex import atomic
 from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex import atomic
 from hktex.formats import text
 from hktex.formats.images import decode_image
 from hktex.limits import MAX_TRIANGLES, check_limit
@@ -37,7 +37,9 @@ class Document:
             if version != 2:
                 raise HKTexError(f'"{path.name}" is glTF {version}. Export it as glTF 2.')
             if total > len(data):
-                raise HKTexError(f'"{path.name}" is truncated: it has {len(data):,} of {total:,} bytes.')
+                raise HKTexError(
+                    f'"{path.name}" is truncated: it has {len(data):,} of {total:,} bytes.'
+                )
             self._binary, data = data[28 + length : total], data[20 : 20 + length]
         self.json: dict[str, Any] = json.loads(text.decode_text(data))
         for extension in self.json.get("extensionsRequired", []):
@@ -51,7 +53,9 @@ class Document:
         if uri.startswith("data:"):
             return base64.b64decode(uri.partition(",")[2])
         literal = text.locate_file(self.path.parent, uri) if "%" in uri else None
-        return atomic.read_bytes(literal or text.find_file(self.path, unquote(uri, errors="surrogateescape"), kind))
+        return atomic.read_bytes(
+            literal or text.find_file(self.path, unquote(uri, errors="surrogateescape"), kind)
+        )
 
     def _view(self, index: int) -> memoryview:
         view = self.json["bufferViews"][index]
@@ -65,19 +69,27 @@ class Document:
         kind, view = np.dtype(_COMPONENTS[component]), place["bufferView"]
         stride = self.json["bufferViews"][view].get("byteStride") or width * kind.itemsize
         offset = place.get("byteOffset", 0)
-        return np.ndarray((count, width), kind, self._view(view), offset, (stride, kind.itemsize)).copy()
+        return np.ndarray(
+            (count, width), kind, self._view(view), offset, (stride, kind.itemsize)
+        ).copy()
 
     def accessor(self, index: int) -> Array:
         """(count, width) values, scaled to floats where the file says they are normalised."""
         accessor = self.json["accessors"][index]
-        component, count, width = accessor["componentType"], accessor["count"], _WIDTHS[accessor["type"]]
+        component, count, width = (
+            accessor["componentType"],
+            accessor["count"],
+            _WIDTHS[accessor["type"]],
+        )
         check_limit(count, 3 * MAX_TRIANGLES, f'elements in one array of "{self.path.name}"')
         if "bufferView" in accessor:
             values = self._elements(accessor, component, count, width)
         else:
             values = np.zeros((count, width), _COMPONENTS[component])
         if sparse := accessor.get("sparse"):
-            rows = self._elements(sparse["indices"], sparse["indices"]["componentType"], sparse["count"], 1)
+            rows = self._elements(
+                sparse["indices"], sparse["indices"]["componentType"], sparse["count"], 1
+            )
             values[rows[:, 0]] = self._elements(sparse["values"], component, sparse["count"], width)
         if accessor.get("normalized") and values.dtype.kind != "f":
             return np.maximum(values / np.iinfo(values.dtype).max, -1).astype(np.float32)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
+from hktex import atomic
 from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex import atomic
 from hktex.limits import MAX_IMAGE_SIDE
 
 _KTX2_MAGIC = b"\xabKTX 20"
@@ -40,7 +40,9 @@ def _decode_deep(data: bytes) -> Array:
     stream.write(data)
     stream.seek(0)
     pixels = np.array(mi.Bitmap(stream))
-    return _as_rgba(pixels if pixels.dtype == np.uint16 else np.nan_to_num(pixels.astype(np.float32)))
+    return _as_rgba(
+        pixels if pixels.dtype == np.uint16 else np.nan_to_num(pixels.astype(np.float32))
+    )
 
 
 def _open(data: bytes) -> Image.Image:
@@ -55,7 +57,9 @@ def _open(data: bytes) -> Image.Image:
 def decode_image(data: bytes, name: str) -> Array:
     """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear."""
     if data.startswith(_KTX2_MAGIC):
-        raise HKTexError(f'The image "{name}" uses KTX2 (Basis) compression. Export it as PNG or JPEG.')
+        raise HKTexError(
+            f'The image "{name}" uses KTX2 (Basis) compression. Export it as PNG or JPEG.'
+        )
     try:
         if data.startswith(_FLOAT_MAGICS):
             pixels = _decode_deep(data)
@@ -73,7 +77,9 @@ def decode_image(data: bytes, name: str) -> Array:
         with warnings.catch_warnings(action="ignore"):
             return np.asarray(image.convert("RGBA"))
     except UnidentifiedImageError as error:
-        raise HKTexError(f'"{name}" is not an image in a known format. Save it as PNG or JPEG.') from error
+        raise HKTexError(
+            f'"{name}" is not an image in a known format. Save it as PNG or JPEG.'
+        ) from error
     except (OSError, ValueError, SyntaxError, RuntimeError) as error:
         raise HKTexError(f'The image "{name}" is damaged: {error}.') from error
 
@@ -98,7 +104,10 @@ def image_format(path: Path, animated: bool) -> str:
 def write_image(path: Path, frames: list[Array]) -> None:
     """Write (H, W, C) values in 0..1, top row first; several frames make an animation."""
     kind = image_format(path, animated=len(frames) > 1)
-    first, *rest = (Image.fromarray(to_bytes(frame[..., 0] if frame.shape[2] == 1 else frame)) for frame in frames)
+    first, *rest = (
+        Image.fromarray(to_bytes(frame[..., 0] if frame.shape[2] == 1 else frame))
+        for frame in frames
+    )
     options = {"save_all": True, "append_images": rest, "loop": 0, "duration": 80} if rest else {}
     with atomic.replacing(path) as stream:
         first.save(stream, kind, **options)

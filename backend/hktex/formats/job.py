@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hktex import atomic
 from hktex.arrays import Array
 from hktex.errors import HKTexError
 from hktex.fitting.source import Layer, SourceModel
-from hktex import atomic
 from hktex.surface.mesh import Mesh
 
 JOB_VERSION = 1
@@ -41,13 +41,22 @@ class Job:
             named["image"] = named["image"][..., slice(*fields["columns"])]
         wrap = fields.get("wrap", "repeat")
         srgb, nearest = fields.get("srgb", False), fields.get("nearest", False)
-        return Layer(tuple(fields["factor"]), srgb=srgb, wrap=(wrap, wrap), nearest=nearest, **named)
+        return Layer(
+            tuple(fields["factor"]), srgb=srgb, wrap=(wrap, wrap), nearest=nearest, **named
+        )
 
     def source(self) -> SourceModel:
-        materials = [{name: self._layer(fields) for name, fields in own.items()} for own in self.request["materials"]]
-        return SourceModel(self.mesh(), self.arrays["face_materials"], materials, self.request["source_bytes"])
+        materials = [
+            {name: self._layer(fields) for name, fields in own.items()}
+            for own in self.request["materials"]
+        ]
+        return SourceModel(
+            self.mesh(), self.arrays["face_materials"], materials, self.request["source_bytes"]
+        )
 
-    def write_result(self, result: dict[str, Any], arrays: dict[str, Any], payload: bytes | None) -> None:
+    def write_result(
+        self, result: dict[str, Any], arrays: dict[str, Any], payload: bytes | None
+    ) -> None:
         if payload is not None:
             atomic.write_bytes(self.folder / "result.hktex", payload)
         with atomic.replacing(self.folder / "result.npz") as stream:

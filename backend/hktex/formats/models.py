@@ -24,14 +24,27 @@ def read_model(path: str | os.PathLike[str], materials: bool = True) -> SourceMo
         )
     try:
         model = READERS[path.suffix.lower()](path, materials)
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, struct.error) as error:
-        raise HKTexError(f'"{path.name}" is not a valid {path.suffix[1:]} file: {error!r}.') from error
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        struct.error,
+    ) as error:
+        raise HKTexError(
+            f'"{path.name}" is not a valid {path.suffix[1:]} file: {error!r}.'
+        ) from error
     except HKTexError as error:
         if path.name in str(error):
             raise
         raise HKTexError(f'"{path.name}": {error}') from error
     for material in model.materials:
         for layer in material.values():
-            if not all(np.isfinite(part).all() for part in (layer.factor, layer.uvs, layer.tint) if part is not None):
+            if not all(
+                np.isfinite(part).all()
+                for part in (layer.factor, layer.uvs, layer.tint)
+                if part is not None
+            ):
                 raise HKTexError(f'"{path.name}" has NaN or infinite UVs or colours.')
     return model

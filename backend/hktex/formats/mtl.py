@@ -12,7 +12,13 @@ from hktex.formats import text
 from hktex.formats.images import read_image
 
 # Channel group: the constant's keyword and its width.
-_INPUTS = {"colour": ("kd", 3), "alpha": ("d", 1), "roughness": ("pr", 1), "metallic": ("pm", 1), "emission": ("ke", 3)}
+_INPUTS = {
+    "colour": ("kd", 3),
+    "alpha": ("d", 1),
+    "roughness": ("pr", 1),
+    "metallic": ("pm", 1),
+    "emission": ("ke", 3),
+}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _OPTION = re.compile(
     rf"-(o|s|t|mm)((?:\s+{_NUMBER}(?=\s)){{1,3}})\s+"
@@ -54,7 +60,11 @@ class MaterialLibrary:
                 statements[keyword.lower()] = rest
 
     def _find(self, name: str | None) -> tuple[Path, dict[str, str]] | None:
-        if name is None or not self._materials and name.lower() in ("", "none", "(null)", "default"):
+        if (
+            name is None
+            or not self._materials
+            and name.lower() in ("", "none", "(null)", "default")
+        ):
             only = list(self._materials.values())
             return only[0] if len(only) == 1 else None
         if name in self._materials:
@@ -80,11 +90,16 @@ class MaterialLibrary:
         image, width = self._images[path], _INPUTS[group][1]
         has_alpha = group == "alpha" and image[..., 3].min() < image[..., 3].max()
         if options.keys() & {"s", "o"}:
-            scale, offset = ([*map(float, options.get(key, [])), rest, rest][:2] for key, rest in (("s", 1), ("o", 0)))
+            scale, offset = (
+                [*map(float, options.get(key, [])), rest, rest][:2]
+                for key, rest in (("s", 1), ("o", 0))
+            )
             uvs = (uvs * scale + offset).astype(np.float32)
         wrap = "clamp" if options.get("clamp") == ["on"] else "repeat"
         pixels = image[..., 3:] if has_alpha else image[..., :width]
-        return Layer((1.0,) * width, pixels, uvs, width == 3 and image.dtype.kind != "f", (wrap, wrap))
+        return Layer(
+            (1.0,) * width, pixels, uvs, width == 3 and image.dtype.kind != "f", (wrap, wrap)
+        )
 
     def layers(self, name: str | None, uvs: Array) -> dict[str, Layer]:
         found = self._find(name)
@@ -99,5 +114,7 @@ class MaterialLibrary:
                     numbers = [float(word) for word in statement.partition("#")[0].split()]
                     layers[group] = Layer(tuple(np.broadcast_to(numbers[:width], width).tolist()))
                 except ValueError as error:
-                    raise HKTexError(f'"{owner.name}": cannot read "{keyword} {statement}".') from error
+                    raise HKTexError(
+                        f'"{owner.name}": cannot read "{keyword} {statement}".'
+                    ) from error
         return layers

@@ -64,7 +64,9 @@ def _parse(path: Path) -> _Contents:
             elif keyword == "mtllib":
                 contents.libraries.append(line.strip()[len(keyword) :].strip())
         except (ValueError, IndexError) as error:
-            raise HKTexError(f'"{path.name}", line {number}: cannot read "{line[:60]}" ({error}).') from error
+            raise HKTexError(
+                f'"{path.name}", line {number}: cannot read "{line[:60]}" ({error}).'
+            ) from error
     check_limit(len(contents.corner_vertices) - 2 * len(contents.sizes), MAX_TRIANGLES, "triangles")
     return contents
 
@@ -81,10 +83,18 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
     contents = _parse(path)
     if not contents.sizes:
         raise HKTexError(f'"{path.name}" has no faces.')
-    vertices, corner_vertices = np.array(contents.vertices).reshape(-1, 6), np.array(contents.corner_vertices)
-    for indices, count, noun in ((corner_vertices, len(vertices), "vertex"), (contents.corner_uvs, len(contents.uvs), "UV")):
+    vertices, corner_vertices = (
+        np.array(contents.vertices).reshape(-1, 6),
+        np.array(contents.corner_vertices),
+    )
+    for indices, count, noun in (
+        (corner_vertices, len(vertices), "vertex"),
+        (contents.corner_uvs, len(contents.uvs), "UV"),
+    ):
         if (last := int(np.max(indices))) >= count:
-            raise HKTexError(f'"{path.name}" uses {noun} {last + 1}, but has only {count}. It may be truncated.')
+            raise HKTexError(
+                f'"{path.name}" uses {noun} {last + 1}, but has only {count}. It may be truncated.'
+            )
     sizes = np.array(contents.sizes)
     corners = triangulate(vertices[corner_vertices, :3], sizes)
     faces, face_uvs = corner_vertices[corners], np.array(contents.corner_uvs)[corners]
@@ -94,17 +104,28 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
         return SourceModel.bare(mesh, "Y", uvs if (face_uvs >= 0).all() else None)
 
     names = {name: index for index, name in enumerate(dict.fromkeys(contents.polygon_materials))}
-    face_materials = np.array([names[name] for name in contents.polygon_materials])[ragged_range(sizes - 2)[0]]
+    face_materials = np.array([names[name] for name in contents.polygon_materials])[
+        ragged_range(sizes - 2)[0]
+    ]
     library, tint = MaterialLibrary(path, contents.libraries), _vertex_tint(vertices, faces)
     materials = []
     for name, index in names.items():
         layers = library.layers(name, uvs)
-        if any(own.image is not None for own in layers.values()) and (face_uvs[face_materials == index] < 0).all():
-            raise HKTexError(f'"{path.name}": material "{name}" has a texture, but its faces have no UVs.')
+        if (
+            any(own.image is not None for own in layers.values())
+            and (face_uvs[face_materials == index] < 0).all()
+        ):
+            raise HKTexError(
+                f'"{path.name}": material "{name}" has a texture, but its faces have no UVs.'
+            )
         if tint is not None and ("colour" not in layers or layers["colour"].image is None):
             layers["colour"] = Layer((1.0,) * 3, tint=tint)
         materials.append(layers)
     if not any("colour" in layers for layers in materials):
-        raise HKTexError(f'"{path.name}" has no material and no vertex colours: there is nothing to fit.')
-    source_bytes = library.image_bytes + 8 * len(contents.uvs) + (0 if tint is None else 3 * len(vertices))
+        raise HKTexError(
+            f'"{path.name}" has no material and no vertex colours: there is nothing to fit.'
+        )
+    source_bytes = (
+        library.image_bytes + 8 * len(contents.uvs) + (0 if tint is None else 3 * len(vertices))
+    )
     return SourceModel(mesh, face_materials, materials, source_bytes, "Y")

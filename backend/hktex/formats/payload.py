@@ -32,16 +32,24 @@ def in_file_order(model: KernelModel, codes: KernelCodes) -> KernelCodes:
 
 
 @compiled
-def _predict_offsets(follows: Array, axes: Array, steps: Array, given: Array, sign: int, result: Array) -> None:
+def _predict_offsets(
+    follows: Array, axes: Array, steps: Array, given: Array, sign: int, result: Array
+) -> None:
     """Subtract (sign -1) or add back (+1) the lattice point nearest the face's previous source."""
     previous = 0j
     for kernel in range(len(follows)):
         guess = previous * axes[kernel].conjugate() if follows[kernel] else 0j
         along = int(np.floor(guess.real / steps[kernel, 0] + ROUNDING_POINT))
         across = int(np.floor(guess.imag / steps[kernel, 1] + ROUNDING_POINT))
-        result[kernel, 0], result[kernel, 1] = given[kernel, 0] + sign * along, given[kernel, 1] + sign * across
+        result[kernel, 0], result[kernel, 1] = (
+            given[kernel, 0] + sign * along,
+            given[kernel, 1] + sign * across,
+        )
         codes = result if sign > 0 else given
-        previous = complex(codes[kernel, 0] * steps[kernel, 0], codes[kernel, 1] * steps[kernel, 1]) * axes[kernel]
+        previous = (
+            complex(codes[kernel, 0] * steps[kernel, 0], codes[kernel, 1] * steps[kernel, 1])
+            * axes[kernel]
+        )
 
 
 @compiled
@@ -54,10 +62,14 @@ def _predict_colours(levels: Array, weight: int, given: Array, sign: int, result
         previous = (result[kernel] if sign > 0 else given[kernel]) << MAX_LEVEL - levels[kernel]
 
 
-def _offsets(model: KernelModel, faces: Array, levels: Array, shapes: Array, given: Array, sign: int) -> Array:
+def _offsets(
+    model: KernelModel, faces: Array, levels: Array, shapes: Array, given: Array, sign: int
+) -> Array:
     axes, steps = _lattices(model, shapes, levels)
     result = np.empty((len(faces), 2), np.int64)
-    _predict_offsets(~run_starts(faces), np.exp(1j * axes), steps, np.ascontiguousarray(given), sign, result)
+    _predict_offsets(
+        ~run_starts(faces), np.exp(1j * axes), steps, np.ascontiguousarray(given), sign, result
+    )
     return result
 
 
@@ -86,11 +98,15 @@ def write_payload(model: KernelModel, codes: KernelCodes, ground: Ground) -> byt
     for column in codes.shapes.T:
         writer.column(column, codes.levels)
     residuals = _offsets(model, codes.faces, codes.levels, codes.shapes, codes.offsets, -1)
-    for column, contexts in zip(residuals.T, model.offset_contexts(codes.shapes, codes.levels), strict=True):
+    for column, contexts in zip(
+        residuals.T, model.offset_contexts(codes.shapes, codes.levels), strict=True
+    ):
         writer.column(column, contexts)
     writer.column(codes.colour_levels, model.area_contexts(codes.shapes, codes.levels))
     for column in codes.colours.T:
-        options = [_colours(codes.colour_levels, weight, column, -1) for weight in range(WEIGHT_STEPS + 1)]
+        options = [
+            _colours(codes.colour_levels, weight, column, -1) for weight in range(WEIGHT_STEPS + 1)
+        ]
         weight = int(np.argmin([np.log1p(np.abs(option)).sum() for option in options]))
         writer.number(weight)
         writer.column(options[weight], codes.colour_levels)
@@ -118,17 +134,34 @@ def read_ground(reader: ColumnReader, faces: int, channels: int) -> Ground:
     return Ground(lists[0], lists[1], _within(bases, 0, steps, "a base value"), steps)
 
 
-def read_kernels(reader: ColumnReader, model: KernelModel, count: int, channels: int) -> KernelCodes:
+def read_kernels(
+    reader: ColumnReader, model: KernelModel, count: int, channels: int
+) -> KernelCodes:
     largest = 1 << 36
     faces = _rising(reader, count, len(model.mesh.faces), "a kernel's face")
     levels = _within(reader.column(count), 0, MAX_LEVEL, "a level")
-    shapes = _within(np.stack([reader.column(count, levels) for _ in range(4)], 1), -1 << 20, 1 << 20, "a shape")
-    residuals = np.stack([reader.column(count, contexts) for contexts in model.offset_contexts(shapes, levels)], 1)
-    offsets = _within(_offsets(model, faces, levels, shapes, residuals, 1), -largest, largest, "a position")
-    colour_levels = _within(reader.column(count, model.area_contexts(shapes, levels)), 0, MAX_LEVEL, "a level")
+    shapes = _within(
+        np.stack([reader.column(count, levels) for _ in range(4)], 1), -1 << 20, 1 << 20, "a shape"
+    )
+    residuals = np.stack(
+        [reader.column(count, contexts) for contexts in model.offset_contexts(shapes, levels)], 1
+    )
+    offsets = _within(
+        _offsets(model, faces, levels, shapes, residuals, 1), -largest, largest, "a position"
+    )
+    colour_levels = _within(
+        reader.column(count, model.area_contexts(shapes, levels)), 0, MAX_LEVEL, "a level"
+    )
     colours = []
     for _ in range(channels):
         weight = int(_within(np.array(reader.number()), 0, WEIGHT_STEPS, "a prediction weight"))
         colours.append(_colours(colour_levels, weight, reader.column(count, colour_levels), 1))
     reader.finish()
-    return KernelCodes(faces, levels, shapes, offsets, colour_levels, _within(np.stack(colours, 1), -1 << 20, 1 << 20, "a colour"))
+    return KernelCodes(
+        faces,
+        levels,
+        shapes,
+        offsets,
+        colour_levels,
+        _within(np.stack(colours, 1), -1 << 20, 1 << 20, "a colour"),
+    )

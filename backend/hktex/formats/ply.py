@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from hktex import atomic
 from hktex.colour import to_linear
 from hktex.errors import HKTexError
 from hktex.fitting.lookup import full_scale
 from hktex.fitting.source import Layer, SourceModel
-from hktex import atomic
 from hktex.formats import text
 from hktex.formats.images import read_image
 from hktex.limits import MAX_TRIANGLES, check_limit
@@ -24,7 +24,9 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
     data = atomic.read_bytes(path).removeprefix(b"\xef\xbb\xbf")
     raw_header, marker, body = data.partition(b"end_header")
     header = text.decode_text(raw_header)
-    counts = {name: int(count) for name, count in re.findall(r"^element\s+(\w+)\s+(\d+)", header, re.M)}
+    counts = {
+        name: int(count) for name, count in re.findall(r"^element\s+(\w+)\s+(\d+)", header, re.M)
+    }
     check_limit(counts.get("face", 0), MAX_TRIANGLES, "triangles")
     if not marker or sum(counts.values()) > len(body):
         raise HKTexError(f'"{path.name}" is truncated, or is not a PLY file.')
@@ -35,7 +37,11 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
         raise HKTexError(f'"{path.name}" has several textures. Export it as OBJ or glTF.')
     plain_header = re.sub(r"^comment.*\n", "", header, flags=re.M).encode("utf-8", "replace")
     loaded = load_ply(io.BytesIO(plain_header + marker + body), fix_texture=True)
-    if len(loaded["vertices"]) < counts.get("vertex", 0) and not textures or len(loaded["faces"]) < counts["face"]:
+    if (
+        len(loaded["vertices"]) < counts.get("vertex", 0)
+        and not textures
+        or len(loaded["faces"]) < counts["face"]
+    ):
         raise HKTexError(f'"{path.name}" is truncated.')
     polygons = np.asarray(loaded["faces"])
     faces = trimesh.geometry.triangulate_quads(polygons)
@@ -50,7 +56,9 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
             raise HKTexError(f'"{path.name}" names a texture, but has no UVs.')
         image = read_image(file)[::-1, :, :3]
         layer = Layer((1.0,) * 3, image, uvs[faces], srgb=image.dtype.kind != "f")
-        return SourceModel(mesh, np.zeros(len(faces), int), [{"colour": layer}], file.stat().st_size + 8 * len(uvs))
+        return SourceModel(
+            mesh, np.zeros(len(faces), int), [{"colour": layer}], file.stat().st_size + 8 * len(uvs)
+        )
     if (colours := loaded.get("vertex_colors")) is not None:
         corners = colours[faces]
     elif (colours := loaded.get("face_colors")) is not None and len(faces) % len(colours) == 0:
@@ -58,4 +66,6 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
     else:
         raise HKTexError(f'"{path.name}" has no texture and no colours: there is nothing to fit.')
     tint = to_linear(corners[..., :3] / full_scale(corners)).astype(np.float32)
-    return SourceModel(mesh, np.zeros(len(faces), int), [{"colour": Layer((1.0,) * 3, tint=tint)}], colours.nbytes)
+    return SourceModel(
+        mesh, np.zeros(len(faces), int), [{"colour": Layer((1.0,) * 3, tint=tint)}], colours.nbytes
+    )

@@ -5,11 +5,23 @@ import os
 import unicodedata
 from pathlib import Path, PurePosixPath
 
-from hktex.errors import HKTexError
 from hktex import atomic
+from hktex.errors import HKTexError
 
 # Tried in turn on a file name that is not UTF-8. Only a name that matches a file is accepted.
-CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "big5", "cp949", "cp1253", "cp1254", "mac_roman", "cp850")
+CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp932",
+    "gbk",
+    "big5",
+    "cp949",
+    "cp1253",
+    "cp1254",
+    "mac_roman",
+    "cp850",
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,7 +62,9 @@ def _descend(folder: Path, parts: tuple[str, ...]) -> Path | None:
             if not (folder / part).exists():
                 matches = [entry for entry in os.listdir(folder) if _folded(entry) == _folded(part)]
                 if len(matches) > 1:
-                    raise HKTexError(f'"{part}" could be any of {sorted(matches)} in "{folder}". Rename one.')
+                    raise HKTexError(
+                        f'"{part}" could be any of {sorted(matches)} in "{folder}". Rename one.'
+                    )
                 part = matches[0]
         except (OSError, IndexError, ValueError):
             return None

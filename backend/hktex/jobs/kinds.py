@@ -36,7 +36,9 @@ def _stored(job: Job, report: Reporter) -> Texture:
 
 def _fit(job: Job, report: Reporter) -> Outcome:
     importance, progress = job.arrays.get("importance"), report.part(0, 0.97).forward
-    texture = api.fit_model(job.source(), importance=importance, progress=progress, **job.request["options"])
+    texture = api.fit_model(
+        job.source(), importance=importance, progress=progress, **job.request["options"]
+    )
     return _previewed(texture, job.arrays, report)
 
 
@@ -49,8 +51,13 @@ def _fit_views(job: Job, report: Reporter) -> Outcome:
 def _refit(job: Job, report: Reporter) -> Outcome:
     texture = _stored(job, report)
     colour = job.source().sampler(tuple(name for name, _ in texture.channels))
-    options = {"importance": job.arrays.get("importance"), "progress": report.part(0.1, 0.97).forward}
-    return _previewed(api.refit(texture, colour, **options, **job.request["options"]), job.arrays, report)
+    options = {
+        "importance": job.arrays.get("importance"),
+        "progress": report.part(0.1, 0.97).forward,
+    }
+    return _previewed(
+        api.refit(texture, colour, **options, **job.request["options"]), job.arrays, report
+    )
 
 
 def _retouch(job: Job, report: Reporter) -> Outcome:
@@ -70,13 +77,17 @@ def _retouch(job: Job, report: Reporter) -> Outcome:
         return values
 
     progress = report.part(0.1, 0.97).forward
-    retouched = api.refit(texture, colour, painted=painted, progress=progress, **job.request["options"])
+    retouched = api.refit(
+        texture, colour, painted=painted, progress=progress, **job.request["options"]
+    )
     return _previewed(retouched, job.arrays, report)
 
 
 def _preview(job: Job, report: Reporter) -> Outcome:
     data, name = job.payload(), job.request["name"]
-    if job.request["prefer_embedded"] and (container.unpack(data, name).mesh or "faces" not in job.arrays):
+    if job.request["prefer_embedded"] and (
+        container.unpack(data, name).mesh or "faces" not in job.arrays
+    ):
         texture = decode(data, None, name, report=report)
         faces = texture.mesh.faces
         own = {"corners": np.arange(faces.size).reshape(-1, 3), "polygons": np.arange(len(faces))}

@@ -54,19 +54,26 @@ def _best_split(triangles: Array) -> tuple[Array, Array, Array] | None:
     """The side of one of these (n, 3) triangles that parts them best, and who is on which side."""
     tails, heads = triangles.ravel(), np.roll(triangles, -1, 1).ravel()
     longest = np.argsort(-np.abs(heads - tails), kind="stable")
-    for picks in (longest[:: max(len(longest) // CANDIDATE_LINES, 1)], longest[: 40 * CANDIDATE_LINES]):
+    for picks in (
+        longest[:: max(len(longest) // CANDIDATE_LINES, 1)],
+        longest[: 40 * CANDIDATE_LINES],
+    ):
         lines = _lines(tails[picks], heads[picks])[:, None, None]
         distances = lines[..., 0] * triangles.real + lines[..., 1] * triangles.imag + lines[..., 2]
         tolerance = 1e-9 * np.abs(triangles).max()
         left, right = (distances > tolerance).any(2), (distances < -tolerance).any(2)
         larger = np.maximum(left.sum(1), right.sum(1))
-        best = np.argmin(np.where(left.any(1) & right.any(1), 2 * larger + left.sum(1) + right.sum(1), np.inf))
+        best = np.argmin(
+            np.where(left.any(1) & right.any(1), 2 * larger + left.sum(1) + right.sum(1), np.inf)
+        )
         if larger[best] < len(triangles) and left[best].any() and right[best].any():
             return lines[best, 0, 0], right[best], left[best]
     return None
 
 
-def _grow(nodes: list[list], node: int, triangles: Array, members: Array, offset: int) -> int | None:
+def _grow(
+    nodes: list[list], node: int, triangles: Array, members: Array, offset: int
+) -> int | None:
     """Fill in `nodes[node]` and its descendants. Returns the depth, or None if triangles overlap."""
     if len(members) == 1:
         nodes[node] = [(0, 0, -1), None, members[0]]
@@ -77,7 +84,9 @@ def _grow(nodes: list[list], node: int, triangles: Array, members: Array, offset
     child = len(nodes)
     nodes[node] = [split[0], child - 1 + offset, -1]
     nodes += [[], []]
-    depths = [_grow(nodes, child + side, triangles, members[split[1 + side]], offset) for side in (0, 1)]
+    depths = [
+        _grow(nodes, child + side, triangles, members[split[1 + side]], offset) for side in (0, 1)
+    ]
     return None if None in depths else 1 + max(depth or 0 for depth in depths)
 
 
@@ -93,7 +102,9 @@ def lay_out(mesh: Mesh, corners: Array, polygons: Array) -> tuple[Array, Tree]:
     lines, child = np.tile([0.0, 0.0, -1.0], (count, 1)), np.arange(count)
     triangle = np.r_[first, np.stack([quads + 1, quads], 1).ravel()]
     lone = (corners[quads][:, :, None] != corners[quads + 1][:, None]).all(2).argmax(1)
-    lines[polygons[quads]] = _lines(points[corners[quads, (lone + 1) % 3]], points[corners[quads, (lone + 2) % 3]])
+    lines[polygons[quads]] = _lines(
+        points[corners[quads, (lone + 1) % 3]], points[corners[quads, (lone + 2) % 3]]
+    )
     child[polygons[quads]], triangle[polygons[quads]] = len(sizes) + 2 * np.arange(len(quads)), -1
 
     depth, extra = int(len(quads) > 0), []
@@ -110,7 +121,11 @@ def lay_out(mesh: Mesh, corners: Array, polygons: Array) -> tuple[Array, Tree]:
             nodes = [[(0, 0, -1), None, 0]]
         numbers = [polygon, *range(count + len(extra), count + len(extra) + len(nodes) - 1)]
         rows = [
-            (line, number if below is None else below, -1 if member < 0 else first[polygon] + member)
+            (
+                line,
+                number if below is None else below,
+                -1 if member < 0 else first[polygon] + member,
+            )
             for number, (line, below, member) in zip(numbers, nodes, strict=True)
         ]
         lines[polygon], child[polygon], triangle[polygon] = rows[0]
@@ -118,6 +133,7 @@ def lay_out(mesh: Mesh, corners: Array, polygons: Array) -> tuple[Array, Tree]:
         extra += rows[1:]
     if extra:
         lines, child, triangle = (
-            np.concatenate([old, np.array(new)]) for old, new in zip((lines, child, triangle), zip(*extra, strict=True), strict=True)
+            np.concatenate([old, np.array(new)])
+            for old, new in zip((lines, child, triangle), zip(*extra, strict=True), strict=True)
         )
     return np.stack([points.real, points.imag], 1), Tree(lines, child, triangle, depth)

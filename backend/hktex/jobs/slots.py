@@ -5,9 +5,9 @@ import numpy as np
 from hktex.colour import psnr
 from hktex.shading import fused
 from hktex.shading.binning import bin_footprints
-from hktex.surface.grid import describe_cells, make_grid
 from hktex.shading.ranking import entry_ranks, keeping
 from hktex.shading.table import CELL_SIZE, Table, spacing_of
+from hktex.surface.grid import describe_cells, make_grid
 from hktex.texture import Texture
 
 SLOT_COUNTS = (4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64)
@@ -36,12 +36,16 @@ def _refined(texture: Texture) -> Table:
 def bounded_table(texture: Texture) -> tuple[Table, int, float]:
     """A table with short lists, their greatest length, and its PSNR against the whole table."""
     table = _refined(texture)
-    ranks = entry_ranks(table, describe_cells(texture.mesh, table.grid), SLOT_COUNTS[0], by_colour=True)
+    ranks = entry_ranks(
+        table, describe_cells(texture.mesh, table.grid), SLOT_COUNTS[0], by_colour=True
+    )
     points = texture.mesh.random_points(100_000, np.random.default_rng(0))
     wanted = texture.sample_all(*points)
     for slots in SLOT_COUNTS:
         bounded = keeping(table, ranks < slots)
-        agreement = psnr(float(((fused.evaluate(bounded, *points).clip(0, 1) - wanted) ** 2).mean(0).max()))
+        agreement = psnr(
+            float(((fused.evaluate(bounded, *points).clip(0, 1) - wanted) ** 2).mean(0).max())
+        )
         if agreement >= AGREEMENT:
             break
     return bounded, slots, agreement

@@ -10,8 +10,8 @@ from hktex.jobs.polygons import Tree, lay_out
 from hktex.jobs.slots import bounded_table
 from hktex.kernels.model import SHARPNESS, THRESHOLD
 from hktex.kernels.profile import step_terms
-from hktex.surface.grid import Grid
 from hktex.shading.table import Table
+from hktex.surface.grid import Grid
 from hktex.texture import Texture
 
 # An address is a texel's number divided by this, which float32 holds exactly up to MAX_TEXELS.
@@ -26,10 +26,16 @@ def _triples(texture: Texture, values: Array) -> tuple[list[list[str]], list[Arr
     """Group (n, C) values in threes, as vector nodes take them, and name what is in each."""
     slices = channel_slices(texture.channels)
     first, scalars = texture.channels[0][0], [name for name in SCALARS if name in slices]
-    names = [["colour"], *([scalars] if scalars else []), *([["emission"]] if "emission" in slices else [])]
+    names = [
+        ["colour"],
+        *([scalars] if scalars else []),
+        *([["emission"]] if "emission" in slices else []),
+    ]
     triples = []
     for group in names:
-        columns = np.concatenate([values[:, slices[first if name == "colour" else name]] for name in group], 1)
+        columns = np.concatenate(
+            [values[:, slices[first if name == "colour" else name]] for name in group], 1
+        )
         triples.append(columns[:, np.arange(3) % columns.shape[1]])
     return names, triples
 
@@ -37,9 +43,18 @@ def _triples(texture: Texture, values: Array) -> tuple[list[list[str]], list[Arr
 def _on_grid(grid: Grid, faces: Array, affine: Array) -> Array:
     """Rewrite (n, 3) affine maps of barycentrics as (per x, per y, constant), x and y in cells."""
     corners = affine[:, :1] + affine * [0, 1, 1]
-    origin, following, apex = np.take_along_axis(corners, (grid.origin[faces, None] + np.arange(3)) % 3, 1).T
+    origin, following, apex = np.take_along_axis(
+        corners, (grid.origin[faces, None] + np.arange(3)) % 3, 1
+    ).T
     per_x = following - origin
-    return np.stack([per_x / grid.columns[faces], (apex - origin - grid.apex[faces] * per_x) / grid.rows[faces], origin], 1)
+    return np.stack(
+        [
+            per_x / grid.columns[faces],
+            (apex - origin - grid.apex[faces] * per_x) / grid.rows[faces],
+            origin,
+        ],
+        1,
+    )
 
 
 def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: Array) -> Array:
@@ -48,7 +63,13 @@ def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: 
     shapes, charts = geometry.shapes[kernel].astype(np.float64), geometry.charts[footprints]
     gain, bias = step_terms(shapes[:, SHARPNESS], shapes[:, THRESHOLD])
     u, v = (
-        _on_grid(table.grid, faces, shapes[:, [i]] * [1, 0, 0] + shapes[:, [i + 1]] * charts[:, :3] + shapes[:, [i + 2]] * charts[:, 3:])
+        _on_grid(
+            table.grid,
+            faces,
+            shapes[:, [i]] * [1, 0, 0]
+            + shapes[:, [i + 1]] * charts[:, :3]
+            + shapes[:, [i + 2]] * charts[:, 3:],
+        )
         for i in (0, 3)
     )
     colour, *others = _triples(texture, colours[kernel])[1]
@@ -56,11 +77,15 @@ def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: 
     texels = [(u, shapes[:, SHARPNESS] / 2), (v, gain / 2), (colour, bias + gain / 2)]
     texels += [(other, 0 * gain) for other in others]
     if len(geometry.gains):
-        texels.append((_on_grid(table.grid, faces, geometry.gains[footprints]), shapes[:, THRESHOLD]))
+        texels.append(
+            (_on_grid(table.grid, faces, geometry.gains[footprints]), shapes[:, THRESHOLD])
+        )
     return np.stack([np.column_stack(texel).astype(np.float32) for texel in texels], 1)
 
 
-def _node_texels(texture: Texture, table: Table, tree: Tree, flat: Array, stride: int, cells_at: int) -> Array:
+def _node_texels(
+    texture: Texture, table: Table, tree: Tree, flat: Array, stride: int, cells_at: int
+) -> Array:
     """`flat` holds the (F, 3, 2) positions of each triangle's corners in its polygon."""
     grid, texels = table.grid, np.zeros((len(tree.child), stride, 4), np.float32)
     texels[:, 0] = np.column_stack([tree.lines, (BLANK_TEXELS + tree.child * stride) / IMAGE_WIDTH])
@@ -75,7 +100,9 @@ def _node_texels(texture: Texture, table: Table, tree: Tree, flat: Array, stride
     for row, (slope, count) in enumerate(((x, grid.columns[faces]), (y, grid.rows[faces])), 1):
         slope = slope * count[:, None]
         texels[leaves, row] = np.column_stack([slope, -(slope * origin).sum(1), count])
-    for row, triple in enumerate(_triples(texture, table.coefficients.bases[table.face_base[faces]])[1], 3):
+    for row, triple in enumerate(
+        _triples(texture, table.coefficients.bases[table.face_base[faces]])[1], 3
+    ):
         texels[leaves, row, :3] = triple
     texels[leaves, 3, 3] = (cells_at + grid.first[faces]) / IMAGE_WIDTH
     return texels
@@ -91,7 +118,9 @@ def _corner_colours(texture: Texture, corners: Array) -> Array:
     return colours
 
 
-def build_preview(texture: Texture, corners: Array, polygons: Array) -> tuple[dict[str, Any], dict[str, Array]]:
+def build_preview(
+    texture: Texture, corners: Array, polygons: Array
+) -> tuple[dict[str, Any], dict[str, Array]]:
     """The shader's description and its arrays. Past MAX_TEXELS there are only corner colours."""
     arrays = {"colours": _corner_colours(texture, corners)}
     if 5 * len(corners) + 2 * len(texture.table.lists.kernel) > MAX_TEXELS:
@@ -104,7 +133,9 @@ def build_preview(texture: Texture, corners: Array, polygons: Array) -> tuple[di
 
     counts = np.diff(table.lists.start)
     quads = (counts + 3) // 4
-    footprints, first_entry, record = np.unique(table.lists.entries, return_index=True, return_inverse=True)
+    footprints, first_entry, record = np.unique(
+        table.lists.entries, return_index=True, return_inverse=True
+    )
     cells_at = BLANK_TEXELS + len(tree.child) * node_stride
     lists_at = cells_at + len(counts)
     first_row, per_row = -(-(lists_at + int(quads.sum())) // IMAGE_WIDTH), IMAGE_WIDTH // stride
@@ -113,7 +144,9 @@ def build_preview(texture: Texture, corners: Array, polygons: Array) -> tuple[di
         return {}, arrays
 
     texels = np.zeros((height * IMAGE_WIDTH, 4), np.float32)
-    texels[BLANK_TEXELS:cells_at] = _node_texels(texture, table, tree, points[corners], node_stride, cells_at).reshape(-1, 4)
+    texels[BLANK_TEXELS:cells_at] = _node_texels(
+        texture, table, tree, points[corners], node_stride, cells_at
+    ).reshape(-1, 4)
     list_starts = lists_at + np.cumsum(quads) - quads
     texels[cells_at:lists_at, 0], texels[cells_at:lists_at, 1] = list_starts / IMAGE_WIDTH, counts
     # A footprint's texels stay in one row, so that the shader finds them by a shift.
@@ -122,7 +155,9 @@ def build_preview(texture: Texture, corners: Array, polygons: Array) -> tuple[di
     cell, rank = ragged_range(counts)
     texels.ravel()[4 * list_starts[cell] + rank] = places[record] / IMAGE_WIDTH
     faces = np.searchsorted(table.grid.first, cell[first_entry], "right") - 1
-    texels[places[:, None] + np.arange(stride)] = _footprint_texels(texture, table, footprints, faces)
+    texels[places[:, None] + np.arange(stride)] = _footprint_texels(
+        texture, table, footprints, faces
+    )
 
     thresholds = table.coefficients.geometry.shapes[:, THRESHOLD]
     shader = {

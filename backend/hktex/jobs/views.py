@@ -20,11 +20,15 @@ def fit_job_views(job: Job, report: Reporter) -> Texture:
     for own in job.request["cameras"]:
         image, (focal_x, focal_y, x, y) = arrays[own["image"]], own["intrinsics"]
         size = image.shape[1], image.shape[0]
-        camera = Camera(own["name"], np.array(own["to_world"]) @ FROM_OPENGL, size, (focal_x, focal_y), (x, y))
+        camera = Camera(
+            own["name"], np.array(own["to_world"]) @ FROM_OPENGL, size, (focal_x, focal_y), (x, y)
+        )
         views.append(View(camera, image, own["srgb"]))
     given = job.request["finish"]
     finish: Inputs = {name: [value] for name, value in given.items()}
     diffuse_share = 1 - GLOSS_REFLECTANCE * given.get("specular", 0.5)
     corners, normals = arrays["positions"], arrays["normals"]
     stage = Stage(corners, normals, arrays.get("light"), "Z", finish, diffuse_share)
-    return fit_views(job.mesh(), views, stage=stage, progress=report.forward, **job.request["options"])
+    return fit_views(
+        job.mesh(), views, stage=stage, progress=report.forward, **job.request["options"]
+    )

@@ -13,9 +13,6 @@ from hktex.parallel import compiled, in_chunks, inlined
 from hktex.surface.geodesics import corner, nearest_on_segment, squared
 from hktex.surface.mesh import Mesh
 
-
-
-
 # The first pass follows the long axis alone, so that straight lines along it stay straight.
 AXIS_THINNING = 100.0
 
@@ -122,7 +119,13 @@ def _strain(surface: _Surface, scratch: _Scratch, visit: int, side: int, radius:
 
 @inlined
 def _spread(
-    surface: _Surface, scratch: _Scratch, queue: Array, queued: int, owner: int, along: float, across: float
+    surface: _Surface,
+    scratch: _Scratch,
+    queue: Array,
+    queued: int,
+    owner: int,
+    along: float,
+    across: float,
 ) -> tuple[int, float]:
     """Go through the queue, appending the faces beyond each side that meets the ellipse.
 
@@ -154,7 +157,13 @@ def _spread(
 
 @compiled
 def _unfold(
-    surface: _Surface, sources: _Sources, start: int, stop: int, scratch: _Scratch, charts: Charts, strains: Array
+    surface: _Surface,
+    sources: _Sources,
+    start: int,
+    stop: int,
+    scratch: _Scratch,
+    charts: Charts,
+    strains: Array,
 ) -> tuple[int, int]:
     """Fill `charts`. Returns the first kernel not done and the rows used."""
     welded, points, used = surface.welded, scratch.vertex_point, 0
@@ -168,14 +177,22 @@ def _unfold(
         _claim(surface, scratch, 0, queue[0], kernel + 1)
         for thinning in (AXIS_THINNING, 1.0):
             along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
-            along, across = (along, across / thinning) if along >= across else (along / thinning, across)
+            along, across = (
+                (along, across / thinning) if along >= across else (along / thinning, across)
+            )
             queued, strain = _spread(surface, scratch, queue, queued, kernel + 1, along, across)
             if queued < 0:
                 return kernel, used
             strains[kernel] += strain
         for row in range(used, used + queued):
             face, charts.kernel[row] = charts.face[row], kernel
-            _record(charts, row, points[welded[face, 0]], points[welded[face, 1]], points[welded[face, 2]])
+            _record(
+                charts,
+                row,
+                points[welded[face, 0]],
+                points[welded[face, 1]],
+                points[welded[face, 2]],
+            )
         used += queued
     return stop, used
 

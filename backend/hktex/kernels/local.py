@@ -134,7 +134,12 @@ class LocalModel(KernelModel):
         log_aspect = np.clip(log_aspect * SCALE_UNIT, 0, 12)
         log_along = np.clip(log_along * SCALE_UNIT, -16, 2)
         log_sharpness = np.clip(0.5 + sharpness * SHARPNESS_UNIT, 0.5, 5.0)
-        columns = [angle * _angle_unit(log_aspect), log_along, log_along - log_aspect, log_sharpness]
+        columns = [
+            angle * _angle_unit(log_aspect),
+            log_along,
+            log_along - log_aspect,
+            log_sharpness,
+        ]
         return np.stack(columns, 1)
 
     def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:

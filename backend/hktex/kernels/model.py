@@ -103,7 +103,9 @@ class KernelModel(ABC):
     def round_shapes(self, radii: Array, angles: Array) -> Array:
         """(n, 4) shapes of new, nearly round kernels of about the given radii."""
 
-    def random_shapes(self, kernels: Kernels, spacing: float, least_threshold: float, rng: np.random.Generator) -> Array:
+    def random_shapes(
+        self, kernels: Kernels, spacing: float, least_threshold: float, rng: np.random.Generator
+    ) -> Array:
         """(n, 4) shapes for the paper's initialisation."""
         angles = rng.uniform(0, np.pi, len(kernels))
         return self.round_shapes(np.full(len(kernels), spacing / 2), angles)

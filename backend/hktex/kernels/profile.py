@@ -3,7 +3,7 @@
 from hktex.arrays import DeviceArray, namespace
 
 # Subtracted from every alpha, so that a kernel ends somewhere.
-CUTOFF = 0.004
+CUTOFF = 0.03
 
 
 def sigmoid(x: DeviceArray) -> DeviceArray:

@@ -31,10 +31,20 @@ class Camera:
         squared, k = np.abs(points) ** 2, (*self.distortion, *[0.0] * 8)
         if self.fisheye:
             angle = np.arctan(np.abs(points))
-            return np.exp(1j * np.angle(points)) * angle * np.polyval([k[3], k[2], k[1], k[0], 1], angle**2)
-        radial = np.polyval([k[4], k[1], k[0], 1], squared) / np.polyval([k[7], k[6], k[5], 1], squared)
+            return (
+                np.exp(1j * np.angle(points))
+                * angle
+                * np.polyval([k[3], k[2], k[1], k[0], 1], angle**2)
+            )
+        radial = np.polyval([k[4], k[1], k[0], 1], squared) / np.polyval(
+            [k[7], k[6], k[5], 1], squared
+        )
         x, y = points.real, points.imag
-        tangential = 2 * k[2] * x * y + k[3] * (squared + 2 * x * x) + 1j * (k[2] * (squared + 2 * y * y) + 2 * k[3] * x * y)
+        tangential = (
+            2 * k[2] * x * y
+            + k[3] * (squared + 2 * x * x)
+            + 1j * (k[2] * (squared + 2 * y * y) + 2 * k[3] * x * y)
+        )
         return points * radial + tangential
 
     def _undistorted(self, seen: Array) -> Array:
@@ -43,9 +53,13 @@ class Camera:
         with np.errstate(all="ignore"):
             for _ in range(12):
                 here = self._distorted(points)
-                by_x, by_y = ((self._distorted(points + step * way) - here) / step for way in (1, 1j))
+                by_x, by_y = (
+                    (self._distorted(points + step * way) - here) / step for way in (1, 1j)
+                )
                 gap = seen - here
-                points += ((gap.conj() * by_y).imag + 1j * (by_x.conj() * gap).imag) / (by_x.conj() * by_y).imag
+                points += ((gap.conj() * by_y).imag + 1j * (by_x.conj() * gap).imag) / (
+                    by_x.conj() * by_y
+                ).imag
                 if not np.abs(gap).max(initial=0) > 1e-9:
                     break
             return np.where(np.abs(self._distorted(points) - seen) < 1e-5, points, np.nan)
@@ -61,11 +75,15 @@ class Camera:
         """(n, 2) image positions of points in the world; NaN behind the camera."""
         local = np.linalg.solve(self.to_world[:3, :3], (points - self.position).T)
         with np.errstate(invalid="ignore"):
-            flat = self._distorted((local[0] + 1j * local[1]) / np.where(local[2] > 0, local[2], np.nan))
+            flat = self._distorted(
+                (local[0] + 1j * local[1]) / np.where(local[2] > 0, local[2], np.nan)
+            )
         return np.stack([flat.real, flat.imag], 1) * self.focal + self.centre
 
     def pixel_centres(self, stride: int = 1) -> Array:
-        columns, rows = np.meshgrid(np.arange(0, self.size[0], stride), np.arange(0, self.size[1], stride))
+        columns, rows = np.meshgrid(
+            np.arange(0, self.size[0], stride), np.arange(0, self.size[1], stride)
+        )
         return np.stack([columns.ravel(), rows.ravel()], 1) + 0.5
 
 
@@ -74,7 +92,9 @@ def up_rotation(up: str) -> Array:
     return np.eye(3) if up == "Z" else np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 
 
-def orbit(vertices: Array, up: str, azimuth: float, elevation: float, size: int, zoom: float = 1.0) -> Camera:
+def orbit(
+    vertices: Array, up: str, azimuth: float, elevation: float, size: int, zoom: float = 1.0
+) -> Camera:
     """A square view of the whole mesh. Angles are in degrees, and 0, 0 faces its front."""
     centre = (vertices.min(0) + vertices.max(0)) / 2
     distance = np.linalg.norm(vertices - centre, axis=1).max() / np.sin(FIELD_OF_VIEW / 2) / zoom
@@ -85,7 +105,13 @@ def orbit(vertices: Array, up: str, azimuth: float, elevation: float, size: int,
     to_world[:3, :3] = up_rotation(up) @ np.stack([right, np.cross(forward, right), forward], 1)
     to_world[:3, 3] = centre - distance * to_world[:3, 2]
     focal = size / 2 / np.tan(FIELD_OF_VIEW / 2)
-    return Camera(f"{azimuth:.0f}°, {elevation:.0f}°", to_world, (size, size), (focal, focal), (size / 2, size / 2))
+    return Camera(
+        f"{azimuth:.0f}°, {elevation:.0f}°",
+        to_world,
+        (size, size),
+        (focal, focal),
+        (size / 2, size / 2),
+    )
 
 
 def five_views(vertices: Array, up: str, size: int) -> list[Camera]:
@@ -93,9 +119,14 @@ def five_views(vertices: Array, up: str, size: int) -> list[Camera]:
     return [orbit(vertices, up, azimuth, elevation, size) for azimuth, elevation in angles]
 
 
-def all_around(vertices: Array, up: str, count: int, size: int, rng: np.random.Generator) -> list[Camera]:
+def all_around(
+    vertices: Array, up: str, count: int, size: int, rng: np.random.Generator
+) -> list[Camera]:
     """Views spread evenly over the sphere, at random distances and a random turn."""
     elevations = np.degrees(np.arcsin((2 * np.arange(count) + 1) / count - 1))
     azimuths = (137.508 * np.arange(count) + rng.uniform(0, 360)) % 360
     zooms = rng.uniform(1.0, 1.3, count)
-    return [orbit(vertices, up, turn, tilt, size, zoom) for turn, tilt, zoom in zip(azimuths, elevations, zooms, strict=True)]
+    return [
+        orbit(vertices, up, turn, tilt, size, zoom)
+        for turn, tilt, zoom in zip(azimuths, elevations, zooms, strict=True)
+    ]

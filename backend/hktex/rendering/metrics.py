@@ -15,9 +15,15 @@ LEAST_SIZE = 176
 
 
 def check_available(size: int) -> None:
-    missing = [name for name in ("skimage", "flip_evaluator", "pytorch_msssim", "torch") if find_spec(name) is None]
+    missing = [
+        name
+        for name in ("skimage", "flip_evaluator", "pytorch_msssim", "torch")
+        if find_spec(name) is None
+    ]
     if missing:
-        raise HKTexError(f"Comparing needs {', '.join(missing)}. Install hktex with its [compare] extra.")
+        raise HKTexError(
+            f"Comparing needs {', '.join(missing)}. Install hktex with its [compare] extra."
+        )
     if size < LEAST_SIZE:
         raise HKTexError(f"MS-SSIM needs pictures of at least {LEAST_SIZE} pixels. Raise --size.")
 
@@ -34,9 +40,13 @@ def load_lpips(weights: Path) -> Any:
     network = lpips.LPIPS(net="alex", pnet_rand=True, verbose=False)
     try:
         given = torch.load(weights, map_location="cpu", weights_only=True)
-        network.net.load_state_dict({key: given["features." + key.partition(".")[2]] for key in network.net.state_dict()})
+        network.net.load_state_dict(
+            {key: given["features." + key.partition(".")[2]] for key in network.net.state_dict()}
+        )
     except Exception as error:
-        raise HKTexError(f'"{weights}" does not hold torchvision\'s AlexNet weights ({error!r}).') from error
+        raise HKTexError(
+            f'"{weights}" does not hold torchvision\'s AlexNet weights ({error!r}).'
+        ) from error
     return network
 
 
@@ -51,8 +61,21 @@ def image_metrics(wanted: Array, got: Array, lpips: Any = None) -> tuple[dict[st
     tensors = [torch.from_numpy(own).permute(2, 0, 1)[None] for own in (wanted, got)]
     error_map, flip, _ = flip_evaluator.evaluate(wanted, got, "LDR")
     error = float(mean_squared_error(wanted, got))
-    ssim = structural_similarity(wanted, got, data_range=1, channel_axis=2, gaussian_weights=True, use_sample_covariance=False)
-    figures = {"mse": error, "psnr": psnr(error), "ssim": ssim, "ms_ssim": ms_ssim(*tensors, data_range=1), "flip": flip}
+    ssim = structural_similarity(
+        wanted,
+        got,
+        data_range=1,
+        channel_axis=2,
+        gaussian_weights=True,
+        use_sample_covariance=False,
+    )
+    figures = {
+        "mse": error,
+        "psnr": psnr(error),
+        "ssim": ssim,
+        "ms_ssim": ms_ssim(*tensors, data_range=1),
+        "flip": flip,
+    }
     if lpips is not None:
         with torch.no_grad():
             figures["lpips"] = lpips(*tensors, normalize=True)

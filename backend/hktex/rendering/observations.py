@@ -33,7 +33,11 @@ class View:
         width, height = self.camera.size
         usable = np.ones((height, width), bool) if self.mask is None else self.mask
         has_alpha = self.image is not None and self.image.shape[2] == 4
-        return usable & (self.image[..., 3] >= 0.99 * full_scale(self.image)) if has_alpha and self.image is not None else usable
+        return (
+            usable & (self.image[..., 3] >= 0.99 * full_scale(self.image))
+            if has_alpha and self.image is not None
+            else usable
+        )
 
 
 @dataclass(frozen=True)
@@ -44,17 +48,27 @@ class Pixels:
     colours: Array  # (n, 3) linear radiance
 
 
-def _view_pixels(view: View, scene: Scene, stride: int, room: int, rng: np.random.Generator) -> Pixels:
+def _view_pixels(
+    view: View, scene: Scene, stride: int, room: int, rng: np.random.Generator
+) -> Pixels:
     camera = view.camera
     centres = camera.pixel_centres(stride)
     faces, barycentrics = scene.hits(camera.position, np.nan_to_num(camera.directions(centres)))
     usable = view.usable()[::stride, ::stride]
     covered = usable & (faces >= 0).reshape(usable.shape)
     # In a photograph, a pixel on the outline is partly background.
-    inner = covered if view.image is None else ndimage.binary_erosion(covered, np.ones((3, 3)), border_value=1)
+    inner = (
+        covered
+        if view.image is None
+        else ndimage.binary_erosion(covered, np.ones((3, 3)), border_value=1)
+    )
     chosen = np.flatnonzero(inner if inner.any() else covered)
     if len(chosen) == 0:
-        cause = "its mask hides all of the mesh" if (faces >= 0).any() else "check its position and the mesh's axes and units"
+        cause = (
+            "its mask hides all of the mesh"
+            if (faces >= 0).any()
+            else "check its position and the mesh's axes and units"
+        )
         raise HKTexError(f'The camera "{camera.name}" sees nothing of the mesh: {cause}.')
     chosen = np.sort(rng.permutation(chosen)[:room])
     colours = np.zeros((len(chosen), 3), np.float32)
@@ -62,14 +76,18 @@ def _view_pixels(view: View, scene: Scene, stride: int, room: int, rng: np.rando
         columns, rows = centres[chosen].astype(int).T
         colours = view.image[rows, columns, :3] / np.float32(full_scale(view.image))
         colours = to_linear(colours) if view.srgb else colours
-    return Pixels(PixelRays.through(camera, centres[chosen]), faces[chosen], barycentrics[chosen], colours)
+    return Pixels(
+        PixelRays.through(camera, centres[chosen]), faces[chosen], barycentrics[chosen], colours
+    )
 
 
 def gather_pixels(views: list[View], scene: Scene, rng: np.random.Generator) -> Pixels:
     total = sum(view.camera.size[0] * view.camera.size[1] for view in views)
     stride = int(np.ceil(np.sqrt(total / MAX_TRACED_PIXELS)))
     parts = [_view_pixels(view, scene, stride, MAX_PIXELS // len(views), rng) for view in views]
-    columns = ([getattr(part, name) for part in parts] for name in ("faces", "barycentrics", "colours"))
+    columns = (
+        [getattr(part, name) for part in parts] for name in ("faces", "barycentrics", "colours")
+    )
     return Pixels(PixelRays.joined([part.rays for part in parts]), *map(np.concatenate, columns))
 
 
@@ -87,7 +105,9 @@ def visible(views: list[View], scene: Scene, faces: Array, barycentrics: Array) 
             towards = points[pending] - camera.position
             distances = np.linalg.norm(towards, axis=1)
             hit, weights = scene.hits(camera.position, towards / distances[:, None])
-            gaps = np.linalg.norm(np.einsum("nc,ncd->nd", weights, corners[hit]) - points[pending], axis=1)
+            gaps = np.linalg.norm(
+                np.einsum("nc,ncd->nd", weights, corners[hit]) - points[pending], axis=1
+            )
             seen[pending] = (hit >= 0) & ((hit == faces[pending]) | (gaps < 1e-4 * distances))
     return seen
 
@@ -126,7 +146,10 @@ class CellColours:
 
     def fill_from_pixels(self, pixels: Pixels, light: Array, white: Array) -> None:
         cell = locate(self.grid, pixels.faces, pixels.barycentrics)
-        sums, shading = (np.stack([np.bincount(cell, own, len(self.colours)) for own in part.T], 1) for part in (light, white))
+        sums, shading = (
+            np.stack([np.bincount(cell, own, len(self.colours)) for own in part.T], 1)
+            for part in (light, white)
+        )
         known = shading.max(1) > 0.05 * white.mean()
         if not known.any():
             raise HKTexError("No light reaches the mesh. Brighten the light, or fit unlit.")

@@ -32,7 +32,9 @@ class PixelRays:
 
     @staticmethod
     def joined(parts: list["PixelRays"]) -> "PixelRays":
-        return PixelRays(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        return PixelRays(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
 
     def __getitem__(self, rows: Any) -> "PixelRays":
         return PixelRays(*(part[rows] for part in vars(self).values()))
@@ -43,9 +45,14 @@ class PixelRays:
         sampler = mi.load_dict({"type": "independent"})
         sampler.seed(seed + 0x5EED0000, count)
         index = dr.arange(mi.UInt32, count)
-        origin, direction, right, down = (dr.gather(mi.Vector3f, vectors(mi.Vector3f, part), index // samples) for part in vars(self).values())
+        origin, direction, right, down = (
+            dr.gather(mi.Vector3f, vectors(mi.Vector3f, part), index // samples)
+            for part in vars(self).values()
+        )
         shift = mi.warp.square_to_std_normal(sampler.next_2d()) * FILTER_SIGMA
-        return mi.Ray3f(mi.Point3f(origin), dr.normalize(direction + right * shift.x + down * shift.y))
+        return mi.Ray3f(
+            mi.Point3f(origin), dr.normalize(direction + right * shift.x + down * shift.y)
+        )
 
 
 def block_means(radiance: Any, samples: int) -> Array:

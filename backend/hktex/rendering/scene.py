@@ -39,8 +39,13 @@ class Stage:
 def smooth_normals(mesh: Mesh) -> Array:
     corners = mesh.vertices[mesh.faces]
     flat = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / mesh.scale**2
-    sums = np.stack([np.bincount(mesh.welded.ravel(), np.repeat(column, 3)) for column in flat.T], 1)
-    flat, smooth = (own / np.maximum(np.linalg.norm(own, axis=-1, keepdims=True), 1e-30) for own in (flat[:, None], sums[mesh.welded]))
+    sums = np.stack(
+        [np.bincount(mesh.welded.ravel(), np.repeat(column, 3)) for column in flat.T], 1
+    )
+    flat, smooth = (
+        own / np.maximum(np.linalg.norm(own, axis=-1, keepdims=True), 1e-30)
+        for own in (flat[:, None], sums[mesh.welded])
+    )
     return np.where((flat * smooth).sum(2, keepdims=True) > CREASE_COSINE, smooth, flat)
 
 
@@ -50,9 +55,13 @@ def stage_of(mesh: Mesh, light: Array | None, up: str, finish: Inputs | None = N
 
 def studio_light() -> Array:
     """A soft sky with one broad key light, for pictures that show the shape."""
-    tilt, turn = np.meshgrid(np.linspace(np.pi / 2, -np.pi / 2, 32), np.linspace(np.pi, -np.pi, 64), indexing="ij")
+    tilt, turn = np.meshgrid(
+        np.linspace(np.pi / 2, -np.pi / 2, 32), np.linspace(np.pi, -np.pi, 64), indexing="ij"
+    )
     towards_key = np.sin(tilt) * 0.7 + np.cos(tilt) * np.cos(turn + 2.1) * 0.714
-    return np.repeat((0.45 + 0.2 * np.sin(tilt) + 4 * np.exp(10 * (towards_key - 1)))[..., None], 3, 2)
+    return np.repeat(
+        (0.45 + 0.2 * np.sin(tilt) + 4 * np.exp(10 * (towards_key - 1)))[..., None], 3, 2
+    )
 
 
 def _emitter(stage: Stage, light: Array) -> dict[str, Any]:
@@ -61,7 +70,11 @@ def _emitter(stage: Stage, light: Array) -> dict[str, Any]:
         return {"type": "constant", "radiance": {"type": "rgb", "value": light[0, 0].tolist()}}
     to_world = np.eye(4)
     to_world[:3, :3] = up_rotation(stage.up) @ _MAP_AXES
-    return {"type": "envmap", "bitmap": mi.Bitmap(np.ascontiguousarray(light, np.float32)), "to_world": mi.ScalarTransform4f(to_world)}
+    return {
+        "type": "envmap",
+        "bitmap": mi.Bitmap(np.ascontiguousarray(light, np.float32)),
+        "to_world": mi.ScalarTransform4f(to_world),
+    }
 
 
 def _material(inputs: Inputs) -> dict[str, Any]:
@@ -69,18 +82,31 @@ def _material(inputs: Inputs) -> dict[str, Any]:
 
     def value(name: str, default: float) -> Any:
         own = inputs.get(name, [default])
-        return as_texture(own) if callable(own) else own[0] if len(own) == 1 else {"type": "rgb", "value": own}
+        return (
+            as_texture(own)
+            if callable(own)
+            else own[0]
+            if len(own) == 1
+            else {"type": "rgb", "value": own}
+        )
 
     bsdf = {"type": "diffuse", "reflectance": value("colour", 0.8)}
     if value("specular", 0.5) > 0:
-        finish = {name: value(name, default) for name, default in (("roughness", 0.5), ("metallic", 0.0), ("specular", 0.5))}
+        finish = {
+            name: value(name, default)
+            for name, default in (("roughness", 0.5), ("metallic", 0.0), ("specular", 0.5))
+        }
         bsdf = {"type": "principled", "base_color": bsdf["reflectance"], **finish}
     plugins: dict[str, Any] = {"bsdf": {"type": "twosided", "bsdf": bsdf}}
     if inputs.get("alpha", [1.0]) != [1.0]:
         plugins["bsdf"] = {"type": "mask", "opacity": value("alpha", 1.0), "bsdf": plugins["bsdf"]}
     if inputs.get("emission", [0.0] * 3) != [0.0] * 3:
         # Light sampling does not know the face that it lands on, so glow is found by hits alone.
-        plugins["emitter"] = {"type": "area", "radiance": value("emission", 0.0), "sampling_weight": 0.0}
+        plugins["emitter"] = {
+            "type": "area",
+            "radiance": value("emission", 0.0),
+            "sampling_weight": 0.0,
+        }
     return plugins
 
 
@@ -112,7 +138,9 @@ class Scene:
         """The first face along each ray, or -1, and the barycentrics there."""
         mi = mitsuba()
         origins = np.broadcast_to(origins, directions.shape)
-        hit = self.scene.ray_intersect_preliminary(mi.Ray3f(vectors(mi.Point3f, origins), vectors(mi.Vector3f, directions)))
+        hit = self.scene.ray_intersect_preliminary(
+            mi.Ray3f(vectors(mi.Point3f, origins), vectors(mi.Vector3f, directions))
+        )
         faces, uv = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1), hit.prim_uv
         dr.eval(faces, uv)
         second, third = np.array(uv)
@@ -126,7 +154,11 @@ class Scene:
     def _albedo(self, rays: Any) -> Any:
         hit = self.scene.ray_intersect_preliminary(rays)
         values = self._colour(hit.prim_index, hit.prim_uv.x, hit.prim_uv.y, hit.is_valid())
-        return dr.select(hit.is_valid(), mitsuba().Color3f(*(values[index % len(values)] for index in range(3))), 1.0)
+        return dr.select(
+            hit.is_valid(),
+            mitsuba().Color3f(*(values[index % len(values)] for index in range(3))),
+            1.0,
+        )
 
     def radiance(self, rays: Any, seed: int) -> Any:
         with dr.suspend_grad():
@@ -134,7 +166,9 @@ class Scene:
                 result = self._albedo(rays)
             else:
                 sampler = self._sampler(seed, dr.width(rays))
-                result = self._integrator.sample(dr.ADMode.Primal, self.scene, sampler, rays, None, None, True)[0]
+                result = self._integrator.sample(
+                    dr.ADMode.Primal, self.scene, sampler, rays, None, None, True
+                )[0]
             dr.eval(result)
         return result
 
@@ -145,7 +179,9 @@ class Scene:
             return
         with dr.suspend_grad():
             sampler = self._sampler(seed, dr.width(rays))
-            self._integrator.sample(dr.ADMode.Backward, self.scene, sampler, rays, d_radiance, radiance, True)
+            self._integrator.sample(
+                dr.ADMode.Backward, self.scene, sampler, rays, d_radiance, radiance, True
+            )
             dr.eval()
 
     def pixels(self, pixel_rays: PixelRays, samples: int, seed: int) -> Array:

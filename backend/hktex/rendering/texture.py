@@ -20,11 +20,17 @@ Lookup = Callable[[UInt, Float, Float, Mask], list[Float]]
 
 def decode(encoded: Float) -> Float:
     """sRGB to linear light."""
-    return dr.select(encoded <= 0.04045, encoded / 12.92, ((dr.maximum(encoded, 0.04045) + 0.055) / 1.055) ** 2.4)
+    return dr.select(
+        encoded <= 0.04045, encoded / 12.92, ((dr.maximum(encoded, 0.04045) + 0.055) / 1.055) ** 2.4
+    )
 
 
 def encode(linear: Float) -> Float:
-    return dr.select(linear <= 0.0031308, linear * 12.92, 1.055 * dr.maximum(linear, 0.0031308) ** (1 / 2.4) - 0.055)
+    return dr.select(
+        linear <= 0.0031308,
+        linear * 12.92,
+        1.055 * dr.maximum(linear, 0.0031308) ** (1 / 2.4) - 0.055,
+    )
 
 
 @cache
@@ -94,32 +100,65 @@ def _layer_lookup(layer: Layer) -> Lookup:
     """A source layer, filtered exactly as fitting filters it."""
     mi, width = mitsuba(), len(layer.factor)
     image, uvs, tint = (
-        None if part is None else mi.Float(np.ascontiguousarray(part, np.float32).ravel()) for part in (layer.image, layer.uvs, layer.tint)
+        None if part is None else mi.Float(np.ascontiguousarray(part, np.float32).ravel())
+        for part in (layer.image, layer.uvs, layer.tint)
     )
 
-    def between_corners(array: Float, count: int, face: UInt, x: Float, y: Float, active: Mask) -> list[Float]:
-        corners = [[dr.gather(mi.Float, array, (3 * face + i) * count + own, active) for i in range(3)] for own in range(count)]
-        return [first + (second - first) * x + (third - first) * y for first, second, third in corners]
+    def between_corners(
+        array: Float, count: int, face: UInt, x: Float, y: Float, active: Mask
+    ) -> list[Float]:
+        corners = [
+            [dr.gather(mi.Float, array, (3 * face + i) * count + own, active) for i in range(3)]
+            for own in range(count)
+        ]
+        return [
+            first + (second - first) * x + (third - first) * y for first, second, third in corners
+        ]
 
     def taps(coordinate: Float, size: int, mode: str) -> list[tuple[UInt, Float]]:
         position = coordinate * size - (0.0 if layer.nearest else 0.5)
-        index, share = mi.Int32(dr.floor(position)), (position - dr.floor(position)) * (not layer.nearest)
-        return [(mi.UInt32(_wrapped(index + step, size, mode)), weight) for step, weight in enumerate((1 - share, share))]
+        index, share = (
+            mi.Int32(dr.floor(position)),
+            (position - dr.floor(position)) * (not layer.nearest),
+        )
+        return [
+            (mi.UInt32(_wrapped(index + step, size, mode)), weight)
+            for step, weight in enumerate((1 - share, share))
+        ]
 
     def lookup(face: UInt, x: Float, y: Float, active: Mask) -> list[Float]:
         values = [mi.Float(own) for own in layer.factor]
         if layer.image is not None:
-            (rows, columns, _), (u, v) = layer.image.shape, between_corners(uvs, 2, face, x, y, active)
+            (rows, columns, _), (u, v) = (
+                layer.image.shape,
+                between_corners(uvs, 2, face, x, y, active),
+            )
             texels = [
                 ((row * columns + column) * width, up * across / full_scale(layer.image))
                 for row, up in taps(v, rows, layer.wrap[1])
                 for column, across in taps(u, columns, layer.wrap[0])
             ]
-            read = [sum(dr.gather(mi.Float, image, at + own, active) * weight for at, weight in texels) for own in range(width)]
-            values = [value * (decode(own) if layer.srgb else own) for value, own in zip(values, read, strict=True)]
+            read = [
+                sum(dr.gather(mi.Float, image, at + own, active) * weight for at, weight in texels)
+                for own in range(width)
+            ]
+            values = [
+                value * (decode(own) if layer.srgb else own)
+                for value, own in zip(values, read, strict=True)
+            ]
         if tint is not None:
-            values = [value * own for value, own in zip(values, between_corners(tint, width, face, x, y, active), strict=True)]
-        return [dr.clip(value, 0, 1) if layer.cutoff is None else dr.select(value >= layer.cutoff, 1.0, 0.0) for value in values]
+            values = [
+                value * own
+                for value, own in zip(
+                    values, between_corners(tint, width, face, x, y, active), strict=True
+                )
+            ]
+        return [
+            dr.clip(value, 0, 1)
+            if layer.cutoff is None
+            else dr.select(value >= layer.cutoff, 1.0, 0.0)
+            for value in values
+        ]
 
     return lookup
 
@@ -134,7 +173,10 @@ def source_lookup(source: SourceModel, channel: str) -> Lookup:
         material, values = dr.gather(mi.UInt32, face_materials, face, active), []
         for index, layer in enumerate(layers):
             own = layer(face, x, y, (material == index) & active)
-            values = [dr.select(material == index, new, old) for new, old in zip(own, values or own, strict=True)]
+            values = [
+                dr.select(material == index, new, old)
+                for new, old in zip(own, values or own, strict=True)
+            ]
         return values
 
     return lookup

@@ -33,9 +33,22 @@ class ViewTarget:
     """With a `truth` scene, targets are rendered along the very same paths, so that noise cancels."""
 
     def __init__(
-        self, pixels: Pixels, stage: Stage, truth: Scene | None, hdr: bool, settings: Settings, device: Device, rng: np.random.Generator
+        self,
+        pixels: Pixels,
+        stage: Stage,
+        truth: Scene | None,
+        hdr: bool,
+        settings: Settings,
+        device: Device,
+        rng: np.random.Generator,
     ) -> None:
-        self._pixels, self._truth, self._clipped, self._device, self._rng = pixels, truth, not hdr, device, rng
+        self._pixels, self._truth, self._clipped, self._device, self._rng = (
+            pixels,
+            truth,
+            not hdr,
+            device,
+            rng,
+        )
         self._rays, self._samples = settings.view_rays, settings.view_samples
         self.table = JitTable(jit_backend())
         self._scene = Scene(stage, kernel_lookup(self.table, slice(0, 3), srgb=True))
@@ -43,7 +56,11 @@ class ViewTarget:
 
     @property
     def error(self) -> float:
-        return float(np.mean([(residuals**2).mean() for _, residuals in self._recent])) if self._recent else 0.0
+        return (
+            float(np.mean([(residuals**2).mean() for _, residuals in self._recent]))
+            if self._recent
+            else 0.0
+        )
 
     def _backward(self) -> None:
         mi, samples, seed = mitsuba(), self._samples, int(self._rng.integers(1 << 30))
@@ -84,9 +101,19 @@ class ViewTarget:
             chosen, residuals = map(np.concatenate, zip(*self._recent, strict=True))
         else:
             chosen = self._rng.integers(0, len(pixels.faces), size // WIDTH)
-            residuals = to_srgb(pixels.colours[chosen].clip(0, 1)) - table.coefficients.bases.mean(0)
+            residuals = to_srgb(pixels.colours[chosen].clip(0, 1)) - table.coefficients.bases.mean(
+                0
+            )
         faces, barycentrics = pixels.faces[chosen], pixels.barycentrics[chosen]
         wanted = fused.evaluate(table, faces, barycentrics) + residuals
-        points, targets = (np.repeat(part.T.astype(np.float32), WIDTH, 1) for part in (barycentrics[:, 1:], wanted))
+        points, targets = (
+            np.repeat(part.T.astype(np.float32), WIDTH, 1) for part in (barycentrics[:, 1:], wanted)
+        )
         weights = np.full((1, points.shape[1]), 1 / targets.size, np.float32)
-        return Batch(locate(table.grid, faces, barycentrics), faces.astype(np.int32), points, targets, weights)
+        return Batch(
+            locate(table.grid, faces, barycentrics),
+            faces.astype(np.int32),
+            points,
+            targets,
+            weights,
+        )

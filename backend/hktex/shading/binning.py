@@ -71,7 +71,10 @@ def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int
     level = -supports.log_least_heat[kernel] - u * u - v * v
     if len(geometry.gains):
         gain = np.float64(geometry.gains[footprint, 0])
-        second, third = np.float64(geometry.gains[footprint, 1]), np.float64(geometry.gains[footprint, 2])
+        second, third = (
+            np.float64(geometry.gains[footprint, 1]),
+            np.float64(geometry.gains[footprint, 2]),
+        )
         # The logarithm of the gain lies under its tangent at any value; the largest is the tightest.
         pivot = max(gain + max(0.0, second, third), 1e-20)
         gain, gain_x, gain_y = _on_square(grid, face, (gain, second, third))

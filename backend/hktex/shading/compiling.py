@@ -17,4 +17,8 @@ def compile_table(model: KernelModel, kernels: Kernels, face_base: Array, bases:
     colours = kernels.colours.astype("float32", order="C")
     coefficients = Coefficients(geometry, colours, bases.astype("float32", order="C"))
     table = Table(grid, lists, face_base, coefficients)
-    return table if model.blend_limit is None else limited(table, describe_cells(model.mesh, grid), model.blend_limit)
+    return (
+        table
+        if model.blend_limit is None
+        else limited(table, describe_cells(model.mesh, grid), model.blend_limit)
+    )

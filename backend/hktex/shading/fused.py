@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hktex import lanes
 from hktex.arrays import Array
 from hktex.kernels.model import Geometry
-from hktex.parallel import compiled, in_chunks
-from hktex import lanes
-from hktex.shading import packet
-from hktex.surface.grid import cell_of
 from hktex.lanes import WIDTH, load, store
+from hktex.parallel import compiled, in_chunks
+from hktex.shading import packet
 from hktex.shading.packet import Scratch, make_scratch
 from hktex.shading.table import Coefficients, Table
+from hktex.surface.grid import cell_of
 
 # Points are sorted by cell a block at a time, which bounds memory and stays in the cache.
 BLOCK = 1 << 18
@@ -83,7 +83,9 @@ def _evaluate(
         start = stop
 
 
-def evaluate(table: Table, faces: Array, barycentrics: Array, coverages: Array | None = None) -> Array:
+def evaluate(
+    table: Table, faces: Array, barycentrics: Array, coverages: Array | None = None
+) -> Array:
     """(n, C) unclamped values. `coverages`, if given, receives each point's sum of alphas."""
     faces = np.ascontiguousarray(faces, np.int64)
     barycentrics = np.ascontiguousarray(barycentrics, np.float32)
@@ -102,7 +104,16 @@ def evaluate(table: Table, faces: Array, barycentrics: Array, coverages: Array |
         for first in range(start, stop, BLOCK):
             block = slice(first, min(first + BLOCK, stop))
             by_cell.ends[:] = 0
-            _evaluate(table, steps, faces[block], barycentrics[block], by_cell, scratch, values[block], sums[block])
+            _evaluate(
+                table,
+                steps,
+                faces[block],
+                barycentrics[block],
+                by_cell,
+                scratch,
+                values[block],
+                sums[block],
+            )
 
     in_chunks(work, len(faces), 2048)
     return values
@@ -150,7 +161,13 @@ def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Co
     follow = 0.0 if as_upstream else 1.0
 
     def work(start: int, stop: int) -> list[Array]:
-        trained = geometry.charts[: len(geometry.gains)], geometry.gains, geometry.shapes, colours, bases
+        trained = (
+            geometry.charts[: len(geometry.gains)],
+            geometry.gains,
+            geometry.shapes,
+            colours,
+            bases,
+        )
         sums = [np.zeros(array.shape, np.float32) for array in trained]
         gradient = Coefficients(Geometry(*sums[:3]), *sums[3:])
         _gradients(table, steps, batch, start, stop, follow, make_scratch(table), gradient, errors)

@@ -34,13 +34,25 @@ class JitTable:
 
     def load(self, table: Table, differentiable: bool = False) -> None:
         """Take a table's coefficients, and those of its other arrays that are new."""
-        for name, array in {**table.grid._asdict(), **table.lists._asdict(), "face_base": table.face_base}.items():
+        for name, array in {
+            **table.grid._asdict(),
+            **table.lists._asdict(),
+            "face_base": table.face_base,
+        }.items():
             if self._sources.get(name) is not array:
                 padded = np.append(array, array.dtype.type(0))
                 self._sources[name] = array
-                self._static[name] = self._floats(padded) if name == "apex" else self.backend.UInt32(padded.view(np.uint32))
+                self._static[name] = (
+                    self._floats(padded)
+                    if name == "apex"
+                    else self.backend.UInt32(padded.view(np.uint32))
+                )
         geometry, colours, bases = table.coefficients
-        self._given, self._has_gains, self.channels = (*geometry, colours, bases), len(geometry.gains) > 0, bases.shape[1]
+        self._given, self._has_gains, self.channels = (
+            (*geometry, colours, bases),
+            len(geometry.gains) > 0,
+            bases.shape[1],
+        )
         self.arrays = [self._floats(array) for array in self._given]
         if differentiable:
             dr.enable_grad(self.arrays if self._has_gains else self.arrays[2:])
@@ -50,7 +62,10 @@ class JitTable:
         """The soft step's gain and bias, once per kernel in place of once per point."""
         shapes = self.arrays[2]
         rows = 8 * dr.arange(self.backend.UInt32, len(shapes) // 8)
-        sharpness, threshold = (dr.gather(self.backend.Float, shapes, rows + column) for column in (SHARPNESS, THRESHOLD))
+        sharpness, threshold = (
+            dr.gather(self.backend.Float, shapes, rows + column)
+            for column in (SHARPNESS, THRESHOLD)
+        )
         low, high = _sigmoid(-sharpness * threshold), _sigmoid(sharpness * (1 - threshold))
         gain = 1 / dr.maximum(high - low, 1e-6)
         self._derived = [gain, -low * gain - CUTOFF]
@@ -72,19 +87,27 @@ class JitTable:
                 results.append(given[:0])
                 continue
             grad = dr.grad(array) + dr.zeros(self.backend.Float, len(array))
-            results.append((np.array(grad) if isinstance(given, np.ndarray) else grad.torch()).reshape(given.shape))
+            results.append(
+                (np.array(grad) if isinstance(given, np.ndarray) else grad.torch()).reshape(
+                    given.shape
+                )
+            )
         return Coefficients(Geometry(*results[:3]), *results[3:])
 
     def _read(self, name: str, index: UInt, active: Mask) -> Any:
         return dr.gather(type(self._static[name]), self._static[name], index, active)
 
     def _cell(self, face: UInt, second: Float, third: Float, active: Mask) -> UInt:
-        origin, apex, columns, rows, first = (self._read(name, face, active) for name in ("origin", "apex", "columns", "rows", "first"))
+        origin, apex, columns, rows, first = (
+            self._read(name, face, active)
+            for name in ("origin", "apex", "columns", "rows", "first")
+        )
         rest, backend = 1 - second - third, self.backend
         y = dr.select(origin == 0, third, dr.select(origin == 1, rest, second))
         x = dr.select(origin == 0, second, dr.select(origin == 1, third, rest)) + apex * y
         column, row = (
-            dr.minimum(backend.UInt32(dr.maximum(value * backend.Float(count), 0)), count - 1) for value, count in ((x, columns), (y, rows))
+            dr.minimum(backend.UInt32(dr.maximum(value * backend.Float(count), 0)), count - 1)
+            for value, count in ((x, columns), (y, rows))
         )
         return first + row * columns + column
 
@@ -99,10 +122,18 @@ class JitTable:
             gain = [dr.gather(float_type, gains, 3 * footprint + column) for column in range(3)]
             heat *= gain[0] + gain[1] * x + gain[2] * y
         step_gain, step_bias = (dr.gather(float_type, array, kernel) for array in self._steps)
-        return dr.maximum(step_gain * _sigmoid(shape[SHARPNESS] * (heat - shape[THRESHOLD])) + step_bias, 0)
+        return dr.maximum(
+            step_gain * _sigmoid(shape[SHARPNESS] * (heat - shape[THRESHOLD])) + step_bias, 0
+        )
 
     def evaluate(
-        self, face: UInt, x: Float, y: Float, active: Mask = True, columns: slice = slice(None), outlines: bool = False
+        self,
+        face: UInt,
+        x: Float,
+        y: Float,
+        active: Mask = True,
+        columns: slice = slice(None),
+        outlines: bool = False,
     ) -> list[Float]:
         """Unclamped values at second and third barycentrics; or the paper's outlines, in random colours."""
         backend, channels = self.backend, range(3) if outlines else range(self.channels)[columns]
@@ -116,14 +147,35 @@ class JitTable:
             alpha = self._alpha(footprint, kernel, x, y)
             if outlines:
                 alpha = dr.select(dr.abs(alpha - 0.4) < 0.06, 1.0, 0.0)
-                colours = [backend.Float((kernel * 3 + own) * 0x9E3779B1 * (kernel + 7) >> 24) / 255 for own in channels]
+                colours = [
+                    backend.Float((kernel * 3 + own) * 0x9E3779B1 * (kernel + 7) >> 24) / 255
+                    for own in channels
+                ]
             else:
-                colours = [dr.gather(backend.Float, self.arrays[3], kernel * self.channels + own) for own in channels]
-            return entry + 1, coverage + alpha, *(total + alpha * own for total, own in zip(sums, colours, strict=True))
+                colours = [
+                    dr.gather(backend.Float, self.arrays[3], kernel * self.channels + own)
+                    for own in channels
+                ]
+            return (
+                entry + 1,
+                coverage + alpha,
+                *(total + alpha * own for total, own in zip(sums, colours, strict=True)),
+            )
 
-        state = (start, *(dr.zeros(backend.Float, dr.width(start)) for _ in range(len(channels) + 1)))
+        state = (
+            start,
+            *(dr.zeros(backend.Float, dr.width(start)) for _ in range(len(channels) + 1)),
+        )
         # With -1, Dr.Jit differentiates the loop as a plain sum, in one more pass.
-        _, coverage, *sums = dr.while_loop(state, lambda entry, *_: entry < end, add_footprint, max_iterations=-1)
-        base, share = self._read("face_base", face, active) * self.channels, 1 / dr.maximum(coverage, 1)
-        bases = [0 if outlines else dr.gather(backend.Float, self.arrays[4], base + own, active) for own in channels]
+        _, coverage, *sums = dr.while_loop(
+            state, lambda entry, *_: entry < end, add_footprint, max_iterations=-1
+        )
+        base, share = (
+            self._read("face_base", face, active) * self.channels,
+            1 / dr.maximum(coverage, 1),
+        )
+        bases = [
+            0 if outlines else dr.gather(backend.Float, self.arrays[4], base + own, active)
+            for own in channels
+        ]
         return [own + total * share for own, total in zip(bases, sums, strict=True)]

@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hktex import lanes
 from hktex.arrays import Array
 from hktex.kernels.model import SHARPNESS, THRESHOLD
 from hktex.kernels.profile import CUTOFF
-from hktex.parallel import compiled, inlined
-from hktex import lanes
 from hktex.lanes import WIDTH, Lanes, load, store
+from hktex.parallel import compiled, inlined
 from hktex.shading.table import Coefficients, Table
 
 # Columns of the per-kernel terms of the soft step.
-REACH, GAIN, BIAS, GAIN_BY_SHARPNESS, BIAS_BY_SHARPNESS, GAIN_BY_THRESHOLD, BIAS_BY_THRESHOLD = range(7)
+REACH, GAIN, BIAS, GAIN_BY_SHARPNESS, BIAS_BY_SHARPNESS, GAIN_BY_THRESHOLD, BIAS_BY_THRESHOLD = (
+    range(7)
+)
 # Where the lanes of one active footprint are kept between the passes.
 CHART_X, CHART_Y, U, V, FALLOFF, HEAT, STEP, ALPHA = range(0, 8 * WIDTH, WIDTH)
 
@@ -43,7 +45,9 @@ def _fill_steps(shapes: Array, steps: Array) -> None:
     for kernel in range(len(shapes)):
         sharpness, threshold = shapes[kernel, SHARPNESS], shapes[kernel, THRESHOLD]
         low = 1.0 / (1.0 + np.exp(min(sharpness * threshold, np.float32(30.0))))
-        high = 1.0 / (1.0 + np.exp(max(sharpness * (threshold - np.float32(1.0)), np.float32(-30.0))))
+        high = 1.0 / (
+            1.0 + np.exp(max(sharpness * (threshold - np.float32(1.0)), np.float32(-30.0)))
+        )
         gain, level = 1.0 / (high - low), low + CUTOFF * (high - low)
         least_heat = threshold + np.log(np.float32(level / (1.0 - level))) / sharpness
         steps[kernel, REACH] = -np.log(least_heat)
@@ -99,7 +103,11 @@ def forward(
     table: Table, steps: Array, cell: int, x: Lanes, y: Lanes, scratch: Scratch
 ) -> tuple[int, Lanes]:
     """Fill `scratch.blend`. Returns the number of active footprints and the sum of their alphas."""
-    geometry, colours, saved = table.coefficients.geometry, table.coefficients.colours, scratch.saved
+    geometry, colours, saved = (
+        table.coefficients.geometry,
+        table.coefficients.colours,
+        scratch.saved,
+    )
     active = _cull(table, steps, cell, x, y, scratch)
     # Two short loops overlap their iterations better than one long chain of dependent steps.
     for slot in range(active):
@@ -122,13 +130,18 @@ def forward(
     for channel in range(colours.shape[1]):
         blend = lanes.splat(0.0)
         for slot in range(active):
-            blend = blend + load(saved, slot, ALPHA) * colours[np.uint32(scratch.kernels[slot]), channel]
+            blend = (
+                blend
+                + load(saved, slot, ALPHA) * colours[np.uint32(scratch.kernels[slot]), channel]
+            )
         store(scratch.blend, channel, 0, blend * share)
     return active, coverage
 
 
 @inlined
-def change_without(scratch: Scratch, colours: Array, slot: int, channel: int, coverage: Lanes) -> Lanes:
+def change_without(
+    scratch: Scratch, colours: Array, slot: int, channel: int, coverage: Lanes
+) -> Lanes:
     """How the value would change if an active footprint were left out, after `forward`."""
     alpha, blend = load(scratch.saved, slot, ALPHA), load(scratch.blend, channel, 0)
     rest = blend * lanes.maximum(coverage, 1.0) - alpha * colours[scratch.kernels[slot], channel]
@@ -157,11 +170,19 @@ def backward(
 
     Charts and gains get gradients only where the table has gains: otherwise they are constants.
     """
-    shapes, colours, saved = table.coefficients.geometry.shapes, table.coefficients.colours, scratch.saved
+    shapes, colours, saved = (
+        table.coefficients.geometry.shapes,
+        table.coefficients.colours,
+        scratch.saved,
+    )
     d_charts, d_gains, d_shapes = gradient.geometry
     for slot in range(active):
         kernel = np.uint32(scratch.kernels[slot])
-        alpha, step, heat = load(saved, slot, ALPHA), load(saved, slot, STEP), load(saved, slot, HEAT)
+        alpha, step, heat = (
+            load(saved, slot, ALPHA),
+            load(saved, slot, STEP),
+            load(saved, slot, HEAT),
+        )
         d_alpha = d_coverage
         for channel in range(colours.shape[1]):
             upstream = load(scratch.upstream, channel, 0)
@@ -174,15 +195,29 @@ def backward(
             step * steps[kernel, GAIN_BY_SHARPNESS] + steps[kernel, BIAS_BY_SHARPNESS]
         )
         d_threshold = (
-            d_alpha * (step * steps[kernel, GAIN_BY_THRESHOLD] + steps[kernel, BIAS_BY_THRESHOLD]) - d_heat
+            d_alpha * (step * steps[kernel, GAIN_BY_THRESHOLD] + steps[kernel, BIAS_BY_THRESHOLD])
+            - d_heat
         )
         d_radius = d_heat * heat * -2.0
         d_u, d_v = d_radius * load(saved, slot, U), d_radius * load(saved, slot, V)
         chart_x, chart_y = load(saved, slot, CHART_X), load(saved, slot, CHART_Y)
-        terms = (d_u, d_u * chart_x, d_u * chart_y, d_v, d_v * chart_x, d_v * chart_y, d_sharpness, d_threshold)
+        terms = (
+            d_u,
+            d_u * chart_x,
+            d_u * chart_y,
+            d_v,
+            d_v * chart_x,
+            d_v * chart_y,
+            d_sharpness,
+            d_threshold,
+        )
         store(d_shapes, kernel, 0, load(d_shapes, kernel, 0) + lanes.totals(terms))
         if len(d_gains):
             footprint = np.uint32(scratch.footprints[slot])
             _add_affine(d_gains, footprint, 0, d_heat * load(saved, slot, FALLOFF), x, y)
-            _add_affine(d_charts, footprint, 0, d_u * shapes[kernel, 1] + d_v * shapes[kernel, 4], x, y)
-            _add_affine(d_charts, footprint, 3, d_u * shapes[kernel, 2] + d_v * shapes[kernel, 5], x, y)
+            _add_affine(
+                d_charts, footprint, 0, d_u * shapes[kernel, 1] + d_v * shapes[kernel, 4], x, y
+            )
+            _add_affine(
+                d_charts, footprint, 3, d_u * shapes[kernel, 2] + d_v * shapes[kernel, 5], x, y
+            )

@@ -2,22 +2,29 @@
 
 import numpy as np
 
-from hktex.arrays import Array, ragged_range
-from hktex.parallel import compiled, in_chunks
 from hktex import lanes
+from hktex.arrays import Array, ragged_range
+from hktex.lanes import WIDTH, load
+from hktex.parallel import compiled, in_chunks
 from hktex.shading import packet
 from hktex.shading.binning import Lists
-from hktex.surface.grid import Cells, square_to_barycentrics
-from hktex.lanes import WIDTH, load
 from hktex.shading.packet import Scratch
 from hktex.shading.table import Table
+from hktex.surface.grid import Cells, square_to_barycentrics
 
 PROBES = 3 * WIDTH
 
 
 @compiled
 def _strengths(
-    table: Table, steps: Array, cells: Array, xs: Array, ys: Array, by_colour: bool, scratch: Scratch, strengths: Array
+    table: Table,
+    steps: Array,
+    cells: Array,
+    xs: Array,
+    ys: Array,
+    by_colour: bool,
+    scratch: Scratch,
+    strengths: Array,
 ) -> None:
     colours = table.coefficients.colours
     for index in range(len(cells)):
@@ -49,7 +56,9 @@ def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -
     apex = table.grid.apex[cells.face[crowded], None]
     ceiling = np.minimum(top, np.minimum(x / apex, (1 - x) / (1 - apex)))
     y = bottom + (ceiling - bottom) * (np.arange(PROBES) * 7 % PROBES + 0.5) / PROBES
-    weights = square_to_barycentrics(table.grid, np.repeat(cells.face[crowded], PROBES), x.ravel(), y.ravel())
+    weights = square_to_barycentrics(
+        table.grid, np.repeat(cells.face[crowded], PROBES), x.ravel(), y.ravel()
+    )
     xs, ys = (np.ascontiguousarray(weights[:, i].reshape(-1, PROBES), np.float32) for i in (1, 2))
     strengths, steps = np.zeros(len(table.lists.entries), np.float32), packet.step_table(table)
 

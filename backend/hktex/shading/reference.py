@@ -5,8 +5,8 @@ import torch
 from hktex.arrays import Array, ragged_range
 from hktex.kernels.model import SHARPNESS, THRESHOLD
 from hktex.kernels.profile import soft_step
-from hktex.surface.grid import locate
 from hktex.shading.table import Table
+from hktex.surface.grid import locate
 
 
 def _affine(rows: torch.Tensor, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
@@ -32,5 +32,7 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
 
     owner = torch.as_tensor(point, device=colours.device)
     coverage = colours.new_zeros(len(faces), 1).index_add(0, owner, alpha)
-    blend = colours.new_zeros(len(faces), colours.shape[1]).index_add(0, owner, alpha * colours[kernel])
+    blend = colours.new_zeros(len(faces), colours.shape[1]).index_add(
+        0, owner, alpha * colours[kernel]
+    )
     return bases[table.face_base[faces]] + blend / coverage.clamp(min=1)

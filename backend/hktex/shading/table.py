@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from hktex.arrays import Array, DeviceArray
-from hktex.kernels.model import Geometry, KernelModel, Kernels
-from hktex.shading.binning import Lists, bin_footprints
-from hktex.surface.grid import Grid, make_grid
+from hktex.kernels.model import Geometry
+from hktex.shading.binning import Lists
+from hktex.surface.grid import Grid
 
 # A cell's side, in mean distances between kernels.
 CELL_SIZE = 0.6

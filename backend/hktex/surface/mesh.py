@@ -33,7 +33,9 @@ class Mesh:
 
         base = np.linalg.norm(first, axis=1)
         divisor = np.where(base > 0, base, 1)
-        along = np.where(base > 0, (first * second).sum(1) / divisor, np.linalg.norm(second, axis=1))
+        along = np.where(
+            base > 0, (first * second).sum(1) / divisor, np.linalg.norm(second, axis=1)
+        )
         # A face's frame has corner 0 at (0, 0), corner 1 at (base, 0), corner 2 at (along, height).
         self.frames: Array = np.stack([base, along, double_areas / divisor], 1) / self.scale
 

@@ -36,9 +36,13 @@ def triangulate(points: Array, sizes: Array) -> Array:
     corners = starts[polygon, None] + np.stack([0 * rank, rank + 1, rank + 2], 1)
     if sizes.max() == 3:
         return corners
-    normals = np.cross(points[corners[:, 1]] - points[corners[:, 0]], points[corners[:, 2]] - points[corners[:, 0]])
+    normals = np.cross(
+        points[corners[:, 1]] - points[corners[:, 0]], points[corners[:, 2]] - points[corners[:, 0]]
+    )
     overall = np.add.reduceat(normals, first_triangles)
     for folded in np.unique(polygon[(normals * overall[polygon]).sum(1) < 0]):
         start, size, first = starts[folded], sizes[folded], first_triangles[folded]
-        corners[first : first + size - 2] = start + np.array(_clip_ears(points[start : start + size], overall[folded]))
+        corners[first : first + size - 2] = start + np.array(
+            _clip_ears(points[start : start + size], overall[folded])
+        )
     return corners

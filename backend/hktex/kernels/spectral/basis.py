@@ -52,7 +52,10 @@ def plan_basis(mesh: Mesh, modes: int) -> Plan:
     halvings = np.floor(np.log2(areas.max() / areas) + 0.0137).clip(0, 30).astype(int)
     counts = np.minimum(np.maximum(modes >> halvings, min(LEAST_MODES, modes)), sizes)
     seconds = SECONDS_PER_UNIT * (sizes * counts * (counts + 64.0) / 1.25).sum() + 0.03 * len(sizes)
-    memory = 4.0 * NODES * counts.max() * (mesh.welded_count + len(sizes)) + 80.0 * (sizes * counts).max()
+    memory = (
+        4.0 * NODES * counts.max() * (mesh.welded_count + len(sizes))
+        + 80.0 * (sizes * counts).max()
+    )
     return Plan(component, counts, float(seconds), float(memory))
 
 
@@ -81,9 +84,13 @@ def eigenpairs(stiffness: sparse.csr_array, masses: Array, count: int) -> tuple[
         values, vectors = linalg.eigh(symmetric.toarray(), driver="evd")
     else:
         try:
-            values, vectors = eigsh(symmetric, count, sigma=-0.1 / masses.sum(), v0=_noise(len(masses), 7919))
+            values, vectors = eigsh(
+                symmetric, count, sigma=-0.1 / masses.sum(), v0=_noise(len(masses), 7919)
+            )
         except (ArpackError, RuntimeError) as error:
-            raise HKTexError(f"The eigensolver failed on this mesh ({error}). Use the local model.") from error
+            raise HKTexError(
+                f"The eigensolver failed on this mesh ({error}). Use the local model."
+            ) from error
     order = np.argsort(values)[:count]
     return np.maximum(values[order], 0), scale @ vectors[:, order]
 
@@ -107,27 +114,45 @@ def solve_basis(mesh: Mesh, plan: Plan, frame_kind: str, report: Reporter) -> Ba
 
     def solve(angle: float, anisotropy: float, modes: Array) -> list[tuple[Array, Array]]:
         matrix = operators.stiffness(mesh, frames, angle, anisotropy)[order][:, order]
-        return [eigenpairs(matrix[span, span], masses[order[span]], own) for span, own in zip(spans, modes, strict=True)]
+        return [
+            eigenpairs(matrix[span, span], masses[order[span]], own)
+            for span, own in zip(spans, modes, strict=True)
+        ]
 
     isotropic = solve(0, 0, np.maximum(plan.modes, DISTANCE_MODES + 1))
     embedding = np.zeros((count, DISTANCE_MODES), np.float32)
     for span, (values, vectors) in zip(spans, isotropic, strict=True):
         used = slice(1, DISTANCE_MODES + 1)
-        embedding[order[span], : len(values[used])] = vectors[:, used] / np.maximum(values[used], 1e-9)
+        embedding[order[span], : len(values[used])] = vectors[:, used] / np.maximum(
+            values[used], 1e-9
+        )
 
     width = -(-int(plan.modes.max()) // 8) * 8
-    all_vectors, all_values = np.zeros((count, NODES, width), np.float32), np.zeros((len(spans), NODES, width), np.float32)
-    column_start = [vectors[:, :own] for (_, vectors), own in zip(isotropic, plan.modes, strict=True)]
+    all_vectors, all_values = (
+        np.zeros((count, NODES, width), np.float32),
+        np.zeros((len(spans), NODES, width), np.float32),
+    )
+    column_start = [
+        vectors[:, :own] for (_, vectors), own in zip(isotropic, plan.modes, strict=True)
+    ]
     for column, angle in enumerate(ANGLES):
         references = column_start
         for row, anisotropy in enumerate(ANISOTROPIES):
             node = column * len(ANISOTROPIES) + row
             report("Solving the basis", node / NODES)
             pairs = zip(solve(angle, anisotropy, plan.modes), references, spans, strict=True)
-            aligned = [align(*pair, reference, masses[order[span]]) for pair, reference, span in pairs]
+            aligned = [
+                align(*pair, reference, masses[order[span]]) for pair, reference, span in pairs
+            ]
             for component, (values, vectors) in enumerate(aligned):
                 all_vectors[order[spans[component]], node, : len(values)] = vectors
                 all_values[component, node, : len(values)] = values
             references = [vectors for _, vectors in aligned]
             column_start = references if row == 0 else column_start
-    return Basis(all_vectors.reshape(count, -1), all_values.reshape(len(spans), -1), embedding, plan.component, frames)
+    return Basis(
+        all_vectors.reshape(count, -1),
+        all_values.reshape(len(spans), -1),
+        embedding,
+        plan.component,
+        frames,
+    )

@@ -49,7 +49,10 @@ def _path(mesh: Mesh, modes: int, frame_kind: str) -> Path:
 def get_basis(mesh: Mesh, modes: int, frame_kind: str, report: Reporter) -> Basis:
     plan, path, limit = plan_basis(mesh, modes), _path(mesh, modes, frame_kind), _limit()
     check_plan(plan, solving=not path.exists())
-    with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as stored:
+    with (
+        suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
+        np.load(path) as stored,
+    ):
         basis = Basis(*(stored[name] for name in Basis._fields))
         with suppress(OSError):
             path.touch()

@@ -13,7 +13,9 @@ ANGLE, ANISOTROPY, STEP_THRESHOLD, STEP_SHARPNESS = range(4)
 
 
 @compiled
-def _distances(embedding: Array, corners: Array, sources: Array, kernels: Array, vertices: Array, result: Array) -> None:
+def _distances(
+    embedding: Array, corners: Array, sources: Array, kernels: Array, vertices: Array, result: Array
+) -> None:
     for pair in range(len(kernels)):
         kernel, squared, by_second, by_third = kernels[pair], 0.0, 0.0, 0.0
         first, second, third = corners[kernel, 0], corners[kernel, 1], corners[kernel, 2]
@@ -25,10 +27,17 @@ def _distances(embedding: Array, corners: Array, sources: Array, kernels: Array,
         result[pair, 0], result[pair, 1], result[pair, 2] = squared, 2 * by_second, 2 * by_third
 
 
-def pair_distances(embedding: Array, corners: Array, sources: Array, kernels: Array, vertices: Array) -> Array:
+def pair_distances(
+    embedding: Array, corners: Array, sources: Array, kernels: Array, vertices: Array
+) -> Array:
     """(pairs, 5) squared biharmonic distances and derivatives, laid out as the heat is."""
     result = np.zeros((len(kernels), 5))
-    in_chunks(lambda a, b: _distances(embedding, corners, sources, kernels[a:b], vertices[a:b], result[a:b]), len(kernels))
+    in_chunks(
+        lambda a, b: _distances(
+            embedding, corners, sources, kernels[a:b], vertices[a:b], result[a:b]
+        ),
+        len(kernels),
+    )
     return result
 
 
@@ -57,7 +66,9 @@ def coefficients(triangles: Triangles, heat: Array, distance: Array) -> Array:
     base, along, height = (part[:, None] for part in triangles)
     is_value = np.arange(heat.shape[2]) == 0
     x = (distance[:, 0] - distance[:, 1] + base**2 * is_value) / (2 * base)
-    y = (distance[:, 0] - distance[:, 2] + (along**2 + height**2) * is_value - 2 * along * x) / (2 * height)
+    y = (distance[:, 0] - distance[:, 2] + (along**2 + height**2) * is_value - 2 * along * x) / (
+        2 * height
+    )
     rest = distance[:, 0] - (x[:, :1] * x + y[:, :1] * y) * (2 - is_value)
     dimming = np.exp(-np.clip(rest[:, None, :1], -20, 40))
     gain = dimming * (heat - heat[..., :1] * (rest * ~is_value)[:, None])
@@ -67,33 +78,56 @@ def coefficients(triangles: Triangles, heat: Array, distance: Array) -> Array:
 
 def peak_bound(triangles: Triangles, heat: Array, distance: Array) -> Array:
     """An upper bound on the heat in each face, from (P, 3) values at the corners."""
-    sag = (triangles.base**2 + (triangles.along - triangles.base) ** 2 + triangles.along**2 + 2 * triangles.height**2) / 6
+    sag = (
+        triangles.base**2
+        + (triangles.along - triangles.base) ** 2
+        + triangles.along**2
+        + 2 * triangles.height**2
+    ) / 6
     return heat.max(1) * np.exp(np.minimum(sag - distance.min(1), 20))
 
 
 class LinearisedFootprints(Footprints):
     """Exact where they were built, and first-order in position, angle and anisotropy until the next rebuild."""
 
-    def __init__(self, kernel: Array, face: Array, triangles: Triangles, rows: Array, values: DeviceArray) -> None:
+    def __init__(
+        self, kernel: Array, face: Array, triangles: Triangles, rows: Array, values: DeviceArray
+    ) -> None:
         self.kernel, self.face = kernel, face
         fixed = np.stack([triangles.base, triangles.along, 0 * triangles.base, triangles.height], 1)
-        self._fixed, self._rows = (like(part.astype(np.float32), values) for part in (fixed, rows[..., 0]))
+        self._fixed, self._rows = (
+            like(part.astype(np.float32), values) for part in (fixed, rows[..., 0])
+        )
         self._slopes = like(np.ascontiguousarray(rows[..., 1:], np.float32), values)
         self._owner, self._start = like(kernel.astype(np.int64), values), values[:, :4] + 0
         self._firsts = np.flatnonzero(run_starts(kernel))
 
     def geometry(self, values: DeviceArray) -> Geometry:
         xp, shapes, fixed = namespace(values), values[:, SHAPE], self._fixed
-        rows = self._rows + xp.einsum("pij,pj->pi", self._slopes, (values[:, :4] - self._start)[self._owner])
+        rows = self._rows + xp.einsum(
+            "pij,pj->pi", self._slopes, (values[:, :4] - self._start)[self._owner]
+        )
         charts = xp.concatenate([rows[:, :1], fixed[:, :2], rows[:, 1:2], fixed[:, 2:]], 1)
         zero = 0 * shapes[:, 0]
-        columns = [zero, zero + 1, zero, zero, zero, zero + 1, shapes[:, STEP_SHARPNESS], shapes[:, STEP_THRESHOLD]]
+        columns = [
+            zero,
+            zero + 1,
+            zero,
+            zero,
+            zero,
+            zero + 1,
+            shapes[:, STEP_SHARPNESS],
+            shapes[:, STEP_THRESHOLD],
+        ]
         return Geometry(charts, rows[:, 2:] + 0, xp.stack(columns, 1))
 
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
         xp = namespace(values)
         d_rows = xp.concatenate([gradient.charts[:, ::3], gradient.gains], 1)
-        shares, result = xp.einsum("pij,pi->pj", self._slopes, d_rows), xp.zeros_like(values[:, GEOMETRY])
+        shares, result = (
+            xp.einsum("pij,pi->pj", self._slopes, d_rows),
+            xp.zeros_like(values[:, GEOMETRY]),
+        )
         if xp is not np:
             result[:, :4].index_add_(0, self._owner, shares)
         elif len(shares):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hktex import lanes
 from hktex.arrays import Array, DeviceArray, like, namespace, to_host
 from hktex.kernels.spectral.basis import ANGLES, ANISOTROPIES, NODES, Basis
-from hktex.parallel import compiled, in_chunks, inlined
-from hktex import lanes
 from hktex.lanes import WIDTH, Lanes, load, store
+from hktex.parallel import compiled, in_chunks, inlined
 
 PAIRS_AT_ONCE = 20_000
 # Rows of the result: the heat, and its derivatives by two barycentrics, angle and anisotropy.
@@ -28,7 +28,10 @@ class Sources(NamedTuple):
 def grid_weights(angles: Array, anisotropies: Array) -> tuple[Array, Array]:
     """Nodes and weights that interpolate in the angle and in log(1 + anisotropy)."""
     cells, shares, slopes = [], [], []
-    for knots, value, slope in ((ANGLES, angles, 1.0), (np.log1p(ANISOTROPIES), np.log1p(anisotropies), 1 / (1 + anisotropies))):
+    for knots, value, slope in (
+        (ANGLES, angles, 1.0),
+        (np.log1p(ANISOTROPIES), np.log1p(anisotropies), 1 / (1 + anisotropies)),
+    ):
         cell = np.clip(np.searchsorted(knots, value, "right") - 1, 0, len(knots) - 2)
         span = np.diff(knots)[cell]
         share = (value - knots[cell]) / span
@@ -37,12 +40,16 @@ def grid_weights(angles: Array, anisotropies: Array) -> tuple[Array, Array]:
         slopes.append((slope / span)[:, None] * [-1, 1])
     nodes = cells[0][:, :, None] * len(ANISOTROPIES) + cells[1][:, None]
     factors = (shares[0], shares[1]), (slopes[0], shares[1]), (shares[0], slopes[1])
-    weights = np.stack([(first[:, :, None] * second[:, None]).reshape(-1, 4) for first, second in factors], 1)
+    weights = np.stack(
+        [(first[:, :, None] * second[:, None]).reshape(-1, 4) for first, second in factors], 1
+    )
     return nodes.reshape(-1, 4), weights.astype(np.float32)
 
 
 @inlined
-def _blend(table: Array, row: int, sources: Sources, kernel: int, modes: int, mode: int) -> tuple[Lanes, Lanes, Lanes]:
+def _blend(
+    table: Array, row: int, sources: Sources, kernel: int, modes: int, mode: int
+) -> tuple[Lanes, Lanes, Lanes]:
     """Eight interpolated modes, and their derivatives by angle and by anisotropy."""
     value = by_angle = by_anisotropy = lanes.splat(0.0)
     for corner in range(4):
@@ -62,12 +69,17 @@ def _source_terms(basis: Basis, sources: Sources, kernel: int, time: float, term
         first = _blend(basis.vectors, corners[0], sources, kernel, modes, mode)
         second = _blend(basis.vectors, corners[1], sources, kernel, modes, mode)
         third = _blend(basis.vectors, corners[2], sources, kernel, modes, mode)
-        rate, rate_by_angle, rate_by_anisotropy = _blend(basis.values, basis.component[corners[0]], sources, kernel, modes, mode)
+        rate, rate_by_angle, rate_by_anisotropy = _blend(
+            basis.values, basis.component[corners[0]], sources, kernel, modes, mode
+        )
         decay = lanes.exp(rate * -time)
         value = first[0] * weights[0] + second[0] * weights[1] + third[0] * weights[2]
         by_angle = first[1] * weights[0] + second[1] * weights[1] + third[1] * weights[2]
         by_anisotropy = first[2] * weights[0] + second[2] * weights[1] + third[2] * weights[2]
-        cooling_by_angle, cooling_by_anisotropy = value * rate_by_angle * time, value * rate_by_anisotropy * time
+        cooling_by_angle, cooling_by_anisotropy = (
+            value * rate_by_angle * time,
+            value * rate_by_anisotropy * time,
+        )
         store(terms, 0, mode, decay * value)
         store(terms, 1, mode, decay * (second[0] - first[0]))
         store(terms, 2, mode, decay * (third[0] - first[0]))
@@ -79,7 +91,12 @@ def _source_terms(basis: Basis, sources: Sources, kernel: int, time: float, term
         d_angle = d_angle + decay * value * (by_angle * 2.0 - cooling_by_angle)
         d_anisotropy = d_anisotropy + decay * value * (by_anisotropy * 2.0 - cooling_by_anisotropy)
     scale = 1.0 / max(lanes.total(peak), 1e-20)
-    d_peak = lanes.total(d_second), lanes.total(d_third), lanes.total(d_angle), lanes.total(d_anisotropy)
+    d_peak = (
+        lanes.total(d_second),
+        lanes.total(d_third),
+        lanes.total(d_angle),
+        lanes.total(d_anisotropy),
+    )
     for mode in range(0, modes, WIDTH):
         normalised = load(terms, 0, mode) * scale
         store(terms, 0, mode, normalised)
@@ -88,7 +105,15 @@ def _source_terms(basis: Basis, sources: Sources, kernel: int, time: float, term
 
 
 @compiled
-def _pair_heat(basis: Basis, sources: Sources, time: float, kernels: Array, vertices: Array, terms: Array, heat: Array) -> None:
+def _pair_heat(
+    basis: Basis,
+    sources: Sources,
+    time: float,
+    kernels: Array,
+    vertices: Array,
+    terms: Array,
+    heat: Array,
+) -> None:
     modes = terms.shape[1]
     for pair in range(len(kernels)):
         kernel = kernels[pair]
@@ -96,39 +121,72 @@ def _pair_heat(basis: Basis, sources: Sources, time: float, kernels: Array, vert
             _source_terms(basis, sources, kernel, time, terms)
         value = d_second = d_third = d_angle = d_anisotropy = lanes.splat(0.0)
         for mode in range(0, modes, WIDTH):
-            here, by_angle, by_anisotropy = _blend(basis.vectors, vertices[pair], sources, kernel, modes, mode)
+            here, by_angle, by_anisotropy = _blend(
+                basis.vectors, vertices[pair], sources, kernel, modes, mode
+            )
             source = load(terms, 0, mode)
             value = value + source * here
             d_second = d_second + load(terms, 1, mode) * here
             d_third = d_third + load(terms, 2, mode) * here
             d_angle = d_angle + (load(terms, 3, mode) * here + source * by_angle)
             d_anisotropy = d_anisotropy + (load(terms, 4, mode) * here + source * by_anisotropy)
-        store(heat, pair, 0, lanes.totals((value, d_second, d_third, d_angle, d_anisotropy, value, value, value)))
+        store(
+            heat,
+            pair,
+            0,
+            lanes.totals((value, d_second, d_third, d_angle, d_anisotropy, value, value, value)),
+        )
 
 
-def fused_heat(basis: Basis, sources: Sources, time: float, kernels: Array, vertices: Array) -> Array:
+def fused_heat(
+    basis: Basis, sources: Sources, time: float, kernels: Array, vertices: Array
+) -> Array:
     """(pairs, TERMS) on the CPU. The pairs are sorted by kernel."""
     heat = np.empty((len(kernels), WIDTH), np.float32)
 
     def work(start: int, stop: int) -> None:
-        part, terms = slice(start, stop), np.empty((TERMS, basis.values.shape[1] // NODES), np.float32)
+        part, terms = (
+            slice(start, stop),
+            np.empty((TERMS, basis.values.shape[1] // NODES), np.float32),
+        )
         _pair_heat(basis, sources, time, kernels[part], vertices[part], terms, heat[part])
 
     in_chunks(work, len(kernels))
     return heat[:, :TERMS]
 
 
-def tensor_heat(vectors: DeviceArray, basis: Basis, sources: Sources, time: float, kernels: Array, vertices: Array) -> Array:
+def tensor_heat(
+    vectors: DeviceArray,
+    basis: Basis,
+    sources: Sources,
+    time: float,
+    kernels: Array,
+    vertices: Array,
+) -> Array:
     """The same in torch, on the device that the (V, NODES, M) `vectors` are on."""
     torch, parts = namespace(vectors), [np.zeros((0, TERMS), np.float32)]
     for start in range(0, len(kernels), PAIRS_AT_ONCE):
         own, pair_kernel = np.unique(kernels[start : start + PAIRS_AT_ONCE], return_inverse=True)
         corners, barycentrics, nodes, weights = (like(part[own], vectors) for part in sources)
-        rates = like(basis.values.reshape(len(basis.values), NODES, -1)[basis.component[sources.corners[own, :1]], sources.nodes[own]], vectors)
-        pair_kernel, at = like(pair_kernel, vectors), like(vertices[start : start + PAIRS_AT_ONCE], vectors)
-        gathered = vectors[corners[:, :, None], nodes[:, None]], vectors[at[:, None], nodes[pair_kernel]], rates
+        rates = like(
+            basis.values.reshape(len(basis.values), NODES, -1)[
+                basis.component[sources.corners[own, :1]], sources.nodes[own]
+            ],
+            vectors,
+        )
+        pair_kernel, at = (
+            like(pair_kernel, vectors),
+            like(vertices[start : start + PAIRS_AT_ONCE], vectors),
+        )
+        gathered = (
+            vectors[corners[:, :, None], nodes[:, None]],
+            vectors[at[:, None], nodes[pair_kernel]],
+            rates,
+        )
 
-        def heat(points: Any, blend: Any, gathered: Any = gathered, pair_kernel: Any = pair_kernel) -> Any:
+        def heat(
+            points: Any, blend: Any, gathered: Any = gathered, pair_kernel: Any = pair_kernel
+        ) -> Any:
             source = torch.einsum("kc,kn,kcnm->km", points, blend, gathered[0])
             cooled = torch.exp(-time * torch.einsum("kn,knm->km", blend, gathered[2])) * source
             here = torch.einsum("pn,pnm->pm", blend[pair_kernel], gathered[1])
@@ -136,7 +194,10 @@ def tensor_heat(vectors: DeviceArray, basis: Basis, sources: Sources, time: floa
 
         # A pair depends on one kernel, so one forward pass gives a derivative for all of them.
         point, blend = barycentrics.contiguous(), weights[:, 0].contiguous()
-        moves = [(torch.zeros_like(point) + point.new_tensor(step), 0 * blend) for step in ((-1, 1, 0), (-1, 0, 1))]
+        moves = [
+            (torch.zeros_like(point) + point.new_tensor(step), 0 * blend)
+            for step in ((-1, 1, 0), (-1, 0, 1))
+        ]
         moves += [(0 * point, weights[:, row].contiguous()) for row in (1, 2)]
         results = [torch.func.jvp(heat, (point, blend), move) for move in moves]
         parts.append(to_host(torch.stack([results[0][0], *(slope for _, slope in results)], 1)))

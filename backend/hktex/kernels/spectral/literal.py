@@ -23,19 +23,26 @@ def density_masses(embedded: Tensor) -> Tensor:
 
 def _knot_share(knots: Array, values: Tensor) -> tuple[Tensor, Tensor]:
     grid = values.new_tensor(knots)
-    cell = (torch.searchsorted(grid, values.detach().contiguous(), right=True) - 1).clamp(0, len(knots) - 2)
+    cell = (torch.searchsorted(grid, values.detach().contiguous(), right=True) - 1).clamp(
+        0, len(knots) - 2
+    )
     return cell, (values - grid[cell]) / (grid[cell + 1] - grid[cell])
 
 
 class LiteralKernels:
     """S kernels: (S,) faces, and tensors of (S, 3) barycentrics and (S, 4) shapes."""
 
-    def __init__(self, model: SpectralModel, faces: Array, barycentrics: Tensor, shapes: Tensor) -> None:
+    def __init__(
+        self, model: SpectralModel, faces: Array, barycentrics: Tensor, shapes: Tensor
+    ) -> None:
         basis, self._options, self._shapes = model.basis, model.settings, shapes
         grid = (len(ANGLES), len(ANISOTROPIES), -1)
         self._vectors = torch.from_numpy(basis.vectors).view(len(basis.vectors), *grid)
         self._values = torch.from_numpy(basis.values).view(len(basis.values), *grid)
-        self._embedding, self._welded = torch.from_numpy(basis.embedding), torch.from_numpy(model.mesh.welded).long()
+        self._embedding, self._welded = (
+            torch.from_numpy(basis.embedding),
+            torch.from_numpy(model.mesh.welded).long(),
+        )
         self._component = torch.from_numpy(basis.component).long()
         self._corners, self._barycentrics = self._welded[faces], barycentrics
         self._column, self._turn = _knot_share(ANGLES, shapes[:, 0])
@@ -56,16 +63,25 @@ class LiteralKernels:
         )
 
     def _eigenfunctions(self, corners: Tensor, barycentrics: Tensor, kernels: Tensor) -> Tensor:
-        terms = [barycentrics[..., i, None] * self._interpolated(self._vectors, corners[..., i], kernels) for i in range(3)]
+        terms = [
+            barycentrics[..., i, None] * self._interpolated(self._vectors, corners[..., i], kernels)
+            for i in range(3)
+        ]
         return terms[0] + terms[1] + terms[2]
 
-    def raw_heat(self, corners: Tensor, barycentrics: Tensor, kernels: Tensor, masses: str = "unit") -> Tensor:
+    def raw_heat(
+        self, corners: Tensor, barycentrics: Tensor, kernels: Tensor, masses: str = "unit"
+    ) -> Tensor:
         """h_t(p, source), with "unit" or "density" masses. The arguments broadcast together."""
         every = torch.arange(len(self._shapes))
         values = self._interpolated(self._values, self._component[self._corners[:, 0]], every)
-        source = torch.exp(-self._options.diffusion_time * values) * self._eigenfunctions(self._corners, self._barycentrics, every)
+        source = torch.exp(-self._options.diffusion_time * values) * self._eigenfunctions(
+            self._corners, self._barycentrics, every
+        )
         mass = density_masses(self._embedded)[kernels] if masses == "density" else 1.0
-        return (source[kernels] * self._eigenfunctions(corners, barycentrics, kernels)).sum(-1) * mass
+        return (source[kernels] * self._eigenfunctions(corners, barycentrics, kernels)).sum(
+            -1
+        ) * mass
 
     def alphas(self, faces: Array, barycentrics: Tensor) -> tuple[Tensor, Tensor]:
         """(P, K_s) nearest kernels of each point, and their filtered weights."""
@@ -78,7 +94,9 @@ class LiteralKernels:
         peak = self.raw_heat(self._corners, self._barycentrics, torch.arange(len(self._shapes)))
         normalised = self.raw_heat(corners[:, None], barycentrics[:, None], kernels) / peak[kernels]
         squared = ((embedded[:, None] - self._embedded[kernels]) ** 2).sum(-1)
-        heat = (normalised.clamp(min=0) * torch.exp(-squared * options.biharmonic_weight)) ** options.power
+        heat = (
+            normalised.clamp(min=0) * torch.exp(-squared * options.biharmonic_weight)
+        ) ** options.power
 
         def step(x: Tensor | float) -> Tensor:
             return torch.sigmoid(self._shapes[kernels, 3] * (x - self._shapes[kernels, 2]))

@@ -11,7 +11,13 @@ from hktex.kernels.profile import least_heat
 from hktex.kernels.spectral import footprints, heat
 from hktex.kernels.spectral.basis import ANISOTROPIES, NODES, Basis
 from hktex.kernels.spectral.cache import get_basis
-from hktex.kernels.spectral.footprints import ANGLE, ANISOTROPY, STEP_SHARPNESS, STEP_THRESHOLD, Triangles
+from hktex.kernels.spectral.footprints import (
+    ANGLE,
+    ANISOTROPY,
+    STEP_SHARPNESS,
+    STEP_THRESHOLD,
+    Triangles,
+)
 from hktex.kernels.spectral.neighbours import nearest_sources
 from hktex.kernels.spectral.operators import AREA
 from hktex.progress import Reporter
@@ -69,16 +75,22 @@ class SpectralModel(KernelModel):
 
     name = "spectral"
 
-    def __init__(self, mesh: Mesh, options: Options, report: Reporter, basis: Basis | None = None) -> None:
+    def __init__(
+        self, mesh: Mesh, options: Options, report: Reporter, basis: Basis | None = None
+    ) -> None:
         super().__init__(mesh, mesh.rings)
         self.settings, self.blend_limit = options, options.blend_limit or None
         self.basis = basis or get_basis(mesh, options.modes, options.frames, report)
         self._falloff, self._vectors_on_device = FALLOFF * options.power, None
         corners = self.basis.embedding[mesh.welded]
-        self._triangles = footprints.embedded_triangles(corners * np.sqrt(options.biharmonic_weight * options.power))
+        self._triangles = footprints.embedded_triangles(
+            corners * np.sqrt(options.biharmonic_weight * options.power)
+        )
         grid = make_grid(mesh, options.search_cell)
         self._query_faces, weights = cell_centres(grid, describe_cells(mesh, grid))
-        self._queries = np.einsum("nc,ncm->nm", weights.astype(np.float32), corners[self._query_faces])
+        self._queries = np.einsum(
+            "nc,ncm->nm", weights.astype(np.float32), corners[self._query_faces]
+        )
         self._face_component = self.basis.component[mesh.welded[:, 0]]
 
     def options(self) -> dict[str, Any]:
@@ -90,58 +102,93 @@ class SpectralModel(KernelModel):
         weights = heat.grid_weights(kernels.shapes[:, ANGLE], kernels.shapes[:, ANISOTROPY])
         return heat.Sources(self.mesh.welded[kernels.faces], barycentrics, *weights)
 
-    def _candidates(self, kernels: Kernels, embedded: Array, values: DeviceArray) -> tuple[Array, Array]:
+    def _candidates(
+        self, kernels: Kernels, embedded: Array, values: DeviceArray
+    ) -> tuple[Array, Array]:
         """(kernel, face) pairs, sorted, in which the source is among the nearest to part of the face."""
-        owners, asked, keys = self._face_component[kernels.faces], self._face_component[self._query_faces], []
+        owners, asked, keys = (
+            self._face_component[kernels.faces],
+            self._face_component[self._query_faces],
+            [],
+        )
         for component in np.unique(owners):
             own, queries = np.flatnonzero(owners == component), np.flatnonzero(asked == component)
-            found = nearest_sources(embedded[own], self._queries[queries], self.settings.neighbours, values)
+            found = nearest_sources(
+                embedded[own], self._queries[queries], self.settings.neighbours, values
+            )
             keys.append((own[found] << 32 | self._query_faces[queries, None]).ravel())
         pairs = np.sort(np.concatenate([np.zeros(0, np.int64), *keys]))
         pairs = pairs[run_starts(pairs)]
         return pairs >> 32, pairs & 0xFFFFFFFF
 
-    def _heat(self, sources: heat.Sources, kernels: Array, vertices: Array, values: DeviceArray) -> Array:
+    def _heat(
+        self, sources: heat.Sources, kernels: Array, vertices: Array, values: DeviceArray
+    ) -> Array:
         basis, time = self.basis, self.settings.diffusion_time
         if isinstance(values, np.ndarray):
             return heat.fused_heat(basis, sources, time, kernels, vertices)
         if self._vectors_on_device is None:
-            self._vectors_on_device = like(basis.vectors.reshape(len(basis.vectors), NODES, -1), values)
+            self._vectors_on_device = like(
+                basis.vectors.reshape(len(basis.vectors), NODES, -1), values
+            )
         return heat.tensor_heat(self._vectors_on_device, basis, sources, time, kernels, vertices)
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
         sources, embedding, options = self.sources(kernels), self.basis.embedding, self.settings
         embedded = np.einsum("kc,kcm->km", sources.barycentrics, embedding[sources.corners])
         kernel, face = self._candidates(kernels, embedded, values)
-        keys, pair = np.unique((kernel[:, None] << 32 | self.mesh.welded[face]).ravel(), return_inverse=True)
+        keys, pair = np.unique(
+            (kernel[:, None] << 32 | self.mesh.welded[face]).ravel(), return_inverse=True
+        )
         pair, at = pair.reshape(-1, 3), (keys >> 32, keys & 0xFFFFFFFF)
         warmth = self._heat(sources, *at, values)
-        distance = footprints.pair_distances(embedding, sources.corners, embedded, *at) * options.biharmonic_weight
+        distance = (
+            footprints.pair_distances(embedding, sources.corners, embedded, *at)
+            * options.biharmonic_weight
+        )
         if options.power != 1:
             # L to a power is not linear. Near 1, where it counts, it is exp(power * (L - 1)).
             unit = np.eye(1, heat.TERMS, dtype=np.float32)
             warmth, distance = 0 * warmth + unit, options.power * (distance - warmth + unit)
 
-        floor = least_heat(kernels.shapes[:, STEP_SHARPNESS], kernels.shapes[:, STEP_THRESHOLD]) ** SUPPORT_MARGIN
+        floor = (
+            least_heat(kernels.shapes[:, STEP_SHARPNESS], kernels.shapes[:, STEP_THRESHOLD])
+            ** SUPPORT_MARGIN
+        )
         triangles = Triangles(*(part[face] for part in self._triangles))
-        kept = np.flatnonzero(footprints.peak_bound(triangles, warmth[:, 0][pair], distance[:, 0][pair]) > floor[kernel])
-        kernel, face, triangles = kernel[kept], face[kept], Triangles(*(part[kept] for part in triangles))
+        kept = np.flatnonzero(
+            footprints.peak_bound(triangles, warmth[:, 0][pair], distance[:, 0][pair])
+            > floor[kernel]
+        )
+        kernel, face, triangles = (
+            kernel[kept],
+            face[kept],
+            Triangles(*(part[kept] for part in triangles)),
+        )
         rows = footprints.coefficients(triangles, warmth[pair[kept]], distance[pair[kept]])
 
         base, along, height = self.mesh.frames[kernels.faces][kernel].T[..., None]
         rows[..., 1] /= np.maximum(base, 1e-9)
         rows[..., 2] = (rows[..., 2] - rows[..., 1] * along) / np.maximum(height, 1e-9)
-        return footprints.LinearisedFootprints(kernel.astype(np.int32), face.astype(np.int32), triangles, rows, values)
+        return footprints.LinearisedFootprints(
+            kernel.astype(np.int32), face.astype(np.int32), triangles, rows, values
+        )
 
     def round_shapes(self, radii: Array, angles: Array) -> Array:
         depth = np.clip(self._falloff * radii**2, 1e-3, 0.7)
         shapes = np.stack([angles, np.full(len(radii), 15.0), 1 - depth, 3 / depth], 1)
         return shapes.clip(*PAPER_BOUNDS) if self.settings.paper_bounds else shapes
 
-    def random_shapes(self, kernels: Kernels, spacing: float, least_threshold: float, rng: np.random.Generator) -> Array:
+    def random_shapes(
+        self, kernels: Kernels, spacing: float, least_threshold: float, rng: np.random.Generator
+    ) -> Array:
         angle, anisotropy, threshold, sharpness = rng.random((4, len(kernels)))
-        threshold = least_threshold + (PAPER_BOUNDS[1, STEP_THRESHOLD] - least_threshold) * threshold**0.7
-        return np.stack([np.pi * angle, 1 + 99 * anisotropy, threshold, 10 + 40 * sharpness**0.5], 1)
+        threshold = (
+            least_threshold + (PAPER_BOUNDS[1, STEP_THRESHOLD] - least_threshold) * threshold**0.7
+        )
+        return np.stack(
+            [np.pi * angle, 1 + 99 * anisotropy, threshold, 10 + 40 * sharpness**0.5], 1
+        )
 
     def bounds(self, spacing: float) -> tuple[Array, Array]:
         low, high = PAPER_BOUNDS.copy()
@@ -169,7 +216,11 @@ class SpectralModel(KernelModel):
     def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
         shapes, extent = kernels.shapes.copy(), self.extents(kernels.shapes)
         shapes[:, STEP_THRESHOLD] = 1 - extent / SPLIT_SHRINK
-        return self.basis.frames[kernels.faces] + shapes[:, ANGLE], extent * SPLIT_RADIUS / AREA**0.5, shapes
+        return (
+            self.basis.frames[kernels.faces] + shapes[:, ANGLE],
+            extent * SPLIT_RADIUS / AREA**0.5,
+            shapes,
+        )
 
     def shape_codes(self, shapes: Array, precision: Array) -> Array:
         return np.round(_to_logs(shapes) / (UNITS * precision[:, None])).astype(np.int64)

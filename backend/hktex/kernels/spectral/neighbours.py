@@ -13,7 +13,9 @@ def exact_search(sources: Array, queries: Array, count: int) -> Array:
     """(n, count) nearest sources, with numpy alone."""
     norms = (sources * sources).sum(1)
     blocks = np.array_split(queries, len(queries) * len(sources) // 4_000_000 + 1)
-    return np.concatenate([np.argpartition(norms - 2 * block @ sources.T, count - 1)[:, :count] for block in blocks])
+    return np.concatenate(
+        [np.argpartition(norms - 2 * block @ sources.T, count - 1)[:, :count] for block in blocks]
+    )
 
 
 @cache
@@ -37,5 +39,9 @@ def nearest_sources(sources: Array, queries: Array, count: int, values: DeviceAr
     if getattr(values, "is_cuda", False) and faiss.get_num_gpus():
         import faiss.contrib.torch_utils
 
-        return to_host(faiss.knn_gpu(_gpu_resources(), values.new_tensor(queries), values.new_tensor(sources), count)[1])
+        return to_host(
+            faiss.knn_gpu(
+                _gpu_resources(), values.new_tensor(queries), values.new_tensor(sources), count
+            )[1]
+        )
     return faiss.knn(queries, sources, count)[1]

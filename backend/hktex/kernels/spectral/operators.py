@@ -75,16 +75,24 @@ def proper_faces(mesh: Mesh) -> Array:
     return (mesh.welded != np.roll(mesh.welded, 1, 1)).all(1)
 
 
-def stiffness(mesh: Mesh, frames: Array, angle: float = 0.0, anisotropy: float = 0.0) -> sparse.csr_array:
+def stiffness(
+    mesh: Mesh, frames: Array, angle: float = 0.0, anisotropy: float = 0.0
+) -> sparse.csr_array:
     """The paper's W. Heat spreads along `angle`, and 1 + `anisotropy` times slower across it."""
     proper = proper_faces(mesh)
-    opposite = np.roll(_sides(mesh), -1, 1)[proper] * np.exp(-1j * (frames[proper] + angle))[:, None]
+    opposite = (
+        np.roll(_sides(mesh), -1, 1)[proper] * np.exp(-1j * (frames[proper] + angle))[:, None]
+    )
     areas = np.abs((opposite[:, 0].conj() * opposite[:, 1]).imag) / 2
     along, across = opposite.real, opposite.imag
-    products = along[:, :, None] * along[:, None] / (1 + anisotropy) + across[:, :, None] * across[:, None]
+    products = (
+        along[:, :, None] * along[:, None] / (1 + anisotropy) + across[:, :, None] * across[:, None]
+    )
     rows, columns = np.repeat(mesh.welded[proper], 3, 1), np.tile(mesh.welded[proper], 3)
     weights = products / (4 * areas[:, None, None])
-    return sparse.csr_array((weights.ravel(), (rows.ravel(), columns.ravel())), shape=(mesh.welded_count,) * 2)
+    return sparse.csr_array(
+        (weights.ravel(), (rows.ravel(), columns.ravel())), shape=(mesh.welded_count,) * 2
+    )
 
 
 def vertex_masses(mesh: Mesh) -> Array:

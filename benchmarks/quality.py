@@ -1,0 +1,41 @@
+"""Surface PSNR, size and time of UV fitting, beside the prototype's figures."""
+
+import numpy as np
+import suite
+
+import hktex
+
+
+def main() -> None:
+    parser = suite.parser(__doc__)
+    parser.add_argument("--preset", default="standard")
+    parser.add_argument("--model", default="local")
+    parser.add_argument(
+        "--goal", nargs="+", choices=("kernels", "size"), default=["kernels", "size"]
+    )
+    arguments = parser.parse_args()
+    models = {name: suite.image_colour_only(path) for name, path in suite.chosen(arguments).items()}
+    for goal in arguments.goal:
+        print("\n5,000 kernels at most" if goal == "kernels" else "\nAt the prototype's size")
+        suite.heading("Model", "Prototype, dB", "dB", "KB", "Kernels", "Fit, s")
+        figures = []
+        for name, model in models.items():
+            limit = {"kernels": 5000} if goal == "kernels" else {"max_bytes": suite.budget(name)}
+            texture = hktex.fit(
+                model.mesh, model.sampler(), model=arguments.model, preset=arguments.preset, **limit
+            )
+            figures.append(texture.report.psnr)
+            size = len(texture.to_bytes()) / 1000
+            suite.row(
+                name,
+                suite.PROTOTYPE.get(name, "-")[0],
+                figures[-1],
+                size,
+                texture.kernels,
+                texture.report.seconds,
+            )
+        suite.row("mean", "", f"{np.mean(figures):.2f}", "", "", "")
+
+
+if __name__ == "__main__":
+    main()

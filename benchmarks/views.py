@@ -1,0 +1,89 @@
+"""Mitsuba: rendering kernels beside a bitmap, and fitting from synthetic views."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import suite
+
+import hktex
+from hktex.colour import to_linear
+from hktex.rendering.cameras import orbit
+from hktex.rendering.variant import mitsuba
+
+
+def render_seconds(source, colour, uvs=None) -> float:
+    """512 px, 16 samples, depth 3, with Mitsuba's own path tracer."""
+    mi, mesh = mitsuba(), source.mesh
+    properties = mi.Properties()
+    properties["bsdf"] = mi.load_dict({"type": "principled", "base_color": colour})
+    shape = mi.Mesh(
+        "model", mesh.faces.size, len(mesh.faces), properties, has_vertex_texcoords=uvs is not None
+    )
+    buffers = mi.traverse(shape)
+    buffers["vertex_positions"] = mesh.vertices[mesh.faces].ravel()
+    buffers["faces"] = np.arange(mesh.faces.size, dtype=np.uint32)
+    if uvs is not None:
+        buffers["vertex_texcoords"] = uvs.ravel()
+    buffers.update()
+    pose = orbit(mesh.vertices, source.up, 125, 15, 512, 1.25).to_world @ np.diag([-1, -1, 1, 1])
+    film = {"type": "hdrfilm", "width": 512, "height": 512}
+    sensor = {
+        "type": "perspective",
+        "fov": 40,
+        "to_world": mi.ScalarTransform4f(pose),
+        "film": film,
+    }
+    parts = {
+        "integrator": {"type": "path", "max_depth": 3},
+        "light": {"type": "constant"},
+        "sensor": sensor,
+    }
+    scene = mi.load_dict({"type": "scene", "shape": shape, **parts})
+    return suite.best_seconds(lambda: mi.render(scene, spp=16).numpy(), 3)
+
+
+def main() -> None:
+    files = suite.chosen(suite.parser(__doc__).parse_args(), ("spot", "cesium_man", "ycb_banana"))
+    suite.heading(
+        "Model",
+        "Unseen views, dB",
+        "Surface, dB",
+        "Surface unseen",
+        "KB",
+        "Whole process, s",
+        "Peak, MB",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for name, path in files.items():
+            report, seconds, megabytes = suite.measured_process(
+                "-m", "hktex", "fit-views", path, "-o", Path(folder, "views.hktex"), "--json"
+            )
+            suite.row(
+                name,
+                report["view_psnr"],
+                report["psnr"],
+                f"{report['unseen_share']:.1%}",
+                report["bytes"] / 1000,
+                seconds,
+                round(megabytes),
+            )
+
+    name, path = next(iter(files.items()))
+    source = hktex.read_model(path)
+    layer, mi = source.materials[0]["colour"], mitsuba()
+    bitmap = {
+        "type": "bitmap",
+        "bitmap": mi.Bitmap(to_linear(layer.image / 255).astype(np.float32)),
+    }
+    plain, kernels = (
+        render_seconds(source, bitmap, layer.uvs),
+        render_seconds(source, hktex.fit_model(source).to_mitsuba()),
+    )
+    print(
+        f"\nRendering {name}: bitmap {plain:.2f} s, kernels {kernels:.2f} s, ratio {kernels / plain:.2f}"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,218 @@
+"""Set up, test, demonstrate and package HKTex. Needs only Python 3.11 or newer."""
+
+import argparse
+import hashlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import tomllib
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+PINS = ROOT / "hktex_addon" / "runner" / "pins.txt"
+# Each Blender that the add-on is tested on, and the Python that its `bpy` wheel is built for.
+BPY = {"4.5": "3.11", "5.2": "3.13", "4.2": "3.11"}
+PYTHONS = ("3.11", "3.13")
+PLATFORMS = {
+    "windows-x64": ("win32", ["win_amd64"]),
+    "macos-arm64": ("darwin", ["macosx_14_0_arm64"]),
+    "linux-x64": (
+        "linux",
+        ["manylinux2014_x86_64", *(f"manylinux_2_{minor}_x86_64" for minor in range(17, 29))],
+    ),
+}
+
+
+def run(*command: str | Path, **environment: str) -> None:
+    code = subprocess.run(command, cwd=ROOT, env={**os.environ, **environment}).returncode
+    if code:
+        sys.exit(f"dev.py: {' '.join(map(str, command))} failed with code {code}")
+
+
+def find_python(version: str) -> Path | None:
+    if "{}.{}".format(*sys.version_info) == version:
+        return Path(sys.executable)
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    candidates = [[f"python{version}"], ["py", f"-{version}"]]
+    candidates += [[str(path)] for path in pyenv.glob(f"versions/{version}.*/bin/python")]
+    for command in candidates:
+        if shutil.which(command[0]):
+            done = subprocess.run(
+                [*command, "-c", "import sys; print(sys.executable)"],
+                capture_output=True,
+                text=True,
+            )
+            if done.returncode == 0:
+                return Path(done.stdout.strip())
+    return None
+
+
+def environment(folder: Path, base: Path, requirements: list[str], inputs: list[Path]) -> Path:
+    """Make or update a virtual environment, unless it was made from these very inputs."""
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    recipe = repr([str(ROOT), requirements, *(path.read_bytes() for path in inputs)])
+    stamp, wanted = folder / "hktex-stamp", hashlib.sha256(recipe.encode()).hexdigest()
+    if not (python.exists() and stamp.exists() and stamp.read_text() == wanted):
+        print(f"Setting up {folder.relative_to(ROOT)}", flush=True)
+        if not python.exists():
+            run(base, "-m", "venv", "--clear", folder)
+        run(python, "-m", "pip", "install", "--quiet", *requirements)
+        stamp.write_text(wanted)
+    return python
+
+
+def backend() -> Path:
+    base = next(filter(None, map(find_python, ("3.11", "3.12", "3.13"))), None)
+    if base is None:
+        sys.exit("dev.py: the backend needs Python 3.11, 3.12 or 3.13.")
+    requirements = ["-c", "constraints.txt", "-c", str(PINS), "-e", ".[dev]"]
+    return environment(
+        ROOT / ".venv",
+        base,
+        requirements,
+        [ROOT / "pyproject.toml", ROOT / "constraints.txt", PINS],
+    )
+
+
+def blenders(wanted: list[str] | None) -> list[str]:
+    """The versions asked for, or else all whose Python is on this machine."""
+    found = [version for version in wanted or BPY if find_python(BPY[version])]
+    for version in set(wanted or BPY) - set(found):
+        print(f"bpy {version} needs Python {BPY[version]}, which was not found.")
+    if not found or wanted and found != wanted:
+        sys.exit("dev.py: install that Python and try again.")
+    return found
+
+
+def in_bpy(version: str, extension: Path, *arguments: str | Path) -> None:
+    """Run Python with Blender as a module, which needs an environment apart from the backend's."""
+    base = find_python(BPY[version])
+    assert base is not None
+    python = environment(
+        ROOT / ".venv-bpy" / version, base, [f"bpy=={version}.*", "numpy", "pytest"], []
+    )
+    with tempfile.TemporaryDirectory(prefix="hktex-blender-") as scratch:
+        run(
+            python,
+            *arguments,
+            HKTEX_PYTHON=str(backend()),
+            HKTEX_ZIP=str(extension),
+            BLENDER_USER_RESOURCES=scratch,
+        )
+
+
+def download(platform: str, python: str, folder: Path) -> None:
+    tags = [word for tag in PLATFORMS[platform][1] for word in ("--platform", tag)]
+    options = ["--quiet", "--only-binary", ":all:", "--python-version", python, *tags]
+    run(backend(), "-m", "pip", "download", *options, "-r", PINS, "-d", folder)
+
+
+def package(offline: str | None = None, python: str = PYTHONS[0]) -> Path:
+    version = tomllib.loads((ROOT / "blender_manifest.toml").read_text("utf-8"))["version"]
+    wheels, pip = ROOT / "wheels", (backend(), "-m", "pip", "--quiet")
+    for stale in [*wheels.glob("*.whl"), *wheels.glob("offline.json")]:
+        stale.unlink()
+    shutil.rmtree(ROOT / "build", ignore_errors=True)
+    run(*pip, "wheel", "--no-deps", "--wheel-dir", wheels, ROOT)
+    run(*pip, "download", "--no-deps", "--only-binary", ":all:", "-d", wheels, "pip")
+    if offline:
+        download(offline, python, wheels)
+        (wheels / "offline.json").write_text(
+            json.dumps({"python": python, "system": PLATFORMS[offline][0]})
+        )
+
+    addon = ROOT / "hktex_addon"
+    files = {
+        path.relative_to(addon): path for path in addon.rglob("*") if path.suffix in (".py", ".txt")
+    }
+    others = [
+        ROOT / "blender_manifest.toml",
+        ROOT / "LICENSE",
+        *wheels.glob("*.whl"),
+        *wheels.glob("*.json"),
+    ]
+    files |= {path.relative_to(ROOT): path for path in others}
+    target = ROOT / "dist" / f"hktex-{version}{f'-{offline}-py{python}' if offline else ''}.zip"
+    target.parent.mkdir(exist_ok=True)
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, path in sorted(files.items()):
+            archive.write(path, name)
+    print(f"Wrote {target.relative_to(ROOT)}", flush=True)
+    return target
+
+
+def check_pins() -> None:
+    for platform in PLATFORMS:
+        for python in PYTHONS:
+            with tempfile.TemporaryDirectory() as folder:
+                download(platform, python, Path(folder))
+                sizes = [path.stat().st_size for path in Path(folder).iterdir()]
+            print(
+                f"{platform}, Python {python}: {len(sizes)} wheels, {sum(sizes) / 1e6:.0f} MB",
+                flush=True,
+            )
+
+
+def test(suites: list[str], versions: list[str] | None, words: list[str]) -> None:
+    extension = package()
+    # Compiling once up front keeps it out of the subprocesses that the tests start.
+    run(backend(), "-m", "hktex", "doctor", "--compile")
+    if own := [f"tests/{suite}" for suite in suites if suite != "addon"]:
+        run(backend(), "-m", "pytest", *own, *words, HKTEX_ZIP=str(extension))
+    for version in blenders(versions) if "addon" in suites else ():
+        print(f"Add-on tests on bpy {version}", flush=True)
+        in_bpy(version, extension, "-m", "pytest", "tests/addon", *words)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("setup", help="make .venv with the backend and the development tools")
+    commands.add_parser("lint", help="run ruff and mypy")
+    commands.add_parser("check-pins", help="resolve the installer's pins for every platform")
+    commands.add_parser("demo", help="convert a generated model through the add-on, into out/")
+    script = commands.add_parser(
+        "blender", help="run a script in bpy, with the add-on built and the backend set"
+    )
+    tests = commands.add_parser("test", help="run the tests; other arguments go to pytest")
+    tests.add_argument(
+        "--suite",
+        nargs="+",
+        choices=("backend", "addon", "blender"),
+        default=["backend", "blender", "addon"],
+    )
+    for own in (script, tests):
+        own.add_argument("--bpy", action="append", choices=BPY, help="the Blender version")
+    packaging = commands.add_parser("package", help="write the extension zip to dist/")
+    packaging.add_argument(
+        "--offline", choices=PLATFORMS, help="add every dependency for this platform"
+    )
+    packaging.add_argument(
+        "--python", choices=PYTHONS, default=PYTHONS[0], help="3.13 from Blender 5.1 on"
+    )
+    arguments, rest = parser.parse_known_args()
+    if rest and arguments.command not in ("test", "blender"):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+
+    python = backend()
+    if arguments.command == "lint":
+        for words in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
+            run(python, "-m", *words)
+    elif arguments.command == "check-pins":
+        check_pins()
+    elif arguments.command == "package":
+        package(arguments.offline, arguments.python)
+    elif arguments.command == "test":
+        test(arguments.suite, arguments.bpy, rest)
+    elif arguments.command == "demo":
+        in_bpy(blenders(None)[0], package(), "examples/demo.py", ROOT / "out")
+    elif arguments.command == "blender":
+        in_bpy(blenders(arguments.bpy)[0], package(), *rest)
+
+
+if __name__ == "__main__":
+    main()

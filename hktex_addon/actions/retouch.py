@@ -1,0 +1,166 @@
+"""Paint on a stand-in, then move the kernels after the paint or after a changed source."""
+
+from dataclasses import replace
+
+import bpy
+
+from ..common import Refusal, about, select_only
+from ..export import geometry, images
+from ..preview import apply, store
+from ..preview.graph import Graph
+from ..runner.process import Task
+from ..shaders import editable_copy
+from .convert import Options, source_request, summary
+from .files import stored_request
+from .watch import Watched
+
+Object = bpy.types.Object
+KEY = "hktex_retouch"
+CANVAS_RESOLUTION = 2048
+
+
+def canvas_of(obj: Object | None) -> Object | None:
+    """The stand-in that belongs to an object, or the object if it is one."""
+    if obj is None or KEY in obj:
+        return obj
+    return next(
+        (own for own in bpy.data.objects if KEY in own and own[KEY].get("object") == obj), None
+    )
+
+
+def subject_of(obj: Object | None) -> Object | None:
+    """The converted object behind a stand-in, or the object itself."""
+    return obj[KEY].get("object") if obj is not None and KEY in obj else obj
+
+
+def _paint_material(image: bpy.types.Image) -> bpy.types.Material:
+    blank = bpy.data.materials.new("HKTex retouch")
+    material, surface = editable_copy(blank, [])
+    bpy.data.materials.remove(blank)
+    graph = Graph(material.node_tree, -400, 300)
+    graph.tree.nodes.active = graph.node("TexImage", image=image)
+    graph.put(graph.tree.nodes.active.outputs["Color"], surface.inputs()["colour"].socket)
+    return material
+
+
+def start(obj: Object) -> Task[list[str]]:
+    watched = Watched(obj)
+    with about(obj.name):
+        triangles, uvs = (
+            store.fitted_triangles(obj.data),
+            geometry.unwrapped(obj.data, CANVAS_RESOLUTION),
+        )
+        options = {"resolution": CANVAS_RESOLUTION, "margin": 4, "antialias": False}
+        request = stored_request(obj, triangles, {"options": options}, uvs=uvs[triangles.corners])
+        answer = yield from watched.run("bake", request)
+        obj = watched.unchanged()
+        if "colour" not in answer.arrays:
+            raise Refusal("its texture has no colour to paint.")
+    canvas = obj.copy()
+    canvas.name, canvas.data = f"{obj.name} retouch", obj.data.copy()
+    store.erase(canvas.data)
+    while canvas.data.uv_layers:
+        canvas.data.uv_layers.remove(canvas.data.uv_layers[0])
+    geometry.add_uv_layer(canvas.data, "Retouch", uvs)
+    paint, before = (
+        images.new_image(name, answer.arrays["colour"], False)
+        for name in (canvas.name, ".HKTex before")
+    )
+    canvas.data.materials.clear()
+    canvas.data.materials.append(_paint_material(paint))
+    canvas[KEY] = {
+        "object": obj,
+        "paint": paint,
+        "before": before,
+        "material": canvas.data.materials[0],
+    }
+    obj.users_collection[0].objects.link(canvas)
+    select_only(canvas)
+    obj.hide_set(True)
+    with bpy.context.temp_override(active_object=canvas, object=canvas):
+        bpy.ops.object.mode_set(mode="TEXTURE_PAINT")
+    return ["Paint on the surface, then press Refit"]
+
+
+def discard(canvas: Object) -> None:
+    """Delete the stand-in and bring its object back."""
+    if canvas.mode != "OBJECT":
+        with bpy.context.temp_override(active_object=canvas, object=canvas):
+            bpy.ops.object.mode_set(mode="OBJECT")
+    obj, parts = (
+        subject_of(canvas),
+        [canvas[KEY].get(name) for name in ("paint", "before", "material")],
+    )
+    bpy.data.batch_remove([canvas, canvas.data, *filter(None, parts)])
+    if obj is not None and obj.name in bpy.context.view_layer.objects:
+        obj.hide_set(False)
+        select_only(obj)
+
+
+def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[str]]:
+    watched, stand_in, figures = Watched(obj), Watched(canvas), store.info(obj.data)
+    triangles = store.fitted_triangles(obj.data)
+    if (
+        geometry.topology_hash(canvas.data) != geometry.topology_hash(obj.data)
+        or not canvas.data.uv_layers
+    ):
+        raise Refusal(
+            "the faces or UVs of its retouch surface were changed. Undo that, or discard the retouch."
+        )
+    if not all(canvas[KEY].get(name) for name in ("paint", "before")):
+        raise Refusal(
+            "the image of its retouch surface was deleted. Undo that, or discard the retouch."
+        )
+    after, before = (images.pixels(canvas[KEY][name])[..., :3] for name in ("paint", "before"))
+    if after.shape != before.shape:
+        raise Refusal(
+            f"the retouch image was resized. Scale it back to {len(before)} x {len(before)}."
+        )
+    uvs = geometry.corner_uvs(canvas.data.uv_layers[0])[triangles.corners]
+    fields = {"options": options.for_backend("kernels") | {"kernels": None}}
+    answer = yield from watched.run(
+        "retouch", stored_request(obj, triangles, fields, uvs=uvs, after=after, before=before)
+    )
+    obj, canvas = watched.unchanged(), stand_in.unchanged()
+    if (images.pixels(canvas[KEY]["paint"])[..., :3] != after).any():
+        raise Refusal("more was painted during the refit. Press Refit again.")
+    # The new PSNR is against the old kernels plus the paint, which says nothing about the source.
+    answer.fields.update(psnr=None, channel_psnr={}, retouched=True)
+    discard(canvas)
+    apply.update(
+        obj, triangles, answer._replace(fields=figures | answer.fields), options.fast_cycles
+    )
+    return summary(obj.name, answer)
+
+
+def _follow_source(obj: Object, options: Options, drop_retouch: bool) -> Task[list[str]]:
+    watched, triangles, figures = (
+        Watched(obj),
+        store.fitted_triangles(obj.data),
+        store.info(obj.data),
+    )
+    if figures.get("retouched") and not drop_retouch:
+        raise Refusal(
+            "following the source would paint over its retouch. Refit with Drop Retouch to do so."
+        )
+    if "source_bytes" not in figures:
+        raise Refusal(
+            "it was not converted from its materials, so it has no source. Use Start Retouch."
+        )
+    options = replace(options, colour_only=figures["colour_only"])
+    request, _ = source_request(obj, triangles, options, options.for_backend("kernels"))
+    answer = yield from watched.run("refit", request._replace(payload=store.payload(obj.data)))
+    answer.fields.update(
+        source_bytes=request.fields["source_bytes"], colour_only=options.colour_only
+    )
+    apply.update(watched.unchanged(), triangles, answer, options.fast_cycles)
+    return summary(watched.name, answer)
+
+
+def refit(obj: Object, options: Options, drop_retouch: bool = False) -> Task[list[str]]:
+    """Follow the paint if a retouch is under way, and the original materials otherwise."""
+    canvas = canvas_of(obj)
+    with about(obj.name):
+        if canvas is not None:
+            return (yield from _follow_paint(obj, canvas, options))
+        return (yield from _follow_source(obj, options, drop_retouch))

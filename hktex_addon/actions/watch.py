@@ -1,0 +1,38 @@
+"""Hold on to an object across a job, during which the user can do anything."""
+
+import bpy
+
+from ..common import Refusal
+from ..export.checks import edit_stamp
+from ..runner.jobs import Answer, Request, run_job
+from ..runner.process import Task
+
+
+class Watched:
+    def __init__(self, obj: bpy.types.Object) -> None:
+        self.name, self._id, self._stamp = obj.name, obj.session_uid, edit_stamp(obj)
+
+    def _find(self) -> bpy.types.Object:
+        obj = next((own for own in bpy.data.objects if own.session_uid == self._id), None)
+        if obj is None:
+            raise Refusal("it was deleted during the job.")
+        return obj
+
+    def unchanged(self) -> bpy.types.Object:
+        """The object, if the job's result still suits it."""
+        obj = self._find()
+        if obj.data.is_editmode or edit_stamp(obj) != self._stamp:
+            raise Refusal("it was edited during the job, so nothing was applied. Start again.")
+        return obj
+
+    def run(self, kind: str, request: Request) -> Task[Answer]:
+        """Run a job, and stop it as soon as the object is gone."""
+        job = run_job(kind, request, self.name)
+        try:
+            while True:
+                yield next(job)
+                self._find()
+        except StopIteration as done:
+            return done.value
+        finally:
+            job.close()

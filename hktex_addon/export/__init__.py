@@ -1,0 +1,1 @@
+"""Meshes, materials and cameras, written to a job folder."""

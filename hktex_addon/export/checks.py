@@ -1,0 +1,112 @@
+"""Refuse, before anything changes, the objects whose conversion would be wrong."""
+
+import hashlib
+
+import bpy
+import numpy as np
+
+from ..common import Refusal, read, scratch_data
+from .geometry import corner_uvs, topology_hash
+
+MAX_TRIANGLES = 10_000_000
+# These carry attributes to the faces that they make, or leave the faces alone.
+_SAFE_MODIFIERS = {
+    *(
+        "SUBSURF",
+        "MULTIRES",
+        "MIRROR",
+        "ARRAY",
+        "TRIANGULATE",
+        "SOLIDIFY",
+        "MASK",
+        "EDGE_SPLIT",
+        "BUILD",
+    ),
+    *("ARMATURE", "CLOTH", "SOFT_BODY", "COLLISION", "PARTICLE_SYSTEM"),
+}
+_UV_SHIFTS = (
+    "use_mirror_u",
+    "use_mirror_v",
+    "offset_u",
+    "offset_v",
+    "material_offset",
+    "material_offset_rim",
+)
+
+
+def _surface_hash(mesh: bpy.types.Mesh) -> str:
+    digest = hashlib.sha256(topology_hash(mesh).encode())
+    digest.update(read(mesh.polygons, "material_index", np.int32).tobytes())
+    for layer in mesh.uv_layers:
+        digest.update(corner_uvs(layer).tobytes())
+    return digest.hexdigest()
+
+
+def edit_stamp(obj: bpy.types.Object) -> tuple[object, ...]:
+    """Changes when the object is edited in a way that outdates a running job."""
+    positions = hashlib.sha256(read(obj.data.vertices, "co", np.float32, 3).tobytes()).hexdigest()
+    materials = [slot.material and slot.material.session_uid for slot in obj.material_slots]
+    return obj.data.session_uid, _surface_hash(obj.data), positions, materials
+
+
+def _alters_faces(obj: bpy.types.Object, name: str) -> bool:
+    """Try one modifier on a copy: does it change faces, UVs or materials?"""
+    with scratch_data() as made:
+        copy = obj.copy()
+        made.append(copy)
+        for other in [own for own in copy.modifiers if own.name != name]:
+            copy.modifiers.remove(other)
+        copy.modifiers[name].show_viewport, copy.hide_viewport = True, False
+        bpy.context.scene.collection.objects.link(copy)
+        result = copy.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
+        names = [[own and own.name for own in mesh.materials] for mesh in (result, obj.data)]
+        return _surface_hash(result) != _surface_hash(obj.data) or names[0] != names[1]
+
+
+def _check_modifiers(obj: bpy.types.Object) -> None:
+    for modifier in obj.modifiers:
+        if not (modifier.show_render or modifier.show_viewport):
+            continue
+        if modifier.type in _SAFE_MODIFIERS:
+            if any(getattr(modifier, option, 0) for option in _UV_SHIFTS):
+                raise Refusal(
+                    f'modifier "{modifier.name}" shifts UVs or materials. Apply it first.'
+                )
+        elif _alters_faces(obj, modifier.name):
+            raise Refusal(
+                f'modifier "{modifier.name}" changes faces, UVs or materials. Apply or disable it first.'
+            )
+
+
+def obstacle(obj: bpy.types.Object | None) -> str | None:
+    """Why this object cannot take a texture now; quick enough for a button's poll."""
+    if obj is None or obj.type != "MESH":
+        return "Select a mesh object"
+    if obj.mode != "OBJECT" or obj.data.is_editmode:
+        return f'"{obj.name}" is not in Object Mode. Switch to Object Mode first'
+    if obj.library or obj.data.library or obj.data.override_library:
+        return f'"{obj.name}" is linked from a library. Use Object > Relations > Make Local first'
+    return None
+
+
+def check_mesh(obj: bpy.types.Object) -> None:
+    mesh = obj.data
+    count = len(mesh.loops) - 2 * len(mesh.polygons)
+    if count == 0:
+        raise Refusal("the mesh has no faces.")
+    if count > MAX_TRIANGLES:
+        raise Refusal(
+            f"{count:,} triangles is more than the limit of {MAX_TRIANGLES:,}. Decimate it."
+        )
+    if not np.isfinite(read(mesh.vertices, "co", np.float32, 3)).all():
+        raise Refusal("some vertices have NaN or infinite positions. Delete them.")
+    users = [other for other in bpy.data.objects if other.data == mesh]
+    if len(users) > 1 and any(
+        slot.link == "OBJECT" for user in users for slot in user.material_slots
+    ):
+        raise Refusal(
+            "its mesh is shared by objects with materials of their own. "
+            "Use Object > Relations > Make Single User > Object & Data first."
+        )
+    for user in users:
+        _check_modifiers(user)

@@ -1,0 +1,134 @@
+"""The scene's cameras, their background images and the world's light, for fitting from views."""
+
+from pathlib import Path
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ..common import Array, Refusal, read, scratch_data
+from ..shaders import Place, active_output, find_surface, has_nodes, is_fed, origin
+from . import images
+from .baking import cycles_scene
+from .geometry import Triangles, topology_hash
+
+ASPECT_TOLERANCE = 0.01
+
+
+def _background(camera: bpy.types.Object) -> bpy.types.Image | None:
+    shown = [own for own in camera.data.background_images if own.source == "IMAGE" and own.image]
+    if not shown:
+        return None
+    own = shown[0]
+    if any(own.offset) or own.rotation or own.scale != 1 or own.use_flip_x or own.use_flip_y:
+        raise Refusal(
+            f'the background image of camera "{camera.name}" is moved, scaled or flipped. Reset it.'
+        )
+    return own.image
+
+
+def intrinsics(
+    camera: bpy.types.Object, scene: bpy.types.Scene, size: tuple[int, int]
+) -> list[float]:
+    """Focal lengths and principal point, in pixels of an image that fills the frame, y down."""
+    if camera.data.type != "PERSP":
+        raise Refusal(
+            f'camera "{camera.name}" is not a perspective camera. Change its type or remove its image.'
+        )
+    # The frame that Blender draws already holds the focal length, sensor fit, shift and pixel aspect.
+    frame = np.array(
+        [(own.x / -own.z, own.y / -own.z) for own in camera.data.view_frame(scene=scene)]
+    )
+    (left, bottom), (right, top) = frame.min(0), frame.max(0)
+    focal_x, focal_y = size[0] / (right - left), size[1] / (top - bottom)
+    return [focal_x, focal_y, -left * focal_x, top * focal_y]
+
+
+def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[dict[str, Any]]:
+    described, render = [], scene.render
+    for camera in sorted(
+        (own for own in scene.objects if own.type == "CAMERA"), key=lambda own: own.name
+    ):
+        if (image := _background(camera)) is None:
+            continue
+        try:
+            images.check_image(image)
+        except Refusal as refusal:
+            raise Refusal(f'camera "{camera.name}": {refusal}') from refusal
+        width, height = image.size
+        if abs(width * render.resolution_y / (height * render.resolution_x) - 1) > ASPECT_TOLERANCE:
+            raise Refusal(
+                f'image "{image.name}" of camera "{camera.name}" is {width} x {height}, but the frame is '
+                f"{render.resolution_x} x {render.resolution_y}. Set the output resolution to the images' shape."
+            )
+        name = f"view{len(described)}"
+        arrays[name] = images.pixels(image)[::-1]
+        described.append(
+            {
+                "name": camera.name,
+                "image": name,
+                "srgb": not image.is_float
+                and image.colorspace_settings.name not in images.LINEAR_SPACES,
+                "to_world": [list(row) for row in camera.matrix_world.normalized()],
+                "intrinsics": intrinsics(camera, scene, (width, height)),
+            }
+        )
+    if not described:
+        raise Refusal(
+            "no camera has a background image. Add one under Camera Properties > Background Images."
+        )
+    return described
+
+
+def _rendered_world(world: bpy.types.World, folder: Path) -> Array:
+    with scratch_data() as made, cycles_scene(made) as scene:
+        data = bpy.data.cameras.new("HKTex world")
+        scene.camera = bpy.data.objects.new("HKTex world", data)
+        made += [scene.camera, data]
+        data.type, data.panorama_type = "PANO", "EQUIRECTANGULAR"
+        scene.camera.rotation_euler = (np.pi / 2, 0, -np.pi / 2)
+        scene.collection.objects.link(scene.camera)
+        scene.world, scene.cycles.samples, scene.cycles.filter_width = world, 16, 1.0
+        scene.render.resolution_x, scene.render.resolution_y = 512, 256
+        scene.render.image_settings.file_format = "OPEN_EXR"
+        scene.render.filepath, scene.render.use_file_extension = str(folder / "world.exr"), False
+        bpy.ops.render.render(write_still=True, scene=scene.name)
+        made.append(bpy.data.images.load(scene.render.filepath))
+        return images.pixels(made[-1])[::-1, :, :3]
+
+
+def world_light(world: bpy.types.World | None, folder: Path) -> Array:
+    """(1, 1, 3) radiance of a plain world, or an equirectangular map of any other."""
+    if world is None:
+        raise Refusal("the scene has no world to light it. Add one, or set Lighting to Unlit.")
+    if not has_nodes(world):
+        return np.array(world.color, np.float32).reshape(1, 1, 3)
+    output = active_output(world.node_tree)
+    node = output and origin(Place(output.inputs["Surface"])).socket.node
+    if node and node.type == "BACKGROUND" and not any(own.is_linked for own in node.inputs):
+        colour = np.array(node.inputs["Color"].default_value[:3], np.float32)
+        return colour.reshape(1, 1, 3) * node.inputs["Strength"].default_value
+    return _rendered_world(world, folder)
+
+
+def posed(obj: bpy.types.Object, triangles: Triangles) -> dict[str, Array]:
+    """(F, 3, 3) positions and normals of the corners in the world, as the cameras see them."""
+    mesh = obj.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
+    if topology_hash(mesh) != topology_hash(obj.data):
+        raise Refusal("its modifiers add or remove faces. Apply them before fitting from views.")
+    matrix = np.array(obj.matrix_world)
+    positions = read(mesh.vertices, "co", np.float32, 3) @ matrix[:3, :3].T + matrix[:3, 3]
+    normals = read(mesh.corner_normals, "vector", np.float32, 3) @ np.linalg.pinv(matrix[:3, :3])
+    return {"positions": positions[triangles.faces], "normals": normals[triangles.corners]}
+
+
+def finish(material: bpy.types.Material | None) -> dict[str, float]:
+    """The gloss that the photographs are taken to show, from the material's fixed values."""
+    shader = find_surface(material).shader if has_nodes(material) else None
+    if shader is not None and shader.type != "BSDF_PRINCIPLED":
+        return {"specular": 0.0}
+    labels = {"roughness": "Roughness", "metallic": "Metallic", "specular": "Specular IOR Level"}
+    sockets = {name: shader.inputs[label] for name, label in labels.items()} if shader else {}
+    return {
+        name: socket.default_value for name, socket in sockets.items() if not is_fed(Place(socket))
+    }

@@ -1,0 +1,1 @@
+"""The result inside Blender: stored payload, attributes, data image and node trees."""

@@ -1,0 +1,201 @@
+"""Put a backend's answer on an object, switch what it shows, and take it off again."""
+
+from typing import Any
+
+import bpy
+
+from ..common import Refusal
+from ..export.geometry import Triangles, polygon_slots
+from ..runner.jobs import Answer
+from ..shaders import Surface, editable_copy, find_surface
+from . import data_image, shader, slots, store, wiring
+from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
+
+Object, Material = bpy.types.Object, bpy.types.Material
+
+
+def _copy_of(material: Material | None, name: str) -> tuple[Material, Surface]:
+    """An editable copy of a material, or a new Principled one in place of None."""
+    blank = bpy.data.materials.new(name) if material is None else None
+    copy, surface = editable_copy(material or blank, [])
+    if blank is not None:
+        bpy.data.materials.remove(blank)
+    copy.name, copy.use_fake_user = name, False
+    return copy, surface
+
+
+def _untiered_copy(preview: Material, name: str) -> tuple[Material, Surface]:
+    """An editable copy of a preview material, with its one true shader alone."""
+    copy = preview.copy()
+    copy.name, copy.use_fake_user = name, False
+    wiring.remove_tiers(copy)
+    return copy, find_surface(copy)
+
+
+def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
+    stored, description, name = store.record(mesh), answer.fields["shader"], f"HKTex {mesh.name}"
+    if not description:
+        stored["group"] = shader.attribute_group(name)
+        stored.pop("reader", None)
+        return
+    stored["reader"] = shader.reader_group(
+        data_image.create(f"{name} data", answer.arrays["texels"], description["width"])
+    )
+    stored["group"] = shader.kernel_group(name, description, stored["reader"], tiered)
+
+
+def _new_preview(
+    original: Material | None, obj: Object, fields: dict[str, Any], standalone: bool
+) -> Material:
+    material, surface = _copy_of(original, f"{(original or obj).name} HKTex")
+    inputs, group = surface.inputs(), store.record(obj.data)["group"]
+    channels = [name for triple in fields["shader"].get("triples", [["colour"]]) for name in triple]
+    if original is None:
+        for name, values in fields["constants"].items():
+            if name in inputs:
+                inputs[name].socket.default_value = (
+                    [*values[:3], 1] if name == "emission" else values[0]
+                )
+        glows = "emission" in channels or any(fields["constants"].get("emission", ()))
+        surface.shader.inputs["Emission Strength"].default_value = float(glows)
+    wiring.wire_kernels(
+        surface, group, wiring.replaceable(surface, channels, standalone or original is None)
+    )
+    return material
+
+
+def _finish_preview(material: Material, fields: dict[str, Any], tiered: bool, edited: bool) -> None:
+    if tiered and fields["shader"]:
+        wiring.add_tiers(find_surface(material), shader.tiers(fields["shader"]))
+    if not edited:
+        slots.seal(material)
+
+
+def _generated(mesh: bpy.types.Mesh) -> list[Any]:
+    """Let go of all generated materials and groups; baked materials are the user's to keep."""
+    stored = store.record(mesh)
+    for material in filter(None, slots.release(mesh, (BAKED,))):
+        material.use_fake_user = True
+    return [
+        *slots.release(mesh, (PREVIEW, ERROR, OUTLINES)),
+        stored.pop("group", None),
+        stored.pop("reader", None),
+    ]
+
+
+def attach(
+    obj: Object, triangles: Triangles, answer: Answer, tiered: bool, standalone: bool = False
+) -> list[str]:
+    """Show a new texture through fresh copies of the original materials.
+
+    A `standalone` texture was not fitted to those materials, so it takes over all that it carries.
+    """
+    mesh, outdated = obj.data, []
+    if store.is_converted(obj):
+        slots.show(obj, ORIGINAL)
+        outdated = _generated(mesh)
+    store.write(mesh, triangles, answer.payload, answer.fields, answer.arrays)
+    stored = store.record(mesh)
+    stored["materials"], stored["tiered"] = {}, tiered
+    _new_group(mesh, answer, tiered)
+    if not obj.material_slots:
+        mesh.materials.append(None)
+        stored["added_slot"] = True
+    used = set(polygon_slots(obj).tolist())
+    chosen = dict.fromkeys(
+        slot.material for index, slot in enumerate(obj.material_slots) if index in used
+    )
+    for number, original in enumerate(own for own in chosen if own or standalone):
+        preview = _new_preview(original, obj, answer.fields, standalone)
+        _finish_preview(preview, answer.fields, tiered, edited=False)
+        stored["materials"][str(number)] = {
+            PREVIEW: preview,
+            **({ORIGINAL: original} if original else {}),
+        }
+    slots.show(obj, PREVIEW)
+    return slots.discard(outdated)
+
+
+def update(obj: Object, triangles: Triangles, answer: Answer, tiered: bool) -> None:
+    """Swap the kernels under the present preview materials, which keeps the user's edits to them."""
+    mesh, stored = obj.data, store.record(obj.data)
+    role = slots.shown(obj)
+    slots.show(obj, PREVIEW)
+    outdated = [*slots.release(mesh, (ERROR, OUTLINES)), stored.get("group"), stored.get("reader")]
+    store.write(mesh, triangles, answer.payload, answer.fields, answer.arrays)
+    stored["tiered"] = tiered
+    _new_group(mesh, answer, tiered)
+    names = {}
+    for family in slots.families(mesh):
+        # Always a copy: a duplicate of the object may still be using the old material.
+        old = family[PREVIEW]
+        preview, surface = _untiered_copy(old, old.name)
+        if node := wiring.kernel_node(surface):
+            node.node_tree = stored["group"]
+        _finish_preview(preview, answer.fields, tiered, slots.is_edited(old))
+        family[PREVIEW], names[preview] = preview, old.name
+        for slot in obj.material_slots:
+            slot.material = preview if slot.material == old else slot.material
+        if old.users == 0:
+            # Its edits live on in the copy.
+            slots.seal(old)
+        outdated.append(old)
+    slots.discard(outdated)
+    for preview, name in names.items():
+        preview.name = preview.name if name in bpy.data.materials else name
+    show(obj, PREVIEW if role == BAKED or view_obstacle(obj, role) else role)
+
+
+def view_obstacle(obj: Object, role: str) -> str | None:
+    """Why a view cannot be shown."""
+    mesh = obj.data
+    if role in (ORIGINAL, ERROR) and store.record(mesh).get("uvs_removed"):
+        return "The UV maps that the original needs were removed"
+    if role == ERROR and not any(family.get(ORIGINAL) for family in slots.families(mesh)):
+        return "There is no original to compare with"
+    if role == OUTLINES and "reader" not in store.record(mesh):
+        return "The mesh is too dense for a per-pixel preview"
+    if role == BAKED and not all(family.get(BAKED) for family in slots.families(mesh)):
+        return "Nothing has been baked yet"
+    return None
+
+
+def show(obj: Object, role: str) -> None:
+    """Switch the slots to a view, making its materials on first use."""
+    if reason := view_obstacle(obj, role):
+        raise Refusal(reason + ".")
+    mesh, stored, outlines = obj.data, store.record(obj.data), None
+    for family in slots.families(mesh):
+        if role == ERROR and role not in family:
+            family[role], surface = _copy_of(family.get(ORIGINAL), f"{obj.name} HKTex error")
+            wiring.wire_error(surface, stored["group"])
+        elif role == OUTLINES and role not in family:
+            description = store.info(mesh)["shader"]
+            outlines = outlines or shader.kernel_group(
+                ".HKTex outlines", description, stored["reader"], outlines=True
+            )
+            family[role], surface = _copy_of(None, f"{obj.name} HKTex outlines")
+            wiring.wire_outlines(surface, outlines)
+    slots.show(obj, role)
+
+
+def attach_baked(obj: Object, images: dict[str, bpy.types.Image], uv_map: str) -> None:
+    slots.show(obj, PREVIEW)
+    for family in slots.families(obj.data):
+        if family.get(BAKED):
+            family[BAKED].use_fake_user = True
+        family[BAKED], surface = _untiered_copy(
+            family[PREVIEW], f"{(family.get(ORIGINAL) or obj).name} baked"
+        )
+        wiring.wire_images(surface, images, uv_map)
+    slots.show(obj, BAKED)
+
+
+def revert(obj: Object) -> list[str]:
+    mesh = obj.data
+    slots.show(obj, ORIGINAL)
+    outdated = _generated(mesh)
+    if store.record(mesh).get("added_slot") and list(mesh.materials) == [None]:
+        mesh.materials.clear()
+    store.erase(mesh)
+    return slots.discard(outdated)

@@ -1,0 +1,49 @@
+"""The float image that holds the footprint table."""
+
+import bpy
+
+from ..common import Array
+
+# The most texels that EEVEE has been seen to read correctly.
+EEVEE_TEXELS = 4_200_000
+
+
+def create(name: str, texels: Array, width: int) -> bpy.types.Image:
+    # The order matters: changing these settings after the pixels are written wipes them.
+    image = bpy.data.images.new(
+        name, width, len(texels) // width, alpha=True, float_buffer=True, is_data=True
+    )
+    image.alpha_mode, image.use_half_precision = "CHANNEL_PACKED", False
+    image.pixels.foreach_set(texels.ravel())
+    image.pack()
+    image["hktex_owned"] = True
+    return image
+
+
+def node_of(reader: bpy.types.NodeTree | None) -> bpy.types.Node | None:
+    """The one image node through which all of a texture's shaders read."""
+    return reader.nodes.get("Data") if reader else None
+
+
+def size_warnings(width: int, height: int, scene: bpy.types.Scene) -> list[str]:
+    """Settings that would scale the image down, which turns the preview into noise."""
+    side, warnings = max(width, height), []
+    limit = bpy.context.preferences.system.gl_texture_limit
+    if limit != "CLAMP_OFF" and int(limit.removeprefix("CLAMP_")) < side:
+        warnings.append(
+            "Preferences > Viewport > Textures > Limit Size corrupts the preview. Turn it off."
+        )
+    cycles = getattr(scene, "cycles", None) if scene.render.use_simplify else None
+    limits = [getattr(cycles, name, "OFF") for name in ("texture_limit", "texture_limit_render")]
+    scales = [
+        getattr(cycles, name, 1) for name in ("texture_resolution", "texture_resolution_render")
+    ]
+    if any(own != "OFF" and int(own) < side for own in limits) or min(scales) < 1:
+        warnings.append(
+            "Render > Simplify > Texture Limit corrupts the preview in Cycles. Turn it off."
+        )
+    if width * height > EEVEE_TEXELS:
+        warnings.append(
+            "The data image is very large. If EEVEE shows noise, use Cycles or Bake to Image."
+        )
+    return warnings

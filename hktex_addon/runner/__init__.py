@@ -1,0 +1,1 @@
+"""The backend as a subprocess: finding it, installing it, and following its progress."""

@@ -1,0 +1,64 @@
+"""Hand one job to the backend through a temporary folder."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common import Array, Refusal
+from . import backend
+from .process import Task, run
+
+JOB_VERSION = 1
+
+
+class Request(NamedTuple):
+    fields: dict[str, Any]
+    arrays: dict[str, Any]
+    payload: bytes | None = None
+
+
+class Answer(NamedTuple):
+    fields: dict[str, Any]
+    arrays: dict[str, Array]
+    payload: bytes
+
+
+@contextmanager
+def job_folder() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(
+            prefix=f"hktex-job-{os.getpid()}-", ignore_cleanup_errors=True
+        ) as name:
+            yield Path(name)
+    except OSError as error:
+        raise Refusal(
+            f"cannot use the temporary folder: {error.strerror}. Free some disk space."
+        ) from error
+
+
+def run_job(kind: str, request: Request, label: str) -> Task[Answer]:
+    python = backend.interpreter()
+    with job_folder() as folder:
+        fields = {"version": JOB_VERSION, "kind": kind, **request.fields}
+        (folder / "job.json").write_text(json.dumps(fields), "utf-8")
+        np.savez(folder / "job.npz", **request.arrays)
+        if request.payload is not None:
+            (folder / "job.hktex").write_bytes(request.payload)
+        yield from run(
+            [python, *backend.FLAGS, "-m", "hktex.jobs", str(folder), str(os.getpid())],
+            folder,
+            label,
+        )
+        if not (folder / "result.json").exists():
+            raise Refusal(f'"{python}" gave no result. Choose a Python that has hktex installed.')
+        with np.load(folder / "result.npz", allow_pickle=False) as stored:
+            arrays = dict(stored)
+        payload = folder / "result.hktex"
+        result = json.loads((folder / "result.json").read_text("utf-8"))
+        return Answer(result, arrays, payload.read_bytes() if payload.exists() else b"")

@@ -1,0 +1,99 @@
+"""A subprocess whose JSON progress lines are polled, so that Blender needs no thread."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Generator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..common import Refusal
+
+Result = TypeVar("Result")
+# Long work is a generator that yields the process it waits for. Closing it cancels the work.
+Task = Generator["Process", None, Result]
+
+
+class Process:
+    def __init__(self, command: list[str], folder: Path, label: str) -> None:
+        self.label, self.progress = label, dict[str, Any](stage="Starting", fraction=0.0)
+        self._output, self._log, self._read, self._error = (
+            folder / "progress.jsonl",
+            folder / "log.txt",
+            0,
+            "",
+        )
+        hidden = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
+        # Files, not pipes: reading them never blocks, on any system.
+        with self._output.open("wb") as output, self._log.open("wb") as log:
+            try:
+                self.popen = subprocess.Popen(
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=log,
+                    start_new_session=True,
+                    **hidden,
+                )
+            except OSError as error:
+                raise Refusal(
+                    f'cannot start "{command[0]}": {error.strerror}. Check the HKTex preferences.'
+                ) from error
+
+    def running(self) -> bool:
+        """Take in new progress, and say whether there is more to come."""
+        alive = self.popen.poll() is None
+        with suppress(OSError), self._output.open("rb") as output:
+            output.seek(self._read)
+            for line in output.read().splitlines(keepends=True):
+                if line.endswith(b"\n"):
+                    self._read += len(line)
+                    self._take(line)
+        return alive
+
+    def _take(self, line: bytes) -> None:
+        with suppress(ValueError, AttributeError):
+            message = json.loads(line)
+            self._error = message.get("error", self._error)
+            self.progress.update(
+                {key: value for key, value in message.items() if value is not None}
+            )
+
+    def kill(self) -> None:
+        """End the process and all that it started."""
+        if sys.platform != "win32":
+            with suppress(ProcessLookupError, PermissionError):
+                if self.popen.poll() is None:
+                    os.killpg(self.popen.pid, signal.SIGKILL)
+        elif self.popen.poll() is None:
+            command = ["taskkill", "/F", "/T", "/PID", str(self.popen.pid)]
+            subprocess.run(command, capture_output=True, creationflags=subprocess.CREATE_NO_WINDOW)
+        self.popen.wait()
+
+    def failure(self) -> str | None:
+        """Why the finished process failed, if it did."""
+        code = self.popen.returncode
+        if code == 0 or self._error:
+            return self._error or None
+        if code in (-9, 137):
+            return "the backend was killed, most often for lack of memory. Close other programs or use fewer kernels."
+        log = self._log.read_text("utf-8", "replace").strip() if self._log.exists() else ""
+        print(log, file=sys.stderr)
+        if "No module named" in log:
+            return f"the backend is incomplete ({log.splitlines()[-1]}). Install or repair it in the HKTex preferences."
+        cause = log.splitlines()[-1] if log else "it left no message; the disk may be full"
+        return f"the backend stopped with code {code}: {cause}"
+
+
+def run(command: list[str], folder: Path, label: str) -> Task[None]:
+    process = Process(command, folder, label)
+    try:
+        while process.running():
+            yield process
+    finally:
+        process.kill()
+    if reason := process.failure():
+        raise Refusal(reason)

@@ -1,0 +1,222 @@
+"""Find the shader node that colours a material, and what feeds its inputs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import bpy
+
+from .common import Refusal
+
+Node, Socket = bpy.types.Node, bpy.types.NodeSocket
+PRINCIPLED_INPUTS = {
+    "colour": "Base Color",
+    "alpha": "Alpha",
+    "roughness": "Roughness",
+    "metallic": "Metallic",
+    "emission": "Emission Color",
+}
+_COLOURED_SHADERS = {
+    "BSDF_DIFFUSE",
+    "BSDF_GLOSSY",
+    "BSDF_TOON",
+    "EMISSION",
+    "BACKGROUND",
+    "SUBSURFACE_SCATTERING",
+    "BSDF_GLASS",
+}
+_VIEW_NODES = {"FRESNEL", "LAYER_WEIGHT", "CAMERA", "LIGHT_PATH", "SHADERTORGB", "PARTICLE_INFO"}
+_VIEW_OUTPUTS = {
+    "TEX_COORD": {"Camera", "Window", "Reflection"},
+    "NEW_GEOMETRY": {"Incoming", "Backfacing"},
+    "OBJECT_INFO": {"Random"},
+}
+
+
+class Place(NamedTuple):
+    """A socket, and the group nodes, outermost first, that lead to its tree."""
+
+    socket: Socket
+    groups: tuple[Node, ...] = ()
+
+
+class Surface(NamedTuple):
+    output: Node
+    shader: Node
+    groups: tuple[Node, ...]
+
+    def inputs(self) -> dict[str, Place]:
+        """The shader's inputs by channel."""
+        if self.shader.type != "BSDF_PRINCIPLED":
+            return {"colour": Place(self.shader.inputs[0], self.groups)}
+        return {
+            name: Place(self.shader.inputs[label], self.groups)
+            for name, label in PRINCIPLED_INPUTS.items()
+        }
+
+
+def has_nodes(material: bpy.types.Material | None) -> bool:
+    if material is None or material.node_tree is None:
+        return False
+    return bpy.app.version >= (5, 0) or material.use_nodes
+
+
+def group_output(tree: bpy.types.NodeTree) -> Node | None:
+    return next(
+        (node for node in tree.nodes if node.type == "GROUP_OUTPUT" and node.is_active_output), None
+    )
+
+
+def _matching(sockets: bpy.types.bpy_prop_collection, socket: Socket) -> Socket | None:
+    return next((own for own in sockets if own.identifier == socket.identifier), None)
+
+
+def origin(place: Place) -> Place:
+    """Follow an input through reroutes, muted nodes and groups: to an output, or an unlinked input."""
+    socket, groups = place
+    while link := next((own for own in socket.links if own.is_valid and not own.is_muted), None):
+        node, output = link.from_node, link.from_socket
+        if node.type == "REROUTE":
+            following = node.inputs[0]
+        elif node.mute:
+            following = next(
+                (own.from_socket for own in node.internal_links if own.to_socket == output), None
+            )
+        elif node.type == "GROUP" and node.node_tree and (inner := group_output(node.node_tree)):
+            following, groups = _matching(inner.inputs, output), (*groups, node)
+        elif node.type == "GROUP_INPUT" and groups:
+            following, groups = _matching(groups[-1].inputs, output), groups[:-1]
+        else:
+            return Place(output, groups)
+        if following is None:
+            break
+        socket = following
+    return Place(socket, groups)
+
+
+def upstream(place: Place) -> Iterator[Place]:
+    """Every output that an input depends on."""
+    pending, seen = [place], set()
+    while pending:
+        source = origin(pending.pop())
+        if source.socket.is_output and source not in seen:
+            seen.add(source)
+            yield source
+            pending += [
+                Place(own, source.groups) for own in source.socket.node.inputs if own.enabled
+            ]
+
+
+def is_fed(place: Place) -> bool:
+    return origin(place).socket.is_output
+
+
+def active_output(tree: bpy.types.NodeTree) -> Node | None:
+    engine = "CYCLES" if bpy.context.scene.render.engine == "CYCLES" else "EEVEE"
+    return (
+        tree.get_output_node(engine)
+        or tree.get_output_node("CYCLES")
+        or tree.get_output_node("EEVEE")
+    )
+
+
+def find_surface(material: bpy.types.Material) -> Surface:
+    """The one shader of a node material whose colour is to be replaced."""
+    output = active_output(material.node_tree)
+    if output is None or not is_fed(Place(output.inputs["Surface"])):
+        raise Refusal(
+            f'material "{material.name}" has nothing on its Surface output. Connect a shader.'
+        )
+    if origin(Place(output.inputs["Surface"])).socket.type != "SHADER":
+        return Surface(output, output, ())
+    shaders = [
+        Surface(output, source.socket.node, source.groups)
+        for source in upstream(Place(output.inputs["Surface"]))
+        if source.socket.node.type in {"BSDF_PRINCIPLED", *_COLOURED_SHADERS}
+    ]
+    textured = [own for own in shaders if is_fed(own.inputs()["colour"])] or shaders[:1]
+    principled = [own for own in textured if own.shader.type == "BSDF_PRINCIPLED"]
+    if len(principled or textured) != 1:
+        cause = "mixes several textured shaders" if shaders else "has no shader with a colour"
+        raise Refusal(
+            f'material "{material.name}" {cause}. Feed its colour into one Principled BSDF.'
+        )
+    return (principled or textured)[0]
+
+
+def view_dependent_node(place: Place) -> Node | None:
+    """A node behind this input whose value is not fixed on the surface."""
+    for socket, _ in upstream(place):
+        if socket.node.type in _VIEW_NODES or socket.name in _VIEW_OUTPUTS.get(
+            socket.node.type, ()
+        ):
+            return socket.node
+    return None
+
+
+def uv_maps_used(place: Place, mesh: bpy.types.Mesh) -> set[str]:
+    """Names of the UV maps behind an input; "" stands for the default one."""
+    names = set()
+    for socket, groups in upstream(place):
+        node = socket.node
+        if node.type == "UVMAP" or node.type == "NORMAL_MAP" and node.space == "TANGENT" or node.type == "TANGENT" and node.direction_type == "UV_MAP":
+            names.add(node.uv_map)
+        elif node.type == "ATTRIBUTE" and node.attribute_name in mesh.uv_layers:
+            names.add(node.attribute_name)
+        elif node.type == "TEX_COORD" and socket.name == "UV" or node.type == "TEX_IMAGE" and not is_fed(Place(node.inputs["Vector"], groups)):
+            names.add("")
+    return names
+
+
+def inputs_on_uvs(material: bpy.types.Material | None, mesh: bpy.types.Mesh) -> list[str]:
+    """The inputs of a material that need a UV map."""
+    if not has_nodes(material) or (output := active_output(material.node_tree)) is None:
+        return []
+    shaders = [
+        own for own in upstream(Place(output.inputs["Surface"])) if own.socket.type == "SHADER"
+    ]
+    places = [Place(own) for own in output.inputs]
+    places += [Place(own, shader.groups) for shader in shaders for own in shader.socket.node.inputs]
+    fed = [place for place in places if origin(place).socket.type != "SHADER"]
+    return sorted({place.socket.name for place in fed if uv_maps_used(place, mesh)})
+
+
+def editable_copy(
+    material: bpy.types.Material, made: list[bpy.types.ID]
+) -> tuple[bpy.types.Material, Surface]:
+    """Copy a material, and the groups around its shader, so that rewiring it touches nothing else."""
+    copy = material.copy()
+    made.append(copy)
+    if not has_nodes(copy):
+        copy.use_nodes = True
+        shader = find_surface(copy).inputs()
+        shader["colour"].socket.default_value = material.diffuse_color
+        for name in ("roughness", "metallic"):
+            shader[name].socket.default_value = getattr(material, name)
+    tree = copy.node_tree
+    for name in [group.name for group in find_surface(copy).groups]:
+        group = tree.nodes[name]
+        tree = group.node_tree = group.node_tree.copy()
+        tree["hktex_owned"] = True
+        made.append(tree)
+    return copy, find_surface(copy)
+
+
+def feed(source: Place, target: Socket) -> None:
+    """Wire an output, or the constant of an unlinked input, to an input of the outermost tree.
+
+    The groups on the way gain an output, so they must come from `editable_copy`.
+    """
+    socket = source.socket
+    if not socket.is_output and not socket.is_linked:
+        value = getattr(socket, "default_value", 0.0)
+        numbers = [*value, 1.0][:4] if hasattr(value, "__len__") else [value] * 3 + [1.0]
+        target.default_value = numbers if target.type == "RGBA" else sum(numbers[:3]) / 3
+        return
+    socket = socket if socket.is_output else socket.links[0].from_socket
+    for group in reversed(source.groups):
+        tree = group.node_tree
+        kind = "NodeSocketFloat" if target.type == "VALUE" else "NodeSocketColor"
+        added = tree.interface.new_socket("HKTex", in_out="OUTPUT", socket_type=kind)
+        tree.links.new(socket, _matching(group_output(tree).inputs, added))
+        socket = _matching(group.outputs, added)
+    target.id_data.links.new(socket, target)

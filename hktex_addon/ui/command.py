@@ -1,0 +1,117 @@
+"""`blender --command hktex`: convert .blend files without a window."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import bpy
+
+from ..actions import convert
+from ..common import Refusal
+from ..preview import store
+from .driver import finish
+from .properties import MODELS, PRESETS
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="blender --command hktex", description="Convert the textured meshes of .blend files."
+    )
+    parser.add_argument(
+        "input", type=Path, help="a .blend file, or a folder that is searched for them"
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        help="a file or a folder (default: NAME_hktex.blend beside each input)",
+    )
+    where.add_argument("--in-place", action="store_true", help="overwrite the inputs")
+    parser.add_argument("--kernels", type=int, default=0)
+    parser.add_argument("--max-kb", type=float, default=0)
+    parser.add_argument("--target-psnr", type=float, default=0)
+    parser.add_argument("--model", choices=[key.lower() for key, *_ in MODELS], default="local")
+    parser.add_argument(
+        "--preset", choices=[key.lower() for key, *_ in PRESETS], default="standard"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    return parser
+
+
+def _destination(source: Path, arguments: argparse.Namespace) -> Path:
+    if arguments.in_place:
+        return source
+    if arguments.output is None:
+        return source.with_name(f"{source.stem}_hktex.blend")
+    if arguments.input.is_dir():
+        return arguments.output / source.relative_to(arguments.input)
+    return (
+        arguments.output if arguments.output.suffix == ".blend" else arguments.output / source.name
+    )
+
+
+def convert_file(source: Path, destination: Path, options: convert.Options) -> list[str]:
+    """Convert every local mesh that has a material, and save the result."""
+    bpy.ops.wm.open_mainfile(filepath=str(source), load_ui=True, use_scripts=False)
+    if bpy.context.object and bpy.context.object.mode != "OBJECT":
+        bpy.ops.object.mode_set(mode="OBJECT")
+    meshes = [
+        own
+        for own in bpy.data.objects
+        if own.type == "MESH" and own.data.polygons and own.users_scene
+    ]
+    wanted = [
+        own
+        for own in meshes
+        if any(slot.material for slot in own.material_slots) and not store.is_converted(own)
+    ]
+    local = [own for own in wanted if not (own.library or own.data.library)]
+    if not local:
+        raise Refusal("it has no local, unconverted mesh with a material.")
+    lines = finish(convert.convert(local, options))
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    bpy.ops.wm.save_as_mainfile(filepath=str(destination), copy=True)
+    return lines + [
+        f'"{own.name}" is linked from a library, and was left as it is.'
+        for own in wanted
+        if own not in local
+    ]
+
+
+def main(argv: list[str]) -> int:
+    try:
+        arguments = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    names = ("kernels", "max_kb", "target_psnr", "model", "preset", "seed")
+    options = convert.Options(**{name: getattr(arguments, name) for name in names})
+    sources = [arguments.input]
+    if arguments.input.is_dir():
+        found = sorted(arguments.input.rglob("*.blend"))
+        results = {
+            _destination(own, arguments).resolve()
+            for own in found
+            if _destination(own, arguments).resolve() != own.resolve()
+        }
+        sources = [own for own in found if own.resolve() not in results]
+    failures, inputs = 0, {own.resolve() for own in sources}
+    for source in sources:
+        destination = _destination(source, arguments).resolve()
+        try:
+            if not arguments.in_place and (
+                destination in inputs or destination.exists() and destination.samefile(source)
+            ):
+                raise Refusal("the output is an input. Use --in-place to overwrite it.")
+            lines = convert_file(source.resolve(), destination, options)
+            print(
+                json.dumps({"input": str(source), "output": str(destination), "report": lines}),
+                flush=True,
+            )
+        except (Refusal, RuntimeError, OSError) as error:
+            failures += 1
+            print(f'error: "{source}": {str(error).strip()}', file=sys.stderr, flush=True)
+    if not sources:
+        print(f'error: there is no .blend file in "{arguments.input}".', file=sys.stderr)
+    return int(failures > 0 or not sources)

@@ -1,0 +1,159 @@
+"""Run a task behind an operator: in the background from the interface, to its end from a script."""
+
+import time
+import traceback
+from dataclasses import dataclass
+from typing import Any
+
+import bpy
+
+from ..common import Refusal
+from ..runner.process import Process, Task
+
+POLL_SECONDS = 0.1
+BLOCKING_POLL_SECONDS = 0.02
+
+
+@dataclass
+class Status:
+    """What the panels show: the one running task, and how the last one ended."""
+
+    task: Task[list[str]] | None = None
+    process: Process | None = None
+    message: str = ""
+    failed: bool = False
+
+    def stop(self, reason: str) -> None:
+        """Cancel the running task, if there is one."""
+        task, self.task, self.process = self.task, None, None
+        if task is not None:
+            task.close()
+            self.end(f"{reason} Nothing was changed.", failed=False)
+
+    def end(self, message: str, failed: bool) -> None:
+        self.task, self.process, self.message, self.failed = None, None, message, failed
+        redraw()
+
+
+status = Status()
+
+
+def redraw() -> None:
+    for window in bpy.context.window_manager.windows:
+        for area in window.screen.areas:
+            if area.type in ("VIEW_3D", "PREFERENCES"):
+                area.tag_redraw()
+
+
+def finish(task: Task[list[str]]) -> list[str]:
+    """Block until a task has ended."""
+    try:
+        while True:
+            next(task)
+            time.sleep(BLOCKING_POLL_SECONDS)
+    except StopIteration as done:
+        return done.value
+    finally:
+        task.close()
+
+
+class Guarded:
+    """An operator whose button says why it is disabled, and whose refusals become error reports."""
+
+    bl_options = {"UNDO"}
+    report: Any
+    poll_message_set: Any
+
+    @classmethod
+    def obstacle(cls, context: bpy.types.Context) -> str | None:
+        return None
+
+    @classmethod
+    def poll(cls, context: bpy.types.Context) -> bool:
+        try:
+            reason = "Another HKTex job is running" if status.task else cls.obstacle(context)
+        except Refusal as refusal:
+            reason = str(refusal)
+        if reason:
+            cls.poll_message_set(reason)
+        return not reason
+
+    def act(self, context: bpy.types.Context) -> list[str]:
+        """Do the work, and return lines for the user."""
+        raise NotImplementedError
+
+    def succeed(self, lines: list[str]) -> set[str]:
+        status.end("", failed=False)
+        for line in lines:
+            self.report({"INFO"}, line)
+        return {"FINISHED"}
+
+    def fail(self, message: str) -> set[str]:
+        status.end(message, failed=True)
+        self.report({"ERROR"}, message)
+        return {"CANCELLED"}
+
+    def execute(self, context: bpy.types.Context) -> set[str]:
+        try:
+            return self.succeed(self.act(context))
+        except Refusal as refusal:
+            return self.fail(str(refusal))
+
+
+class Job(Guarded):
+    """An operator that waits for the backend. Only a call that came through `invoke` returns early."""
+
+    options: Any
+
+    def task(self, context: bpy.types.Context) -> Task[list[str]]:
+        raise NotImplementedError
+
+    def act(self, context: bpy.types.Context) -> list[str]:
+        return finish(self.task(context))
+
+    def invoke(self, context: bpy.types.Context, event: bpy.types.Event) -> set[str]:
+        return self.execute(context)
+
+    def execute(self, context: bpy.types.Context) -> set[str]:
+        if bpy.app.background or context.window is None or not self.options.is_invoke:
+            return super().execute(context)
+        self._task = status.task = self.task(context)
+        outcome = self._advance()
+        if outcome is None:
+            self._timer = context.window_manager.event_timer_add(
+                POLL_SECONDS, window=context.window
+            )
+            context.window_manager.modal_handler_add(self)
+        return outcome or {"RUNNING_MODAL"}
+
+    def _advance(self) -> set[str] | None:
+        try:
+            status.process = next(self._task)
+        except StopIteration as done:
+            return self.succeed(done.value)
+        except Refusal as refusal:
+            return self.fail(str(refusal))
+        except Exception as error:
+            traceback.print_exc()
+            return self.fail(f"HKTex failed unexpectedly: {error!r}. The console has the details.")
+        redraw()
+        return None
+
+    def modal(self, context: bpy.types.Context, event: bpy.types.Event) -> set[str]:
+        escaped = event.type == "ESC" and event.value == "PRESS"
+        if escaped and status.task is self._task:
+            status.stop("Cancelled.")
+        if status.task is not self._task:
+            outcome: set[str] | None = {"CANCELLED"}
+        else:
+            outcome = self._advance() if event.type == "TIMER" else None
+        if outcome is not None:
+            context.window_manager.event_timer_remove(self._timer)
+        return outcome or {"PASS_THROUGH"}
+
+    def cancel(self, context: bpy.types.Context) -> None:
+        """Blender calls this when it closes the window or the file, and when a dialog is dismissed."""
+        if hasattr(self, "_timer"):
+            context.window_manager.event_timer_remove(self._timer)
+            if status.task is self._task:
+                status.stop("The job was cancelled because its window or file was closed.")

@@ -1,0 +1,250 @@
+"""Operators that move textures in and out of Blender, and that manage the backend."""
+
+from pathlib import Path
+
+import bpy
+from bpy.props import BoolProperty, CollectionProperty, EnumProperty, IntProperty, StringProperty
+from bpy.types import Context, Event, Operator
+
+from ..actions import files
+from ..preview import store
+from ..runner import backend, install
+from ..runner.process import Task
+from .driver import Guarded, Job
+from .fit_operators import arguments, converted_obstacle
+from .properties import PACKAGES, chosen_options
+
+_TRANSIENT = {"HIDDEN", "SKIP_SAVE"}
+_FILE = {
+    "filepath": StringProperty(
+        name="File", description="The .hktex file", subtype="FILE_PATH", options={"SKIP_SAVE"}
+    ),
+    "filter_glob": StringProperty(
+        description="The files to list", default="*.hktex", options={"HIDDEN"}
+    ),
+}
+
+
+class ExportFile(Job, Operator):
+    """Write the active object's kernels to a .hktex file"""
+
+    bl_idname, bl_label, bl_options = "hktex.export_file", "Export HKTex", set[str]()
+    __annotations__ = {
+        **_FILE,
+        "check_existing": BoolProperty(
+            description="Warn before overwriting a file", default=True, options={"HIDDEN"}
+        ),
+        "with_mesh": BoolProperty(
+            name="Include Mesh",
+            description="Embed the mesh, so that importing the file creates the object",
+        ),
+    }
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return None if store.is_converted(context.active_object) else "Select a converted object"
+
+    def check(self, context: Context) -> bool:
+        before, self.filepath = self.filepath, bpy.path.ensure_ext(self.filepath, ".hktex")
+        return before != self.filepath
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        self.filepath: str = (
+            self.filepath or bpy.path.clean_name(context.active_object.name) + ".hktex"
+        )
+        context.window_manager.fileselect_add(self)
+        return {"RUNNING_MODAL"}
+
+    def task(self, context: Context) -> Task[list[str]]:
+        path = Path(bpy.path.abspath(bpy.path.ensure_ext(self.filepath, ".hktex")))
+        return files.export_file(context.active_object, path, self.with_mesh)
+
+
+class ImportFile(Job, Operator):
+    """Open .hktex files: as new objects if they hold their mesh, otherwise onto the active object"""
+
+    bl_idname, bl_label = "hktex.import_file", "Import HKTex"
+    __annotations__ = {
+        **_FILE,
+        "directory": StringProperty(
+            description="The folder of the files", subtype="DIR_PATH", options=_TRANSIENT
+        ),
+        "files": CollectionProperty(
+            description="The chosen files",
+            type=bpy.types.OperatorFileListElement,
+            options=_TRANSIENT,
+        ),
+    }
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return "Switch to Object Mode first" if context.mode != "OBJECT" else backend.problem()
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        if self.filepath or self.directory:
+            return self.execute(context)
+        context.window_manager.fileselect_add(self)
+        return {"RUNNING_MODAL"}
+
+    def task(self, context: Context) -> Task[list[str]]:
+        paths = [Path(bpy.path.abspath(self.directory), own.name) for own in self.files if own.name]
+        paths = paths or [Path(bpy.path.abspath(self.filepath))]
+        return files.import_files(paths, context.active_object, context.scene.hktex.fast_cycles)
+
+
+class DropFiles(bpy.types.FileHandler):
+    bl_idname, bl_label = "HKTEX_FH_import", "HKTex"
+    bl_import_operator, bl_file_extensions = ImportFile.bl_idname, ".hktex"
+
+    @classmethod
+    def poll_drop(cls, context: Context) -> bool:
+        return context.area is not None and context.area.type in ("VIEW_3D", "OUTLINER")
+
+
+class StoredJob(Job):
+    """A job on the active object's stored texture."""
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return converted_obstacle(context) or backend.problem()
+
+
+class Rebuild(StoredJob, Operator):
+    """Make the preview's data image and nodes again from the stored kernels, without fitting"""
+
+    bl_idname, bl_label = "hktex.rebuild_preview", "Rebuild Preview"
+    __annotations__ = arguments("fast_cycles")
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return files.rebuild(context.active_object, chosen_options(self, context.scene).fast_cycles)
+
+
+class LeaveOutImage(Guarded, Operator):
+    """Keep the data image out of the saved .blend, and rebuild it on load. The file then needs this add-on to show the texture"""
+
+    bl_idname, bl_label = "hktex.leave_out_image", "Leave Out Data Image"
+    __annotations__ = {
+        "enable": BoolProperty(
+            name="Leave Out", description="Whether saving leaves the image out", default=True
+        )
+    }
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return converted_obstacle(context)
+
+    def act(self, context: Context) -> list[str]:
+        store.record(context.active_object.data)["leave_out_image"] = self.enable
+        return []
+
+
+class Bake(StoredJob, Operator):
+    """Write the kernels to images on a UV layout, in an ordinary material that any exporter takes"""
+
+    bl_idname, bl_label = "hktex.bake", "Bake to Image"
+    __annotations__ = {
+        "resolution": IntProperty(
+            name="Resolution", description="Pixels a side", default=2048, min=1, max=16384
+        ),
+        "margin": IntProperty(
+            name="Margin",
+            description="Pixels by which each island is extended",
+            default=8,
+            min=0,
+            max=256,
+        ),
+        "antialias": BoolProperty(
+            name="Antialias", description="Average four samples for each pixel", default=True
+        ),
+        "uv_map": StringProperty(
+            name="UV Map",
+            description="The layout to bake to; empty means the default one",
+            options={"SKIP_SAVE"},
+        ),
+        "new_layout": BoolProperty(
+            name="New Layout",
+            description="Add a UV map without overlaps, and bake to that",
+            options={"SKIP_SAVE"},
+        ),
+    }
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        return context.window_manager.invoke_props_dialog(self, confirm_text="Bake")
+
+    def draw(self, context: Context) -> None:
+        mesh, layout = context.active_object.data, self.layout
+        layout.use_property_split = True
+        for name in (
+            "resolution",
+            "margin",
+            "antialias",
+            *(["new_layout"] if mesh.uv_layers else []),
+        ):
+            layout.prop(self, name)
+        if mesh.uv_layers and not self.new_layout:
+            layout.prop_search(self, "uv_map", mesh, "uv_layers")
+
+    def task(self, context: Context) -> Task[list[str]]:
+        options = {
+            "resolution": self.resolution,
+            "margin": self.margin,
+            "antialias": self.antialias,
+        }
+        return files.bake(context.active_object, self.uv_map, self.new_layout, options)
+
+
+class InstallBackend(Job, Operator):
+    """Build the backend's private Python environment, or build it afresh to repair it"""
+
+    bl_idname, bl_label, bl_options = "hktex.install_backend", "Install Backend", set[str]()
+    __annotations__ = {
+        "packages": EnumProperty(
+            name="Packages", description="What to install", items=PACKAGES, options={"SKIP_SAVE"}
+        )
+    }
+
+    def _flavour(self) -> str:
+        own = self if self.properties.is_property_set("packages") else backend.preferences() or self
+        return install.flavour(own.packages)
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        message = install.download_note(self._flavour()) + "."
+        return context.window_manager.invoke_confirm(
+            self, event, message=message, confirm_text="Install"
+        )
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return install.install(self._flavour())
+
+
+class RemoveBackend(Guarded, Operator):
+    """Delete the backend's private environment. Converted objects keep their look"""
+
+    bl_idname, bl_label, bl_options = "hktex.remove_backend", "Remove Backend", set[str]()
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return (
+            None
+            if any(backend.home().glob("env-*")) or backend.installed()
+            else "The backend is not installed"
+        )
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        return context.window_manager.invoke_confirm(self, event)
+
+    def act(self, context: Context) -> list[str]:
+        install.remove()
+        return ["The backend was removed"]
+
+
+CLASSES = (
+    ExportFile,
+    ImportFile,
+    DropFiles,
+    Rebuild,
+    LeaveOutImage,
+    Bake,
+    InstallBackend,
+    RemoveBackend,
+)

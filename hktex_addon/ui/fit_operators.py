@@ -1,0 +1,234 @@
+"""Operators that fit, inspect and revert."""
+
+import bpy
+from bpy.props import BoolProperty, EnumProperty
+from bpy.types import Context, Event, Operator
+
+from ..actions import convert, retouch, uv_maps
+from ..export import checks
+from ..preview import apply, slots, store
+from ..runner import backend
+from ..runner.process import Task
+from .driver import Guarded, Job, status
+from .properties import chosen_options, fit_properties
+
+VIEWS = [
+    ("ORIGINAL", "Original", "The materials as they were before converting"),
+    ("PREVIEW", "HKTex", "The kernels, evaluated for every pixel"),
+    (
+        "ERROR",
+        "Error",
+        "Where the kernels differ from the original: dark is exact, yellow is 10% off",
+    ),
+    ("OUTLINES", "Kernels", "Each kernel's outline, in a random colour"),
+    ("BAKED", "Baked", "The material that Bake to Image made"),
+]
+
+
+def arguments(*names: str) -> dict[str, object]:
+    """Some or all of the fit's settings, as arguments that are not remembered between calls."""
+    properties = fit_properties(options={"SKIP_SAVE"})
+    return {name: properties[name] for name in names or properties if names or name != "lighting"}
+
+
+def converted_obstacle(context: Context) -> str | None:
+    obj = context.active_object
+    if obj is not None and retouch.canvas_of(obj):
+        return "A retouch is under way. Refit or discard it first"
+    return checks.obstacle(obj) or (None if store.is_converted(obj) else "Convert the object first")
+
+
+def selected_meshes(context: Context) -> list[bpy.types.Object]:
+    chosen = [own for own in context.selected_objects if own.type == "MESH"]
+    active = context.active_object
+    return chosen or ([active] if active and active.type == "MESH" else [])
+
+
+def show_materials(context: Context) -> None:
+    """Solid view would hide the result, so switch the viewport that the button is in."""
+    space = context.space_data
+    if space and space.type == "VIEW_3D" and space.shading.type in ("SOLID", "WIREFRAME"):
+        space.shading.type = "MATERIAL"
+
+
+class Convert(Job, Operator):
+    """Fit heat kernels to the selected meshes' textures, and show them without UV maps"""
+
+    bl_idname, bl_label = "hktex.convert", "Convert UV to HKTex"
+    __annotations__ = arguments()
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        meshes = selected_meshes(context)
+        if any(retouch.canvas_of(own) for own in meshes[:8]):
+            return "A retouch is under way. Refit or discard it first"
+        return next(filter(None, map(checks.obstacle, meshes or [None])), None) or backend.problem()
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return convert.convert(selected_meshes(context), chosen_options(self, context.scene))
+
+
+class FitViews(Job, Operator):
+    """Fit the active mesh's colour to the background images of the scene's cameras"""
+
+    bl_idname, bl_label = "hktex.fit_views", "Fit HKTex from Views"
+    __annotations__ = arguments(
+        "kernels", "max_kb", "model", "preset", "seed", "lighting", "fast_cycles"
+    )
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return checks.obstacle(context.active_object) or backend.problem()
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return convert.fit_views(
+            context.active_object, context.scene, chosen_options(self, context.scene)
+        )
+
+
+class Refit(Job, Operator):
+    """Move the present kernels after your paint, or after a changed source texture. A higher kernel count adds kernels"""
+
+    bl_idname, bl_label = "hktex.refit", "Refit"
+    __annotations__ = {
+        **arguments("kernels", "preset", "seed", "detail_group", "fast_cycles"),
+        "drop_retouch": BoolProperty(
+            name="Drop Retouch",
+            description="Follow the source even where it was retouched",
+            options={"SKIP_SAVE"},
+        ),
+    }
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        obj = retouch.subject_of(context.active_object)
+        return checks.obstacle(obj) or (
+            backend.problem() if store.is_converted(obj) else "Convert the object first"
+        )
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        obj = context.active_object
+        if not retouch.canvas_of(obj) and store.info(obj.data).get("retouched"):
+            self.drop_retouch = True
+            message = "This follows the source texture again, and paints over your retouch."
+            return context.window_manager.invoke_confirm(self, event, message=message)
+        return self.execute(context)
+
+    def task(self, context: Context) -> Task[list[str]]:
+        options = chosen_options(self, context.scene)
+        return retouch.refit(retouch.subject_of(context.active_object), options, self.drop_retouch)
+
+
+class StartRetouch(Job, Operator):
+    """Paint on a temporary copy with Blender's own brushes, then press Refit"""
+
+    bl_idname, bl_label = "hktex.start_retouch", "Start Retouch"
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return converted_obstacle(context) or backend.problem()
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return retouch.start(context.active_object)
+
+
+class DiscardRetouch(Guarded, Operator):
+    """Throw the paint away, and return to the object"""
+
+    bl_idname, bl_label = "hktex.discard_retouch", "Discard Retouch"
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return None if retouch.canvas_of(context.active_object) else "No retouch is under way"
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        return context.window_manager.invoke_confirm(self, event)
+
+    def act(self, context: Context) -> list[str]:
+        retouch.discard(retouch.canvas_of(context.active_object))
+        return []
+
+
+class Show(Guarded, Operator):
+    """Choose what the object shows"""
+
+    bl_idname, bl_label = "hktex.show", "Show HKTex View"
+    __annotations__ = {
+        "view": EnumProperty(
+            name="View", description="What to show", items=VIEWS, default="PREVIEW"
+        )
+    }
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return converted_obstacle(context)
+
+    @classmethod
+    def description(cls, context: Context, properties: bpy.types.OperatorProperties) -> str:
+        text = next(text for key, _, text in VIEWS if key == properties.view)
+        obj = context.active_object
+        reason = store.is_converted(obj) and apply.view_obstacle(obj, properties.view.lower())
+        return f"{text}.\nDisabled: {reason}" if reason else text
+
+    def act(self, context: Context) -> list[str]:
+        apply.show(context.active_object, self.view.lower())
+        show_materials(context)
+        return []
+
+
+class Revert(Guarded, Operator):
+    """Bring back the original materials of the selected meshes, and remove their kernels"""
+
+    bl_idname, bl_label = "hktex.revert", "Revert HKTex"
+
+    @staticmethod
+    def _objects(context: Context) -> list[bpy.types.Object]:
+        return list(
+            {own.data: own for own in selected_meshes(context) if store.is_converted(own)}.values()
+        )
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        for obj in cls._objects(context):
+            if reason := checks.obstacle(obj) or apply.view_obstacle(obj, slots.ORIGINAL):
+                return reason
+        return None if cls._objects(context) else "Select a converted object"
+
+    def act(self, context: Context) -> list[str]:
+        return [line for obj in self._objects(context) for line in apply.revert(obj)]
+
+
+class RemoveUVs(Guarded, Operator):
+    """Delete the mesh's UV maps, now that nothing reads them"""
+
+    bl_idname, bl_label = "hktex.remove_uvs", "Remove UV Maps"
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return converted_obstacle(context) or uv_maps.removal_obstacle(context.active_object)
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        message = "The original material needs them, so only Undo can bring it back afterwards."
+        return context.window_manager.invoke_confirm(self, event, message=message)
+
+    def act(self, context: Context) -> list[str]:
+        uv_maps.remove(context.active_object)
+        return []
+
+
+class Cancel(Operator):
+    """Stop the running job and change nothing (Esc)"""
+
+    bl_idname, bl_label = "hktex.cancel", "Cancel"
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        cls.poll_message_set("No HKTex job is running")
+        return status.task is not None
+
+    def execute(self, context: Context) -> set[str]:
+        status.stop("Cancelled.")
+        return {"FINISHED"}
+
+
+CLASSES = (Convert, FitViews, Refit, StartRetouch, DiscardRetouch, Show, Revert, RemoveUVs, Cancel)

@@ -1,0 +1,197 @@
+"""The HKTex tab of the sidebar, and the menu entries."""
+
+import bpy
+from bpy.types import Context, Panel, UILayout
+
+from ..actions import retouch, uv_maps
+from ..common import Refusal, kilobytes
+from ..preview import apply, data_image, slots, store
+from ..runner import backend, install
+from .driver import status
+from .fit_operators import VIEWS
+from .handlers import topology_changed
+from .widgets import draw_status, paragraph
+
+
+def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
+    """What is wrong with a converted object's preview right now."""
+    mesh, found = obj.data, []
+    shader, node = store.info(mesh)["shader"], data_image.node_of(store.record(mesh).get("reader"))
+    if not mesh.is_editmode and topology_changed(mesh):
+        found.append("The faces have changed since the fit. Undo that, or convert again.")
+    if shader and (node is None or node.image is None):
+        found.append("The data image is missing. Press Rebuild Preview.")
+    return found + (
+        data_image.size_warnings(shader["width"], shader["height"], scene) if shader else []
+    )
+
+
+def _figures(layout: UILayout, rows: dict[str, str]) -> None:
+    column = layout.column(align=True)
+    for label, value in rows.items():
+        row = column.split(factor=0.56)
+        row.label(text=label)
+        row.label(text=value)
+
+
+class Sidebar:
+    bl_space_type, bl_region_type, bl_category = "VIEW_3D", "UI", "HKTex"
+
+
+class MainPanel(Sidebar, Panel):
+    bl_idname, bl_label = "HKTEX_PT_main", "HKTex"
+
+    def draw(self, context: Context) -> None:
+        layout, settings = self.layout, context.scene.hktex
+        if (problem := backend.problem()) and status.task is None:
+            box, own = layout.box(), backend.preferences()
+            paragraph(box, context, problem.partition(". Press")[0] + ".", "ERROR")
+            paragraph(
+                box,
+                context,
+                install.download_note(install.flavour(own.packages if own else "AUTO")) + ".",
+            )
+            box.operator(
+                "hktex.install_backend",
+                text="Repair Backend" if backend.installed() else "Install Backend",
+                icon="IMPORT",
+            )
+        if retouch.canvas_of(context.active_object):
+            paragraph(layout, context, "Paint on the surface, then press Refit.", "BRUSH_DATA")
+            layout.operator("hktex.refit", icon="FILE_REFRESH")
+            layout.operator("hktex.discard_retouch", icon="X")
+        else:
+            layout.prop(settings, "preset")
+            layout.row().prop(settings, "goal", expand=True)
+            layout.prop(
+                settings,
+                {"KERNELS": "kernels", "SIZE": "max_kb", "PSNR": "target_psnr"}[settings.goal],
+            )
+            row = layout.row()
+            row.scale_y = 1.5
+            row.operator("hktex.convert", icon="OUTLINER_OB_POINTCLOUD")
+        draw_status(layout, context)
+
+
+class ResultPanel(Sidebar, Panel):
+    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_result", "Result", MainPanel.bl_idname
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return store.is_converted(context.active_object)
+
+    def draw(self, context: Context) -> None:
+        layout, obj = self.layout, context.active_object
+        try:
+            info = store.info(obj.data)
+        except Refusal as refusal:
+            paragraph(layout, context, f'"{obj.name}": {refusal}', "ERROR")
+            return
+        rows = {"Kernels": f"{info['kernels']:,}"}
+        for name, psnr in info["channel_psnr"].items():
+            rows["PSNR" if name == "colour" else f"PSNR, {name}"] = f"{psnr:.1f} dB"
+        if info["view_psnr"]:
+            rows |= {
+                "PSNR in the views": f"{info['view_psnr']:.1f} dB",
+                "Seen by no camera": f"{info['unseen_share']:.1%}",
+            }
+        rows["HKTex file"] = kilobytes(info["bytes"])
+        if info.get("source_bytes"):
+            rows["Images and UVs"] = kilobytes(info["source_bytes"])
+        _figures(layout, rows)
+        for text in warnings(obj, context.scene):
+            paragraph(layout, context, text, "ERROR")
+        for text in info["notes"]:
+            paragraph(layout, context, text, "INFO")
+        if needs := uv_maps.still_on_uvs(obj):
+            paragraph(layout, context, "Still on UVs: " + ", ".join(needs), "UV")
+
+        shown, grid = (
+            slots.shown(obj),
+            layout.grid_flow(row_major=True, columns=2, even_columns=True, align=True),
+        )
+        for key, label, _ in VIEWS:
+            blocked = apply.view_obstacle(obj, key.lower())
+            if key != "BAKED" or not blocked:
+                cell = grid.row(align=True)
+                cell.enabled = not blocked
+                cell.operator("hktex.show", text=label, depress=key.lower() == shown).view = key
+        row = layout.row(align=True)
+        row.operator("hktex.start_retouch")
+        row.operator("hktex.refit")
+        layout.operator("hktex.revert", text="Revert", icon="LOOP_BACK")
+
+
+class ShipPanel(Sidebar, Panel):
+    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_ship", "Ship", MainPanel.bl_idname
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        obj = context.active_object
+        return store.is_converted(obj) and obj.data[store.KEY]["version"] <= store.VERSION
+
+    def draw(self, context: Context) -> None:
+        layout, mesh = self.layout, context.active_object.data
+        stored = store.record(mesh)
+        column = layout.column(align=True)
+        column.operator("hktex.export_file", icon="EXPORT")
+        column.operator("hktex.bake", icon="IMAGE_DATA")
+        column.operator("hktex.remove_uvs", icon="UV")
+        column.operator("hktex.rebuild_preview", icon="FILE_REFRESH")
+        lean, node = bool(stored.get("leave_out_image")), data_image.node_of(stored.get("reader"))
+        layout.operator(
+            "hktex.leave_out_image", icon="CHECKBOX_HLT" if lean else "CHECKBOX_DEHLT"
+        ).enable = not lean
+        packed = node and node.image and node.image.packed_file
+        weights = {
+            "Kernel data": kilobytes(len(stored["payload"])),
+            "Attributes": kilobytes(store.attribute_bytes(mesh)),
+            "Data image": "not saved" if lean or not packed else kilobytes(packed.size),
+        }
+        _figures(layout, weights)
+
+
+class ViewsPanel(Sidebar, Panel):
+    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_views", "From Photographs", MainPanel.bl_idname
+    bl_options = {"DEFAULT_CLOSED"}
+
+    def draw(self, context: Context) -> None:
+        paragraph(self.layout, context, "Uses every camera that has a background image.")
+        self.layout.prop(context.scene.hktex, "lighting")
+        self.layout.operator("hktex.fit_views", icon="CAMERA_DATA")
+
+
+class AdvancedPanel(Sidebar, Panel):
+    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_advanced", "Advanced", MainPanel.bl_idname
+    bl_options = {"DEFAULT_CLOSED"}
+
+    def draw(self, context: Context) -> None:
+        layout, settings, obj = self.layout, context.scene.hktex, context.active_object
+        layout.prop(settings, "model")
+        if obj is not None and obj.type == "MESH":
+            layout.prop_search(settings, "detail_group", obj, "vertex_groups", text="Detail")
+        for name in ("colour_only", "fast_cycles", "bake_resolution", "seed"):
+            layout.prop(settings, name)
+
+
+def _object_menu(menu: bpy.types.Menu, context: Context) -> None:
+    menu.layout.separator()
+    menu.layout.operator_context = "INVOKE_DEFAULT"
+    for name in ("convert", "fit_views", "revert"):
+        menu.layout.operator(f"hktex.{name}")
+
+
+def _import_menu(menu: bpy.types.Menu, context: Context) -> None:
+    menu.layout.operator("hktex.import_file", text="HKTex (.hktex)")
+
+
+def _export_menu(menu: bpy.types.Menu, context: Context) -> None:
+    menu.layout.operator("hktex.export_file", text="HKTex (.hktex)")
+
+
+CLASSES = (MainPanel, ResultPanel, ShipPanel, ViewsPanel, AdvancedPanel)
+MENUS = {
+    "VIEW3D_MT_object": _object_menu,
+    "TOPBAR_MT_file_import": _import_menu,
+    "TOPBAR_MT_file_export": _export_menu,
+}

@@ -1,0 +1,143 @@
+"""The settings of a fit, shared by the panel and the operators, and the preferences."""
+
+from dataclasses import fields
+from typing import Any
+
+import bpy
+from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty, StringProperty
+
+from ..actions.convert import Options
+from ..common import ADDON
+from ..runner import backend, install
+from .widgets import draw_status, paragraph
+
+PRESETS = [
+    ("DRAFT", "Draft", "A quick look"),
+    ("STANDARD", "Standard", "Good quality in seconds"),
+    ("HIGH", "High", "The best quality for the size; several times slower"),
+    ("PAPER", "Paper", "The paper's own optimiser and settings; Spectral model only"),
+]
+MODELS = [
+    ("LOCAL", "Local", "Fast, small and at home on any mesh"),
+    ("SPECTRAL", "Spectral", "The paper's spectral heat kernels; takes minutes to fit"),
+]
+GOALS = [
+    ("KERNELS", "Kernels", "Use up to a number of kernels"),
+    ("SIZE", "Size", "The best result within a file size"),
+    ("PSNR", "Quality", "A small result that reaches a PSNR"),
+]
+LIGHTING = [
+    ("WORLD", "World", "The world lit the images; recover the colour under that light"),
+    ("UNLIT", "Unlit", "Keep the images' light and shadow in the colour"),
+]
+PACKAGES = [
+    ("AUTO", "Automatic", "CUDA packages on Linux with an NVIDIA driver, otherwise CPU"),
+    ("CPU", "CPU", "The small install, which works everywhere"),
+    ("CUDA", "CUDA", "Adds PyTorch for NVIDIA graphics cards"),
+]
+DEVICES = [
+    ("AUTO", "Automatic", "CUDA where it works, otherwise the CPU"),
+    ("CPU", "CPU", "Always fit on the processor"),
+    ("CUDA", "CUDA", "Always fit on an NVIDIA graphics card"),
+]
+
+
+def fit_properties(**options: Any) -> dict[str, Any]:
+    """A property for each field of `Options`."""
+    return {
+        "kernels": IntProperty(
+            name="Kernels", description="The most kernels to use. Each takes about 7 bytes",
+            default=5000, min=1, max=2_000_000, soft_max=50_000, **options,
+        ),
+        "max_kb": FloatProperty(
+            name="Size (KB)", description="A size that the file never exceeds",
+            default=50, min=0.3, soft_max=1000, precision=1, step=100, **options,
+        ),
+        "target_psnr": FloatProperty(
+            name="PSNR (dB)", description="The quality to reach. From about 40 dB, differences are hard to see",
+            default=40, min=1, max=99, precision=1, step=100, **options,
+        ),
+        "model": EnumProperty(name="Model", description="The kind of kernel", items=MODELS, **options),
+        "preset": EnumProperty(name="Preset", description="How long to fit", items=PRESETS, default=Options.preset, **options),
+        "seed": IntProperty(name="Seed", description="The same seed gives the same result again", min=0, **options),
+        "colour_only": BoolProperty(
+            name="Colour Only", description="Leave alpha, roughness, metallic and emission as they are", **options
+        ),
+        "detail_group": StringProperty(
+            name="Detail Group", description="A vertex group that marks where detail matters most", **options
+        ),
+        "bake_resolution": IntProperty(
+            name="Node Resolution", description="Pixels a side at which node chains other than a plain image are read",
+            default=Options.bake_resolution, min=64, max=8192, **options,
+        ),
+        "fast_cycles": BoolProperty(
+            name="Fast in Cycles",
+            description="Let Cycles skip unused kernels. The material then holds several copies of its "
+            "shader: after editing the main one, press Rebuild Preview",
+            **options,
+        ),
+        "lighting": EnumProperty(name="Lighting", description="What lit the camera images", items=LIGHTING, **options),
+    }  # fmt: skip
+
+
+class Settings(bpy.types.PropertyGroup):
+    __annotations__ = {
+        "goal": EnumProperty(name="Goal", description="What to ask for", items=GOALS),
+        **fit_properties(),
+    }
+
+
+def chosen_options(operator: bpy.types.Operator, scene: bpy.types.Scene) -> Options:
+    """The operator's own arguments, and the panel's settings for those that were not given."""
+    panel, limits = scene.hktex, {"KERNELS": "kernels", "SIZE": "max_kb", "PSNR": "target_psnr"}
+    names = [field.name for field in fields(Options)]
+    given = {
+        name: getattr(operator, name)
+        for name in names
+        if hasattr(operator, name) and operator.properties.is_property_set(name)
+    }
+    values = {name: getattr(panel, name) for name in names if name not in limits.values()}
+    if not given.keys() & limits.values():
+        values[limits[panel.goal]] = getattr(panel, limits[panel.goal])
+    return Options(**{**values, **given})
+
+
+class Preferences(bpy.types.AddonPreferences):
+    bl_idname = ADDON
+    __annotations__ = {
+        "python": StringProperty(
+            name="Interpreter",
+            description="A Python that has hktex installed. Leave empty to use the add-on's own backend",
+            subtype="FILE_PATH",
+        ),
+        "device": EnumProperty(name="Device", description="Where fitting runs", items=DEVICES),
+        "packages": EnumProperty(
+            name="Packages", description="What Install Backend downloads", items=PACKAGES
+        ),
+    }
+
+    def draw(self, context: bpy.types.Context) -> None:
+        layout, record = self.layout, backend.installed()
+        layout.use_property_split = True
+        paragraph(
+            layout,
+            context,
+            backend.problem() or "The backend is ready",
+            "ERROR" if backend.problem() else "CHECKMARK",
+        )
+        draw_status(layout, context)
+        layout.prop(self, "packages")
+        layout.label(text=install.download_note(install.flavour(self.packages)))
+        row = layout.row()
+        row.operator(
+            "hktex.install_backend",
+            text="Repair Backend" if record else "Install Backend",
+            icon="IMPORT",
+        )
+        row.operator("hktex.remove_backend", icon="TRASH")
+        if install.log_file().exists():
+            row.operator("wm.path_open", text="Open Log", icon="TEXT").filepath = str(
+                install.log_file()
+            )
+        layout.prop(self, "device")
+        layout.prop(self, "python")

@@ -1,0 +1,34 @@
+"""Pieces that the panel and the preferences both draw."""
+
+import textwrap
+
+import bpy
+
+from .driver import status
+
+
+def paragraph(
+    layout: bpy.types.UILayout, context: bpy.types.Context, text: str, icon: str = "NONE"
+) -> None:
+    """A label that wraps."""
+    pixels = context.region.width / (context.preferences.system.ui_scale or 1)
+    column = layout.column(align=True)
+    column.scale_y = 0.85
+    for number, line in enumerate(textwrap.wrap(text, max(int((pixels - 85) / 6), 16))):
+        column.label(text=line, icon=icon if number == 0 or icon == "NONE" else "BLANK1")
+
+
+def draw_status(layout: bpy.types.UILayout, context: bpy.types.Context) -> None:
+    if status.process is not None:
+        progress, box = status.process.progress, layout.box()
+        box.label(text=status.process.label, icon="TIME")
+        box.progress(
+            factor=progress["fraction"], text=f"{progress['stage']} {progress['fraction']:.0%}"
+        )
+        if "psnr" in progress:
+            box.label(text=f"{progress['psnr']:.1f} dB so far")
+        box.operator("hktex.cancel", icon="CANCEL")
+    elif status.message:
+        box = layout.box()
+        box.alert = status.failed
+        paragraph(box, context, status.message, "ERROR" if status.failed else "INFO")

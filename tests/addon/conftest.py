@@ -1,0 +1,37 @@
+"""These tests run in the `bpy` module, against the built zip and the real backend."""
+
+import os
+import sys
+
+import pytest
+from harness import MODELS, studio
+
+_exit_status = [0]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def installed():
+    studio.install_addon()
+
+
+@pytest.fixture(autouse=True)
+def fresh_scene(installed):
+    studio.empty_scene()
+
+
+@pytest.fixture
+def models():
+    if not MODELS.is_dir():
+        pytest.skip("the shared models are not beside this checkout")
+    return MODELS
+
+
+def pytest_sessionfinish(exitstatus):
+    _exit_status[0] = int(exitstatus)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_unconfigure():
+    # bpy can hang or crash while Python shuts down.
+    sys.stdout.flush()
+    os._exit(_exit_status[0])

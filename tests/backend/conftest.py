@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import pytest
+import shapes
+from hypothesis import settings
+
+from hktex.fitting.settings import Settings
+from hktex.kernels.registry import make_model
+from hktex.progress import Reporter
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ["HKTEX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def models():
+    folder = Path(__file__).resolve().parents[3] / "shared" / "models"
+    if not folder.is_dir():
+        pytest.skip("the shared models are not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def make_spectral(private_cache):
+    def make(mesh, **overrides):
+        options = Settings(
+            **{"kernels": 200, "modes": 48, "power": 1.0, **overrides}
+        ).model_options("spectral", mesh.welded_count)
+        return make_model("spectral", mesh, [], options, Reporter())
+
+    return make
+
+
+@pytest.fixture(params=["local", "spectral"])
+def model(request, make_spectral):
+    return (
+        shapes.local_model(shapes.blob())
+        if request.param == "local"
+        else make_spectral(shapes.blob())
+    )
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    return shapes.quick_fit(shapes.blob())

@@ -1,0 +1,189 @@
+"""Generated meshes, colour functions and model files."""
+
+import base64
+import io
+import json
+
+import numpy as np
+from PIL import Image
+
+import hktex
+from hktex.kernels.local import LocalModel
+from hktex.kernels.model import Kernels
+from hktex.shading.compiling import compile_table
+
+
+def grid(count, size=1.0):
+    x, y = np.meshgrid(*[np.linspace(0, size, count + 1)] * 2)
+    first = (np.arange(count)[:, None] * (count + 1) + np.arange(count)).ravel()
+    faces = first[:, None, None] + np.array([[0, 1, count + 2], [0, count + 2, count + 1]])
+    return hktex.Mesh(np.stack([x.ravel(), y.ravel(), 0 * x.ravel()], 1), faces.reshape(-1, 3))
+
+
+def cube(count=1):
+    """Six separate sheets, which only welding joins."""
+    sheet, vertices, faces = grid(count, 2), [], []
+    for axis in range(3):
+        for side in (-1, 1):
+            faces.append(sheet.faces[:, ::side] + len(vertices) * len(sheet.vertices))
+            vertices.append(np.roll(sheet.vertices + [-1, -1, side], axis, 1))
+    return hktex.Mesh(np.concatenate(vertices), np.concatenate(faces))
+
+
+def sphere(count=6):
+    box = cube(count)
+    points = np.tan(box.vertices * np.pi / 4)
+    return hktex.Mesh(points / np.linalg.norm(points, axis=1, keepdims=True), box.faces)
+
+
+def blob(count=6):
+    ball = sphere(count)
+    x, y, z = ball.vertices.T
+    return hktex.Mesh(
+        ball.vertices * (1 + 0.2 * np.sin(3 * x + y) + 0.1 * z * y)[:, None] * [1.3, 1, 0.8],
+        ball.faces,
+    )
+
+
+def moved(mesh):
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    return hktex.Mesh(
+        mesh.vertices @ (turn * np.linalg.det(turn)) * 37.5 + [100, -20, 3], mesh.faces
+    )
+
+
+def waves(mesh, channels=3, frequency=6):
+    directions = np.random.default_rng(0).normal(size=(3, channels)) * frequency / mesh.scale
+    return lambda faces, weights: 0.5 + 0.4 * np.sin(mesh.positions(faces, weights) @ directions)
+
+
+def points(mesh, count=5000, seed=7):
+    return mesh.random_points(count, np.random.default_rng(seed))
+
+
+def psnr(first, second):
+    return -10 * np.log10(np.mean((np.asarray(first, float) - second) ** 2) + 1e-20)
+
+
+QUICK = {"steps": 120, "batch": 8192, "rounding_steps": 5}
+
+
+def quick_fit(mesh, colour=None, kernels=150, settings=None, **options):
+    return hktex.fit(
+        mesh, colour or waves(mesh), kernels, settings={**QUICK, **(settings or {})}, **options
+    )
+
+
+def random_kernels(model, count, channels=3):
+    rng = np.random.default_rng(3)
+    faces, weights = model.mesh.random_points(count, rng)
+    shapes = model.round_shapes(
+        rng.uniform(0.5, 1, count) / np.sqrt(count), rng.uniform(0.1, 3, count)
+    )
+    if model.name == "local":
+        shapes[:, 1:] += rng.uniform(-0.6, 0.4, (count, 3))
+    else:
+        shapes[:, 1] = rng.uniform(2, 150, count)
+    return Kernels(
+        faces,
+        model.mesh.to_frame(faces, weights),
+        shapes,
+        rng.uniform(-0.3, 0.3, (count, channels)),
+    )
+
+
+def table_of(model, kernels):
+    bases = np.full((1, kernels.colours.shape[1]), 0.5)
+    return compile_table(model, kernels, np.zeros(len(model.mesh.faces), np.int32), bases)
+
+
+def local_model(mesh):
+    return LocalModel(mesh, mesh.rings)
+
+
+# Red, green on top; blue, white below.
+QUADRANTS = (
+    np.array([[[255, 0, 0], [0, 255, 0]], [[0, 0, 255], [255, 255, 255]]], np.uint8)
+    .repeat(4, 0)
+    .repeat(4, 1)
+)
+OBJ = """mtllib {library}
+v 0 0 0
+v 1 0 0
+v 1 1 0
+v 0 1 0
+vt 0 0
+vt 1 0
+vt 1 1
+vt 0 1
+usemtl paint
+f 1/1 2/2 3/3 4/4
+"""
+
+
+def write_obj(folder, name="quad", texture="paint.png", image=QUADRANTS):
+    folder.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(image).save(folder / "paint.png")
+    (folder / f"{name}.mtl").write_text(f"newmtl paint\nKd 0.5 0.5 0.5\nmap_Kd {texture}\n")
+    (folder / f"{name}.obj").write_text(OBJ.format(library=f"{name}.mtl"))
+    return folder / f"{name}.obj"
+
+
+def data_uri(data):
+    return "data:application/octet-stream;base64," + base64.b64encode(data).decode()
+
+
+def gltf_document(image=QUADRANTS, **attributes):
+    """A unit square with one textured material. Each keyword adds a vertex attribute."""
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], float)
+    arrays = {
+        "POSITION": np.column_stack([corners, np.zeros(4)]),
+        "TEXCOORD_0": corners * [1, -1] + [0, 1],
+        **attributes,
+    }
+    blobs = [np.asarray(array, "<f4").tobytes() for array in arrays.values()] + [
+        bytes([0, 1, 2, 0, 2, 3])
+    ]
+    accessors = [
+        {"componentType": 5126, "count": 4, "type": f"VEC{np.shape(array)[1]}"}
+        for array in arrays.values()
+    ]
+    accessors.append({"componentType": 5121, "count": 6, "type": "SCALAR"})
+    png = io.BytesIO()
+    Image.fromarray(image).save(png, "PNG")
+    primitive = {
+        "attributes": {name: index for index, name in enumerate(arrays)},
+        "indices": len(arrays),
+        "material": 0,
+    }
+    return {
+        "asset": {"version": "2.0"},
+        "scenes": [{"nodes": [0]}],
+        "nodes": [{"mesh": 0}],
+        "meshes": [{"primitives": [primitive]}],
+        "materials": [{"pbrMetallicRoughness": {"baseColorTexture": {"index": 0}}}],
+        "textures": [{"source": 0, "sampler": 0}],
+        "samplers": [{}],
+        "images": [{"uri": data_uri(png.getvalue())}],
+        "buffers": [{"uri": data_uri(blob), "byteLength": len(blob)} for blob in blobs],
+        "bufferViews": [
+            {"buffer": index, "byteLength": len(blob)} for index, blob in enumerate(blobs)
+        ],
+        "accessors": [
+            {**accessor, "bufferView": index} for index, accessor in enumerate(accessors)
+        ],
+    }
+
+
+def write_json(path, document):
+    path.write_text(json.dumps(document))
+    return path
+
+
+def on_square(x, y):
+    """The face and barycentrics of a point of the two-triangle unit square."""
+    return (
+        (np.array([0]), np.array([[1 - x, x - y, y]]))
+        if x >= y
+        else (np.array([1]), np.array([[1 - y, x, y - x]]))
+    )

@@ -1,0 +1,242 @@
+"""The hktex command, as a real process where that matters."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import shapes
+from PIL import Image
+
+import hktex
+from hktex.cli.main import main
+
+FAST = ["--kernels", "60", "--set", "steps=60", "--set", "batch=4096", "--set", "rounding_steps=3"]
+
+
+def command(*words, **options):
+    return subprocess.run(
+        [sys.executable, "-m", "hktex", *map(str, words)], capture_output=True, text=True, **options
+    )
+
+
+@pytest.fixture
+def call(capsys):
+    def run(*words, code=0):
+        assert main([*map(str, words), "--json"]) == code
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+@pytest.fixture
+def quad(tmp_path, call):
+    model = shapes.write_obj(tmp_path)
+    call("fit", model, "--kernels", "300", "--preset", "draft")
+    return model.with_suffix(".hktex"), model
+
+
+def test_fit_then_info(tmp_path):
+    model, output = shapes.write_obj(tmp_path / "dossier à part"), tmp_path / "résultat 1.hktex"
+    done = command("fit", model, "-o", output, "--json", *FAST)
+    report, info = json.loads(done.stdout), json.loads(command("info", output, "--json").stdout)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert report["bytes"] == info["bytes"] == output.stat().st_size
+    assert (
+        report["kernels"]
+        == info["kernels"]
+        == hktex.load(output, hktex.read_model(model).mesh).kernels
+    )
+    assert report["psnr"] > 22
+    assert report["device"] in ("cpu", "cuda")
+
+
+def test_exit_codes_and_errors(tmp_path, call):
+    model = shapes.write_obj(tmp_path)
+    assert command("fit", model, "--kernels", "0").returncode == 2
+    done = command("fit", tmp_path / "gone.obj")
+    assert (done.returncode, "Traceback" in done.stderr, "gone.obj" in done.stderr) == (
+        1,
+        False,
+        True,
+    )
+    assert "also an input" in call("fit", model, "-o", tmp_path / "paint.png", code=1)["error"]
+    assert (
+        "does not exist" in call("fit", model, "-o", tmp_path / "no" / "a.hktex", code=1)["error"]
+    )
+    assert "not a .hktex file" in call("info", model, code=1)["error"]
+
+
+def test_the_size_limit_counts_the_embedded_mesh(tmp_path, call):
+    report = call("fit", shapes.write_obj(tmp_path), "--max-kb", "0.7", "--with-mesh", *FAST[2:])
+    assert 500 < report["bytes"] <= 700
+    assert len(hktex.load(report["output"]).mesh.faces) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses a pseudo-terminal")
+def test_a_terminal_gets_a_progress_bar_and_ctrl_c_leaves_no_file(tmp_path):
+    import pty
+    import termios
+
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    words = [sys.executable, "-m", "hktex", "fit", shapes.write_obj(tmp_path)]
+    process = subprocess.Popen(
+        words, stderr=theirs, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    os.close(theirs)
+    seen = b""
+    while b" dB" not in seen:
+        seen += os.read(ours, 1000)
+    process.send_signal(signal.SIGINT)
+    assert process.wait() == 130
+    assert b"Fitting" in seen
+    assert not list(tmp_path.glob("*.hktex")) + list(tmp_path.glob(".hktex*"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's memory limit")
+def test_huge_claims_are_refused_under_a_memory_cap(tmp_path):
+    import resource
+
+    document = shapes.gltf_document()
+    document["accessors"][0]["count"] = 4 * 10**9
+    (tmp_path / "a.ply").write_text(
+        "ply\nformat binary_little_endian 1.0\nelement vertex 4000000000\nproperty float x\nelement face 5\nend_header\n"
+    )
+    for path, message in (
+        (shapes.write_json(tmp_path / "a.gltf", document), "limit"),
+        (tmp_path / "a.ply", "truncated"),
+    ):
+        done = command(
+            "fit", path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
+        )
+        assert (done.returncode, message in done.stderr) == (1, True)
+
+
+def test_doctor_and_fit_without_llvm(tmp_path):
+    environment = {**os.environ, "DRJIT_LIBLLVM_PATH": str(tmp_path / "none.so")}
+    report = json.loads(command("doctor", "--json", env=environment).stdout)
+    assert report["ok"]
+    assert "LLVM" in report["problems"]["rendering"]
+    assert (
+        command("fit", shapes.write_obj(tmp_path), "--with-mesh", *FAST, env=environment).returncode
+        == 0
+    )
+    done = command(
+        "render",
+        tmp_path / "quad.hktex",
+        "-o",
+        tmp_path / "a.png",
+        "--device",
+        "cpu",
+        env=environment,
+    )
+    assert (done.returncode, "Install LLVM" in done.stderr) == (1, True)
+
+
+def test_render_modes(quad, tmp_path, call):
+    view = ["--size", "48", "--samples", "4", "--azimuth", "0", "--elevation", "0"]
+    pictures = {}
+    for mode in ("albedo", "lit", "outlines"):
+        call("render", *quad, "-o", tmp_path / "a.png", "--mode", mode, *view)
+        pictures[mode] = np.asarray(Image.open(tmp_path / "a.png"), float)
+    assert pictures["albedo"][[16, 16, 32], [16, 32, 16]] == pytest.approx(255 * np.eye(3), abs=20)
+    assert pictures["lit"][12:20, 12:20].mean((0, 1)).argmax() == 0
+    assert pictures["outlines"][12:36, 12:36].mean() < 0.8 * pictures["albedo"][12:36, 12:36].mean()
+    call("render", *quad, "-o", tmp_path / "a.gif", "--mode", "turntable", "--frames", "3", *view)
+    assert Image.open(tmp_path / "a.gif").n_frames == 3
+
+
+def test_compare(quad, tmp_path, call):
+    figures = call(
+        "compare", *quad, "-o", tmp_path / "sheet.png", "--size", "176", "--samples", "2"
+    )
+    assert figures["psnr"] > figures["surface_psnr"]["colour"] > 30
+    assert min(figures["ssim"], figures["ms_ssim"]) > 0.98
+    assert 0 < figures["flip"] < 0.03
+    assert Image.open(tmp_path / "sheet.png").size == (5 * 176, 3 * 176)
+    assert (
+        "do not exist"
+        in call("compare", *quad, "--lpips", tmp_path / "alexnet.pth", code=1)["error"]
+    )
+
+
+def test_bake_to_the_models_uvs(quad, tmp_path, call):
+    call("bake", *quad, "-o", tmp_path / "baked.png", "--resolution", "64")
+    assert np.asarray(Image.open(tmp_path / "baked.png"))[16::32, 16::32] == pytest.approx(
+        shapes.QUADRANTS[::4, ::4].astype(float), abs=8
+    )
+
+
+def test_bake_to_a_new_layout_has_no_seams(fitted, tmp_path, call):
+    fitted.save(tmp_path / "blob.hktex", with_mesh=True)
+    assert call(
+        "bake", tmp_path / "blob.hktex", "-o", tmp_path / "baked.glb", "--resolution", "512"
+    )["new_layout"]
+    baked, count = hktex.read_model(tmp_path / "baked.glb").sampler(), len(fitted.mesh.faces)
+    on_edges = (
+        np.repeat(np.arange(count), 3),
+        np.tile([[0.5, 0.5, 0], [0, 0.3, 0.7], [1, 0, 0]], (count, 1)),
+    )
+    for points in (shapes.points(fitted.mesh), on_edges):
+        assert shapes.psnr(baked(*points), fitted.sample(*points)) > 46
+
+
+@pytest.fixture
+def library(tmp_path):
+    for name in "abc":
+        shapes.write_obj(tmp_path / "in" / name, texture="gone.png" if name == "b" else "paint.png")
+    return tmp_path / "in", tmp_path / "out"
+
+
+def test_batch_goes_on_past_a_bad_file_and_resumes(library, call):
+    folder, out = library
+
+    def statuses(*words, code):
+        report = call("batch", folder, "-o", out, "--jobs", "2", *FAST, *words, code=code)
+        assert report == json.loads((out / "report.json").read_text())
+        return [entry["status"] for entry in report["files"]]
+
+    assert statuses(code=1) == ["done", "failed", "done"]
+    assert "gone.png" in (out / "report.json").read_text()
+    shapes.write_obj(folder / "b")
+    Image.fromarray(shapes.QUADRANTS[::-1]).save(folder / "c" / "paint.png")
+    assert statuses(code=0) == ["skipped", "done", "done"]
+    assert sorted(path.parent.name for path in out.rglob("quad.hktex")) == list("abc")
+
+
+def test_batch_on_dask_survives_a_killed_worker(library):
+    distributed, (folder, out) = pytest.importorskip("distributed"), library
+    shapes.write_obj(folder / "b")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        pids = client.run(os.getpid)
+        words = [
+            "batch",
+            folder,
+            "-o",
+            out,
+            "--scheduler",
+            cluster.scheduler_address,
+            "--json",
+            *FAST,
+        ]
+        process = subprocess.Popen([sys.executable, "-m", "hktex", *words], stdout=subprocess.PIPE)
+        while not (busy := [worker for worker, tasks in client.processing().items() if tasks]):
+            assert process.poll() is None
+            time.sleep(0.05)
+        os.kill(pids[busy[0]], signal.SIGKILL)
+        report = json.loads(process.communicate(timeout=120)[0])
+    assert (report["done"], report["failed"], process.returncode) == (3, 0, 0)

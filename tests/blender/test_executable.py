@@ -1,0 +1,144 @@
+"""Installing from the zip, the command line, and Blender being killed."""
+
+import os
+import subprocess
+import sys
+import time
+import zipfile
+from pathlib import Path
+
+import psutil
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+SAVE_VASE = "harness.studio.empty_scene(); harness.make_vase(); bpy.ops.wm.save_as_mainfile(filepath={!r})\n"
+
+
+def test_blenders_validator_accepts_the_zip(blender, extension):
+    assert "Success" in blender.run("--command", "extension", "validate", extension).stdout
+
+
+def test_from_the_zip_alone_install_cancel_convert_and_remove(blender):
+    del blender.environment["HKTEX_PYTHON"]
+    (addon,) = blender.folder.glob("*/extensions/user_default/hktex")
+    for path in [addon, *addon.rglob("*")]:
+        path.chmod(path.stat().st_mode & ~0o222)
+
+    def files():
+        return {
+            path: path.stat().st_mtime_ns
+            for path in addon.rglob("*")
+            if "__pycache__" not in path.parts
+        }
+
+    before = files()
+    script = """
+import time
+backend, task = harness.addon("runner.backend"), harness.addon("runner.install").install("CPU")
+while next(task).progress["stage"] == "Starting":
+    time.sleep(0.05)
+task.close()
+assert not list(backend.home().glob("env-*")) and "not installed" in backend.problem()
+
+assert bpy.ops.hktex.install_backend(packages="CPU") == {"FINISHED"}
+assert "fitting: ok" in (backend.home() / "install.log").read_text()
+compiled = set(backend.home().rglob("*.nbc"))
+harness.studio.empty_scene()
+vase = harness.make_vase()
+harness.convert()
+assert harness.info(vase)["psnr"] > 30
+assert compiled and compiled == set(backend.home().rglob("*.nbc"))
+print("environment:", backend.interpreter())
+bpy.ops.hktex.remove_backend()
+assert not list(backend.home().glob("env-*"))
+"""
+    assert (
+        "préférences de Zoë"
+        in blender.script(script, "--online-mode").stdout.partition("environment:")[2]
+    )
+    assert files() == before
+    assert blender.leftovers() == []
+
+
+def test_the_wheel_and_a_git_url_work_outside_the_checkout(extension, tmp_path):
+    with zipfile.ZipFile(extension) as archive:
+        sources = [
+            archive.extract(name, tmp_path)
+            for name in archive.namelist()
+            if name.startswith("wheels/hktex")
+        ]
+    if (ROOT / ".git").exists():
+        sources.append(f"git+{ROOT.as_uri()}")
+    assert sources
+    for index, source in enumerate(sources):
+        target = tmp_path / str(index)
+        subprocess.run(
+            [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", target, source],
+            check=True,
+        )
+        environment = {**os.environ, "PYTHONPATH": str(target)}
+        script = "import hktex.cli.main, hktex.jobs.kinds, hktex.kernels.spectral.model, hktex.multiview as m; print(m.__file__)"
+        assert str(target) in subprocess.check_output(
+            [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
+        )
+        assert b"hktex" in subprocess.check_output(
+            [target / "bin" / "hktex", "--version"], cwd=tmp_path, env=environment
+        )
+
+
+def test_the_command_converts_a_folder_and_never_overwrites_unasked(blender, tmp_path):
+    folder, fast = tmp_path / "in", ("--kernels", "50", "--preset", "draft")
+    folder.mkdir()
+    blender.script(SAVE_VASE.format(str(folder / "vase.blend")))
+    (folder / "broken.blend").write_text("not a blend file")
+    original = (folder / "vase.blend").read_bytes()
+
+    done = blender.run("--command", "hktex", folder, "-o", tmp_path / "out", *fast, code=1)
+    assert "broken.blend" in done.stderr
+    blender.script(
+        "assert harness.info(bpy.data.objects['Vase'])['kernels'] > 20",
+        tmp_path / "out" / "vase.blend",
+    )
+    assert (
+        "--in-place"
+        in blender.run(
+            "--command", "hktex", folder / "vase.blend", "-o", folder, *fast, code=1
+        ).stderr
+    )
+    assert (folder / "vase.blend").read_bytes() == original
+    blender.run("--command", "hktex", folder / "vase.blend", "--in-place", *fast)
+    assert (folder / "vase.blend").read_bytes() != original
+
+
+def test_the_example_script(blender, tmp_path):
+    source, words = (
+        tmp_path / "vase.blend",
+        ["--python-exit-code", "1", "--python", ROOT / "examples" / "convert_blend.py", "--"],
+    )
+    blender.script(SAVE_VASE.format(str(source)))
+    blender.run("--background", source, *words, source, code=1)
+    blender.run("--background", source, *words, tmp_path / "converted.blend")
+    blender.script(
+        "assert harness.info(bpy.data.objects['Vase'])['psnr'] > 40", tmp_path / "converted.blend"
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="watches Linux processes")
+def test_killing_blender_ends_the_backend_and_removes_its_folder(blender):
+    words = blender.script_words(
+        "harness.studio.empty_scene(); harness.make_vase(); bpy.ops.hktex.convert(preset='HIGH')"
+    )
+    process = psutil.Popen([blender.executable, "--background", *words], env=blender.environment)
+    while not any(path.stat().st_size for path in blender.temporary.glob("hktex*/progress.jsonl")):
+        assert process.poll() is None
+        time.sleep(0.05)
+    (backend,) = process.children()
+    process.kill()
+    for _ in range(200):
+        if not backend.is_running() or backend.status() == psutil.STATUS_ZOMBIE:
+            break
+        time.sleep(0.1)
+    else:
+        backend.kill()
+        pytest.fail("the backend outlived Blender")
+    assert blender.leftovers() == []
