@@ -1,4 +1,5 @@
-"""The paper's baselines at a size. Each returns a colour function, or None if it cannot be that small.
+"""The paper's baselines at a size. Each returns a colour function, or None if it cannot be that
+small.
 
 Networks are charged one byte a weight, and are rounded to that before they are scored.
 """
@@ -20,7 +21,9 @@ BATCH, POOL = 2048, 500_000
 
 
 def _lattice(mesh, cuts: int, faces, weights):
-    """For a mesh with each side cut in `cuts`: three lattice points' barycentrics, and their weights."""
+    """For a mesh with each side cut in `cuts`: three lattice points' barycentrics, and their
+    weights.
+    """
     scaled = np.clip(weights[:, 1:], 0, 1 - 1e-6) * cuts
     cell, share = np.floor(scaled), scaled % 1
     upper = (share.sum(1) > 1) & (cell.sum(1) < cuts - 1)
@@ -37,7 +40,9 @@ def _lattice(mesh, cuts: int, faces, weights):
 
 
 def vertex_colours(model: SourceModel, budget: int, subdivide: bool):
-    """Least-squares vertex colours, rounded to as many bits as fit; subdivided to the finest mesh that fits."""
+    """Least-squares vertex colours, rounded to as many bits as fit; subdivided to the finest mesh
+    that fits.
+    """
     mesh, rng, best = model.mesh, np.random.default_rng(0), None
     points = mesh.random_points(POOL, rng)
     wanted = model.sampler()(*points)
@@ -173,13 +178,16 @@ def hash_grid(model: SourceModel, budget: int, steps: int, levels: int = 6):
 
 
 def intrinsic_field(model: SourceModel, budget: int, steps: int, modes: int = 96):
-    """An MLP on Laplacian eigenfunctions, which cost no bytes. Beyond `modes` components it sees little."""
+    """An MLP on Laplacian eigenfunctions, which cost no bytes. Beyond `modes` components it sees
+    little.
+    """
     mesh = model.mesh
     stiffness, masses = (
         operators.stiffness(mesh, np.zeros(len(mesh.faces))),
         operators.vertex_masses(mesh),
     )
-    # A faint pull to the origin parts the components' zero eigenvalues, which would stall the solver.
+    # A faint pull to the origin parts the components' zero eigenvalues, which would stall the
+    # solver.
     pull = sparse.diags_array(masses * np.random.default_rng(0).random(len(masses)))
     vectors = torch.tensor(
         eigenpairs((stiffness + pull).tocsr(), masses, modes)[1] * operators.AREA**0.5,

@@ -131,7 +131,9 @@ class CodecSearch:
         return self._score(model.sampler()), model
 
     def best(self, codec: str, budget: int):
-        """(PSNR, model), or None if nothing fits. It climbs from small pictures until they stop gaining."""
+        """(PSNR, model), or None if nothing fits. It climbs from small pictures until they stop
+        gaining.
+        """
         pixels, results = sum(own.width * own.height for own in self._images), []
         for variant in range(len(CODECS[codec])):
             own = []

@@ -105,7 +105,8 @@ def vector_share() -> None:
         kernel.inspect_asm(kernel.signatures[0]),
     )
     print(
-        f"\nFloat arithmetic in the gradient kernel: {arithmetic.count('p')} vector, {arithmetic.count('s')} scalar instructions"
+        f"\nFloat arithmetic in the gradient kernel: {arithmetic.count('p')} vector, "
+        f"{arithmetic.count('s')} scalar instructions"
     )
 
 

@@ -103,7 +103,9 @@ def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
 
 
 def measured_process(*words: object) -> tuple[dict, float, float]:
-    """Run a Python process that prints JSON last. Returns that, its seconds and its peak megabytes."""
+    """Run a Python process that prints JSON last. Returns that, its seconds and its peak
+    megabytes.
+    """
     started = time.perf_counter()
     process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.PIPE)
     output = process.stdout.read()

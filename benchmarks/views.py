@@ -81,7 +81,8 @@ def main() -> None:
         render_seconds(source, hktex.fit_model(source).to_mitsuba()),
     )
     print(
-        f"\nRendering {name}: bitmap {plain:.2f} s, kernels {kernels:.2f} s, ratio {kernels / plain:.2f}"
+        f"\nRendering {name}: bitmap {plain:.2f} s, kernels {kernels:.2f} s, ratio "
+        f"{kernels / plain:.2f}"
     )
 
 

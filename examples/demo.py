@@ -28,7 +28,8 @@ def main() -> None:
     bpy.ops.hktex.export_file(filepath=str(folder / "vase.hktex"), with_mesh=True)
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "vase.blend"), compress=True)
     print(
-        f"Wrote vase.blend, vase.hktex and before_and_after.png (source left, kernels right) to {folder}"
+        "Wrote vase.blend, vase.hktex and before_and_after.png (source left, kernels right) "
+        f"to {folder}"
     )
 
 

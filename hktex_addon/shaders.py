@@ -1,13 +1,14 @@
 """Find the shader node that colours a material, and what feeds its inputs."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import bpy
 
 from .common import Refusal
 
-Node, Socket = bpy.types.Node, bpy.types.NodeSocket
+Node: TypeAlias = bpy.types.Node
+Socket: TypeAlias = bpy.types.NodeSocket
 PRINCIPLED_INPUTS = {
     "colour": "Base Color",
     "alpha": "Alpha",
@@ -54,24 +55,28 @@ class Surface(NamedTuple):
         }
 
 
-def has_nodes(material: bpy.types.Material | None) -> bool:
+def has_nodes(material: bpy.types.Material | None) -> TypeGuard[bpy.types.Material]:
     if material is None or material.node_tree is None:
         return False
     return bpy.app.version >= (5, 0) or material.use_nodes
 
 
-def group_output(tree: bpy.types.NodeTree) -> Node | None:
+def group_output(tree: bpy.types.NodeTree) -> Any:
+    """The active Group Output node, or None."""
     return next(
         (node for node in tree.nodes if node.type == "GROUP_OUTPUT" and node.is_active_output), None
     )
 
 
-def _matching(sockets: bpy.types.bpy_prop_collection, socket: Socket) -> Socket | None:
+def _matching(sockets: bpy.types.bpy_prop_collection, socket: Socket) -> Any:
+    """The socket that stands for `socket` on the other side of a group's wall, or None."""
     return next((own for own in sockets if own.identifier == socket.identifier), None)
 
 
 def origin(place: Place) -> Place:
-    """Follow an input through reroutes, muted nodes and groups: to an output, or an unlinked input."""
+    """Follow an input through reroutes, muted nodes and groups: to an output, or an unlinked
+    input.
+    """
     socket, groups = place
     while link := next((own for own in socket.links if own.is_valid and not own.is_muted), None):
         node, output = link.from_node, link.from_socket
@@ -158,11 +163,22 @@ def uv_maps_used(place: Place, mesh: bpy.types.Mesh) -> set[str]:
     names = set()
     for socket, groups in upstream(place):
         node = socket.node
-        if node.type == "UVMAP" or node.type == "NORMAL_MAP" and node.space == "TANGENT" or node.type == "TANGENT" and node.direction_type == "UV_MAP":
+        if (
+            node.type == "UVMAP"
+            or node.type == "NORMAL_MAP"
+            and node.space == "TANGENT"
+            or node.type == "TANGENT"
+            and node.direction_type == "UV_MAP"
+        ):
             names.add(node.uv_map)
         elif node.type == "ATTRIBUTE" and node.attribute_name in mesh.uv_layers:
             names.add(node.attribute_name)
-        elif node.type == "TEX_COORD" and socket.name == "UV" or node.type == "TEX_IMAGE" and not is_fed(Place(node.inputs["Vector"], groups)):
+        elif (
+            node.type == "TEX_COORD"
+            and socket.name == "UV"
+            or node.type == "TEX_IMAGE"
+            and not is_fed(Place(node.inputs["Vector"], groups))
+        ):
             names.add("")
     return names
 
@@ -208,7 +224,7 @@ def feed(source: Place, target: Socket) -> None:
     """
     socket = source.socket
     if not socket.is_output and not socket.is_linked:
-        value = getattr(socket, "default_value", 0.0)
+        value: Any = getattr(socket, "default_value", 0.0)
         numbers = [*value, 1.0][:4] if hasattr(value, "__len__") else [value] * 3 + [1.0]
         target.default_value = numbers if target.type == "RGBA" else sum(numbers[:3]) / 3
         return

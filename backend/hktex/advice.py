@@ -29,13 +29,16 @@ def advice(source: SourceModel, texture: Texture) -> list[str]:
     notes, size, psnr = [], len(texture.to_bytes()), texture.report.psnr
     if 0 < source.source_bytes < size:
         notes.append(
-            f"The result ({size / 1000:.1f} KB) is larger than the source ({source.source_bytes / 1000:.1f} KB), "
-            "as happens with tiny or palette images. Set a size limit or a target PSNR, or keep the image."
+            f"The result ({size / 1000:.1f} KB) is larger than the source "
+            f"({source.source_bytes / 1000:.1f} KB), "
+            "as happens with tiny or palette images. Set a size limit or a target PSNR, or "
+            "keep the image."
         )
     if psnr is not None and psnr < VISIBLE_LOSS:
         reuse = _image_reuse(source)
         cause = (
-            f"Its image is tiled or shared about {reuse:.0f} times over, and kernels cannot reuse detail."
+            f"Its image is tiled or shared about {reuse:.0f} times over, and kernels cannot "
+            "reuse detail."
             if reuse >= REUSE
             else "It has more detail than this many kernels can hold."
         )

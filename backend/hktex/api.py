@@ -81,10 +81,10 @@ def _make_goal(
     if not callable(colour):
         raise HKTexError("colour must be a function of (faces, barycentrics).")
     width = checked_values(colour, *mesh.random_points(16, np.random.default_rng(0))).shape[1]
-    channels = channels or getattr(
+    given: Any = channels or getattr(
         colour, "channels", (("colour" if width == 3 else "values", width),)
     )
-    channels = tuple((str(name), int(own)) for name, own in channels)
+    channels = tuple((str(name), int(own)) for name, own in given)
     if len(dict(channels)) < len(channels) or any(
         own < 1 or CHANNEL_GROUPS.get(name, own) != own for name, own in channels
     ):
@@ -167,7 +167,8 @@ def room_beside_mesh(max_bytes: int | None, mesh: Mesh) -> int | None:
     mesh_bytes = len(pack_mesh(mesh))
     if mesh_bytes + EMPTY_FILE_BYTES > max_bytes:
         raise HKTexError(
-            f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave it out."
+            f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave "
+            "it out."
         )
     return max_bytes - mesh_bytes
 

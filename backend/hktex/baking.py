@@ -105,7 +105,7 @@ def rasterise(uvs: Array, resolution: int, margin: float) -> Raster:
     faces = np.full((resolution, resolution), -1, np.int32)
     distances = np.full(faces.shape, np.inf, np.float32)
     shared = _rasterise(corners, low, high, float(reach), faces, distances)
-    return Raster(corners, faces, shared / max(shared + np.count_nonzero(distances < 0), 1))
+    return Raster(corners, faces, shared / max(shared + int((distances < 0).sum()), 1))
 
 
 def texel_points(
@@ -140,7 +140,8 @@ def bake(
     notes = []
     if raster.overlap > 0.02:
         notes.append(
-            f"{raster.overlap:.0%} of these UVs overlap and must share their colours. A new layout avoids that."
+            f"{raster.overlap:.0%} of these UVs overlap and must share their colours. A new "
+            "layout avoids that."
         )
     return Baked(values.reshape(resolution, resolution, -1), notes)
 

@@ -195,7 +195,8 @@ def fit_views(
             texture.report.view_psnr = _pixel_psnr(texture, stage, pixels, hdr, rng)
     if texture.report.unseen_share > 0.005:
         texture.report.notes.append(
-            f"No camera sees {texture.report.unseen_share:.1%} of the surface, which took its neighbours' colour."
+            f"No camera sees {texture.report.unseen_share:.1%} of the surface, which took its "
+            "neighbours' colour."
         )
     texture.report.seconds = time.perf_counter() - started
     report("Done", 1)
@@ -209,7 +210,9 @@ def fit_synthetic_views(
     size: int = 256,
     **options: Any,
 ) -> Texture:
-    """The paper's experiment: fit renders of a textured model, and score five views that the fit never saw."""
+    """The paper's experiment: fit renders of a textured model, and score five views that the fit
+    never saw.
+    """
     mesh, used = source.mesh, source.mesh.vertices[source.mesh.faces.ravel()]
     cameras = all_around(used, source.up, count, size, random_numbers(options.get("seed", 0)))
     texture = fit_views(

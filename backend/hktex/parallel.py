@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 from hktex.errors import HKTexError
 
@@ -20,7 +21,11 @@ Result = TypeVar("Result")
 # A step is a millisecond of work: more threads than this only wait for each other.
 MAX_THREADS = 8
 # Kernels never allocate, so reference counting, which costs more than their loops, is left out.
-_OPTIONS = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+# Casts for use in kernels. An unsigned index skips Numba's test for a negative one.
+uint32, uint64, float32, float64 = cast(
+    tuple[Any, ...], (np.uint32, np.uint64, np.float32, np.float64)
+)
 
 
 def compiled(function: Function) -> Function:

@@ -62,7 +62,9 @@ def compare(
     samples: int,
     lpips: Any = None,
 ) -> Comparison:
-    """Both are rendered on one shape with the same random numbers, so noise does not count as error."""
+    """Both are rendered on one shape with the same random numbers, so noise does not count as
+    error.
+    """
     check_available(size)
     scenes = (
         _scene(texture, lambda name: source_lookup(source, name), light),

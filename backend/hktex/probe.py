@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import cache
 from importlib.util import find_spec
+from typing import Any
 
 from hktex.errors import HKTexError
 
@@ -12,12 +13,12 @@ TIMEOUT_SECONDS = 180
 _LLVM_FIXES = {
     "linux": "Install LLVM 19 or newer (on Debian or Ubuntu: apt install libllvm19)",
     "darwin": "Install LLVM (brew install llvm)",
-    "win32": "Install LLVM 19 or newer from the LLVM project's installer, and let it add itself to PATH",
+    "win32": "Run the LLVM project's installer, version 19 or newer, and add it to PATH",
 }
 
 
 def _in_child(backend: str) -> str | None:
-    hidden = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
+    hidden: dict[str, Any] = {"creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0)}
     command = [sys.executable, "-P", __file__, backend]
     try:
         done = subprocess.run(
@@ -46,7 +47,8 @@ def llvm_problem() -> str | None:
     cause = _in_child("llvm")
     fix = _LLVM_FIXES.get(sys.platform, _LLVM_FIXES["linux"])
     return cause and (
-        f"Mitsuba found no suitable LLVM ({cause}). {fix}, or point DRJIT_LIBLLVM_PATH at its library. "
+        f"Mitsuba found no suitable LLVM ({cause}). {fix}, or point DRJIT_LIBLLVM_PATH at its "
+        "library. "
         "Converting UV textures works without it."
     )
 
@@ -81,7 +83,8 @@ def _try(backend: str) -> None:
     if backend == "cuda":
         import torch
 
-        mi.Float(torch.ones(4, device="cuda")).torch().sum().item()
+        shared: Any = mi.Float(torch.ones(4, device="cuda"))
+        shared.torch().sum().item()
     sensor = {"type": "perspective", "film": {"type": "hdrfilm", "width": 2, "height": 2}}
     scene = {
         "type": "scene",

@@ -12,7 +12,9 @@ LEAST_PSNR = 25
 
 
 def self_test(everything: bool) -> list[str]:
-    """What went wrong, if anything. `everything` also runs the preview, baking and every image type."""
+    """What went wrong, if anything. `everything` also runs the preview, baking and every image
+    type.
+    """
     corners, faces = (
         np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.2]]),
         np.array([[0, 1, 2], [0, 2, 3]]),

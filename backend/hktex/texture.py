@@ -53,7 +53,9 @@ class Report:
 
 
 class Texture:
-    """Kernels on a mesh. Made by `hktex.fit` or `hktex.load`, and always exactly what its file holds."""
+    """Kernels on a mesh. Made by `hktex.fit` or `hktex.load`, and always exactly what its file
+    holds.
+    """
 
     def __init__(
         self, parts: Container, model: KernelModel, ground: Ground, codes: KernelCodes
@@ -95,7 +97,9 @@ class Texture:
     def sample(
         self, faces: ArrayLike, barycentrics: ArrayLike, channel: str | None = None
     ) -> Array:
-        """(n, 3) sRGB colours at (n,) faces and (n, 3) barycentrics, or another `channel`'s values."""
+        """(n, 3) sRGB colours at (n,) faces and (n, 3) barycentrics, or another `channel`'s
+        values.
+        """
         return self.sample_all(faces, barycentrics)[:, self.columns(channel)]
 
     def columns(self, channel: str | None = None) -> slice:
@@ -168,8 +172,10 @@ def decode(
         raise container.damaged(name, error) from error
     if np.max(drift) > PROBE_TOLERANCE:
         raise HKTexError(
-            f"{name}: its spectral basis came out differently here (colours are off by {np.max(drift):.3f}). "
-            "Run `hktex cache --clear` and give the exact mesh that it was fitted to, or fit it again."
+            f"{name}: its spectral basis came out differently here (colours are off by "
+            f"{np.max(drift):.3f}). "
+            "Run `hktex cache --clear` and give the exact mesh that it was fitted to, or fit "
+            "it again."
         )
     return texture
 

@@ -1,7 +1,7 @@
 """Convert UV textures, and fit from views."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import bpy
 
@@ -16,7 +16,7 @@ from ..runner.process import Task
 from ..shaders import find_surface, has_nodes
 from .watch import Watched
 
-Object = bpy.types.Object
+Object: TypeAlias = bpy.types.Object
 
 
 @dataclass(frozen=True)

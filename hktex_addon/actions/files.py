@@ -2,6 +2,7 @@
 
 import secrets
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import bpy
 import numpy as np
@@ -15,12 +16,12 @@ from ..runner.process import Task
 from .convert import check_target, summary
 from .watch import Watched
 
-Object = bpy.types.Object
+Object: TypeAlias = bpy.types.Object
 BAKE_UV_MAP = "HKTex Bake"
 
 
 def stored_request(
-    obj: Object, triangles: Triangles, fields: dict[str, object], **arrays: Array
+    obj: Object, triangles: Triangles, fields: dict[str, Any], **arrays: Array
 ) -> Request:
     return Request(fields, {**triangles._asdict(), **arrays}, store.payload(obj.data))
 

@@ -1,6 +1,7 @@
 """Paint on a stand-in, then move the kernels after the paint or after a changed source."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import bpy
 
@@ -14,7 +15,7 @@ from .convert import Options, source_request, summary
 from .files import stored_request
 from .watch import Watched
 
-Object = bpy.types.Object
+Object: TypeAlias = bpy.types.Object
 KEY = "hktex_retouch"
 CANVAS_RESOLUTION = 2048
 
@@ -105,7 +106,8 @@ def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[st
         or not canvas.data.uv_layers
     ):
         raise Refusal(
-            "the faces or UVs of its retouch surface were changed. Undo that, or discard the retouch."
+            "the faces or UVs of its retouch surface were changed. Undo that, or discard the "
+            "retouch."
         )
     if not all(canvas[KEY].get(name) for name in ("paint", "before")):
         raise Refusal(

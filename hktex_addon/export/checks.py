@@ -74,7 +74,8 @@ def _check_modifiers(obj: bpy.types.Object) -> None:
                 )
         elif _alters_faces(obj, modifier.name):
             raise Refusal(
-                f'modifier "{modifier.name}" changes faces, UVs or materials. Apply or disable it first.'
+                f'modifier "{modifier.name}" changes faces, UVs or materials. Apply or '
+                "disable it first."
             )
 
 

@@ -42,7 +42,8 @@ def convertible_inputs(material: bpy.types.Material) -> dict[str, Place]:
     if node := view_dependent_node(inputs["colour"]):
         raise Refusal(
             f'the colour of material "{material.name}" is not fixed on the surface, because of its '
-            f'"{node.label or node.name}" node. Mute that node, convert, and add it to the new material.'
+            f'"{node.label or node.name}" node. Mute that node, convert, and add it to the '
+            "new material."
         )
     return {name: place for name, place in inputs.items() if not view_dependent_node(place)}
 
@@ -81,7 +82,8 @@ class SourceReader:
             if (layer := uv_layer(self._mesh, name)) is None:
                 wanted = f'the UV map "{name}"' if name else "a UV map"
                 raise Refusal(
-                    f'material "{material.name}" reads {wanted}, which the mesh does not have. Add it.'
+                    f'material "{material.name}" reads {wanted}, which the mesh does not '
+                    "have. Add it."
                 )
             self._weights[layer.name] = 8 * len(self._mesh.loops)
 
@@ -106,7 +108,7 @@ class SourceReader:
             name = ""
         else:
             return None
-        layer = uv_layer(self._mesh, name)
+        layer: Any = uv_layer(self._mesh, name)
 
         def transformed() -> Array:
             uvs = corner_uvs(layer) @ matrix[:2, :2].T + matrix[:2, 3]
@@ -146,7 +148,8 @@ class SourceReader:
         name = self._array(image, lambda: images.pixels(image))
         alpha = self.arrays[name][..., 3]
         if alpha.min() < (1 if image.is_float else 255):
-            # With some alpha modes and wirings Blender shows colour times alpha. Baking gets each right.
+            # With some alpha modes and wirings Blender shows colour times alpha. Baking gets each
+            # right.
             straight = (
                 image.alpha_mode == "STRAIGHT"
                 and not image.is_float
@@ -217,6 +220,7 @@ class SourceReader:
         baked = any(name.startswith("baked_") for name in self.arrays)
         if baked and any(own.type in ("MIRROR", "ARRAY") for own in self._obj.modifiers):
             self.notes.append(
-                "Mirror and Array copies repeat the texture of the base mesh. Apply them to keep a pattern that runs on."
+                "Mirror and Array copies repeat the texture of the base mesh. Apply them to "
+                "keep a pattern that runs on."
             )
         return described

@@ -33,9 +33,11 @@ def intrinsics(
     """Focal lengths and principal point, in pixels of an image that fills the frame, y down."""
     if camera.data.type != "PERSP":
         raise Refusal(
-            f'camera "{camera.name}" is not a perspective camera. Change its type or remove its image.'
+            f'camera "{camera.name}" is not a perspective camera. Change its type or remove '
+            "its image."
         )
-    # The frame that Blender draws already holds the focal length, sensor fit, shift and pixel aspect.
+    # The frame that Blender draws already holds the focal length, sensor fit, shift and pixel
+    # aspect.
     frame = np.array(
         [(own.x / -own.z, own.y / -own.z) for own in camera.data.view_frame(scene=scene)]
     )
@@ -45,7 +47,8 @@ def intrinsics(
 
 
 def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[dict[str, Any]]:
-    described, render = [], scene.render
+    described: list[dict[str, Any]] = []
+    render = scene.render
     for camera in sorted(
         (own for own in scene.objects if own.type == "CAMERA"), key=lambda own: own.name
     ):
@@ -58,8 +61,10 @@ def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[dict[str, 
         width, height = image.size
         if abs(width * render.resolution_y / (height * render.resolution_x) - 1) > ASPECT_TOLERANCE:
             raise Refusal(
-                f'image "{image.name}" of camera "{camera.name}" is {width} x {height}, but the frame is '
-                f"{render.resolution_x} x {render.resolution_y}. Set the output resolution to the images' shape."
+                f'image "{image.name}" of camera "{camera.name}" is {width} x {height}, but '
+                "the frame is "
+                f"{render.resolution_x} x {render.resolution_y}. Set the output resolution to "
+                "the images' shape."
             )
         name = f"view{len(described)}"
         arrays[name] = images.pixels(image)[::-1]

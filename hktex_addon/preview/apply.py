@@ -1,6 +1,6 @@
 """Put a backend's answer on an object, switch what it shows, and take it off again."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import bpy
 
@@ -11,7 +11,8 @@ from ..shaders import Surface, editable_copy, find_surface
 from . import data_image, shader, slots, store, wiring
 from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 
-Object, Material = bpy.types.Object, bpy.types.Material
+Object: TypeAlias = bpy.types.Object
+Material: TypeAlias = bpy.types.Material
 
 
 def _copy_of(material: Material | None, name: str) -> tuple[Material, Surface]:

@@ -1,10 +1,10 @@
 """A few words for writing shader node groups."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import bpy
 
-Socket = bpy.types.NodeSocket
+Socket: TypeAlias = bpy.types.NodeSocket
 _KINDS = {"float": "NodeSocketFloat", "vector": "NodeSocketVector", "colour": "NodeSocketColor"}
 
 
@@ -28,7 +28,7 @@ class Graph:
         return node
 
     def put(self, operand: Any, socket: Socket) -> None:
-        if isinstance(operand, Socket):
+        if isinstance(operand, bpy.types.NodeSocket):
             self.tree.links.new(operand, socket)
         elif operand is not None:
             socket.default_value = operand

@@ -1,6 +1,6 @@
 """The node group that evaluates the kernels per pixel from the data image (docs/preview.md)."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import bpy
 
@@ -17,7 +17,7 @@ OUTPUT_LABELS = {
 LIST_LENGTH = "Kernels"
 # The band of alpha that an outline covers.
 OUTLINE_LEVEL, OUTLINE_WIDTH = 0.4, 0.06
-Tree = bpy.types.NodeTree
+Tree: TypeAlias = bpy.types.NodeTree
 
 
 class _Cell(NamedTuple):
@@ -151,7 +151,8 @@ class _Builder:
 
     def build(self, name: str, tiered: bool) -> Tree:
         group, slot, decode = Group(name), self._slot(), _decode_group()
-        cell, partial = self._locate(group), {}
+        cell = self._locate(group)
+        partial: dict[str, tuple[str, Socket]] = {}
         sums: list[Any] = [0.0, *[(0, 0, 0)] * self._triples]
         for first in range(0, self._shader["slots"], 4):
             if tiered and first in tiers(self._shader):

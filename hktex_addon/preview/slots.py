@@ -1,13 +1,13 @@
 """The materials that stand in for each original, and which of them an object's slots show."""
 
 import hashlib
-from typing import Any
+from typing import Any, TypeAlias
 
 import bpy
 
 from . import store
 
-Material = bpy.types.Material
+Material: TypeAlias = bpy.types.Material
 ORIGINAL, PREVIEW, ERROR, OUTLINES, BAKED = "original", "preview", "error", "outlines", "baked"
 
 
@@ -46,7 +46,9 @@ def show(obj: bpy.types.Object, role: str) -> None:
 
 def _signature(material: Material) -> str:
     nodes = material.node_tree.nodes
-    values = [getattr(socket, "default_value", None) for node in nodes for socket in node.inputs]
+    values: list[Any] = [
+        getattr(socket, "default_value", None) for node in nodes for socket in node.inputs
+    ]
     numbers = [tuple(own) if hasattr(own, "__len__") else own for own in values]
     return hashlib.sha256(
         repr((len(nodes), len(material.node_tree.links), numbers)).encode()
@@ -68,11 +70,11 @@ def discard(blocks: list[Any]) -> list[str]:
     while unused := [block for block in pending if block.users == 0]:
         block = unused[0]
         pending.remove(block)
-        if isinstance(block, Material) and is_edited(block):
+        if isinstance(block, bpy.types.Material) and is_edited(block):
             block.use_fake_user = True
             notes.append(f'You edited the material "{block.name}", so it stays in the file.')
             continue
-        tree = block.node_tree if isinstance(block, Material) else block
+        tree = block.node_tree if isinstance(block, bpy.types.Material) else block
         parts = [
             getattr(node, name, None)
             for node in getattr(tree, "nodes", ())

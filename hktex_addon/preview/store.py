@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from typing import Any
+from typing import Any, TypeAlias
 
 import bpy
 import numpy as np
@@ -14,7 +14,7 @@ from .shader import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
 KEY, VERSION = "hktex", 1
 REST_ATTRIBUTE = "hktex_rest"
 ATTRIBUTES = (POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE, REST_ATTRIBUTE)
-Mesh = bpy.types.Mesh
+Mesh: TypeAlias = bpy.types.Mesh
 
 
 def is_converted(obj: bpy.types.Object | None) -> bool:
@@ -49,7 +49,8 @@ def fitted_triangles(mesh: Mesh) -> Triangles:
     """The triangles as they were at the fit, however the vertices have moved since."""
     if topology_changed(mesh) or REST_ATTRIBUTE not in mesh.attributes:
         raise Refusal(
-            "its faces or HKTex attributes have changed since the fit. Undo that, or convert it again."
+            "its faces or HKTex attributes have changed since the fit. Undo that, or convert "
+            "it again."
         )
     corners = np.frombuffer(zlib.decompress(record(mesh)["corners"]), "<i4").reshape(-1, 3)
     rest = read(mesh.attributes[REST_ATTRIBUTE].data, "vector", np.float32, 3)

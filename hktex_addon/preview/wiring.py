@@ -75,7 +75,9 @@ def kernel_node(surface: Surface) -> bpy.types.Node | None:
 
 
 def add_tiers(surface: Surface, counts: list[int]) -> None:
-    """Choose among copies of the shader by the cell's kernel count: Cycles skips the others' nodes."""
+    """Choose among copies of the shader by the cell's kernel count: Cycles skips the others'
+    nodes.
+    """
     shader, kernels = surface.shader, kernel_node(surface)
     if kernels is None or not shader.outputs:
         return
@@ -106,7 +108,9 @@ def add_tiers(surface: Surface, counts: list[int]) -> None:
 
 
 def remove_tiers(material: bpy.types.Material) -> None:
-    """Undo `add_tiers` in a fresh copy of a preview, which also gets its own copies of the groups around the shader."""
+    """Undo `add_tiers` in a fresh copy of a preview, which also gets its own copies of the groups
+    around the shader.
+    """
     trees = [material.node_tree]
     for tree in trees:
         for node in tree.nodes:

@@ -55,7 +55,8 @@ def install(chosen: str) -> Task[list[str]]:
         raise Refusal("This copy of the add-on has no wheels. Build it with: python dev.py package")
     if not offline and not bpy.app.online_access:
         raise Refusal(
-            "Installing needs a download. Turn on Preferences > System > Network > Allow Online Access."
+            "Installing needs a download. Turn on Preferences > System > Network > Allow "
+            "Online Access."
         )
     # A short name, for Windows' limit of 260 characters to a path.
     environment = backend.home() / f"env-{secrets.token_hex(2)}"

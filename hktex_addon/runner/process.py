@@ -26,7 +26,7 @@ class Process:
             0,
             "",
         )
-        hidden = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
+        hidden: dict[str, Any] = {"creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0)}
         # Files, not pipes: reading them never blocks, on any system.
         with self._output.open("wb") as output, self._log.open("wb") as log:
             try:
@@ -79,11 +79,17 @@ class Process:
         if code == 0 or self._error:
             return self._error or None
         if code in (-9, 137):
-            return "the backend was killed, most often for lack of memory. Close other programs or use fewer kernels."
+            return (
+                "the backend was killed, most often for lack of memory. Close other programs "
+                "or use fewer kernels."
+            )
         log = self._log.read_text("utf-8", "replace").strip() if self._log.exists() else ""
         print(log, file=sys.stderr)
         if "No module named" in log:
-            return f"the backend is incomplete ({log.splitlines()[-1]}). Install or repair it in the HKTex preferences."
+            return (
+                f"the backend is incomplete ({log.splitlines()[-1]}). Install or repair it in "
+                "the HKTex preferences."
+            )
         cause = log.splitlines()[-1] if log else "it left no message; the disk may be full"
         return f"the backend stopped with code {code}: {cause}"
 

@@ -101,7 +101,9 @@ class Guarded:
 
 
 class Job(Guarded):
-    """An operator that waits for the backend. Only a call that came through `invoke` returns early."""
+    """An operator that waits for the backend. Only a call that came through `invoke` returns
+    early.
+    """
 
     options: Any
 
@@ -152,7 +154,9 @@ class Job(Guarded):
         return outcome or {"PASS_THROUGH"}
 
     def cancel(self, context: bpy.types.Context) -> None:
-        """Blender calls this when it closes the window or the file, and when a dialog is dismissed."""
+        """Blender calls this when it closes the window or the file, and when a dialog is
+        dismissed.
+        """
         if hasattr(self, "_timer"):
             context.window_manager.event_timer_remove(self._timer)
             if status.task is self._task:

@@ -45,11 +45,12 @@ class ExportFile(Job, Operator):
         return None if store.is_converted(context.active_object) else "Select a converted object"
 
     def check(self, context: Context) -> bool:
-        before, self.filepath = self.filepath, bpy.path.ensure_ext(self.filepath, ".hktex")
+        before = self.properties.filepath
+        self.properties.filepath = bpy.path.ensure_ext(before, ".hktex")
         return before != self.filepath
 
     def invoke(self, context: Context, event: Event) -> set[str]:
-        self.filepath: str = (
+        self.properties.filepath = (
             self.filepath or bpy.path.clean_name(context.active_object.name) + ".hktex"
         )
         context.window_manager.fileselect_add(self)
@@ -120,7 +121,7 @@ class Rebuild(StoredJob, Operator):
 
 
 class LeaveOutImage(Guarded, Operator):
-    """Keep the data image out of the saved .blend, and rebuild it on load. The file then needs this add-on to show the texture"""
+    """Save without the data image and rebuild it on load, which needs this add-on"""
 
     bl_idname, bl_label = "hktex.leave_out_image", "Leave Out Data Image"
     __annotations__ = {

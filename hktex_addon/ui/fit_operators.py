@@ -87,7 +87,7 @@ class FitViews(Job, Operator):
 
 
 class Refit(Job, Operator):
-    """Move the present kernels after your paint, or after a changed source texture. A higher kernel count adds kernels"""
+    """Move the present kernels after your paint or a changed source, or add kernels"""
 
     bl_idname, bl_label = "hktex.refit", "Refit"
     __annotations__ = {

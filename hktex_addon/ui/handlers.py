@@ -74,7 +74,8 @@ def _before_save(*_: Any) -> None:
 @persistent
 def _after_save(*_: Any) -> None:
     while _left_out:
-        node, node.image = _left_out.pop()
+        node, image = _left_out.pop()
+        node.image = image
 
 
 @persistent

@@ -46,38 +46,75 @@ def fit_properties(**options: Any) -> dict[str, Any]:
     """A property for each field of `Options`."""
     return {
         "kernels": IntProperty(
-            name="Kernels", description="The most kernels to use. Each takes about 7 bytes",
-            default=5000, min=1, max=2_000_000, soft_max=50_000, **options,
+            name="Kernels",
+            description="The most kernels to use. Each takes about 7 bytes",
+            default=5000,
+            min=1,
+            max=2_000_000,
+            soft_max=50_000,
+            **options,
         ),
         "max_kb": FloatProperty(
-            name="Size (KB)", description="A size that the file never exceeds",
-            default=50, min=0.3, soft_max=1000, precision=1, step=100, **options,
+            name="Size (KB)",
+            description="A size that the file never exceeds",
+            default=50,
+            min=0.3,
+            soft_max=1000,
+            precision=1,
+            step=100,
+            **options,
         ),
         "target_psnr": FloatProperty(
-            name="PSNR (dB)", description="The quality to reach. From about 40 dB, differences are hard to see",
-            default=40, min=1, max=99, precision=1, step=100, **options,
+            name="PSNR (dB)",
+            description="The quality to reach. From about 40 dB, differences are hard to see",
+            default=40,
+            min=1,
+            max=99,
+            precision=1,
+            step=100,
+            **options,
         ),
-        "model": EnumProperty(name="Model", description="The kind of kernel", items=MODELS, **options),
-        "preset": EnumProperty(name="Preset", description="How long to fit", items=PRESETS, default=Options.preset, **options),
-        "seed": IntProperty(name="Seed", description="The same seed gives the same result again", min=0, **options),
+        "model": EnumProperty(
+            name="Model", description="The kind of kernel", items=MODELS, **options
+        ),
+        "preset": EnumProperty(
+            name="Preset",
+            description="How long to fit",
+            items=PRESETS,
+            default=Options.preset,
+            **options,
+        ),
+        "seed": IntProperty(
+            name="Seed", description="The same seed gives the same result again", min=0, **options
+        ),
         "colour_only": BoolProperty(
-            name="Colour Only", description="Leave alpha, roughness, metallic and emission as they are", **options
+            name="Colour Only",
+            description="Leave alpha, roughness, metallic and emission as they are",
+            **options,
         ),
         "detail_group": StringProperty(
-            name="Detail Group", description="A vertex group that marks where detail matters most", **options
+            name="Detail Group",
+            description="A vertex group that marks where detail matters most",
+            **options,
         ),
         "bake_resolution": IntProperty(
-            name="Node Resolution", description="Pixels a side at which node chains other than a plain image are read",
-            default=Options.bake_resolution, min=64, max=8192, **options,
+            name="Node Resolution",
+            description="Pixels a side at which node chains other than a plain image are read",
+            default=Options.bake_resolution,
+            min=64,
+            max=8192,
+            **options,
         ),
         "fast_cycles": BoolProperty(
             name="Fast in Cycles",
-            description="Let Cycles skip unused kernels. The material then holds several copies of its "
-            "shader: after editing the main one, press Rebuild Preview",
+            description="Let Cycles skip unused kernels. The material then holds several copies "
+            "of its shader: after editing the main one, press Rebuild Preview",
             **options,
         ),
-        "lighting": EnumProperty(name="Lighting", description="What lit the camera images", items=LIGHTING, **options),
-    }  # fmt: skip
+        "lighting": EnumProperty(
+            name="Lighting", description="What lit the camera images", items=LIGHTING, **options
+        ),
+    }
 
 
 class Settings(bpy.types.PropertyGroup):
@@ -107,7 +144,9 @@ class Preferences(bpy.types.AddonPreferences):
     __annotations__ = {
         "python": StringProperty(
             name="Interpreter",
-            description="A Python that has hktex installed. Leave empty to use the add-on's own backend",
+            description=(
+                "A Python that has hktex installed. Leave empty to use the add-on's own backend"
+            ),
             subtype="FILE_PATH",
         ),
         "device": EnumProperty(name="Device", description="Where fitting runs", items=DEVICES),

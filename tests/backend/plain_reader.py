@@ -105,7 +105,9 @@ class Surface:
         return ring[ring.index(side) + 1 :] + ring[: ring.index(side)] if side in ring else []
 
     def hinge(self, placed, side, other):
-        """The corners of the face of `other`, laid flat beside the `placed` corners of the face of `side`."""
+        """The corners of the face of `other`, laid flat beside the `placed` corners of the face of
+        `side`.
+        """
         tail, head, apex = (placed[(side + step) % 3] for step in range(3))
         start, end = (tail, head) if self.ends(other) == self.ends(side) else (head, tail)
         frame = self.frames[other // 3]

@@ -105,7 +105,8 @@ def test_huge_claims_are_refused_under_a_memory_cap(tmp_path):
     document = shapes.gltf_document()
     document["accessors"][0]["count"] = 4 * 10**9
     (tmp_path / "a.ply").write_text(
-        "ply\nformat binary_little_endian 1.0\nelement vertex 4000000000\nproperty float x\nelement face 5\nend_header\n"
+        "ply\nformat binary_little_endian 1.0\nelement vertex 4000000000\nproperty float "
+        "x\nelement face 5\nend_header\n"
     )
     for path, message in (
         (shapes.write_json(tmp_path / "a.gltf", document), "limit"),

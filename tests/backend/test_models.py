@@ -48,9 +48,10 @@ def test_the_image_lookup_is_scipys(kind, wrap, mode):
             )
             for own in range(3)
         ]
-        assert pytest.approx(np.array(wanted), abs=1e-4) == look_up(
-            image, uvs, (wrap, wrap), nearest, faces, weights.astype(np.float32)
-        ).T
+        assert (
+            pytest.approx(np.array(wanted), abs=1e-4)
+            == look_up(image, uvs, (wrap, wrap), nearest, faces, weights.astype(np.float32)).T
+        )
 
 
 @pytest.mark.parametrize(
@@ -69,7 +70,7 @@ def test_obj_with_odd_paths_and_encodings(tmp_path, encoding, newline):
     Image.fromarray(shapes.QUADRANTS).save(tmp_path / "My Maps" / f"{name}.PNG")
     files = {
         "m.obj": shapes.OBJ.format(library="the library.MTL").replace("paint", name),
-        "The Library.mtl": f"# {name}\nnewmtl {name}\n\tmap_Kd -bm 1.0 C:\\Users\\me\\my maps\\{name}.png \n",
+        "The Library.mtl": f"newmtl {name}\n\tmap_Kd -bm 1.0 C:\\me\\my maps\\{name}.png \n",
     }
     for file, content in files.items():
         (tmp_path / file).write_bytes(content.replace("\n", newline).encode(encoding))

@@ -43,9 +43,10 @@ def test_to_mitsuba_on_the_callers_own_shape(fitted):
     hit = mi.load_dict({"type": "scene", "shape": shape}).ray_intersect(
         mi.Ray3f(vectors(mi.Point3f, 3 * places), vectors(mi.Vector3f, -places))
     )
-    assert pytest.approx(
-        to_linear(fitted.sample(faces, weights)), abs=1e-3
-    ) == np.array(hit.bsdf().eval_diffuse_reflectance(hit)).T
+    assert (
+        pytest.approx(to_linear(fitted.sample(faces, weights)), abs=1e-3)
+        == np.array(hit.bsdf().eval_diffuse_reflectance(hit)).T
+    )
 
 
 def test_gradients_through_the_renderer_match_finite_differences(model):

@@ -240,7 +240,10 @@ def test_a_symmetric_mesh_reopens_alike_without_the_cache_on_other_threads(make,
     texture, points = quick_fit(mesh, model="spectral", settings=SMALL), shapes.points(mesh)
     texture.save(tmp_path / "a.hktex", with_mesh=True)
     np.savez(tmp_path / "points.npz", *points)
-    script = "import hktex, numpy as np; np.save('values.npy', hktex.load('a.hktex').sample(*np.load('points.npz').values()))"
+    script = (
+        "import hktex, numpy as np; np.save('values.npy', "
+        "hktex.load('a.hktex').sample(*np.load('points.npz').values()))"
+    )
     threads = dict.fromkeys(("HKTEX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     subprocess.run(
         [sys.executable, "-c", script],

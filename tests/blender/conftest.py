@@ -1,4 +1,6 @@
-"""These tests drive a real Blender executable: HKTEX_BLENDER, or the one that the shared tools unpack."""
+"""These tests drive a real Blender executable: HKTEX_BLENDER, or the one that the shared tools
+unpack.
+"""
 
 import os
 import subprocess
@@ -36,7 +38,10 @@ class Blender:
 
     def script_words(self, text):
         path = self.folder / "script.py"
-        header = f"import sys, bpy\nsys.path.insert(0, {str(ROOT / 'tests' / 'addon')!r})\nimport harness\n"
+        header = (
+            f"import sys, bpy\nsys.path.insert(0, {str(ROOT / 'tests' / 'addon')!r})\nimport "
+            "harness\n"
+        )
         path.write_text(header + text, "utf-8")
         return ["--python-exit-code", "1", "--python", str(path)]
 

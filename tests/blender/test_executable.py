@@ -11,7 +11,10 @@ import psutil
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-SAVE_VASE = "harness.studio.empty_scene(); harness.make_vase(); bpy.ops.wm.save_as_mainfile(filepath={!r})\n"
+SAVE_VASE = (
+    "harness.studio.empty_scene(); harness.make_vase(); "
+    "bpy.ops.wm.save_as_mainfile(filepath={!r})\n"
+)
 
 
 def test_blenders_validator_accepts_the_zip(blender, extension):
@@ -77,7 +80,10 @@ def test_the_wheel_and_a_git_url_work_outside_the_checkout(extension, tmp_path):
             check=True,
         )
         environment = {**os.environ, "PYTHONPATH": str(target)}
-        script = "import hktex.cli.main, hktex.jobs.kinds, hktex.kernels.spectral.model, hktex.multiview as m; print(m.__file__)"
+        script = (
+            "import hktex.cli.main, hktex.jobs.kinds, hktex.kernels.spectral.model, "
+            "hktex.multiview as m; print(m.__file__)"
+        )
         assert str(target) in subprocess.check_output(
             [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
         )

@@ -17,7 +17,8 @@ def story():
     status = harness.addon("ui.driver").status
 
     def press(*keys):
-        subprocess.run(["xdotool", "mousemove", "400", "300", "sleep", "0.2", "mousemove", "410", "310", "key", *keys], check=True)
+        moves = "mousemove 400 300 sleep 0.2 mousemove 410 310".split()
+        subprocess.run(["xdotool", *moves, "key", *keys], check=True)
 
     def start(**options):
         with bpy.context.temp_override(window=window, area=area):

@@ -31,9 +31,8 @@ def run_fit(words: list[str], threads: int | None = None) -> Entry:
         return json.loads(done.stdout.splitlines()[-1])
     except (ValueError, IndexError):
         last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        return {
-            "error": f"The fit stopped with code {done.returncode}: {last or 'it was killed, perhaps for lack of memory'}"
-        }
+        cause = last or "it was killed, perhaps for lack of memory"
+        return {"error": f"The fit stopped with code {done.returncode}: {cause}"}
 
 
 def _locally(work: Work, jobs: int | None) -> Iterator[tuple[str, Entry]]:
@@ -184,7 +183,8 @@ def batch(arguments: Arguments) -> Outcome:
             progress(Progress(f"{len(entries)} of {len(outputs)}", len(entries) / len(outputs)))
     lines = [f"{entry['input']}: {entry['error']}" for entry in report["files"] if "error" in entry]
     lines.append(
-        f"{report['done']} fitted, {report['skipped']} up to date, {report['failed']} failed. See {out / REPORT}"
+        f"{report['done']} fitted, {report['skipped']} up to date, {report['failed']} failed. "
+        f"See {out / REPORT}"
     )
     return Outcome(report, lines, failed=report["failed"] > 0)
 

@@ -118,7 +118,10 @@ def add_light(parser: Parser, default: str) -> None:
     parser.add_argument(
         "--light",
         default=default,
-        help=f'"unlit", "studio", a brightness, R,G,B, or an equirectangular image (default: {default})',
+        help=(
+            '"unlit", "studio", a brightness, R,G,B, or an equirectangular image (default: '
+            f"{default})"
+        ),
     )
 
 

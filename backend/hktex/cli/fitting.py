@@ -48,13 +48,15 @@ def fit_file(
 def _described(fields: dict[str, Any]) -> Outcome:
     source = f" (source: {fields['source_bytes'] / 1000:,.1f} KB)" if fields["source_bytes"] else ""
     lines = [
-        f"{fields['output']}: {fields['kernels']:,} {fields['model']} kernels, {fields['bytes'] / 1000:.1f} KB{source}, "
+        f"{fields['output']}: {fields['kernels']:,} {fields['model']} kernels, "
+        f"{fields['bytes'] / 1000:.1f} KB{source}, "
         f"{fields['seconds']:.1f} s on {fields['device']}"
     ]
     lines += [f"  {name}: {psnr:.1f} dB" for name, psnr in fields["channel_psnr"].items()]
     if fields["view_psnr"] is not None:
         lines.append(
-            f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the surface unseen"
+            f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the "
+            "surface unseen"
         )
     return Outcome(fields, lines + [f"Note: {note}" for note in fields["notes"]])
 

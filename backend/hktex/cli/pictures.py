@@ -26,13 +26,11 @@ def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel 
         arguments.input, arguments.mesh = arguments.mesh, arguments.input
     if arguments.output:
         common.check_output(arguments.output, arguments.input, arguments.mesh)
-    data, source = (
-        atomic.read_bytes(arguments.input),
-        arguments.mesh and read_model(arguments.mesh, materials),
-    )
+    data = atomic.read_bytes(arguments.input)
+    source = read_model(arguments.mesh, materials) if arguments.mesh else None
     with common.progress_bar(arguments) as progress:
         return decode(
-            data, source and source.mesh, f'"{arguments.input}"', report=Reporter(progress)
+            data, source.mesh if source else None, f'"{arguments.input}"', report=Reporter(progress)
         ), source
 
 
@@ -106,7 +104,9 @@ def compare(arguments: Arguments) -> Outcome:
 
 
 def bake(arguments: Arguments) -> Outcome:
-    """Write a texture to images on a UV layout: a .png of the colour, or a .glb of the whole model."""
+    """Write a texture to images on a UV layout: a .png of the colour, or a .glb of the whole
+    model.
+    """
     from hktex import baking
     from hktex.formats.baked import write_baked
 

@@ -142,6 +142,6 @@ class WorthControl:
         added = None
         if settings.densify:
             rounds_left = max(sum(later >= step for later in self._growth), 1)
-            count = (settings.kernels - len(fitter)) // rounds_left + np.count_nonzero(~keep)
+            count = (settings.kernels - len(fitter)) // rounds_left + int((~keep).sum())
             added = new_kernels(fitter, residuals(table, batch), count, self._rng)
         fitter.exchange(keep, added)

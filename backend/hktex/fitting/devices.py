@@ -43,7 +43,8 @@ def memory_errors() -> Iterator[None]:
         video = not isinstance(error, MemoryError) and "DefaultCPUAllocator" not in str(error)
         advice = "Use the CPU device" if video else "Close other programs"
         raise HKTexError(
-            f"Out of {'video ' if video else ''}memory. {advice}, or use fewer kernels or triangles."
+            f"Out of {'video ' if video else ''}memory. {advice}, or use fewer kernels or "
+            "triangles."
         ) from error
 
 

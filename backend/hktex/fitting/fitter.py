@@ -74,7 +74,9 @@ class Fitter:
         self.kernels, self.values = kernels, self.device.put(kernels.values())
 
     def exchange(self, keep: Array, added: Kernels | None = None) -> None:
-        """Keep the marked rows of the settled kernels and add others, sorted by face for the cache."""
+        """Keep the marked rows of the settled kernels and add others, sorted by face for the
+        cache.
+        """
         added = added or Kernels.none(self.bases.shape[1])
         everything = self.kernels + added
         rows = np.flatnonzero(np.r_[keep, np.ones(len(added), bool)])

@@ -36,7 +36,8 @@ def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) ->
         raise HKTexError("The colour function returned NaN or infinite values.")
     if low < -0.01 or high > 1.01:
         raise HKTexError(
-            f"The colour function returned {low if low < -0.01 else high:g}. Values must be in 0..1."
+            f"The colour function returned {low if low < -0.01 else high:g}. Values must be "
+            "in 0..1."
         )
     return values
 

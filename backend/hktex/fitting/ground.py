@@ -51,8 +51,8 @@ def _cut_gains(goal: Goal, sides: Array, spacing: float, contrast: float) -> Arr
     mesh, weights = goal.mesh, goal.channel_weights()
     others, starts = mesh.rings[sides].astype(np.int64), mesh.welded.ravel()
     halves = (sides, np.zeros(len(sides), bool)), (others, starts[others] != starts[sides])
-    near = [_beside(goal, *half, spacing) for half in halves]
-    far = [_beside(goal, *half, 3 * spacing) for half in halves]
+    near = [_beside(goal, own, backwards, spacing) for own, backwards in halves]
+    far = [_beside(goal, own, backwards, 3 * spacing) for own, backwards in halves]
     jump = ((near[0] - near[1]) ** 2 @ weights).mean(1)
     variation = sum(
         ((own - deeper) ** 2 @ weights).mean(1) for own, deeper in zip(near, far, strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hktex.arrays import Array
 from hktex.lanes import WIDTH, load, store
-from hktex.parallel import compiled, inlined
+from hktex.parallel import compiled, float32, float64, inlined, uint64
 
 WRAP_MODES = ("repeat", "clamp", "mirror")
 REPEAT, CLAMP, MIRROR = range(3)
@@ -43,7 +43,7 @@ def _taps(coordinate: float, size: int, mode: int, nearest: bool) -> tuple[int, 
     """The two texels around a coordinate, and the second one's share."""
     position = coordinate * size - (0.0 if nearest else 0.5)
     floor = np.floor(position)
-    index, share = int(floor), np.float32(0.0 if nearest else position - floor)
+    index, share = int(floor), float32(0.0 if nearest else position - floor)
     return _wrapped(index, size, mode), _wrapped(index + 1, size, mode), share
 
 
@@ -51,11 +51,11 @@ def _taps(coordinate: float, size: int, mode: int, nearest: bool) -> tuple[int, 
 def _look_up(
     lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, values: Array
 ) -> None:
-    rows, uvs, scale, channels = lookup.rows, lookup.uvs, np.float32(lookup.scale), values.shape[1]
+    rows, uvs, scale, channels = lookup.rows, lookup.uvs, float32(lookup.scale), values.shape[1]
     width, height = rows.shape[1] // channels, len(rows)
     for point in range(len(faces)):
-        face = np.uint64(faces[point])
-        second, third = np.float64(barycentrics[point, 1]), np.float64(barycentrics[point, 2])
+        face = uint64(faces[point])
+        second, third = float64(barycentrics[point, 1]), float64(barycentrics[point, 2])
         first = 1.0 - second - third
         u = first * uvs[face, 0, 0] + second * uvs[face, 1, 0] + third * uvs[face, 2, 0]
         v = first * uvs[face, 0, 1] + second * uvs[face, 1, 1] + third * uvs[face, 2, 1]
@@ -71,8 +71,8 @@ def _look_up(
                     left * channels + place if place < channels else (right - 1) * channels + place
                 )
                 pair[0, place] = rows[low, column] * (1 - up) + rows[high, column] * up
-        for channel in range(np.uint64(channels)):
-            near, far = pair[0, channel], pair[0, channel + np.uint64(channels)]
+        for channel in range(uint64(channels)):
+            near, far = pair[0, channel], pair[0, channel + uint64(channels)]
             values[point, channel] = (near + across * (far - near)) * scale
 
 

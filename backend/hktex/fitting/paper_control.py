@@ -1,4 +1,6 @@
-"""The paper's initialisation and density control: prune by hits and energy, clone and split by error."""
+"""The paper's initialisation and density control: prune by hits and energy, clone and split by
+error.
+"""
 
 from dataclasses import replace
 
@@ -43,7 +45,9 @@ def farthest_points(points: Array, count: int) -> Array:
 
 
 def initial_kernels(fitter: Fitter, count: int, rng: np.random.Generator) -> Kernels:
-    """Evenly spread kernels of random colour; or half so and half on the source's gradients, in its colours."""
+    """Evenly spread kernels of random colour; or half so and half on the source's gradients, in
+    its colours.
+    """
     mesh, settings = fitter.model.mesh, fitter.settings
     table, batch = probe(fitter, 4 * OVERSAMPLING)
     faces, barycentrics = batch_points(batch)

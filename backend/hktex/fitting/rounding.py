@@ -100,7 +100,7 @@ class Rounder:
         self._finest = share * max(fitter.settings.error_floor, 1e-12)
         self._tolerance = max(share * fitter.target.error, self._finest)
         self._prune()
-        self._fixed = ~fitter.free.any(1)
+        self._fixed = np.asarray(~fitter.free.any(1))
         self._shape_cost, self._colour_cost = sensitivities(fitter, rng)
 
     def _worth(self) -> Array:

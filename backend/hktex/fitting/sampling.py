@@ -5,7 +5,7 @@ import numpy as np
 from hktex.arrays import Array
 from hktex.fitting.goal import Goal
 from hktex.lanes import WIDTH
-from hktex.parallel import compiled, in_chunks
+from hktex.parallel import compiled, in_chunks, uint32, uint64
 from hktex.shading.fused import Batch
 from hktex.surface.grid import Cells, Grid, describe_cells
 
@@ -46,11 +46,11 @@ def _scatter(
         face = cells.face[cell]
         left, right = cells.box[cell, 0], cells.box[cell, 1]
         bottom, top = cells.box[cell, 2], cells.box[cell, 3]
-        apex, origin = grid.apex[face], np.uint32(grid.origin[face])
-        following, opposite = np.uint32((origin + 1) % 3), np.uint32((origin + 2) % 3)
+        apex, origin = grid.apex[face], uint32(grid.origin[face])
+        following, opposite = uint32((origin + 1) % 3), uint32((origin + 2) % 3)
         rise, fall, stride = one / apex, one / (one - apex), (right - left) / np.float32(WIDTH)
         for lane in range(WIDTH):
-            point = np.uint64(packet * WIDTH + lane)
+            point = uint64(packet * WIDTH + lane)
             x = left + (np.float32(lane) + shifts[packet, 0]) * stride
             height = max(min(top, x * rise, (one - x) * fall) - bottom, np.float32(0.0))
             share = shifts[packet, 1] + np.float32((lane * 3 % WIDTH) / WIDTH)
@@ -59,7 +59,7 @@ def _scatter(
             barycentrics[point, origin] = max(one - second - y, np.float32(0.0))
             barycentrics[point, following], barycentrics[point, opposite] = second, y
             faces[point], weights[point] = face, cell_weights[cell] * stride * height
-        for point in range(np.uint64(packet * WIDTH), np.uint64((packet + 1) * WIDTH)):
+        for point in range(uint64(packet * WIDTH), uint64((packet + 1) * WIDTH)):
             points[0, point], points[1, point] = barycentrics[point, 1], barycentrics[point, 2]
 
 
@@ -68,7 +68,7 @@ def _record(chosen: Array, errors: Array, weights: Array, running: Array) -> flo
     overall = 0.0
     for packet in range(len(chosen)):
         error, weight = 0.0, 1e-30
-        for point in range(np.uint64(packet * WIDTH), np.uint64((packet + 1) * WIDTH)):
+        for point in range(uint64(packet * WIDTH), uint64((packet + 1) * WIDTH)):
             error, weight = error + errors[point], weight + weights[point]
         running[chosen[packet]] += ERROR_UPDATE * (error / weight - running[chosen[packet]])
         overall += error

@@ -81,12 +81,12 @@ def _prepared(layer: Layer, encode: bool) -> Layer:
         image = np.round(curves * 65535).astype(np.uint16)[image, np.arange(len(factor))]
         factor = (1.0,) * len(factor)
     uvs = np.ascontiguousarray(layer.uvs, np.float32)
-    return replace(layer, image=np.require(image, requirements="CW"), uvs=uvs, factor=factor)
+    return replace(layer, image=np.require(image, requirements=("C", "W")), uvs=uvs, factor=factor)
 
 
 def _sample(layer: Layer, encode: bool, faces: Array, barycentrics: Array) -> Array:
     """(n, width) or (1, width) values in 0..1, sRGB if `encode`."""
-    values = np.ones((1, len(layer.factor)), np.float32)
+    values: Array = np.ones((1, len(layer.factor)), np.float32)
     if layer.image is not None and layer.uvs is not None:
         values = look_up(layer.image, layer.uvs, layer.wrap, layer.nearest, faces, barycentrics)
         plain = set(layer.factor) == {1.0} and layer.tint is None and layer.cutoff is None
@@ -94,7 +94,7 @@ def _sample(layer: Layer, encode: bool, faces: Array, barycentrics: Array) -> Ar
             return values
         if layer.srgb:
             values = to_linear(values)
-    values = values * np.float32(layer.factor)
+    values = values * np.array(layer.factor, np.float32)
     if layer.tint is not None:
         values = values * np.einsum("nc,ncw->nw", barycentrics, layer.tint[faces])
     if layer.cutoff is not None:

@@ -23,7 +23,9 @@ class Target(Protocol):
         """The gradient of the loss on a fresh batch."""
 
     def probe(self, table: Table, size: int) -> Batch:
-        """Surface points with the values wanted there, for density control. `table` is on the host."""
+        """Surface points with the values wanted there, for density control. `table` is on the
+        host.
+        """
 
 
 class PointSampler(Protocol):

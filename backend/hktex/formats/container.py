@@ -86,7 +86,8 @@ def unpack(data: bytes, name: str) -> Container:
     _, version, *lengths = _PREFIX.unpack_from(data)
     if version > VERSION:
         raise HKTexError(
-            f"{name} has format version {version}, newer than this release's {VERSION}. Update HKTex."
+            f"{name} has format version {version}, newer than this release's {VERSION}. "
+            "Update HKTex."
         )
     if _with_checksum(data[: _PREFIX.size]) != data[:start] or version == 0:
         raise damaged(name, "the checksum of its first bytes does not match")

@@ -46,7 +46,8 @@ class Document:
             if extension in _COMPRESSIONS:
                 raise HKTexError(
                     f'"{path.name}" uses {_COMPRESSIONS[extension]} ({extension}), which is not '
-                    "supported. Export it uncompressed, or import it in Blender and convert it there."
+                    "supported. Export it uncompressed, or import it in Blender and convert "
+                    "it there."
                 )
 
     def _fetch(self, uri: str, kind: str) -> bytes:

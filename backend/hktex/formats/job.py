@@ -23,7 +23,8 @@ class Job:
         self.request: dict[str, Any] = json.loads(atomic.read_bytes(folder / "job.json"))
         if self.request.get("version") != JOB_VERSION:
             raise HKTexError(
-                f"The add-on writes jobs of version {self.request.get('version')}, but this backend "
+                f"The add-on writes jobs of version {self.request.get('version')}, but this "
+                "backend "
                 f"reads version {JOB_VERSION}. Repair the backend in the add-on's preferences."
             )
         with np.load(folder / "job.npz", allow_pickle=False) as stored:
@@ -36,7 +37,9 @@ class Job:
         return atomic.read_bytes(self.folder / "job.hktex")
 
     def _layer(self, fields: dict[str, Any]) -> Layer:
-        named = {key: self.arrays[fields[key]] for key in ("image", "uvs", "tint") if key in fields}
+        named: dict[str, Any] = {
+            key: self.arrays[fields[key]] for key in ("image", "uvs", "tint") if key in fields
+        }
         if "columns" in fields:
             named["image"] = named["image"][..., slice(*fields["columns"])]
         wrap = fields.get("wrap", "repeat")

@@ -1,7 +1,6 @@
 """Text files and the paths in them, as exporters and editors on any system write them."""
 
 import codecs
-import os
 import unicodedata
 from pathlib import Path, PurePosixPath
 
@@ -60,7 +59,9 @@ def _descend(folder: Path, parts: tuple[str, ...]) -> Path | None:
     for part in parts:
         try:
             if not (folder / part).exists():
-                matches = [entry for entry in os.listdir(folder) if _folded(entry) == _folded(part)]
+                matches = [
+                    own.name for own in folder.iterdir() if _folded(own.name) == _folded(part)
+                ]
                 if len(matches) > 1:
                     raise HKTexError(
                         f'"{part}" could be any of {sorted(matches)} in "{folder}". Rename one.'

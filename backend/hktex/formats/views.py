@@ -16,7 +16,8 @@ from hktex.rendering.cameras import FROM_OPENGL, Camera
 from hktex.rendering.observations import View
 
 _SUFFIXES = ("", ".png", ".jpg", ".jpeg", ".exr")
-# Per COLMAP model: how many focal lengths come first, how many distortion terms, and if it is a fisheye.
+# Per COLMAP model: how many focal lengths come first, how many distortion terms, and if it is a
+# fisheye.
 _COLMAP_MODELS = {
     "SIMPLE_PINHOLE": (1, 0, False),
     "PINHOLE": (2, 0, False),
@@ -41,7 +42,8 @@ def _find(folders: list[Path], names: list[str], kind: str) -> Path:
 def _check_size(image: Array, path: Path, size: tuple[int, int]) -> None:
     if image.shape[1::-1] != size:
         raise HKTexError(
-            f'"{path}" is {image.shape[1]} x {image.shape[0]}, but its camera is {size[0]} x {size[1]}.'
+            f'"{path}" is {image.shape[1]} x {image.shape[0]}, but its camera is {size[0]} x '
+            f"{size[1]}."
         )
 
 
@@ -72,7 +74,7 @@ def _nerf_view(
     name = frame["file_path"]
     path = _find([images or folder], [name + suffix for suffix in _SUFFIXES], "image")
     image = read_image(path)
-    width, height = round(frame.get("w", image.shape[1])), round(frame.get("h", image.shape[0]))
+    width, height = round(frame.get("w") or image.shape[1]), round(frame.get("h") or image.shape[0])
     focal_x = frame["fl_x"] if "fl_x" in frame else width / 2 / np.tan(frame["camera_angle_x"] / 2)
     focal_y = frame.get("fl_y") or (
         height / 2 / np.tan(frame["camera_angle_y"] / 2) if "camera_angle_y" in frame else focal_x
@@ -123,7 +125,8 @@ def _is_pose(line: str) -> bool:
 def _colmap_views(folder: Path, images: Path | None, masks: Path | None) -> list[View]:
     if (folder / "cameras.bin").exists() and not (folder / "cameras.txt").exists():
         raise HKTexError(
-            f'"{folder}" is a binary COLMAP model. Convert it: colmap model_converter --output_type TXT'
+            f'"{folder}" is a binary COLMAP model. Convert it: colmap model_converter '
+            "--output_type TXT"
         )
     lenses = {
         words[0]: words[1:]
@@ -140,7 +143,8 @@ def _colmap_views(folder: Path, images: Path | None, masks: Path | None) -> list
         kind, width, height, *words = lenses[lens]
         if kind not in _COLMAP_MODELS:
             raise HKTexError(
-                f"COLMAP's camera {lens} is of the unsupported kind {kind}. Undistort the images first."
+                f"COLMAP's camera {lens} is of the unsupported kind {kind}. Undistort the "
+                "images first."
             )
         (focals, terms, fisheye), numbers = _COLMAP_MODELS[kind], [float(word) for word in words]
         if len(numbers) != focals + 2 + terms:
@@ -168,7 +172,9 @@ def _colmap_views(folder: Path, images: Path | None, masks: Path | None) -> list
 def read_views(
     path: str | Path, images: Path | None = None, masks: Path | None = None
 ) -> list[View]:
-    """`path` is a transforms.json, or a folder with one or with COLMAP's cameras.txt and images.txt."""
+    """`path` is a transforms.json, or a folder with one or with COLMAP's cameras.txt and
+    images.txt.
+    """
     path = Path(path)
     if not path.exists():
         raise HKTexError(f'The cameras "{path}" do not exist.')

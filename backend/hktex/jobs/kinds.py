@@ -51,7 +51,7 @@ def _fit_views(job: Job, report: Reporter) -> Outcome:
 def _refit(job: Job, report: Reporter) -> Outcome:
     texture = _stored(job, report)
     colour = job.source().sampler(tuple(name for name, _ in texture.channels))
-    options = {
+    options: dict[str, Any] = {
         "importance": job.arrays.get("importance"),
         "progress": report.part(0.1, 0.97).forward,
     }

@@ -107,7 +107,8 @@ def lay_out(mesh: Mesh, corners: Array, polygons: Array) -> tuple[Array, Tree]:
     )
     child[polygons[quads]], triangle[polygons[quads]] = len(sizes) + 2 * np.arange(len(quads)), -1
 
-    depth, extra = int(len(quads) > 0), []
+    depth = int(len(quads) > 0)
+    extra: list[tuple] = []
     for polygon in np.flatnonzero(sizes > 2):
         own = corners[first[polygon] : first[polygon] + sizes[polygon]]
         for attempt in range(2):

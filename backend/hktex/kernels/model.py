@@ -116,7 +116,9 @@ class KernelModel(ABC):
 
     @abstractmethod
     def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
-        """For a split: the long axis's angle in the face's frame, how far to move, and the new shapes."""
+        """For a split: the long axis's angle in the face's frame, how far to move, and the new
+        shapes.
+        """
 
     @abstractmethod
     def bounds(self, spacing: float) -> tuple[Array, Array]:

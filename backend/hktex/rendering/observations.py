@@ -71,7 +71,7 @@ def _view_pixels(
         )
         raise HKTexError(f'The camera "{camera.name}" sees nothing of the mesh: {cause}.')
     chosen = np.sort(rng.permutation(chosen)[:room])
-    colours = np.zeros((len(chosen), 3), np.float32)
+    colours: Array = np.zeros((len(chosen), 3), np.float32)
     if view.image is not None:
         columns, rows = centres[chosen].astype(int).T
         colours = view.image[rows, columns, :3] / np.float32(full_scale(view.image))
@@ -121,14 +121,16 @@ def estimate_albedo(pixels: Pixels, stage: Stage, seed: int) -> tuple[Array, Arr
         return pixels.colours, np.ones_like(pixels.colours)
     mean = np.clip(pixels.colours.mean(0) / np.maximum(stage.light.mean((0, 1)), 1e-6), 0.1, 0.9)
     black, grey = (
-        Scene(stage, lambda *_, own=level: own.tolist()).pixels(pixels.rays, SHADING_SAMPLES, seed)  # type: ignore[misc]
+        Scene(stage, lambda *_, own=level: own.tolist()).pixels(pixels.rays, SHADING_SAMPLES, seed)
         for level in (0 * mean, mean)
     )
     return pixels.colours - black, np.maximum(grey - black, 0) / mean
 
 
 class CellColours:
-    """A colour function that is constant on small cells; an empty cell copies its nearest neighbour."""
+    """A colour function that is constant on small cells; an empty cell copies its nearest
+    neighbour.
+    """
 
     def __init__(self, mesh: Mesh, cell_size: float) -> None:
         self.grid = make_grid(mesh, cell_size)

@@ -10,7 +10,8 @@ from hktex.arrays import Array
 from hktex.rendering.cameras import Camera
 from hktex.rendering.variant import mitsuba, vectors
 
-# A pixel's footprint, in pixels: close to the filters of Cycles and of Mitsuba, and to a sharp lens.
+# A pixel's footprint, in pixels: close to the filters of Cycles and of Mitsuba, and to a sharp
+# lens.
 FILTER_SIGMA = 0.4
 
 

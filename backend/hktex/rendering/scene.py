@@ -173,7 +173,9 @@ class Scene:
         return result
 
     def backward(self, rays: Any, seed: int, radiance: Any, d_radiance: Any) -> None:
-        """Replay the paths of `radiance(rays, seed)`, and add to the gradients of the colour's arrays."""
+        """Replay the paths of `radiance(rays, seed)`, and add to the gradients of the colour's
+        arrays.
+        """
         if self.stage.light is None:
             dr.backward(dr.dot(self._albedo(rays), d_radiance))
             return

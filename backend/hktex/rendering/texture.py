@@ -170,7 +170,8 @@ def source_lookup(source: SourceModel, channel: str) -> Lookup:
     layers = [_layer_lookup(layer_of(material, channel)) for material in source.materials]
 
     def lookup(face: UInt, x: Float, y: Float, active: Mask) -> list[Float]:
-        material, values = dr.gather(mi.UInt32, face_materials, face, active), []
+        material = dr.gather(mi.UInt32, face_materials, face, active)
+        values: list[Float] = []
         for index, layer in enumerate(layers):
             own = layer(face, x, y, (material == index) & active)
             values = [

@@ -73,7 +73,8 @@ class ViewTarget:
         if self._truth is not None:
             wanted = block_means(self._truth.radiance(rays, seed), samples)
         else:
-            # Against a photograph, the paths that judge the error must not be those that carry it back.
+            # Against a photograph, the paths that judge the error must not be those that carry it
+            # back.
             predicted = self._scene.pixels(pixel_rays, 2 * samples, seed + 1)
         residuals = gamma_space(wanted, self._clipped) - gamma_space(predicted, self._clipped)
         self._recent.append((chosen, residuals))

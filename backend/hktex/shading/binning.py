@@ -7,7 +7,7 @@ import numpy as np
 from hktex.arrays import Array
 from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
 from hktex.kernels.profile import least_heat
-from hktex.parallel import compiled, in_chunks, inlined
+from hktex.parallel import compiled, float64, in_chunks, inlined
 from hktex.surface.grid import Grid
 
 Affine = tuple[float, float, float]
@@ -53,7 +53,7 @@ def _on_square(grid: Grid, face: int, affine: Affine) -> Affine:
 def warped(geometry: Geometry, footprint: int, kernel: int, output: int) -> Affine:
     """u (output 0) or v (output 3) as an affine function of the barycentrics."""
     charts, shapes = geometry.charts, geometry.shapes
-    per_x, per_y = np.float64(shapes[kernel, output + 1]), np.float64(shapes[kernel, output + 2])
+    per_x, per_y = float64(shapes[kernel, output + 1]), float64(shapes[kernel, output + 2])
     return (
         shapes[kernel, output] + per_x * charts[footprint, 0] + per_y * charts[footprint, 3],
         per_x * charts[footprint, 1] + per_y * charts[footprint, 4],
@@ -70,12 +70,13 @@ def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int
     slope_x, slope_y = u * u_x + v * v_x, u * u_y + v * v_y
     level = -supports.log_least_heat[kernel] - u * u - v * v
     if len(geometry.gains):
-        gain = np.float64(geometry.gains[footprint, 0])
+        gain = float64(geometry.gains[footprint, 0])
         second, third = (
-            np.float64(geometry.gains[footprint, 1]),
-            np.float64(geometry.gains[footprint, 2]),
+            float64(geometry.gains[footprint, 1]),
+            float64(geometry.gains[footprint, 2]),
         )
-        # The logarithm of the gain lies under its tangent at any value; the largest is the tightest.
+        # The logarithm of the gain lies under its tangent at any value; the largest is the
+        # tightest.
         pivot = max(gain + max(0.0, second, third), 1e-20)
         gain, gain_x, gain_y = _on_square(grid, face, (gain, second, third))
         level += np.log(pivot) + gain / pivot - 1.0

@@ -8,7 +8,7 @@ from hktex import lanes
 from hktex.arrays import Array
 from hktex.kernels.model import Geometry
 from hktex.lanes import WIDTH, load, store
-from hktex.parallel import compiled, in_chunks
+from hktex.parallel import compiled, in_chunks, uint32
 from hktex.shading import packet
 from hktex.shading.packet import Scratch, make_scratch
 from hktex.shading.table import Coefficients, Table
@@ -63,7 +63,7 @@ def _evaluate(
     for cell in range(1, len(ends)):
         ends[cell] += ends[cell - 1]
     for point in range(len(faces)):
-        place = np.uint32(ends[cells[point]])
+        place = uint32(ends[cells[point]])
         ends[cells[point]] += 1
         order[place] = point
         points[0, place], points[1, place] = barycentrics[point, 1], barycentrics[point, 2]
@@ -75,7 +75,7 @@ def _evaluate(
         _, coverage = packet.forward(table, steps, cell, x, y, scratch)
         store(scratch.upstream, 0, 0, coverage)
         for lane in range(stop - start):
-            point = np.uint32(order[start + lane])
+            point = uint32(order[start + lane])
             for channel in range(values.shape[1]):
                 values[point, channel] = bases[base, channel] + scratch.blend[channel, lane]
             if len(coverages):

@@ -11,7 +11,9 @@ from hktex.kernels.profile import CUTOFF
 from hktex.shading.table import Coefficients, Table
 
 # Dr.Jit arrays, whose types depend on the back end.
-Float = UInt = Mask = Any
+Float = Any
+UInt = Any
+Mask = Any
 
 
 def _sigmoid(x: Float) -> Float:
@@ -19,7 +21,9 @@ def _sigmoid(x: Float) -> Float:
 
 
 class JitTable:
-    """A table on a back end, `drjit.llvm.ad` or `drjit.cuda.ad`. Torch tensors are shared, not copied."""
+    """A table on a back end, `drjit.llvm.ad` or `drjit.cuda.ad`. Torch tensors are shared, not
+    copied.
+    """
 
     def __init__(self, backend: Any) -> None:
         self.backend = backend
@@ -76,7 +80,9 @@ class JitTable:
             dr.enable_grad(self._steps)
 
     def gradient(self) -> Coefficients:
-        """What backward passes have gathered since `load`, as arrays of the kind that it was given."""
+        """What backward passes have gathered since `load`, as arrays of the kind that it was
+        given.
+        """
         for derived, leaf in zip(self._derived, self._steps, strict=True):
             dr.set_grad(derived, dr.grad(leaf))
         dr.enqueue(dr.ADMode.Backward, self._derived)
@@ -135,7 +141,9 @@ class JitTable:
         columns: slice = slice(None),
         outlines: bool = False,
     ) -> list[Float]:
-        """Unclamped values at second and third barycentrics; or the paper's outlines, in random colours."""
+        """Unclamped values at second and third barycentrics; or the paper's outlines, in random
+        colours.
+        """
         backend, channels = self.backend, range(3) if outlines else range(self.channels)[columns]
         active = backend.Bool(active) & (face < len(self._sources["face_base"]))
         cell = self._cell(face, dr.detach(x), dr.detach(y), active)

@@ -9,7 +9,7 @@ from hktex.arrays import Array
 from hktex.kernels.model import SHARPNESS, THRESHOLD
 from hktex.kernels.profile import CUTOFF
 from hktex.lanes import WIDTH, Lanes, load, store
-from hktex.parallel import compiled, inlined
+from hktex.parallel import compiled, inlined, uint32, uint64
 from hktex.shading.table import Coefficients, Table
 
 # Columns of the per-kernel terms of the soft step.
@@ -81,10 +81,10 @@ def _affine(rows: Array, row: int, column: int, x: Lanes, y: Lanes) -> Lanes:
 def _cull(table: Table, steps: Array, cell: int, x: Lanes, y: Lanes, scratch: Scratch) -> int:
     """Keep the footprints that reach a lane, without a branch that the processor could miss."""
     lists, geometry, saved = table.lists, table.coefficients.geometry, scratch.saved
-    active = np.uint64(0)
-    for entry in range(np.uint32(lists.start[cell]), np.uint32(lists.start[cell + 1])):
-        footprint = np.uint32(lists.entries[entry])
-        kernel = np.uint32(lists.kernel[footprint])
+    active = uint64(0)
+    for entry in range(uint32(lists.start[cell]), uint32(lists.start[cell + 1])):
+        footprint = uint32(lists.entries[entry])
+        kernel = uint32(lists.kernel[footprint])
         chart_x = _affine(geometry.charts, footprint, 0, x, y)
         chart_y = _affine(geometry.charts, footprint, 3, x, y)
         u = _affine(geometry.shapes, kernel, 0, chart_x, chart_y)
@@ -94,7 +94,7 @@ def _cull(table: Table, steps: Array, cell: int, x: Lanes, y: Lanes, scratch: Sc
         store(saved, active, CHART_Y, chart_y)
         store(saved, active, U, u)
         store(saved, active, V, v)
-        active += np.uint64(lanes.any_below(u * u + v * v, steps[kernel, REACH]))
+        active += uint64(lanes.any_below(u * u + v * v, steps[kernel, REACH]))
     return active
 
 
@@ -115,11 +115,11 @@ def forward(
         heat = lanes.exp(0.0 - u * u - v * v)
         store(saved, slot, FALLOFF, heat)
         if len(geometry.gains):
-            heat = heat * _affine(geometry.gains, np.uint32(scratch.footprints[slot]), 0, x, y)
+            heat = heat * _affine(geometry.gains, uint32(scratch.footprints[slot]), 0, x, y)
         store(saved, slot, HEAT, heat)
     coverage = lanes.splat(0.0)
     for slot in range(active):
-        kernel = np.uint32(scratch.kernels[slot])
+        kernel = uint32(scratch.kernels[slot])
         below = geometry.shapes[kernel, THRESHOLD] - load(saved, slot, HEAT)
         step = 1.0 / (lanes.exp(below * geometry.shapes[kernel, SHARPNESS]) + 1.0)
         alpha = lanes.maximum(step * steps[kernel, GAIN] + steps[kernel, BIAS], 0.0)
@@ -131,8 +131,7 @@ def forward(
         blend = lanes.splat(0.0)
         for slot in range(active):
             blend = (
-                blend
-                + load(saved, slot, ALPHA) * colours[np.uint32(scratch.kernels[slot]), channel]
+                blend + load(saved, slot, ALPHA) * colours[uint32(scratch.kernels[slot]), channel]
             )
         store(scratch.blend, channel, 0, blend * share)
     return active, coverage
@@ -177,7 +176,7 @@ def backward(
     )
     d_charts, d_gains, d_shapes = gradient.geometry
     for slot in range(active):
-        kernel = np.uint32(scratch.kernels[slot])
+        kernel = uint32(scratch.kernels[slot])
         alpha, step, heat = (
             load(saved, slot, ALPHA),
             load(saved, slot, STEP),
@@ -213,7 +212,7 @@ def backward(
         )
         store(d_shapes, kernel, 0, load(d_shapes, kernel, 0) + lanes.totals(terms))
         if len(d_gains):
-            footprint = np.uint32(scratch.footprints[slot])
+            footprint = uint32(scratch.footprints[slot])
             _add_affine(d_gains, footprint, 0, d_heat * load(saved, slot, FALLOFF), x, y)
             _add_affine(
                 d_charts, footprint, 0, d_u * shapes[kernel, 1] + d_v * shapes[kernel, 4], x, y

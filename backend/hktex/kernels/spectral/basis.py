@@ -19,7 +19,8 @@ ANGLES = np.radians(np.arange(0, 181, 30))
 ANISOTROPIES = np.array([1.0, 5, 15, 30, 60, 100, 200])
 NODES = len(ANGLES) * len(ANISOTROPIES)
 DISTANCE_MODES, LEAST_MODES = 64, 16
-# Masses are disturbed by up to this share, which parts the repeated eigenvalues of symmetric meshes.
+# Masses are disturbed by up to this share, which parts the repeated eigenvalues of symmetric
+# meshes.
 MASS_JITTER = 0.01
 # Seconds for one vertex and one mode squared, over the whole grid, measured on two cores.
 SECONDS_PER_UNIT = 2.5e-7
@@ -64,7 +65,8 @@ def check_plan(plan: Plan, solving: bool) -> None:
     if plan.memory > 0.8 * available or solving and plan.seconds > MAX_SECONDS:
         raise HKTexError(
             f"The spectral basis of this mesh would take about {plan.memory / 1e9:.1f} GB and "
-            f"{plan.seconds / 60:.0f} minutes; there are {available / 1e9:.1f} GB free, and the limit is "
+            f"{plan.seconds / 60:.0f} minutes; there are {available / 1e9:.1f} GB free, and "
+            "the limit is "
             f"{MAX_SECONDS // 60} minutes. Use the local model, which needs no basis."
         )
 

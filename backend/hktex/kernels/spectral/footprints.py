@@ -88,7 +88,9 @@ def peak_bound(triangles: Triangles, heat: Array, distance: Array) -> Array:
 
 
 class LinearisedFootprints(Footprints):
-    """Exact where they were built, and first-order in position, angle and anisotropy until the next rebuild."""
+    """Exact where they were built, and first-order in position, angle and anisotropy until the
+    next rebuild.
+    """
 
     def __init__(
         self, kernel: Array, face: Array, triangles: Triangles, rows: Array, values: DeviceArray

@@ -53,9 +53,15 @@ class Options:
     @staticmethod
     def checked(given: dict[str, Any]) -> "Options":
         ranges = {
-            "modes": (1, 1024), "diffusion_time": (0, 100), "biharmonic_weight": (0, 1e9), "power": (1e-3, 1e3),
-            "neighbours": (1, 1000), "blend_limit": (0, 1000), "search_cell": (5e-4, 10), "paper_bounds": (0, 1),
-        }  # fmt: skip
+            "modes": (1, 1024),
+            "diffusion_time": (0, 100),
+            "biharmonic_weight": (0, 1e9),
+            "power": (1e-3, 1e3),
+            "neighbours": (1, 1000),
+            "blend_limit": (0, 1000),
+            "search_cell": (5e-4, 10),
+            "paper_bounds": (0, 1),
+        }
         kinds = {field.name: field.type for field in fields(Options)}
         if given.keys() != kinds.keys() or given["frames"] not in ("curvature", "smooth"):
             raise ValueError("the spectral options are incomplete")
@@ -105,7 +111,9 @@ class SpectralModel(KernelModel):
     def _candidates(
         self, kernels: Kernels, embedded: Array, values: DeviceArray
     ) -> tuple[Array, Array]:
-        """(kernel, face) pairs, sorted, in which the source is among the nearest to part of the face."""
+        """(kernel, face) pairs, sorted, in which the source is among the nearest to part of the
+        face.
+        """
         owners, asked, keys = (
             self._face_component[kernels.faces],
             self._face_component[self._query_faces],

@@ -46,7 +46,8 @@ def _smooth_field(mesh: Mesh) -> Array:
 
 
 def frame_angles(mesh: Mesh, kind: str) -> Array:
-    """(F,) angle, in each face's frame, of the direction of greatest curvature or of a smooth field.
+    """(F,) angle, in each face's frame, of the direction of greatest curvature or of a smooth
+    field.
 
     Doubled angles have no sign to align, and fade smoothly where curvature has no direction.
     """
