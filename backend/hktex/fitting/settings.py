@@ -23,12 +23,12 @@ class Settings:
     batch: int = 24576
     rebuild_every: int = 10
 
-    position_rate: float = 0.05
+    position_rate: float = 0.045
     angle_rate: float = 0.04
-    scale_rate: float = 0.06
-    size_rate: float = 0.06
-    sharpness_rate: float = 0.02
-    colour_rate: float = 0.008
+    scale_rate: float = 0.064
+    size_rate: float = 0.064
+    sharpness_rate: float = 0.019
+    colour_rate: float = 0.012
     base_rate: float = 0.001
     momentum: float = 0.9
     variance_decay: float = 0.99
@@ -37,20 +37,20 @@ class Settings:
     position_momentum: float = 0.9
     schedule: str = "cosine"
     position_schedule: str = "cosine"
-    decay_share: float = 0.5
+    decay_share: float = 0.42
     bounds: str = "projection"
-    max_scale: float = 2.0
+    max_scale: float = 1.75
     colour_limit: float = 2.0
 
     sampling: str = "cells"
-    uniform_share: float = 0.35
+    uniform_share: float = 0.23
     initialisation: str = "error"
     initial_share: float = 0.3
     density_control: str = "worth"
     densify: bool = True
     prune: bool = True
-    growth_share: float = 0.4
-    relocation: float = 0.08
+    growth_share: float = 0.39
+    relocation: float = 0.053
     new_size: float = 0.5
     new_contrast: float = 0.5
     least_worth: float = 0.5
@@ -188,8 +188,8 @@ PAPER_VIEWS = {
     "densify_error": 2.38e-2,
     "split_extent": 0.181,
 }
-_DRAFT = {"steps": 300, "rounding_steps": 10, "view_steps": 40}
-_HIGH = {"steps": 4000, "batch": 65536, "rounding_steps": 80, "view_steps": 800}
+_DRAFT = {"steps": 250, "rounding_steps": 10, "view_steps": 40}
+_HIGH = {"steps": 4000, "batch": 40960, "rounding_steps": 60, "view_steps": 800}
 _PRESETS: dict[tuple[str, str], dict[str, Any]] = {
     ("local", "draft"): _DRAFT,
     ("local", "standard"): {},
