@@ -158,6 +158,17 @@ def view_dependent_node(place: Place) -> Node | None:
     return None
 
 
+def fittable_inputs(surface: Surface) -> dict[str, Place]:
+    """The inputs that kernels can stand in for: those fixed on the surface, and emission only if
+    lit.
+    """
+    inputs = surface.inputs()
+    strength = surface.shader.inputs.get("Emission Strength")
+    if strength is not None and not (strength.is_linked or strength.default_value):
+        del inputs["emission"]
+    return {name: place for name, place in inputs.items() if not view_dependent_node(place)}
+
+
 def uv_maps_used(place: Place, mesh: bpy.types.Mesh) -> set[str]:
     """Names of the UV maps behind an input; "" stands for the default one."""
     names = set()

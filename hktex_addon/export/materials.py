@@ -9,6 +9,7 @@ from ..common import Array, Refusal
 from ..shaders import (
     Place,
     find_surface,
+    fittable_inputs,
     has_nodes,
     is_fed,
     origin,
@@ -36,16 +37,15 @@ def _constant(socket: bpy.types.NodeSocket, channel: str) -> Layer:
     return {"factor": numbers.tolist() if _width(channel) == 3 else [float(numbers.mean())]}
 
 
-def convertible_inputs(material: bpy.types.Material) -> dict[str, Place]:
-    """The inputs that kernels can stand in for."""
-    inputs = find_surface(material).inputs()
-    if node := view_dependent_node(inputs["colour"]):
+def _checked_inputs(material: bpy.types.Material) -> dict[str, Place]:
+    surface = find_surface(material)
+    if node := view_dependent_node(surface.inputs()["colour"]):
         raise Refusal(
             f'the colour of material "{material.name}" is not fixed on the surface, because of its '
-            f'"{node.label or node.name}" node. Mute that node, convert, and add it to the '
-            "new material."
+            f'"{node.label or node.name}" node. Mute that node, convert, and add it to the new '
+            "material."
         )
-    return {name: place for name, place in inputs.items() if not view_dependent_node(place)}
+    return fittable_inputs(surface)
 
 
 class SourceReader:
@@ -176,10 +176,7 @@ class SourceReader:
         if not has_nodes(material):
             return {"colour": {"factor": list(material.diffuse_color)[:3]}}
         layers: dict[str, Layer | None] = {}
-        for channel, place in convertible_inputs(material).items():
-            strength = place.socket.node.inputs.get("Emission Strength")
-            if channel == "emission" and not (strength.is_linked or strength.default_value):
-                continue
+        for channel, place in _checked_inputs(material).items():
             if not is_fed(place):
                 layers[channel] = _constant(origin(place).socket, channel)
             elif channel == "colour" or not colour_only:

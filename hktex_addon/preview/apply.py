@@ -7,7 +7,7 @@ import bpy
 from ..common import Refusal
 from ..export.geometry import Triangles, polygon_slots
 from ..runner.jobs import Answer
-from ..shaders import Surface, editable_copy, find_surface
+from ..shaders import Surface, editable_copy, find_surface, fittable_inputs, is_fed
 from . import data_image, shader, slots, store, wiring
 from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 
@@ -49,18 +49,22 @@ def _new_preview(
     original: Material | None, obj: Object, fields: dict[str, Any], standalone: bool
 ) -> Material:
     material, surface = _copy_of(original, f"{(original or obj).name} HKTex")
-    inputs, group = surface.inputs(), store.record(obj.data)["group"]
     channels = [name for triple in fields["shader"].get("triples", [["colour"]]) for name in triple]
-    if original is None:
-        for name, values in fields["constants"].items():
-            if name in inputs:
-                inputs[name].socket.default_value = (
-                    [*values[:3], 1] if name == "emission" else values[0]
-                )
-        glows = "emission" in channels or any(fields["constants"].get("emission", ()))
-        surface.shader.inputs["Emission Strength"].default_value = float(glows)
+    constants = {} if fields.get("colour_only") else fields["constants"]
+    if standalone:
+        taken = set(surface.inputs())
+        constants = constants if original is None else {}
+        if "emission" in taken and ("emission" in channels or any(constants.get("emission", ()))):
+            strength = surface.shader.inputs["Emission Strength"]
+            strength.default_value = strength.default_value or 1
+    else:
+        # A value that the artist typed in stays theirs to change.
+        taken = {"colour", *(name for name, own in fittable_inputs(surface).items() if is_fed(own))}
     wiring.wire_kernels(
-        surface, group, wiring.replaceable(surface, channels, standalone or original is None)
+        surface,
+        store.record(obj.data)["group"],
+        [name for name in channels if name in taken],
+        {name: values for name, values in constants.items() if name in taken},
     )
     return material
 

@@ -3,8 +3,9 @@
 from typing import Any
 
 import bpy
+from mathutils import Color
 
-from ..shaders import Surface, feed, is_fed, view_dependent_node
+from ..shaders import Surface, feed
 from .graph import Graph, Socket
 from .shader import LIST_LENGTH, OUTPUT_LABELS, tier_label
 
@@ -36,38 +37,32 @@ def _feeders(tree: bpy.types.NodeTree) -> set[bpy.types.Node]:
     return found
 
 
-def replace_inputs(surface: Surface, sources: dict[str, Socket]) -> None:
-    """Link the channels' sockets into the shader, and delete the nodes that only fed those inputs."""
+def wire_kernels(
+    surface: Surface,
+    group: bpy.types.NodeTree,
+    channels: list[str],
+    constants: dict[str, list[float]],
+) -> None:
+    """Feed inputs from the kernels or set them to constants, and delete the nodes that only fed
+    them.
+    """
     tree, inputs = surface.shader.id_data, surface.inputs()
     before = _feeders(tree)
-    for channel, socket in sources.items():
-        tree.links.new(socket, inputs[channel].socket)
-    for node in before - _feeders(tree):
-        if node.type != "GROUP_INPUT":
-            tree.nodes.remove(node)
-
-
-def replaceable(surface: Surface, channels: list[str], everything: bool) -> list[str]:
-    """The colour and the other channels that nodes feed; `everything` includes fixed values too."""
-    inputs = surface.inputs()
-    return [
-        name
-        for name in channels
-        if name in inputs
-        and (
-            name == "colour"
-            or everything
-            or is_fed(inputs[name])
-            and not view_dependent_node(inputs[name])
-        )
-    ]
-
-
-def wire_kernels(surface: Surface, group: bpy.types.NodeTree, channels: list[str]) -> None:
     node = _graph_beside(surface.shader).node(
         "Group", node_tree=group, name=KERNEL_NODE, label=KERNEL_NODE
     )
-    replace_inputs(surface, {name: node.outputs[OUTPUT_LABELS[name]] for name in channels})
+    for name in channels:
+        tree.links.new(node.outputs[OUTPUT_LABELS[name]], inputs[name].socket)
+    for name, values in constants.items():
+        for link in inputs[name].socket.links:
+            tree.links.remove(link)
+        is_colour = name == "emission"
+        inputs[name].socket.default_value = (
+            [*Color(values).from_srgb_to_scene_linear(), 1] if is_colour else values[0]
+        )
+    for unused in before - _feeders(tree):
+        if unused.type != "GROUP_INPUT":
+            tree.nodes.remove(unused)
 
 
 def kernel_node(surface: Surface) -> bpy.types.Node | None:

@@ -206,6 +206,15 @@ def test_several_materials_and_an_empty_slot():
     assert bpy.data.images["Other"].pixels[:] == pixels
 
 
+def test_an_input_whose_image_is_flat_becomes_a_constant():
+    plane = make_plane()
+    flat = studio.make_image("Flat", np.full((4, 4, 3), 0.2), is_data=True)
+    add_node(shader(plane).inputs["Roughness"], "TexImage", image=flat)
+    harness.convert(kernels=20)
+    assert shader(plane).inputs["Roughness"].default_value == pytest.approx(0.2, abs=1e-3)
+    assert harness.addon("actions.uv_maps").still_on_uvs(plane) == []
+
+
 def test_material_channels_move_to_the_kernels_and_normal_maps_stay():
     plane = make_plane()
     inputs = shader(plane).inputs

@@ -139,24 +139,31 @@ class Surface:
             face, entry, placed = other // 3, other % 3, self.hinge(placed, side, other)
 
     def chart(self, face, placed, radii):
-        rigid, positions = {face: placed}, dict(zip(self.vertex[face], placed, strict=True))
-        for along, across in ((radii[0], radii[1] / 100), radii):
+        rigid, positions, first = {}, {}, {}
+
+        def place(face, corners):
+            tear = 1.07 * max(abs(corners[index] - corners[index - 1]) for index in range(3))
+            kept = [
+                first.setdefault(*pair) for pair in zip(self.vertex[face], corners, strict=True)
+            ]
+            rigid[face] = corners
+            positions[face] = [
+                old if abs(old - new) < tear else new
+                for old, new in zip(kept, corners, strict=True)
+            ]
+
+        place(face, placed)
+        for along, across in ((radii[0], radii[1] / min((radii[0] / radii[1]) ** 4, 100)), radii):
             queue = list(rigid)
             for face in queue:
+                unit = [complex(own.real / along, own.imag / across) for own in positions[face]]
                 for side in range(3 * face, 3 * face + 3):
-                    tail, head = (
-                        complex(positions[own].real / along, positions[own].imag / across)
-                        for own in self.ends(side)
-                    )
-                    for other in self.beyond(side) if abs(nearest(tail, head)) < 1 else ():
+                    enters = abs(nearest(unit[side % 3], unit[(side + 1) % 3])) < 1
+                    for other in self.beyond(side) if enters else ():
                         if other // 3 not in rigid:
-                            rigid[other // 3] = self.hinge(rigid[face], side, other)
-                            positions = (
-                                dict(zip(self.vertex[other // 3], rigid[other // 3], strict=True))
-                                | positions
-                            )
+                            place(other // 3, self.hinge(rigid[face], side, other))
                             queue.append(other // 3)
-        return {face: [positions[own] for own in self.vertex[face]] for face in rigid}
+        return positions
 
     def patches(self):
         labels, count = np.full(len(self.frames), -1), 0

@@ -9,12 +9,13 @@ import shapes
 import torch
 from scipy.special import expit
 
+import hktex
 from hktex import lanes
 from hktex.fitting.density import batch_points
 from hktex.fitting.devices import Device, choose_device
 from hktex.fitting.goal import Goal
 from hktex.fitting.sampling import CellSampler
-from hktex.kernels.model import Geometry
+from hktex.kernels.model import Geometry, Kernels
 from hktex.rendering.texture import loaded
 from hktex.shading import fused, reference
 from hktex.shading.table import Coefficients
@@ -130,6 +131,24 @@ def test_local_kernels_are_continuous_across_the_edges_of_a_curved_mesh():
     values = fused.evaluate(table, sides // 3, middles[sides % 3])
     assert values.std() > 0.05
     assert values == pytest.approx(values[model.rings], abs=1e-4)
+
+
+def test_a_chart_that_wraps_a_tube_tears_and_leaves_no_streak():
+    sheet = shapes.grid(16)
+    x, turn = 12 * sheet.vertices[:, 0], 2 * np.pi * sheet.vertices[:, 1]
+    model = shapes.local_model(
+        hktex.Mesh(np.stack([x, np.cos(turn), np.sin(turn)], 1), sheet.faces)
+    )
+    mesh, face, middle = model.mesh, np.array([2 * (8 * 16 + 8)]), np.full((1, 3), 1 / 3)
+    size = np.log(2 / mesh.scale)
+    kernel = Kernels(
+        face, mesh.to_frame(face, middle), np.array([[0.0, size, size, 0.5]]), np.ones((1, 1))
+    )
+    faces, weights = shapes.points(mesh, 20_000)
+    alpha = fused.evaluate(shapes.table_of(model, kernel), faces, weights)[:, 0] - 0.5
+    far_side = mesh.positions(faces, weights)[:, 1] > 0.9
+    assert alpha.max() > 0.9
+    assert 0.01 < alpha[far_side].max() < 0.25
 
 
 def test_worth_is_the_change_that_removing_a_kernel_makes():

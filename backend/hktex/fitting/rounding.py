@@ -19,7 +19,7 @@ from hktex.shading import fused
 
 SENSITIVITY_PROBES = 12
 COLOUR_ROUNDS = 3
-RETRIES = 5
+RETRIES = 7
 # In tolerances: the error from which a rounding counts as harmful, what a kernel must save,
 # and what a typical one should.
 HARM, LEAST_WORTH, TYPICAL_WORTH = 60, 15, 150

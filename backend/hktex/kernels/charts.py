@@ -14,7 +14,10 @@ from hktex.surface.geodesics import corner, nearest_on_segment, squared
 from hktex.surface.mesh import Mesh
 
 # The first pass follows the long axis alone, so that straight lines along it stay straight.
-AXIS_THINNING = 100.0
+# A round kernel has no long axis, so the thinning grows with the aspect, up to this.
+MAX_THINNING = 100.0
+# In a face's longest side. An odd number, which no regular mesh meets exactly.
+TEAR = 1.07
 
 
 class _Surface(NamedTuple):
@@ -38,6 +41,7 @@ class _Scratch(NamedTuple):
     shift: Array
     turn: Array
     mirrored: Array
+    corners: Array  # (visits, 3) the positions that the face is given
 
 
 class Charts(NamedTuple):
@@ -61,13 +65,23 @@ def _placed(frames: Array, scratch: _Scratch, visit: int, face: int, index: int)
 
 @inlined
 def _claim(surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: int) -> None:
-    """Mark a face as visited, and give those of its vertices that have none a position."""
+    """Mark a face as visited, and choose where its corners lie.
+
+    A vertex keeps its first position, which makes heat continuous across edges. Where a chart has
+    wrapped around a tube, that would stretch a face over the whole kernel, so there it tears.
+    """
     scratch.face_owner[face] = owner
+    second, third = corner(surface.frames, face, 1), corner(surface.frames, face, 2)
+    tear = TEAR**2 * max(squared(second), squared(third), squared(third - second))
     for index in range(3):
-        vertex = surface.welded[face, index]
+        vertex, own = (
+            surface.welded[face, index],
+            _placed(surface.frames, scratch, visit, face, index),
+        )
         if scratch.vertex_owner[vertex] != owner:
-            scratch.vertex_owner[vertex] = owner
-            scratch.vertex_point[vertex] = _placed(surface.frames, scratch, visit, face, index)
+            scratch.vertex_owner[vertex], scratch.vertex_point[vertex] = owner, own
+        kept = scratch.vertex_point[vertex]
+        scratch.corners[visit, index] = kept if squared(kept - own) < tear else own
 
 
 @inlined
@@ -131,7 +145,7 @@ def _spread(
 
     Returns the queue's new length, or -1 if it is full, and the strain of the new faces.
     """
-    welded, rings, points = surface.welded, surface.rings, scratch.vertex_point
+    rings, corners = surface.rings, scratch.corners
     visit, strain, per_x, per_y = 0, 0.0, 1.0 / along, 1.0 / across
     while visit < queued:
         face = queue[visit]
@@ -140,7 +154,7 @@ def _spread(
             other = rings[side]
             while other != side:
                 if scratch.face_owner[other // 3] != owner:
-                    tail, head = points[welded[face, index]], points[welded[face, (index + 1) % 3]]
+                    tail, head = corners[visit, index], corners[visit, (index + 1) % 3]
                     if not _meets_ellipse(tail, head, per_x, per_y):
                         break
                     if queued == len(queue):
@@ -166,7 +180,7 @@ def _unfold(
     strains: Array,
 ) -> tuple[int, int]:
     """Fill `charts`. Returns the first kernel not done and the rows used."""
-    welded, points, used = surface.welded, scratch.vertex_point, 0
+    used = 0
     for kernel in range(start, stop):
         if used == len(charts.face):
             return kernel, used
@@ -175,24 +189,17 @@ def _unfold(
         scratch.turn[0], scratch.mirrored[0] = sources.axes[kernel].conjugate(), False
         scratch.shift[0] = -scratch.turn[0] * sources.points[kernel]
         _claim(surface, scratch, 0, queue[0], kernel + 1)
-        for thinning in (AXIS_THINNING, 1.0):
-            along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
-            along, across = (
-                (along, across / thinning) if along >= across else (along / thinning, across)
-            )
+        along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
+        thinning = min((max(along, across) / min(along, across)) ** 4, MAX_THINNING)
+        thin = (along, across / thinning) if along >= across else (along / thinning, across)
+        for along, across in (thin, (sources.radii[kernel, 0], sources.radii[kernel, 1])):
             queued, strain = _spread(surface, scratch, queue, queued, kernel + 1, along, across)
             if queued < 0:
                 return kernel, used
             strains[kernel] += strain
-        for row in range(used, used + queued):
-            face, charts.kernel[row] = charts.face[row], kernel
-            _record(
-                charts,
-                row,
-                points[welded[face, 0]],
-                points[welded[face, 1]],
-                points[welded[face, 2]],
-            )
+        for visit in range(queued):
+            charts.kernel[used + visit], placed = kernel, scratch.corners[visit]
+            _record(charts, used + visit, placed[0], placed[1], placed[2])
         used += queued
     return stop, used
 
@@ -225,6 +232,7 @@ def unfold(
                 np.empty(face_count, complex),
                 np.empty(face_count, complex),
                 np.empty(face_count, bool),
+                np.empty((face_count, 3), complex),
             )
             charts = Charts(
                 np.empty(rows, np.int32), np.empty(rows, np.int32), np.empty((rows, 6), np.float32)

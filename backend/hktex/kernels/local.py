@@ -117,7 +117,7 @@ class LocalModel(KernelModel):
     def shape_codes(self, shapes: Array, precision: Array) -> Array:
         scales = np.round(shapes[:, [LOG_ALONG, LOG_ACROSS]] / (SCALE_UNIT * precision[:, None]))
         # Naming the longer axis "along" saves a bit per kernel.
-        angles = shapes[:, ANGLE] + np.pi / 2 * (scales[:, 0] < scales[:, 1])
+        angles = shapes[:, ANGLE] + np.pi / 2 * (shapes[:, LOG_ALONG] < shapes[:, LOG_ACROSS])
         angles = (angles + np.pi / 2) % np.pi - np.pi / 2
         aspect = np.abs(scales[:, 0] - scales[:, 1])
         angle_step = precision * _angle_unit(aspect * SCALE_UNIT * precision)

@@ -1,0 +1,19 @@
+"""A .blend converted by the first release in Blender 4.2. Never regenerate it."""
+
+import bpy
+import harness
+import numpy as np
+
+GOLDEN = harness.ROOT / "tests" / "golden"
+
+
+def test_version_1_blend_renders_rebuilds_and_reverts():
+    bpy.ops.wm.open_mainfile(filepath=str(GOLDEN / "vase.blend"))
+    vase, stored = bpy.data.objects["Vase"], np.load(GOLDEN / "vase.npz")
+    expected = stored["mask"], stored["values"]
+    assert harness.agreement(vase, "CYCLES", 48, expected) > 50
+    bpy.ops.hktex.rebuild_preview()
+    assert harness.agreement(vase, "CYCLES", 48, expected) > 50
+    bpy.ops.hktex.revert()
+    assert harness.image_node(vase).image.name == "Pattern"
+    assert "hktex" not in vase.data

@@ -1,0 +1,23 @@
+"""Files written by the first release. They must open to these values for ever: never regenerate
+them.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hktex
+
+GOLDEN = Path(__file__).resolve().parents[1] / "golden"
+
+
+@pytest.mark.parametrize(("model", "tolerance"), [("local", 1e-4), ("spectral", 2e-3)])
+def test_version_1_files_open_to_the_same_values(model, tolerance):
+    """The mesh has flipped faces, a fin, a thin tube, a degenerate face and three components."""
+    texture, expected = hktex.load(GOLDEN / f"{model}.hktex"), np.load(GOLDEN / f"{model}.npz")
+    assert texture.model == model
+    assert texture.channels == (("colour", 3), ("alpha", 1), ("roughness", 1))
+    assert texture.header.constants == {"metallic": [0.25]}
+    values = texture.sample_all(expected["faces"], expected["barycentrics"])
+    assert values == pytest.approx(expected["values"], abs=tolerance)
