@@ -10,7 +10,9 @@ import sys
 import tempfile
 import tomllib
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import IO
 
 ROOT = Path(__file__).resolve().parent
 PINS = ROOT / "hktex_addon" / "runner" / "pins.txt"
@@ -27,8 +29,8 @@ PLATFORMS = {
 }
 
 
-def run(*command: str | Path, **environment: str) -> None:
-    code = subprocess.run(command, cwd=ROOT, env={**os.environ, **environment}).returncode
+def run(*command: str | Path) -> None:
+    code = subprocess.run(command, cwd=ROOT).returncode
     if code:
         sys.exit(f"dev.py: {' '.join(map(str, command))} failed with code {code}")
 
@@ -88,21 +90,26 @@ def blenders(wanted: list[str] | None) -> list[str]:
     return found
 
 
-def in_bpy(version: str, extension: Path, *arguments: str | Path) -> None:
-    """Run Python with Blender as a module, which needs an environment apart from the backend's."""
+def bpy_python(version: str) -> Path:
+    """Python with Blender as a module, which needs an environment apart from the backend's."""
     base = find_python(BPY[version])
     assert base is not None
-    python = environment(
+    return environment(
         ROOT / ".venv-bpy" / version, base, [f"bpy=={version}.*", "numpy", "pytest"], []
     )
+
+
+def with_addon(extension: Path, *command: str | Path, output: IO[bytes] | None = None) -> int:
+    """Run a command that installs the zip, with scratch preferences. Returns its exit code."""
     with tempfile.TemporaryDirectory(prefix="hktex-blender-") as scratch:
-        run(
-            python,
-            *arguments,
-            HKTEX_PYTHON=str(backend()),
-            HKTEX_ZIP=str(extension),
-            BLENDER_USER_RESOURCES=scratch,
-        )
+        names = {
+            "HKTEX_PYTHON": str(backend()),
+            "HKTEX_ZIP": str(extension),
+            "BLENDER_USER_RESOURCES": scratch,
+        }
+        return subprocess.run(
+            command, cwd=ROOT, env={**os.environ, **names}, stdout=output, stderr=output
+        ).returncode
 
 
 def download(platform: str, python: str, folder: Path) -> None:
@@ -161,11 +168,28 @@ def test(suites: list[str], versions: list[str] | None, words: list[str]) -> Non
     extension = package()
     # Compiling once up front keeps it out of the subprocesses that the tests start.
     run(backend(), "-m", "hktex", "doctor", "--compile")
-    if own := [f"tests/{suite}" for suite in suites if suite != "addon"]:
-        run(backend(), "-m", "pytest", *own, *words, HKTEX_ZIP=str(extension))
+    runs = {suite: (backend(), suite) for suite in suites if suite != "addon"}
     for version in blenders(versions) if "addon" in suites else ():
-        print(f"Add-on tests on bpy {version}", flush=True)
-        in_bpy(version, extension, "-m", "pytest", "tests/addon", *words)
+        runs[f"add-on on bpy {version}"] = bpy_python(version), "addon"
+
+    def passes(name: str) -> bool:
+        python, suite = runs[name]
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryDirectory() as scratch:
+            options = [f"--basetemp={scratch}/t", "-p", "no:cacheprovider", *words]
+            code = with_addon(
+                extension, python, "-m", "pytest", f"tests/{suite}", *options, output=output
+            )
+            output.seek(0)
+            print(f"\n{name}\n{output.read().decode(errors='replace')}", flush=True)
+        return code == 0
+
+    print(f"Testing, two at a time: {', '.join(runs)}", flush=True)
+    with ThreadPoolExecutor(2) as pool:
+        failed = [
+            name for name, passed in zip(runs, pool.map(passes, runs), strict=True) if not passed
+        ]
+    if failed:
+        sys.exit(f"dev.py: failed: {', '.join(failed)}")
 
 
 def main() -> None:
@@ -209,9 +233,11 @@ def main() -> None:
     elif arguments.command == "test":
         test(arguments.suite, arguments.bpy, rest)
     elif arguments.command == "demo":
-        in_bpy(blenders(None)[0], package(), "examples/demo.py", ROOT / "out")
+        sys.exit(
+            with_addon(package(), bpy_python(blenders(None)[0]), "examples/demo.py", ROOT / "out")
+        )
     elif arguments.command == "blender":
-        in_bpy(blenders(arguments.bpy)[0], package(), *rest)
+        sys.exit(with_addon(package(), bpy_python(blenders(arguments.bpy)[0]), *rest))
 
 
 if __name__ == "__main__":

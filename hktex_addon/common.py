@@ -44,6 +44,8 @@ def scratch_data() -> Iterator[list[bpy.types.ID]]:
 
 def select_only(obj: bpy.types.Object) -> None:
     layer = bpy.context.view_layer
+    # Until it is updated, a layer still lists objects that were just deleted.
+    layer.update()
     for other in list(layer.objects.selected):
         other.select_set(False)
     obj.select_set(True)

@@ -1,6 +1,6 @@
 """Array aliases, and the few helpers that let one formula serve numpy and torch."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,23 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 # A numpy array on the CPU path, a torch tensor on the GPU path.
 DeviceArray = Any
+
+
+class Rows:
+    """For dataclasses of equally long arrays: count, select and join their rows."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, other: Self) -> Self:
+        return self.joined([self, other])
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def namespace(array: DeviceArray) -> Any:

@@ -15,7 +15,7 @@ from .jobs import job_folder
 from .process import Task, run
 
 # Megabytes, rounded up from the wheels that the pins resolve to.
-DOWNLOAD_MB = {"CPU": 250, "CUDA": 3500}
+DOWNLOAD_MB = {"CPU": 220, "CUDA": 3500}
 
 
 def log_file() -> Path:

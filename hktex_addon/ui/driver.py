@@ -22,6 +22,7 @@ class Status:
     process: Process | None = None
     message: str = ""
     failed: bool = False
+    survives_undo: bool = False
 
     def stop(self, reason: str) -> None:
         """Cancel the running task, if there is one."""
@@ -39,10 +40,12 @@ status = Status()
 
 
 def redraw() -> None:
+    """Redraw the panels alone: a whole viewport would render again at every tick."""
     for window in bpy.context.window_manager.windows:
         for area in window.screen.areas:
-            if area.type in ("VIEW_3D", "PREFERENCES"):
-                area.tag_redraw()
+            for region in area.regions:
+                if (area.type, region.type) in (("VIEW_3D", "UI"), ("PREFERENCES", "WINDOW")):
+                    region.tag_redraw()
 
 
 def finish(task: Task[list[str]]) -> list[str]:
@@ -106,6 +109,8 @@ class Job(Guarded):
     """
 
     options: Any
+    # True for work that has nothing to do with the scene.
+    survives_undo = False
 
     def task(self, context: bpy.types.Context) -> Task[list[str]]:
         raise NotImplementedError
@@ -120,6 +125,7 @@ class Job(Guarded):
         if bpy.app.background or context.window is None or not self.options.is_invoke:
             return super().execute(context)
         self._task = status.task = self.task(context)
+        status.survives_undo = self.survives_undo
         outcome = self._advance()
         if outcome is None:
             self._timer = context.window_manager.event_timer_add(

@@ -198,6 +198,7 @@ class InstallBackend(Job, Operator):
     """Build the backend's private Python environment, or build it afresh to repair it"""
 
     bl_idname, bl_label, bl_options = "hktex.install_backend", "Install Backend", set[str]()
+    survives_undo = True
     __annotations__ = {
         "packages": EnumProperty(
             name="Packages", description="What to install", items=PACKAGES, options={"SKIP_SAVE"}

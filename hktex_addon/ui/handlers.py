@@ -32,7 +32,7 @@ def _on_update(scene: bpy.types.Scene, depsgraph: bpy.types.Depsgraph) -> None:
 @persistent
 def _before_undo(*_: Any) -> None:
     _topology.clear()
-    if status.process is None or status.process.label != "Backend":
+    if not status.survives_undo:
         status.stop("The job was cancelled by Undo or Redo.")
 
 

@@ -5,11 +5,13 @@ import json
 import numpy as np
 import pytest
 import shapes
+import trimesh
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import hktex
 from hktex import multiview
+from hktex.cli.main import main
 from hktex.colour import to_linear, to_srgb
 from hktex.fitting.source import Layer, SourceModel
 from hktex.kernels.model import COLOUR
@@ -261,6 +263,29 @@ def test_unlit_photographs_with_masks_and_an_unseen_side(source, photographs):
     assert 0.1 < texture.report.unseen_share < 0.5
     assert "No camera sees" in texture.report.notes[0]
     assert np.ptp(got[height < -0.6], axis=0).max() > 0.2
+
+
+def test_the_command_runs_the_papers_recipe_on_photographs(source, photographs, capsys):
+    trimesh.Trimesh(source.mesh.vertices, source.mesh.faces, process=False).export(
+        photographs / "scan.ply"
+    )
+    words = [
+        "fit-views",
+        photographs / "scan.ply",
+        "--cameras",
+        photographs,
+        "--masks",
+        photographs / "masks",
+    ]
+    words += ["--light", "unlit", "--preset", "paper", "--kernels", "600", "--json"]
+    words += [
+        f"--set={own}"
+        for own in ("view_steps=100", "modes=32", "pool_size=20000", "rounding_steps=3")
+    ]
+    assert main(list(map(str, words))) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["model"] == "spectral"
+    assert report["view_psnr"] > 17
 
 
 def test_bad_views_are_named_before_fitting(source, photographs):

@@ -164,28 +164,35 @@ class Rounder:
             colours=np.where(self._fixed[:, None], fitter.kernels.colours, values[:, COLOUR]),
         )
         moves = rotate(values[:, OFFSET], model.step_axes(charted.shapes))
-        before, batch = probe(fitter, 24)
+        before, batch = probe(fitter, 48)
         batch = batch._replace(
             targets=np.ascontiguousarray(fused.evaluate(before, *batch_points(batch)).T)
         )
+        attempts = []
         for attempt in range(RETRIES):
             exact = replace(charted, points=charted.points + moves)
             rounded = self._codes(exact, levels)
             if sources:
-                fitter.assign(replace(codes.decode_kernels(model, rounded), colours=exact.colours))
+                kernels = replace(codes.decode_kernels(model, rounded), colours=exact.colours)
             else:
                 shapes = model.coded_shapes(rounded.shapes, codes.precision_of(rounded.levels))
-                fitter.assign(
-                    replace(exact, shapes=np.where(self._fixed[:, None], exact.shapes, shapes))
+                kernels = replace(
+                    exact, shapes=np.where(self._fixed[:, None], exact.shapes, shapes)
                 )
+            fitter.assign(kernels)
             fitter.rebuild()
             harm = fused.usage(fitter.host_table(), batch).blame / (HARM * self._tolerance)
+            attempts.append((harm.sum(), rounded, kernels))
             # Slight harm that two finer levels have not cured is a neighbour's doing.
             harmful = harm > (1 if attempt < 2 else 10)
             if not harmful.any():
                 break
             moves[harm > 4] = 0
             levels = np.minimum(levels + harmful + (harm > 10), MAX_LEVEL)
+        _, rounded, best = min(attempts, key=lambda own: own[0])
+        if best is not kernels:
+            fitter.assign(best)
+            fitter.rebuild()
         return rounded
 
     def _round_colours(self, rounded: KernelCodes, rows: Array) -> None:

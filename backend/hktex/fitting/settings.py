@@ -58,7 +58,7 @@ class Settings:
     cut_contrast: float = 0.1
     rounding_share: float = 0.12
     rounding_steps: int = 20
-    max_strain: float = 0.3
+    max_strain: float = 0.1
     strain_tolerance: float = 20.0
     material_weight: float = 0.25
     kernel_bytes: float = 5.8

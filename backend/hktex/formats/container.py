@@ -113,6 +113,8 @@ def _parse_header(data: bytes) -> Header:
     channels = tuple((name, width) for name, width in fields["channels"])
     header = Header(**{**fields, "channels": channels})
     names, widths = zip(*channels, strict=True)
+    if type(header.kernels) is not int:
+        raise ValueError("the kernel count is not a whole number")
     if not all(
         type(count) is int and count > 0
         for count in (*widths, header.mesh["faces"], header.kernels + 1)

@@ -1,10 +1,10 @@
 """A texture as the integers that its file holds, and the way back to kernels."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from hktex.arrays import Array, rotate
+from hktex.arrays import Array, Rows, rotate
 from hktex.kernels.model import KernelModel, Kernels
 from hktex.surface.geodesics import exponential_map
 from hktex.surface.mesh import Mesh
@@ -16,7 +16,7 @@ OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [-1, 2, -1]]) / np.sqrt([[3], [2], [
 
 
 @dataclass(frozen=True)
-class KernelCodes:
+class KernelCodes(Rows):
     """Per kernel, integers. Each level halves the step of the codes that follow it."""
 
     faces: Array
@@ -25,16 +25,6 @@ class KernelCodes:
     offsets: Array  # (K, 2) from the face's centroid, along the kernel's step axes
     colour_levels: Array
     colours: Array  # (K, C)
-
-    def __len__(self) -> int:
-        return len(self.faces)
-
-    def __getitem__(self, rows: Array) -> "KernelCodes":
-        return KernelCodes(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __add__(self, other: "KernelCodes") -> "KernelCodes":
-        names = [field.name for field in fields(self)]
-        return KernelCodes(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
 
 @dataclass(frozen=True)

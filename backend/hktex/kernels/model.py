@@ -1,12 +1,12 @@
 """What every kernel model provides to fitting, shading and the file."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray
+from hktex.arrays import Array, DeviceArray, Rows
 from hktex.surface.geodesics import Walk
 from hktex.surface.mesh import Mesh
 
@@ -17,7 +17,7 @@ WARP, SHARPNESS, THRESHOLD = slice(0, 6), 6, 7
 
 
 @dataclass(frozen=True)
-class Kernels:
+class Kernels(Rows):
     """K heat sources: (K,) faces, (K, 2) points in their frames, (K, 4) shapes, (K, C) colours.
 
     The first shape column is an angle; the model says what the others mean.
@@ -27,16 +27,6 @@ class Kernels:
     points: Array
     shapes: Array
     colours: Array
-
-    def __len__(self) -> int:
-        return len(self.faces)
-
-    def __getitem__(self, rows: Array) -> "Kernels":
-        return Kernels(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __add__(self, other: "Kernels") -> "Kernels":
-        names = [field.name for field in fields(self)]
-        return Kernels(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
     @staticmethod
     def none(channels: int) -> "Kernels":

@@ -6,7 +6,7 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from hktex.arrays import Array
+from hktex.arrays import Array, Rows
 from hktex.rendering.cameras import Camera
 from hktex.rendering.variant import mitsuba, vectors
 
@@ -16,7 +16,7 @@ FILTER_SIGMA = 0.4
 
 
 @dataclass(frozen=True)
-class PixelRays:
+class PixelRays(Rows):
     """(n, 3) rays through pixel centres, and how their directions change for a step right or down."""
 
     origins: Array
@@ -30,15 +30,6 @@ class PixelRays:
         steps = (camera.directions(pixels + step) - directions for step in ([1, 0], [0, 1]))
         parts = np.broadcast_to(camera.position, directions.shape), directions, *steps
         return PixelRays(*(np.nan_to_num(part).astype(np.float32) for part in parts))
-
-    @staticmethod
-    def joined(parts: list["PixelRays"]) -> "PixelRays":
-        return PixelRays(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
-
-    def __getitem__(self, rows: Any) -> "PixelRays":
-        return PixelRays(*(part[rows] for part in vars(self).values()))
 
     def jittered(self, samples: int, seed: int) -> Any:
         """Mitsuba rays, `samples` in a row for each pixel, spread over its footprint."""
