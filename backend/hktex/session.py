@@ -27,7 +27,7 @@ from hktex.shading.table import CELL_SIZE, spacing_of
 from hktex.surface.grid import cell_centres, make_grid
 from hktex.texture import PROBES, Texture, decode, encode, probe_values
 
-# In kernel spacings from the paint: the sources that a retouch may change, and what it watches.
+# In kernel spacings from the paint: where a retouch may change and add kernels, and what it watches.
 RETOUCH_FREE, RETOUCH_WATCHED = 0.6, 6.0
 RETOUCH_SCALE, RETOUCH_STEPS = 0.6, 300
 # Kernels added for each cube, one spacing wide, that has paint in it.
@@ -154,5 +154,6 @@ class Session:
         fitter.adopt(kernels, small & within(source_places(fitter), RETOUCH_FREE))
         fitter.bases_free = False
         centres = mesh.positions(*cell_centres(fitter.grid, sampler.cells)) / mesh.scale
+        fitter.nursery = within(centres, RETOUCH_FREE)
         sampler.restrict(within(centres, RETOUCH_WATCHED))
         return near._finish(fitter, texture.ground, texture.codes, report)

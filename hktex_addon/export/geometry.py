@@ -8,6 +8,8 @@ import numpy as np
 
 from ..common import Array, Refusal, read, scratch_data, select_only
 
+ISLAND_GAP = 8
+
 
 class Triangles(NamedTuple):
     vertices: Array
@@ -66,6 +68,9 @@ def add_uv_layer(mesh: bpy.types.Mesh, name: str, uvs: Array) -> str:
 
 def unwrapped(mesh: bpy.types.Mesh, resolution: int) -> Array:
     """(L, 2) new UVs without overlaps, from Smart UV Project on a copy."""
+    # Paint bleeds past an island, and must not reach the next. Very many islands leave no room for
+    # that.
+    margin = min(ISLAND_GAP / resolution, 0.3 / max(len(mesh.polygons), 1) ** 0.5, 0.05)
     layer = bpy.context.view_layer
     active, selected = layer.objects.active, list(layer.objects.selected)
     with scratch_data() as made:
@@ -81,7 +86,9 @@ def unwrapped(mesh: bpy.types.Mesh, resolution: int) -> Array:
                 bpy.ops.object.mode_set(mode="EDIT")
                 bpy.ops.mesh.reveal()
                 bpy.ops.mesh.select_all(action="SELECT")
-                bpy.ops.uv.smart_project(island_margin=3 / resolution, correct_aspect=False)
+                bpy.ops.uv.smart_project(
+                    margin_method="FRACTION", island_margin=margin, correct_aspect=False
+                )
                 bpy.ops.object.mode_set(mode="OBJECT")
             return corner_uvs(copy.uv_layers[0])
         finally:

@@ -34,7 +34,7 @@ def batch_points(batch: Batch) -> tuple[Array, Array]:
     return np.repeat(batch.faces, WIDTH), np.stack([1 - second - third, second, third], 1)
 
 
-def residuals(table: Table, batch: Batch) -> Residuals:
+def residuals(table: Table, batch: Batch, nursery: Array) -> Residuals:
     faces, barycentrics = batch_points(batch)
     coverage = np.empty(len(faces), np.float32)
     values = fused.evaluate(table, faces, barycentrics, coverage)
@@ -48,7 +48,9 @@ def residuals(table: Table, batch: Batch) -> Residuals:
         coverage[worst, None],
     )
     colours = (blend + gaps.T[worst]) * (coverage + 1) - blend * np.maximum(coverage, 1)
-    return Residuals(batch.faces, barycentrics[worst], errors @ np.ones(WIDTH), colours)
+    return Residuals(
+        batch.faces, barycentrics[worst], errors @ np.ones(WIDTH) * nursery[batch.cells], colours
+    )
 
 
 def probe(fitter: Fitter, points_per_kernel: int = PROBE_POINTS_PER_KERNEL) -> tuple[Table, Batch]:
@@ -143,5 +145,5 @@ class WorthControl:
         if settings.densify:
             rounds_left = max(sum(later >= step for later in self._growth), 1)
             count = (settings.kernels - len(fitter)) // rounds_left + int((~keep).sum())
-            added = new_kernels(fitter, residuals(table, batch), count, self._rng)
+            added = new_kernels(fitter, residuals(table, batch, fitter.nursery), count, self._rng)
         fitter.exchange(keep, added)

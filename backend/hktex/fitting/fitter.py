@@ -47,6 +47,8 @@ class Fitter:
         self.free = np.ones((0, 6 + bases.shape[1]), bool)
         self.origin = np.zeros(0, np.int64)
         self.bases_free = True
+        # The cells in which new kernels may be placed.
+        self.nursery = np.ones(grid.first[-1], bool)
         self._factor = 1.0
         self.rebuild()
 

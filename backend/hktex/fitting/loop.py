@@ -21,7 +21,7 @@ def _place_first_kernels(fitter: Fitter, rng: np.random.Generator) -> None:
     if count > 0:
         by_error = settings.initialisation == "error"
         added = (
-            new_kernels(fitter, residuals(*probe(fitter)), count, rng)
+            new_kernels(fitter, residuals(*probe(fitter), fitter.nursery), count, rng)
             if by_error
             else initial_kernels(fitter, count, rng)
         )
