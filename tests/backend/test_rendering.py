@@ -265,27 +265,30 @@ def test_unlit_photographs_with_masks_and_an_unseen_side(source, photographs):
     assert np.ptp(got[height < -0.6], axis=0).max() > 0.2
 
 
-def test_the_command_runs_the_papers_recipe_on_photographs(source, photographs, capsys):
-    trimesh.Trimesh(source.mesh.vertices, source.mesh.faces, process=False).export(
-        photographs / "scan.ply"
-    )
-    words = [
-        "fit-views",
-        photographs / "scan.ply",
-        "--cameras",
-        photographs,
-        "--masks",
-        photographs / "masks",
-    ]
-    words += ["--light", "unlit", "--preset", "paper", "--kernels", "600", "--json"]
-    words += [
-        f"--set={own}"
-        for own in ("view_steps=100", "modes=32", "pool_size=20000", "rounding_steps=3")
-    ]
+def test_the_command_fits_a_bare_mesh_to_photographs(source, photographs, capsys):
+    bare = trimesh.Trimesh(source.mesh.vertices, source.mesh.faces, process=False)
+    bare.export(photographs / "scan.ply")
+    words = ["fit-views", photographs / "scan.ply", "--cameras", photographs, "--light", "unlit"]
+    words += ["--masks", photographs / "masks", "--kernels", "200", "--json"]
+    words += [f"--set={name}={value}" for name, value in FEW.items()]
     assert main(list(map(str, words))) == 0
-    report = json.loads(capsys.readouterr().out)
-    assert report["model"] == "spectral"
-    assert report["view_psnr"] > 17
+    assert json.loads(capsys.readouterr().out)["view_psnr"] > 30
+
+
+def test_the_papers_recipe_for_views_descends_from_random_colours(source, photographs):
+    views, figures = hktex.read_views(photographs, masks=photographs / "masks"), []
+
+    def watch(progress):
+        if progress.psnr is not None:
+            figures.append(progress.psnr)
+        if len(figures) == 7:
+            raise StopIteration
+
+    few = {"view_steps": 80, "modes": 32, "pool_size": 1000}
+    options = {"kernels": 600, "model": "spectral", "preset": "paper", "settings": few}
+    with pytest.raises(StopIteration):
+        hktex.fit_views(source.mesh, views, None, progress=watch, **options)
+    assert figures[-1] > figures[0] + 1
 
 
 def test_bad_views_are_named_before_fitting(source, photographs):
