@@ -4,6 +4,7 @@ Results collect in a JSON file, so a run can be stopped, resumed and done in par
 """
 
 import json
+import re
 import sys
 import time
 from pathlib import Path
@@ -25,7 +26,9 @@ def fit_in_child(path: str, model: str, preset: str, size: str, output: str) -> 
         source.mesh, source.sampler(), model=model, preset=preset, max_bytes=int(size), up=source.up
     )
     texture.save(output)
-    print(json.dumps(texture.summary()))
+    # The usual figure would include the memory of the parent, which has torch loaded.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    print(json.dumps({**texture.summary(), "memory": int(peak[1]) / 1e3}))
 
 
 def kernel_figures(path: Path, source, model: str, preset: str, size: int, folder: Path) -> dict:
@@ -33,9 +36,7 @@ def kernel_figures(path: Path, source, model: str, preset: str, size: int, folde
     from hktex.rendering.cameras import five_views
 
     output, light = folder / "texture.hktex", np.full((1, 1, 3), 0.8, np.float32)
-    report, _, megabytes = suite.measured_process(
-        __file__, "--child", path, model, preset, size, output
-    )
+    report, _, _ = suite.measured_process(__file__, "--child", path, model, preset, size, output)
     started = time.perf_counter()
     texture = hktex.load(output, hktex.Mesh(source.mesh.vertices, source.mesh.faces))
     scene = pictures.kernel_scene(texture, light)
@@ -48,7 +49,7 @@ def kernel_figures(path: Path, source, model: str, preset: str, size: int, folde
     return {
         "surface": report["psnr"],
         "fit": report["seconds"],
-        "memory": megabytes,
+        "memory": report["memory"],
         "open": opening,
         "render": rendering,
         **views,
