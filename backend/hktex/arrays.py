@@ -55,6 +55,12 @@ def rotate(vectors: Array, angles: Array) -> Array:
     return np.stack([cos * x - sin * y, sin * x + cos * y], 1)
 
 
+def index_hashes(count: int, first: int) -> Array:
+    """32-bit hashes of `count` integers from `first` on. Stored files depend on these exact values."""
+    mixed = (np.arange(count, dtype=np.uint32) + np.uint32(first)) * np.uint32(0x9E3779B1)
+    return (mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA77)
+
+
 def run_starts(sorted_keys: Array) -> Array:
     """Mark the first element of each run of equal keys."""
     starts = np.ones(len(sorted_keys), bool)

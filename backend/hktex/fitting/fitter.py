@@ -1,5 +1,7 @@
 """The state of a fit, and one step of it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from hktex.arrays import Array, namespace, rotate, to_host
@@ -13,7 +15,7 @@ from hktex.shading.binning import bin_footprints
 from hktex.shading.ranking import limited
 from hktex.shading.table import Coefficients, Table, spacing_of
 from hktex.surface.geodesics import exponential_map
-from hktex.surface.grid import Grid, describe_cells
+from hktex.surface.grid import Cells, Grid, describe_cells
 
 # Supports are listed this much larger than they are, to stay valid until the next rebuild.
 LIST_MARGIN = 1.12
@@ -51,6 +53,10 @@ class Fitter:
         self.nursery = np.ones(grid.first[-1], bool)
         self._factor = 1.0
         self.rebuild()
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return describe_cells(self.model.mesh, self.grid)
 
     def __len__(self) -> int:
         return len(self.kernels)
@@ -114,9 +120,7 @@ class Fitter:
             self.grid, self.footprints.kernel, self.footprints.face, geometry, LIST_MARGIN
         )
         if model.blend_limit is not None:
-            self.lists = limited(
-                self.host_table(), describe_cells(model.mesh, self.grid), model.blend_limit
-            ).lists
+            self.lists = limited(self.host_table(), self._cells, model.blend_limit).lists
         self._set_limits()
 
     def freeze(self, rows: Array | slice, columns: slice) -> None:

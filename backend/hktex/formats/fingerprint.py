@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hktex.arrays import index_hashes
 from hktex.errors import HKTexError
 from hktex.surface.mesh import Mesh
 
@@ -15,8 +16,7 @@ SHAPE_TOLERANCE = 2e-3
 
 def fingerprint(mesh: Mesh) -> dict[str, Any]:
     lengths = mesh.side_lengths.ravel()
-    mixed = (np.arange(len(lengths), dtype=np.uint32) + np.uint32(1)) * np.uint32(0x9E3779B1)
-    mixed = (mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA77)
+    mixed = index_hashes(len(lengths), 1)
     signed = [
         np.where(mixed >> np.uint32(31 - bit) & np.uint32(1), lengths, -lengths)
         for bit in range(SHAPE_SUMS)

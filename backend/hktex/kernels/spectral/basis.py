@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from hktex.arrays import Array
+from hktex.arrays import Array, index_hashes
 from hktex.errors import HKTexError
 from hktex.kernels.spectral import operators
 from hktex.progress import Reporter
@@ -73,9 +73,7 @@ def check_plan(plan: Plan, solving: bool) -> None:
 
 def _noise(count: int, stream: int) -> Array:
     """Numbers in -1..1 that no library's version can change."""
-    mixed = (np.arange(count, dtype=np.uint32) + np.uint32(stream)) * np.uint32(0x9E3779B1)
-    mixed = (mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA77)
-    return mixed / 2.0**31 - 1
+    return index_hashes(count, stream) / 2.0**31 - 1
 
 
 def eigenpairs(stiffness: sparse.csr_array, masses: Array, count: int) -> tuple[Array, Array]:
