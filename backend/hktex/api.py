@@ -15,6 +15,7 @@ from hktex.errors import HKTexError
 from hktex.fitting.devices import choose_device, memory_errors
 from hktex.fitting.goal import ColourFunction, Goal, checked_values
 from hktex.fitting.settings import Settings, make_settings
+from hktex.fitting.sharing import choose_repeats, still_hold
 from hktex.fitting.source import SourceModel
 from hktex.formats.container import Header, pack_mesh
 from hktex.formats.fingerprint import fingerprint
@@ -24,6 +25,7 @@ from hktex.search import reach_psnr
 from hktex.session import Session
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
+from hktex.unsharing import unshared
 
 Callback = Callable[[Progress], object] | None
 # The search for a PSNR stops here, unless a kernel count says otherwise.
@@ -138,8 +140,16 @@ def fit(
     goal = replace(goal, material_weight=chosen.material_weight)
     header = Header(model, 0, goal.channels, fingerprint(mesh), constants=constants or {}, up=up)
     spend = kernels is None and target_psnr is None
+    repeats = choose_repeats(goal, model, chosen)
     session = Session(
-        goal, header, chosen, choose_device(device), random_numbers(seed), max_bytes, spend
+        goal.on_core(repeats),
+        repeats,
+        header,
+        chosen,
+        choose_device(device),
+        random_numbers(seed),
+        max_bytes,
+        spend,
     )
 
     def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
@@ -206,19 +216,43 @@ def refit(
     With `painted`, the faces and barycentrics of points that cover the change, only kernels near
     those points change. `kernels` raises the count.
     """
-    started, report, model = time.perf_counter(), Reporter(progress), texture.kernel_model
+    started, report, copies = time.perf_counter(), Reporter(progress), len(texture.repeats.copies)
     goal = _make_goal(texture.mesh, colour, texture.channels, importance)
     chosen = choose_settings(texture.model, preset, kernels, None, goal.width, None)
+    points = None if painted is None else texture.mesh.checked_points(*painted)
+    if points is not None:
+        texture = unshared(texture, points[0])
     goal = replace(goal, material_weight=chosen.material_weight)
-    count = max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500))
-    chosen = replace(chosen, kernels=count, steps=int(chosen.steps * REFIT_STEP_SHARE))
-    session = Session(goal, texture.header, chosen, choose_device(device), random_numbers(seed))
+    chosen = replace(
+        chosen, kernels=max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500))
+    )
+    goes_on = points is not None or still_hold(texture.repeats, goal)
+    if goes_on:
+        chosen = replace(chosen, steps=int(chosen.steps * REFIT_STEP_SHARE))
+    repeats = texture.repeats if goes_on else choose_repeats(goal, texture.model, chosen)
+    session = Session(
+        goal.on_core(repeats),
+        repeats,
+        texture.header,
+        chosen,
+        choose_device(device),
+        random_numbers(seed),
+    )
     with memory_errors():
-        if painted is None:
+        if points is not None:
+            result = session.retouched(texture, *points, report)
+        elif goes_on:
+            model = texture.kernel_model
             result = session.continued(
                 model, texture.ground, decode_kernels(model, texture.codes), report
             )
         else:
-            result = session.retouched(texture, *texture.mesh.checked_points(*painted), report)
+            result = session.fresh(report)
+    _reported(result, goal, session, started)
+    if points is not None and len(repeats.copies) < copies:
+        result.report.notes.append(
+            "The painted part shared its kernels with a copy of itself. It now has its own, "
+            "so the file is larger."
+        )
     report("Done", 1)
-    return _reported(result, goal, session, started)
+    return result

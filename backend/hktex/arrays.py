@@ -68,6 +68,15 @@ def run_starts(sorted_keys: Array) -> Array:
     return starts
 
 
+def row_numbers(columns: list[Array]) -> Array:
+    """Number the rows of these integer columns from 0, giving equal rows the same number."""
+    order = np.lexsort(columns)
+    starts = np.logical_or.reduce([run_starts(column[order]) for column in columns])
+    numbers = np.empty(len(order), np.int64)
+    numbers[order] = np.cumsum(starts) - 1
+    return numbers
+
+
 def ragged_range(counts: Array) -> tuple[Array, Array]:
     """For counts (2, 3), return owners (0, 0, 1, 1, 1) and ranks (0, 1, 0, 1, 2)."""
     owners = np.repeat(np.arange(len(counts)), counts)

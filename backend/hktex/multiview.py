@@ -38,6 +38,7 @@ from hktex.shading import fused
 from hktex.shading.table import spacing_of
 from hktex.surface.grid import locate
 from hktex.surface.mesh import Mesh
+from hktex.surface.repeats import Repeats
 from hktex.texture import Report, Texture
 
 CHANNELS = (("colour", 3),)
@@ -99,9 +100,9 @@ def _pixel_psnr(
     texture: Texture, stage: Stage, pixels: Pixels, hdr: bool, rng: np.random.Generator
 ) -> float:
     chosen = rng.permutation(len(pixels.faces))[:4096]
-    got = Scene(stage, kernel_lookup(loaded(texture.table), slice(0, 3), srgb=True)).pixels(
-        pixels.rays[chosen], 512, 0
-    )
+    got = Scene(
+        stage, kernel_lookup(loaded(texture.table, texture.repeats), slice(0, 3), srgb=True)
+    ).pixels(pixels.rays[chosen], 512, 0)
     return psnr(
         float(
             ((gamma_space(got, not hdr) - gamma_space(pixels.colours[chosen], not hdr)) ** 2).mean()
@@ -158,6 +159,7 @@ def fit_views(
         header = Header(model, 0, CHANNELS, fingerprint(mesh), up=up)
         session = Session(
             Goal(mesh, estimate, CHANNELS),
+            Repeats.none(mesh),
             header,
             chosen,
             processor,

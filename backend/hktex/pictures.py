@@ -41,7 +41,7 @@ def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | Non
 
 def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) -> Scene:
     """Without a light, the scene shows the albedo."""
-    table = loaded(texture.table)
+    table = loaded(texture.table, texture.repeats)
     return _scene(
         texture,
         lambda name: kernel_lookup(table, texture.columns(name), name in SRGB_GROUPS, outlines),

@@ -25,6 +25,7 @@ from hktex.kernels.registry import make_model
 from hktex.progress import Reporter
 from hktex.shading.table import CELL_SIZE, spacing_of
 from hktex.surface.grid import cell_centres, make_grid
+from hktex.surface.repeats import Repeats
 from hktex.texture import PROBES, Texture, decode, encode, probe_values
 
 # In kernel spacings from the paint: where a retouch may change and add kernels, and what it watches.
@@ -38,7 +39,10 @@ PROBE_BYTES = 4
 
 @dataclass(frozen=True)
 class Session:
+    """`goal` is on the core of `repeats`."""
+
     goal: Goal
+    repeats: Repeats
     header: Header
     settings: Settings
     device: Device
@@ -74,26 +78,30 @@ class Session:
         if self.max_bytes is not None:
             room = self.max_bytes - probed * PROBE_BYTES * PROBES * self.goal.width
             budget = Budget(
-                room, lambda codes, own: len(encode(header, model, own, codes)), self.spend_bytes
+                room,
+                lambda codes, own: len(encode(header, self.repeats, model, own, codes)),
+                self.spend_bytes,
             )
         optimise(fitter, self.rng, report.part(0, 0.88))
         report("Compressing", 0.88)
         rounder = Rounder(fitter, ground, kept, budget, self.rng)
         codes = rounder.run()
-        data = encode(header, model, rounder.ground, codes)
+        data = encode(header, self.repeats, model, rounder.ground, codes)
         if probed and len(codes):
             probes = (
-                probe_values(decode(data, model.mesh, "The fit", model))
+                probe_values(decode(data, self.repeats.mesh, "The fit", model))
                 .astype(float)
                 .round(3)
                 .tolist()
             )
-            data = encode(replace(header, probes=probes), model, rounder.ground, codes)
+            data = encode(
+                replace(header, probes=probes), self.repeats, model, rounder.ground, codes
+            )
         if self.max_bytes is not None and len(data) > self.max_bytes:
             raise HKTexError(
                 f"This texture needs {len(data):,} bytes at least. Allow a larger size."
             )
-        return decode(data, model.mesh, "The fit", model)
+        return decode(data, self.repeats.mesh, "The fit", model)
 
     def begin(self, report: Reporter) -> tuple[Fitter, Ground]:
         """Choose the model and the ground. The fitter has no kernels yet."""
@@ -102,7 +110,11 @@ class Session:
         cuts = find_cuts(goal, settings.kernels, settings.cut_contrast if name == "local" else 0)
         try:
             model = make_model(
-                name, goal.mesh, cuts, settings.model_options(name, goal.mesh.welded_count), report
+                name,
+                self.repeats,
+                cuts,
+                settings.model_options(name, goal.mesh.welded_count),
+                report,
             )
         except ValueError as error:
             raise HKTexError(f"A setting is out of range: {error}.") from error
@@ -129,8 +141,12 @@ class Session:
         """Fit on near the painted points; every other kernel keeps its exact codes."""
         if len(faces) == 0:
             raise HKTexError("Nothing was painted, so there is nothing to refit.")
-        model, mesh, spacing = texture.kernel_model, texture.mesh, spacing_of(self.settings.kernels)
-        painted = mesh.positions(faces, barycentrics) / mesh.scale
+        model, mesh, spacing = (
+            texture.kernel_model,
+            self.goal.mesh,
+            spacing_of(self.settings.kernels),
+        )
+        painted = mesh.positions(*self.repeats.to_core(faces, barycentrics)) / mesh.scale
         patches = len(np.unique(np.floor(painted / spacing), axis=0))
         count = max(self.settings.kernels, texture.kernels + RETOUCH_DENSITY * patches + 20)
         settings = replace(

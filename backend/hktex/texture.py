@@ -25,6 +25,7 @@ from hktex.shading import fused
 from hktex.shading.compiling import compile_table
 from hktex.shading.table import Table
 from hktex.surface.mesh import Mesh
+from hktex.surface.repeats import Repeats
 
 # A spectral file holds this many sampled values, to prove that its basis was solved alike.
 PROBES, PROBE_TOLERANCE = 16, 0.01
@@ -58,15 +59,22 @@ class Texture:
     """
 
     def __init__(
-        self, parts: Container, model: KernelModel, ground: Ground, codes: KernelCodes
+        self,
+        parts: Container,
+        repeats: Repeats,
+        model: KernelModel,
+        ground: Ground,
+        codes: KernelCodes,
     ) -> None:
+        # The model, the ground, the codes and the table number the faces of the repeats' core.
+        self.repeats = repeats
         self._parts, self.kernel_model, self.ground, self.codes = parts, model, ground, codes
         self.header = parts.header
         self.report = Report()
 
     @property
     def mesh(self) -> Mesh:
-        return self.kernel_model.mesh
+        return self.repeats.mesh
 
     @property
     def model(self) -> str:
@@ -91,7 +99,8 @@ class Texture:
 
     def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
         """(n, C) values in 0..1 of every channel, in the order of `channels`."""
-        values = fused.evaluate(self.table, *self.mesh.checked_points(faces, barycentrics))
+        points = self.repeats.to_core(*self.mesh.checked_points(faces, barycentrics))
+        values = fused.evaluate(self.table, *points)
         return np.clip(values, 0, 1, out=values)
 
     def sample(
@@ -129,13 +138,19 @@ class Texture:
         """A `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same arrays."""
         from hktex.rendering.texture import mitsuba_texture
 
-        return mitsuba_texture(self.table, self.columns(channel), channel or self.channels[0][0])
+        return mitsuba_texture(
+            self.table, self.repeats, self.columns(channel), channel or self.channels[0][0]
+        )
 
 
-def encode(header: Header, model: KernelModel, ground: Ground, codes: KernelCodes) -> bytes:
+def encode(
+    header: Header, repeats: Repeats, model: KernelModel, ground: Ground, codes: KernelCodes
+) -> bytes:
     """The bytes of a file without its mesh."""
-    header = replace(header, kernels=len(codes), options=model.options())
-    data = payload.write_payload(model, payload.in_file_order(model, codes), ground)
+    header = replace(
+        header, kernels=len(codes), options=model.options(), copies=len(repeats.copies)
+    )
+    data = payload.write_payload(repeats, model, ground, payload.in_file_order(model, codes))
     return container.pack(Container(header, data, b""))
 
 
@@ -156,12 +171,17 @@ def decode(
     check_mesh(header.mesh, mesh, name)
     try:
         reader = ColumnReader(parts.payload)
-        ground = payload.read_ground(reader, len(mesh.faces), width)
+        repeats = payload.read_repeats(reader, mesh, header.copies)
+        ground = payload.read_ground(reader, len(repeats.kept), width)
         model = model or make_model(
-            header.model, mesh, ground.cuts, header.options, report or Reporter()
+            header.model, repeats, ground.cuts, header.options, report or Reporter()
         )
         texture = Texture(
-            parts, model, ground, payload.read_kernels(reader, model, header.kernels, width)
+            parts,
+            repeats,
+            model,
+            ground,
+            payload.read_kernels(reader, model, header.kernels, width),
         )
         drift = (
             np.abs(np.reshape(header.probes, (-1, width)) - probe_values(texture))
@@ -184,7 +204,7 @@ def probe_values(texture: Texture) -> Array:
     """The values at fixed points in the faces of a few kernels."""
     faces = texture.codes.faces[np.arange(PROBES) * texture.kernels // PROBES]
     shares = (np.arange(PROBES)[:, None] * [3, 5, 7] % PROBES + 1) / PROBES
-    return texture.sample_all(faces, shares / shares.sum(1, keepdims=True))
+    return texture.sample_all(texture.repeats.kept[faces], shares / shares.sum(1, keepdims=True))
 
 
 def load(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Texture:

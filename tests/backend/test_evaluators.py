@@ -54,7 +54,7 @@ def test_values(model, channels):
     ).numpy()
     assert wanted.std() > 0.03
     assert fused.evaluate(table, faces, weights) == pytest.approx(wanted, abs=2e-4)
-    jit = loaded(table)
+    jit = loaded(table, Repeats.none(model.mesh))
     values = jit.evaluate(
         jit.backend.UInt32(faces.astype(np.uint32)),
         *(jit.backend.Float(weights[:, i].copy()) for i in (1, 2)),

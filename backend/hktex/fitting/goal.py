@@ -1,7 +1,7 @@
 """What a surface fit aims at: a colour function, and how much each value matters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hktex.colour import Channels, channel_slices, psnr
 from hktex.errors import HKTexError
 from hktex.limits import MAX_CHANNELS, check_limit
 from hktex.surface.mesh import Mesh
+from hktex.surface.repeats import Repeats
 
 ColourFunction = Callable[[Array, Array], Array]
 # Points behind every reported PSNR.
@@ -61,6 +62,21 @@ class Goal:
                 f"The colour function returned {values.shape[1]} channels, not {self.width}."
             )
         return values
+
+    def on_core(self, repeats: Repeats) -> "Goal":
+        """The same aim on the originals alone, each of which counts for all that show it."""
+        if len(repeats.copies) == 0:
+            return self
+        kept, areas = repeats.kept, self.mesh.areas + 1e-30
+        masses = np.bincount(
+            repeats.shown, areas * (1 if self.importance is None else self.importance)
+        )
+        return replace(
+            self,
+            mesh=repeats.core,
+            colour=lambda faces, barycentrics: self.colour(kept[faces], barycentrics),
+            importance=masses / areas[kept],
+        )
 
     def channel_weights(self) -> Array:
         """(C,) weights. Errors are summed over channels, and those of the first group add up to 1."""

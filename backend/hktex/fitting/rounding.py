@@ -122,11 +122,7 @@ class Rounder:
                 break
 
     def _codes(self, kernels: Kernels, levels: Array) -> KernelCodes:
-        model, precision = self._fitter.model, codes.precision_of(levels)
-        shapes = model.shape_codes(kernels.shapes, precision)
-        offsets = codes.offset_codes(
-            model, replace(kernels, shapes=model.coded_shapes(shapes, precision)), levels
-        )
+        shapes, offsets = codes.geometry_codes(self._fitter.model, kernels, levels)
         colour_levels = _levels(self._colour_cost, self._tolerance, 2)
         colours = codes.colour_codes(kernels.colours, colour_levels)
         result = KernelCodes(

@@ -56,6 +56,7 @@ class Settings:
     least_worth: float = 0.5
 
     cut_contrast: float = 0.1
+    share_repeats: bool = True
     rounding_share: float = 0.12
     rounding_steps: int = 20
     max_strain: float = 0.1

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hktex.arrays import Array
+from hktex.arrays import Array, row_numbers
 from hktex.colour import CHANNEL_GROUPS, SRGB_GROUPS, Channels, channel_slices, to_linear, to_srgb
 from hktex.fitting.lookup import look_up
 from hktex.parallel import in_chunks
@@ -13,6 +13,8 @@ from hktex.surface.mesh import Mesh
 DEFAULT_VALUES = {"colour": 0.8, "alpha": 1.0, "roughness": 0.5, "metallic": 0.0, "emission": 0.0}
 # Below this spread over the surface, an input counts as a constant.
 LEAST_VARIATION = 1.5 / 255
+# What single precision does to a UV that is moved by a tile or two.
+ROUNDING = 2.5e-7
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,23 @@ def _prepared(layer: Layer, encode: bool) -> Layer:
     return replace(layer, image=np.require(image, requirements=("C", "W")), uvs=uvs, factor=factor)
 
 
+def _level_numbers(values: Array) -> Array:
+    """Number the values, giving those that differ by rounding alone the same number."""
+    levels, which = np.unique(values.ravel(), return_inverse=True)
+    return np.r_[0, np.cumsum(np.diff(levels) > ROUNDING)][which]
+
+
+def _corner_inputs(layer: Layer, faces: Array) -> list[Array]:
+    """The (n, 3) values at the corners of `faces` on which a layer depends."""
+    inputs = [] if layer.tint is None else list(np.moveaxis(layer.tint[faces], 2, 0))
+    if layer.image is not None and layer.uvs is not None:
+        for axis, wrap in enumerate(layer.wrap):
+            own = layer.uvs[faces, :, axis].astype(np.float64)
+            # Artists park overlapping islands a whole tile away.
+            inputs.append(own - np.floor(own.mean(1, keepdims=True)) * (wrap == "repeat"))
+    return inputs
+
+
 def _sample(layer: Layer, encode: bool, faces: Array, barycentrics: Array) -> Array:
     """(n, width) or (1, width) values in 0..1, sRGB if `encode`."""
     values: Array = np.ones((1, len(layer.factor)), np.float32)
@@ -127,6 +146,20 @@ class Sampler:
 
         in_chunks(work, len(faces), 4096)
         return values
+
+    def corner_keys(self) -> Array:
+        """(F, 3) integers. Faces with the same three keys show the same picture."""
+        keys, used = np.empty((len(self._face_materials), 3), np.int64), 0
+        for material, layers in enumerate(self._materials):
+            faces = np.flatnonzero(self._face_materials == material)
+            columns: list[Array] = []
+            for own in (own for layer in layers for own in _corner_inputs(layer, faces)):
+                if not any(np.array_equal(own, other) for other in columns):
+                    columns.append(own)
+            numbers = [_level_numbers(own) for own in columns or [np.zeros(3 * len(faces))]]
+            keys[faces] = used + row_numbers(numbers).reshape(-1, 3)
+            used += 3 * len(faces)
+        return keys
 
     def _fill(self, material: int, faces: Array, barycentrics: Array, values: Array) -> None:
         groups = channel_slices(self.channels).items()

@@ -15,7 +15,8 @@ from hktex.limits import MAX_CHANNELS, MAX_KERNELS, MAX_TRIANGLES, check_limit
 from hktex.surface.mesh import Mesh
 
 MAGIC = b"HKTEX\x1a"
-VERSION = 1
+# Version 2 added copies. A file without any is written as version 1.
+VERSION = 2
 MAX_HEADER_BYTES = 1 << 20
 # Magic, version, the lengths of the three parts, and a checksum of these.
 _PREFIX, _CHECKSUM, _MESH_PREFIX = (
@@ -35,6 +36,7 @@ class Header:
     constants: dict[str, list[float]] = field(default_factory=dict)
     probes: list[list[float]] = field(default_factory=list)
     up: str = "Z"
+    copies: int = 0
 
 
 class Container(NamedTuple):
@@ -65,10 +67,12 @@ def _with_checksum(data: bytes) -> bytes:
 
 def pack(container: Container) -> bytes:
     fields = {
-        key: value for key, value in asdict(container.header).items() if value not in ({}, [])
+        key: value for key, value in asdict(container.header).items() if value or key == "kernels"
     }
     parts = [_deflate(json.dumps(fields, separators=(",", ":")).encode()), *container[1:]]
-    prefix = _with_checksum(_PREFIX.pack(MAGIC, VERSION, *map(len, parts)))
+    prefix = _with_checksum(
+        _PREFIX.pack(MAGIC, VERSION if "copies" in fields else 1, *map(len, parts))
+    )
     return prefix + _with_checksum(b"".join(parts))
 
 
@@ -115,6 +119,8 @@ def _parse_header(data: bytes) -> Header:
     names, widths = zip(*channels, strict=True)
     if type(header.kernels) is not int:
         raise ValueError("the kernel count is not a whole number")
+    if type(header.copies) is not int or not 0 <= header.copies < header.mesh["faces"]:
+        raise ValueError("the count of copies is wrong")
     if not all(
         type(count) is int and count > 0
         for count in (*widths, header.mesh["faces"], header.kernels + 1)

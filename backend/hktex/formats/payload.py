@@ -7,6 +7,8 @@ from hktex.formats.entropy import ColumnReader, ColumnWriter, DamagedStream
 from hktex.kernels.codes import MAX_LEVEL, Ground, KernelCodes, lattices, precision_of
 from hktex.kernels.model import KernelModel
 from hktex.parallel import compiled
+from hktex.surface.mesh import Mesh
+from hktex.surface.repeats import ORDERS, Repeats
 
 # Predictions round at this odd fraction, so that no exact tie can fall either way.
 ROUNDING_POINT = 0.4937
@@ -79,13 +81,18 @@ def _colours(levels: Array, weight: int, given: Array, sign: int) -> Array:
     return result
 
 
-def _gaps(rising: Array) -> Array:
-    return np.diff(rising, prepend=0)
+def _gaps(values: Array) -> Array:
+    return np.diff(values, prepend=0)
 
 
-def write_payload(model: KernelModel, codes: KernelCodes, ground: Ground) -> bytes:
+def write_payload(
+    repeats: Repeats, model: KernelModel, ground: Ground, codes: KernelCodes
+) -> bytes:
     """`codes` must be in file order."""
-    writer = ColumnWriter()
+    writer, copies = ColumnWriter(), repeats.copies
+    writer.column(_gaps(copies))
+    writer.column(_gaps(repeats.originals[copies] - copies))
+    writer.column(_gaps(repeats.orders[copies]) % len(ORDERS))
     for rising in (ground.cuts, ground.patches):
         writer.number(len(rising))
         writer.column(_gaps(rising))
@@ -122,6 +129,21 @@ def _within(values: Array, low: int, high: int, what: str) -> Array:
 def _rising(reader: ColumnReader, count: int, limit: int, what: str) -> Array:
     gaps = _within(reader.column(count), 0, limit, what)
     return _within(np.cumsum(gaps), 0, limit - 1, what)
+
+
+def read_repeats(reader: ColumnReader, mesh: Mesh, count: int) -> Repeats:
+    faces = len(mesh.faces)
+    originals, orders = np.arange(faces), np.zeros(faces, np.int64)
+    copies = _rising(reader, count, faces, "a copy")
+    steps = _within(reader.column(count), -2 * faces, 2 * faces, "an original")
+    originals[copies] = _within(copies + np.cumsum(steps), 0, faces - 1, "an original")
+    orders[copies] = np.cumsum(reader.column(count) % len(ORDERS)) % len(ORDERS)
+    repeats = Repeats(mesh, originals, orders)
+    if len(repeats.copies) < count or (originals[originals] != originals).any():
+        raise DamagedStream("a copy has no original")
+    if not mesh.areas[repeats.kept].any():
+        raise DamagedStream("the originals have no area")
+    return repeats
 
 
 def read_ground(reader: ColumnReader, faces: int, channels: int) -> Ground:

@@ -18,7 +18,7 @@ CROWDED = 20
 
 
 def _refined(texture: Texture) -> Table:
-    table, mesh = texture.table, texture.mesh
+    table, mesh = texture.table, texture.repeats.core
     if texture.kernel_model.blend_limit is not None:
         # Which kernels blend was decided cell by cell, so the cells must stay.
         return table
@@ -37,10 +37,10 @@ def bounded_table(texture: Texture) -> tuple[Table, int, float]:
     """A table with short lists, their greatest length, and its PSNR against the whole table."""
     table = _refined(texture)
     ranks = entry_ranks(
-        table, describe_cells(texture.mesh, table.grid), SLOT_COUNTS[0], by_colour=True
+        table, describe_cells(texture.repeats.core, table.grid), SLOT_COUNTS[0], by_colour=True
     )
-    points = texture.mesh.random_points(100_000, np.random.default_rng(0))
-    wanted = texture.sample_all(*points)
+    points = texture.repeats.to_core(*texture.mesh.random_points(100_000, np.random.default_rng(0)))
+    wanted = fused.evaluate(texture.table, *points).clip(0, 1)
     for slots in SLOT_COUNTS:
         bounded = keeping(table, ranks < slots)
         agreement = psnr(

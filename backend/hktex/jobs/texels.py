@@ -90,8 +90,14 @@ def _node_texels(
     grid, texels = table.grid, np.zeros((len(tree.child), stride, 4), np.float32)
     texels[:, 0] = np.column_stack([tree.lines, (BLANK_TEXELS + tree.child * stride) / IMAGE_WIDTH])
     leaves = np.flatnonzero(tree.triangle >= 0)
-    faces = tree.triangle[leaves]
-    origin, following, apex = (flat[faces, (grid.origin[faces] + step) % 3] for step in range(3))
+    triangles = tree.triangle[leaves]
+    # A copy's leaf leads to the cells of its original.
+    faces = texture.repeats.shown[triangles]
+    own_corner = np.argsort(texture.repeats.corners[triangles], 1)
+    origin, following, apex = (
+        flat[triangles, own_corner[np.arange(len(faces)), (grid.origin[faces] + step) % 3]]
+        for step in range(3)
+    )
     base, side = following - origin, apex - origin
     determinant = (base[:, 0] * side[:, 1] - base[:, 1] * side[:, 0])[:, None]
     determinant[np.abs(determinant) < 1e-30] = np.inf

@@ -61,10 +61,13 @@ def lattices(model: KernelModel, shapes: Array, levels: Array) -> tuple[Array, A
     return model.step_axes(shapes), model.step_units(shapes)[:, :2] * precision_of(levels)[:, None]
 
 
-def offset_codes(model: KernelModel, kernels: Kernels, levels: Array) -> Array:
-    axes, steps = lattices(model, kernels.shapes, levels)
+def geometry_codes(model: KernelModel, kernels: Kernels, levels: Array) -> tuple[Array, Array]:
+    """The codes of the shapes, and of the offsets on the lattices that those give."""
+    precision = precision_of(levels)
+    shapes = model.shape_codes(kernels.shapes, precision)
+    axes, steps = lattices(model, model.coded_shapes(shapes, precision), levels)
     offsets = rotate(kernels.points - centroids(model.mesh, kernels.faces), -axes)
-    return np.round(offsets / steps).astype(np.int64)
+    return shapes, np.round(offsets / steps).astype(np.int64)
 
 
 def colour_basis(channels: int) -> Array:

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, like, namespace
+from hktex.arrays import Array, DeviceArray, like, namespace, rotate
 from hktex.kernels.charts import unfold
 from hktex.kernels.model import SHAPE, SHARPNESS, Footprints, Geometry, KernelModel, Kernels
 from hktex.kernels.profile import least_heat
 from hktex.surface.geodesics import Walk
+from hktex.surface.mesh import Mesh
+from hktex.surface.repeats import Repeats
+from hktex.surface.topology import edge_rings
 
 # Shape columns. Heat falls to 1/e at exp(LOG_ALONG) along the axis and exp(LOG_ACROSS) across it.
 ANGLE, LOG_ALONG, LOG_ACROSS, LOG_SHARPNESS = range(4)
@@ -22,6 +25,17 @@ SCALE_UNIT, SHARPNESS_UNIT = 1.0, 4.0
 def _angle_unit(log_aspect: Array) -> Array:
     """A thin kernel's tips move far when it turns; a round one does not change at all."""
     return 1 / (np.sinh(np.abs(log_aspect)) + 0.25)
+
+
+def mapped_shapes(shapes: Array, maps: Array) -> Array:
+    """The shapes after their planes have gone through (K, 2, 2) linear maps."""
+    along, across = (
+        rotate(np.exp(shapes[:, [column]]) * axis, shapes[:, ANGLE])
+        for column, axis in ((LOG_ALONG, [1, 0]), (LOG_ACROSS, [0, 1]))
+    )
+    axes, scales, _ = np.linalg.svd(maps @ np.stack([along, across], 2))
+    angles, log_scales = np.arctan2(axes[:, 1, 0], axes[:, 0, 0]), np.log(scales + 1e-7)
+    return np.column_stack([angles, log_scales, shapes[:, LOG_SHARPNESS]])
 
 
 class LocalFootprints(Footprints):
@@ -82,6 +96,18 @@ class LocalModel(KernelModel):
 
     name = "local"
 
+    def __init__(self, mesh: Mesh, rings: Array, log_unit: float = 0.0) -> None:
+        """`log_unit` is the logarithm of the mesh's unit of length, in that of the codes."""
+        super().__init__(mesh, rings)
+        self._log_unit = log_unit
+
+    @staticmethod
+    def on_core(repeats: Repeats, cuts: Array) -> "LocalModel":
+        """Codes are in the whole mesh's unit, so they hold whichever faces are shared."""
+        core = repeats.core
+        rings = edge_rings(core.welded, cuts) if len(cuts) else core.rings
+        return LocalModel(core, rings, float(np.log(core.scale / repeats.mesh.scale)))
+
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
         return LocalFootprints(self, kernels, values)
 
@@ -115,7 +141,8 @@ class LocalModel(KernelModel):
         return np.column_stack([walk.transport_angles(shapes[:, ANGLE]), shapes[:, 1:]])
 
     def shape_codes(self, shapes: Array, precision: Array) -> Array:
-        scales = np.round(shapes[:, [LOG_ALONG, LOG_ACROSS]] / (SCALE_UNIT * precision[:, None]))
+        log_scales = shapes[:, [LOG_ALONG, LOG_ACROSS]] + self._log_unit
+        scales = np.round(log_scales / (SCALE_UNIT * precision[:, None]))
         # Naming the longer axis "along" saves a bit per kernel.
         angles = shapes[:, ANGLE] + np.pi / 2 * (shapes[:, LOG_ALONG] < shapes[:, LOG_ACROSS])
         angles = (angles + np.pi / 2) % np.pi - np.pi / 2
@@ -132,7 +159,7 @@ class LocalModel(KernelModel):
     def coded_shapes(self, codes: Array, precision: Array) -> Array:
         angle, log_aspect, log_along, sharpness = (codes * precision[:, None]).T
         log_aspect = np.clip(log_aspect * SCALE_UNIT, 0, 12)
-        log_along = np.clip(log_along * SCALE_UNIT, -16, 2)
+        log_along = np.clip(log_along * SCALE_UNIT, -16, 2) - self._log_unit
         log_sharpness = np.clip(0.5 + sharpness * SHARPNESS_UNIT, 0.5, 5.0)
         columns = [
             angle * _angle_unit(log_aspect),

@@ -7,19 +7,17 @@ from hktex.errors import HKTexError
 from hktex.kernels.local import LocalModel
 from hktex.kernels.model import KernelModel
 from hktex.progress import Reporter
-from hktex.surface.mesh import Mesh
-from hktex.surface.topology import edge_rings
+from hktex.surface.repeats import Repeats
 
 
 def make_model(
-    name: str, mesh: Mesh, cuts: Array, options: dict[str, Any], report: Reporter
+    name: str, repeats: Repeats, cuts: Array, options: dict[str, Any], report: Reporter
 ) -> KernelModel:
-    """Build a model whose kernels do not cross the sides listed in `cuts`."""
-    rings = edge_rings(mesh.welded, cuts) if len(cuts) else mesh.rings
+    """Build a model on the core, whose kernels do not cross the sides listed in `cuts`."""
     if name == "local":
-        return LocalModel(mesh, rings)
+        return LocalModel.on_core(repeats, cuts)
     if name == "spectral":
         from hktex.kernels.spectral.model import Options, SpectralModel
 
-        return SpectralModel(mesh, Options.checked(options), report)
+        return SpectralModel(repeats.core, Options.checked(options), report)
     raise HKTexError(f'There is no kernel model "{name}". Use "local" or "spectral".')

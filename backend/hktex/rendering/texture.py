@@ -13,6 +13,7 @@ from hktex.fitting.source import Layer, SourceModel, layer_of
 from hktex.rendering.variant import jit_backend, mitsuba
 from hktex.shading.jit import Float, JitTable, Mask, UInt
 from hktex.shading.table import Table
+from hktex.surface.repeats import Repeats
 
 # Linear values at (face, second barycentric, third barycentric, active).
 Lookup = Callable[[UInt, Float, Float, Mask], list[Float]]
@@ -78,14 +79,14 @@ def kernel_lookup(table: JitTable, columns: slice, srgb: bool, outlines: bool = 
     return lookup
 
 
-def loaded(table: Table) -> JitTable:
-    result = JitTable(jit_backend())
+def loaded(table: Table, repeats: Repeats) -> JitTable:
+    result = JitTable(jit_backend(), repeats)
     result.load(table)
     return result
 
 
-def mitsuba_texture(table: Table, columns: slice, channel: str) -> Any:
-    return as_texture(kernel_lookup(loaded(table), columns, channel in SRGB_GROUPS))
+def mitsuba_texture(table: Table, repeats: Repeats, columns: slice, channel: str) -> Any:
+    return as_texture(kernel_lookup(loaded(table, repeats), columns, channel in SRGB_GROUPS))
 
 
 def _wrapped(index: Any, size: int, mode: str) -> Any:

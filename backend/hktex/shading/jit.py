@@ -9,6 +9,7 @@ from hktex.arrays import DeviceArray
 from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
 from hktex.kernels.profile import CUTOFF
 from hktex.shading.table import Coefficients, Table
+from hktex.surface.repeats import ORDERS, Repeats
 
 # Dr.Jit arrays, whose types depend on the back end.
 Float = Any
@@ -25,8 +26,12 @@ class JitTable:
     copied.
     """
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: Any, repeats: Repeats | None = None) -> None:
+        """With `repeats`, points are on the whole mesh and tables on its core."""
         self.backend = backend
+        self._shown = None
+        if repeats is not None and len(repeats.copies):
+            self._shown = backend.UInt32((repeats.shown << 3 | repeats.orders).astype(np.uint32))
         self._sources: dict[str, Any] = {}
         self._static: dict[str, Any] = {}
         self.arrays: list[Float] = []
@@ -103,6 +108,14 @@ class JitTable:
     def _read(self, name: str, index: UInt, active: Mask) -> Any:
         return dr.gather(type(self._static[name]), self._static[name], index, active)
 
+    def _to_core(self, face: UInt, x: Float, y: Float, active: Mask) -> tuple[UInt, Float, Float]:
+        shown = dr.gather(self.backend.UInt32, self._shown, face, active)
+        weights, second, third = (1 - x - y, x, y), x, y
+        for order, (_, to_second, to_third) in enumerate(np.argsort(ORDERS, 1)):
+            second = dr.select(shown & 7 == order, weights[to_second], second)
+            third = dr.select(shown & 7 == order, weights[to_third], third)
+        return shown >> 3, second, third
+
     def _cell(self, face: UInt, second: Float, third: Float, active: Mask) -> UInt:
         origin, apex, columns, rows, first = (
             self._read(name, face, active)
@@ -145,7 +158,10 @@ class JitTable:
         colours.
         """
         backend, channels = self.backend, range(3) if outlines else range(self.channels)[columns]
-        active = backend.Bool(active) & (face < len(self._sources["face_base"]))
+        faces = self._sources["face_base"] if self._shown is None else self._shown
+        active = backend.Bool(active) & (face < len(faces))
+        if self._shown is not None:
+            face, x, y = self._to_core(face, x, y, active)
         cell = self._cell(face, dr.detach(x), dr.detach(y), active)
         start, end = self._read("start", cell, active), self._read("start", cell + 1, active)
 

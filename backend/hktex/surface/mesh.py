@@ -59,6 +59,12 @@ class Mesh:
         base, along, height = self.frames.T
         return np.stack([base, np.hypot(along - base, height), np.hypot(along, height)], 1)
 
+    def part(self, faces: Array) -> "Mesh":
+        """The mesh of these faces alone, welded as they are here."""
+        part = Mesh(self.vertices, self.faces[faces])
+        part.welded = topology.by_first_use(self.welded[faces])
+        return part
+
     def positions(self, faces: Array, barycentrics: Array) -> Array:
         """(n, 3) points in the caller's coordinates."""
         return np.einsum("nc,ncd->nd", barycentrics, self.vertices[self.faces[faces]])

@@ -44,7 +44,12 @@ def weld(vertices: Array, faces: Array, distance: float) -> Array:
     pairs = cKDTree(points, balanced_tree=False).query_pairs(distance, output_type="ndarray")
     group = np.zeros(len(vertices), np.int32)
     group[order] = connected_groups(len(points), pairs)[np.cumsum(distinct) - 1]
-    _, first_use, corners = np.unique(group[faces].ravel(), return_index=True, return_inverse=True)
+    return by_first_use(group[faces])
+
+
+def by_first_use(faces: Array) -> Array:
+    """Renumber the vertices of (F, 3) faces from 0, in the order in which they come."""
+    _, first_use, corners = np.unique(faces.ravel(), return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first_use)).astype(np.int32)[corners].reshape(-1, 3)
 
 
