@@ -22,6 +22,12 @@ class Rows:
     def __add__(self, other: Self) -> Self:
         return self.joined([self, other])
 
+    def with_rows(self, rows: Array, other: Self) -> Self:
+        """A copy in which `other` takes the place of these rows."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(other))
+        return (self + other)[order]
+
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))

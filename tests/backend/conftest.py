@@ -8,6 +8,7 @@ from hypothesis import settings
 from hktex.fitting.settings import Settings
 from hktex.kernels.registry import make_model
 from hktex.progress import Reporter
+from hktex.surface.repeats import Repeats
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -32,7 +33,7 @@ def make_spectral(private_cache):
         options = Settings(
             **{"kernels": 200, "modes": 48, "power": 1.0, **overrides}
         ).model_options("spectral", mesh.welded_count)
-        return make_model("spectral", mesh, [], options, Reporter())
+        return make_model("spectral", Repeats.none(mesh), [], options, Reporter())
 
     return make
 

@@ -19,6 +19,7 @@ from hktex.kernels.model import Geometry, Kernels
 from hktex.rendering.texture import loaded
 from hktex.shading import fused, reference
 from hktex.shading.table import Coefficients
+from hktex.surface.repeats import Repeats
 
 
 def converted(table, convert):

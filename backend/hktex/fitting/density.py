@@ -126,11 +126,11 @@ class WorthControl:
     def is_due(self, step: int) -> bool:
         return step in self._rounds
 
-    def adjust(self, step: int) -> None:
+    def adjust(self, step: int, slack: float) -> None:
         """Settle the kernels, and exchange some."""
         fitter, settings = self._fitter, self._fitter.settings
         table, batch = probe(fitter)
-        fitter.settle()
+        fitter.settle(slack)
         keep = np.ones(len(fitter), bool)
         if settings.prune:
             worth = np.where(fitter.free.all(1), fused.usage(table, batch).worth, np.inf)

@@ -10,15 +10,12 @@ from hktex.fitting.devices import Device
 from hktex.fitting.optimiser import Moments
 from hktex.fitting.settings import Settings
 from hktex.fitting.targets import Target
+from hktex.fitting.upkeep import Upkeep
 from hktex.kernels.model import COLOUR, GEOMETRY, OFFSET, SHAPE, Geometry, KernelModel, Kernels
-from hktex.shading.binning import bin_footprints
 from hktex.shading.ranking import limited
 from hktex.shading.table import Coefficients, Table, spacing_of
 from hktex.surface.geodesics import exponential_map
 from hktex.surface.grid import Cells, Grid, describe_cells
-
-# Supports are listed this much larger than they are, to stay valid until the next rebuild.
-LIST_MARGIN = 1.12
 
 
 class Fitter:
@@ -52,6 +49,7 @@ class Fitter:
         # The cells in which new kernels may be placed.
         self.nursery = np.ones(grid.first[-1], bool)
         self._factor = 1.0
+        self._upkeep = Upkeep(model, grid, self.kernels, self.values)
         self.rebuild()
 
     @cached_property
@@ -61,20 +59,26 @@ class Fitter:
     def __len__(self) -> int:
         return len(self.kernels)
 
-    def settle(self) -> Kernels:
-        """Bring `kernels` up to date with the trained values."""
+    def settle(self, slack: float = 0.0) -> Kernels:
+        """Bring `kernels` up to date with the trained values, but for moves under `slack` units."""
         values, old, model = to_host(self.values).astype(np.float64), self.kernels, self.model
-        shapes = np.where(self.free[:, SHAPE], values[:, SHAPE], old.shapes)
+        self._upkeep.before_settling(self.values)
+        drift = np.abs(values - old.values())[:, GEOMETRY] / model.step_units(old.shapes)
+        moved = (drift >= slack * model.keeps_charts).any(1)
+        shapes = np.where(self.free[:, SHAPE] & moved[:, None], values[:, SHAPE], old.shapes)
         colours = np.where(self.free[:, COLOUR], values[:, COLOUR], old.colours)
-        axes, moving = model.step_axes(old.shapes), self.free[:, 0]
+        axes, staying = model.step_axes(old.shapes), ~(self.free[:, 0] & moved)
         offsets = rotate(values[:, OFFSET], axes)
         walk = exponential_map(model.mesh, old.faces, old.points, offsets, model.rings)
         # A rounded source may lie just outside its face, and must stay exactly there.
-        walk.faces[~moving], walk.points[~moving] = old.faces[~moving], old.points[~moving]
-        walk.turns[~moving], walk.mirrored[~moving] = 0, False
+        walk.faces[staying], walk.points[staying] = old.faces[staying], old.points[staying]
+        walk.turns[staying], walk.mirrored[staying] = 0, False
         shapes = model.transported(shapes, walk)
         self.moments.transport(walk.transport_angles(axes) - model.step_axes(shapes), walk.mirrored)
-        self.assign(Kernels(walk.faces, walk.points, shapes, colours))
+        self.kernels = Kernels(walk.faces, walk.points, shapes, colours)
+        self.values = self.device.put(
+            np.where(moved[:, None], self.kernels.values(), values.astype(np.float32))
+        )
         return self.kernels
 
     def assign(self, kernels: Kernels) -> None:
@@ -94,7 +98,9 @@ class Fitter:
         ]
         self.origin = np.r_[self.origin, np.full(len(added), -1)][rows]
         self.moments.select(rows)
-        self.assign(everything[rows])
+        self._upkeep.select(rows)
+        values = np.concatenate([to_host(self.values), added.values()])
+        self.kernels, self.values = everything[rows], self.device.put(values[rows])
 
     def adopt(self, kernels: Kernels, free: Array) -> None:
         """Start from existing kernels, of which only the marked ones may change."""
@@ -102,6 +108,7 @@ class Fitter:
         self.free = np.repeat(free[:, None], self.free.shape[1], 1)
         self.bases_free = bool(free.all())
         self.moments.select(self.origin)
+        self._upkeep.select(self.origin)
         self.assign(kernels)
         self.rebuild()
 
@@ -113,14 +120,13 @@ class Fitter:
 
     def rebuild(self) -> None:
         """Find the settled kernels' footprints and list them by cell."""
-        model = self.model
-        self.footprints = model.footprints(self.kernels, self.values)
-        geometry = Geometry(*map(to_host, self.footprints.geometry(self.values)))
-        self.lists = bin_footprints(
-            self.grid, self.footprints.kernel, self.footprints.face, geometry, LIST_MARGIN
-        )
-        if model.blend_limit is not None:
-            self.lists = limited(self.host_table(), self._cells, model.blend_limit).lists
+        contrasts = (self.kernels.colours**2).mean(1) + 1e-12
+        allowed = self.settings.max_jump * self.target.error / max(len(self), 1) / contrasts
+        self.kernels, self.values, undone = self._upkeep.rebuild(self.kernels, self.values, allowed)
+        self.moments.halt(undone)
+        self.footprints, self.lists = self._upkeep.footprints, self._upkeep.lists
+        if self.model.blend_limit is not None:
+            self.lists = limited(self.host_table(), self._cells, self.model.blend_limit).lists
         self._set_limits()
 
     def freeze(self, rows: Array | slice, columns: slice) -> None:

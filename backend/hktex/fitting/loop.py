@@ -1,7 +1,5 @@
 """The one optimisation loop, shared by both kernel models and by every kind of target."""
 
-import math
-
 import numpy as np
 
 from hktex.colour import psnr
@@ -26,6 +24,7 @@ def _place_first_kernels(fitter: Fitter, rng: np.random.Generator) -> None:
             else initial_kernels(fitter, count, rng)
         )
         fitter.exchange(np.ones(len(fitter), bool), added)
+        fitter.rebuild()
 
 
 def optimise(fitter: Fitter, rng: np.random.Generator, report: Reporter) -> None:
@@ -33,7 +32,7 @@ def optimise(fitter: Fitter, rng: np.random.Generator, report: Reporter) -> None
     settings = fitter.settings
     control = (WorthControl if settings.density_control == "worth" else PaperControl)(fitter, rng)
     _place_first_kernels(fitter, rng)
-    travelled = math.inf
+    travelled = 0.0
     for step in range(settings.steps if len(fitter) else 0):
         factors = [
             rate_factor(own, step, settings)
@@ -42,10 +41,11 @@ def optimise(fitter: Fitter, rng: np.random.Generator, report: Reporter) -> None
         if step % settings.rebuild_every == 0:
             # As the rates fall, kernels move less, and the table stays valid for longer.
             if control.is_due(step) or travelled > STALE_TRAVEL * settings.rebuild_every:
+                slack = settings.slack * max(factors)
                 if control.is_due(step):
-                    control.adjust(step)
+                    control.adjust(step, slack)
                 else:
-                    fitter.settle()
+                    fitter.settle(slack)
                 fitter.rebuild()
                 travelled = 0
             report(

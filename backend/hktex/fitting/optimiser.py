@@ -6,7 +6,7 @@ import numpy as np
 
 from hktex.arrays import Array, DeviceArray, like, namespace, rotate, to_host
 from hktex.fitting.settings import Settings
-from hktex.kernels.model import OFFSET
+from hktex.kernels.model import GEOMETRY, OFFSET
 
 EPSILON = 1e-15
 HALVING_STEPS = 1000
@@ -51,6 +51,10 @@ class Moments:
         momentum = to_host(self.first[:, OFFSET]).copy()
         momentum[mirrored, 1] *= -1
         self.first[:, OFFSET] = like(rotate(momentum, turns).astype(np.float32), self.first)
+
+    def halt(self, rows: Array) -> None:
+        """Take the momentum out of these kernels' places and shapes."""
+        self.first[like(rows, self.first), GEOMETRY] = 0
 
     def select(self, rows: Array) -> None:
         """Keep these rows, in this order; a row past the end starts afresh."""

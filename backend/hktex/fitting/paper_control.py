@@ -106,8 +106,8 @@ class PaperControl:
     def is_due(self, step: int) -> bool:
         return step in self._densify | self._prune
 
-    def adjust(self, step: int) -> None:
-        """Settle the kernels, and exchange some."""
+    def adjust(self, step: int, slack: float) -> None:
+        """Settle the kernels, all the way because they are copied, and exchange some."""
         fitter, settings = self._fitter, self._fitter.settings
         table, batch = probe(fitter, 40)
         usage, kernels = fused.usage(table, batch), fitter.settle()

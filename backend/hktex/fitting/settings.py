@@ -31,7 +31,7 @@ class Settings:
     colour_rate: float = 0.012
     base_rate: float = 0.001
     momentum: float = 0.9
-    variance_decay: float = 0.99
+    variance_decay: float = 0.96
     relative_steps: bool = True
     position_optimiser: str = "adam"
     position_momentum: float = 0.9
@@ -59,7 +59,9 @@ class Settings:
     share_repeats: bool = True
     rounding_share: float = 0.12
     rounding_steps: int = 20
-    max_strain: float = 0.1
+    max_jump: float = 200.0
+    slack: float = 0.08
+    max_strain: float = 0.3
     strain_tolerance: float = 20.0
     material_weight: float = 0.25
     kernel_bytes: float = 5.8

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hktex.arrays import Array
-from hktex.parallel import compiled, in_chunks, inlined
+from hktex.parallel import compiled, in_chunks, inlined, uint64
 from hktex.surface.geodesics import corner, nearest_on_segment, squared
 from hktex.surface.mesh import Mesh
 
@@ -204,6 +204,46 @@ def _unfold(
     return stop, used
 
 
+@compiled
+def _copy(source: Charts, firsts: Array, kernels: Array, start: Array, target: Charts) -> None:
+    for index in range(len(kernels)):
+        kernel = kernels[index]
+        shift = firsts[index] - start[kernel]
+        for row in range(start[kernel], start[kernel + 1]):
+            to, origin = uint64(row), uint64(row + shift)
+            target.kernel[to], target.face[to] = kernel, source.face[origin]
+            for column in range(6):
+                target.maps[to, column] = source.maps[origin, column]
+
+
+def chart_starts(charts: Charts, count: int) -> Array:
+    """(count + 1,) the first row of each kernel."""
+    return np.searchsorted(charts.kernel, np.arange(count + 1, dtype=np.int32))
+
+
+def splice(parts: list[tuple[Charts, Array]], sources: Array) -> Charts:
+    """The charts of the kernels `sources`, which count through (charts, starts) parts in turn."""
+    sizes = np.concatenate([np.diff(starts) for _, starts in parts])[sources]
+    start = np.r_[0, np.cumsum(sizes)]
+    result = _empty_charts(start[-1])
+
+    def work(first: int, stop: int) -> None:
+        own = sources[first:stop]
+        for charts, starts in parts:
+            here = np.flatnonzero((own >= 0) & (own < len(starts) - 1))
+            _copy(charts, starts[own[here]], first + here, start, result)
+            own = own - (len(starts) - 1)
+
+    in_chunks(work, len(sources))
+    return result
+
+
+def _empty_charts(rows: int) -> Charts:
+    return Charts(
+        np.empty(rows, np.int32), np.empty(rows, np.int32), np.empty((rows, 6), np.float32)
+    )
+
+
 def unfold(
     mesh: Mesh, rings: Array, faces: Array, points: Array, angles: Array, radii: Array
 ) -> tuple[Charts, Array]:
@@ -234,9 +274,7 @@ def unfold(
                 np.empty(face_count, bool),
                 np.empty((face_count, 3), complex),
             )
-            charts = Charts(
-                np.empty(rows, np.int32), np.empty(rows, np.int32), np.empty((rows, 6), np.float32)
-            )
+            charts = _empty_charts(rows)
             start, used = _unfold(surface, sources, start, stop, scratch, charts, strains)
             parts.append(Charts(*(column[:used] for column in charts)))
         return parts

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hktex.arrays import Array, DeviceArray, like, namespace, rotate
-from hktex.kernels.charts import unfold
+from hktex.kernels.charts import Charts, chart_starts, splice, unfold
 from hktex.kernels.model import SHAPE, SHARPNESS, Footprints, Geometry, KernelModel, Kernels
 from hktex.kernels.profile import least_heat
 from hktex.surface.geodesics import Walk
@@ -39,22 +39,45 @@ def mapped_shapes(shapes: Array, maps: Array) -> Array:
 
 
 class LocalFootprints(Footprints):
-    def __init__(self, model: KernelModel, kernels: Kernels, values: DeviceArray) -> None:
+    def __init__(self, charts: Charts, strain: Array, shapes: Array, values: DeviceArray) -> None:
+        self._unfolded, self._strain, self._shapes = charts, strain, shapes
+        self.kernel, self.face, self.start = (
+            charts.kernel,
+            charts.face,
+            chart_starts(charts, len(shapes)),
+        )
+        self._charts = like(charts.maps, values)
+        self._no_gains = like(np.zeros((0, 3), np.float32), values)
+        self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
+
+    @staticmethod
+    def of(model: KernelModel, kernels: Kernels, values: DeviceArray) -> "LocalFootprints":
         shapes = kernels.shapes.astype(np.float64)
         heat = least_heat(np.exp(shapes[:, LOG_SHARPNESS]), STEP_THRESHOLD)
         reach = CHART_MARGIN * np.sqrt(-np.log(heat))
         radii = np.exp(shapes[:, [LOG_ALONG, LOG_ACROSS]]) * reach[:, None]
-        (self.kernel, self.face, maps), self._strain = unfold(
+        charts, strain = unfold(
             model.mesh, model.rings, kernels.faces, kernels.points, shapes[:, ANGLE], radii
         )
-        self._log_size = shapes[:, [LOG_ALONG, LOG_ACROSS]].max(1)
-        self._charts = like(maps, values)
-        self._no_gains = like(np.zeros((0, 3), np.float32), values)
-        self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
+        return LocalFootprints(charts, strain, shapes, values)
+
+    def spliced(
+        self, other: "LocalFootprints", sources: Array, values: DeviceArray
+    ) -> "LocalFootprints":
+        """The footprints of the kernels `sources`, which count through these and then `other`."""
+        charts = splice([(self._unfolded, self.start), (other._unfolded, other.start)], sources)
+        strain, shapes = np.r_[self._strain, other._strain], np.r_[self._shapes, other._shapes]
+        return LocalFootprints(charts, strain[sources], shapes[sources], values)
+
+    @property
+    def areas(self) -> Array:
+        """(K,) about the integral of each kernel's squared alpha."""
+        return np.pi * np.exp(self._shapes[:, LOG_ALONG] + self._shapes[:, LOG_ACROSS])
 
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
-        shrunk = self._log_size - SHRINK_STEP * pace * (self._strain > max_strain)
+        log_size = self._shapes[:, [LOG_ALONG, LOG_ACROSS]].max(1)
+        shrunk = log_size - SHRINK_STEP * pace * (self._strain > max_strain)
         cap = np.where(self._strain > 0.7 * max_strain, shrunk, np.inf)
         for column in (LOG_ALONG, LOG_ACROSS):
             np.minimum(greatest[:, column], cap, out=greatest[:, column])
@@ -94,7 +117,7 @@ class LocalFootprints(Footprints):
 class LocalModel(KernelModel):
     """Elliptical kernels whose axes and offsets travel with them by parallel transport."""
 
-    name = "local"
+    name, keeps_charts = "local", True
 
     def __init__(self, mesh: Mesh, rings: Array, log_unit: float = 0.0) -> None:
         """`log_unit` is the logarithm of the mesh's unit of length, in that of the codes."""
@@ -109,7 +132,7 @@ class LocalModel(KernelModel):
         return LocalModel(core, rings, float(np.log(core.scale / repeats.mesh.scale)))
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
-        return LocalFootprints(self, kernels, values)
+        return LocalFootprints.of(self, kernels, values)
 
     def round_shapes(self, radii: Array, angles: Array) -> Array:
         log_radii = np.log(radii)

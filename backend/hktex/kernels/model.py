@@ -74,6 +74,8 @@ class KernelModel(ABC):
     """A family of kernels on one mesh."""
 
     name: ClassVar[str]
+    # Whether a kernel's footprints stay exact while it moves a little, whatever the others do.
+    keeps_charts: ClassVar[bool] = False
     # The most kernels that blend in one cell, where the model has such a limit.
     blend_limit: int | None = None
 

@@ -7,10 +7,11 @@ import numpy as np
 from hktex.arrays import Array
 from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
 from hktex.kernels.profile import least_heat
-from hktex.parallel import compiled, float64, in_chunks, inlined
+from hktex.parallel import compiled, float64, in_chunks, inlined, uint32
 from hktex.surface.grid import Grid
 
 Affine = tuple[float, float, float]
+GONE = -(1 << 31)
 
 
 class Lists(NamedTuple):
@@ -21,7 +22,17 @@ class Lists(NamedTuple):
     kernel: Array  # (P,) the kernel of each footprint
 
 
+class Earlier(NamedTuple):
+    """Lists whose entries hold on for some kernels. Footprints are sorted by kernel."""
+
+    lists: Lists
+    start: Array  # of each kernel's footprints then
+    new_start: Array  # and now
+    rows: Array  # each kernel's number then, or -1 to list it anew
+
+
 class _Supports(NamedTuple):
+    wanted: Array  # per kernel
     kernel: Array
     face: Array
     log_least_heat: Array
@@ -106,6 +117,8 @@ def _overlaps(
     """Fill (cell, footprint) `pairs`. Returns the first footprint not done and the rows used."""
     used = 0
     for footprint in range(start, stop):
+        if not supports.wanted[supports.kernel[footprint]]:
+            continue
         face = supports.face[footprint]
         columns, rows, apex = grid.columns[face], grid.rows[face], grid.apex[face]
         if used + columns * rows > len(pairs):
@@ -136,6 +149,28 @@ def _overlaps(
 
 
 @compiled
+def _carry(lists: Lists, shifts: Array, start: int, stop: int, pairs: Array) -> int:
+    """Fill `pairs` with the renumbered entries of some cells. Returns the rows used."""
+    used = 0
+    for cell in range(start, stop):
+        for entry in range(lists.start[cell], lists.start[cell + 1]):
+            footprint = uint32(lists.entries[entry])
+            shift = shifts[uint32(lists.kernel[footprint])]
+            pairs[used, 0], pairs[used, 1] = cell, footprint + shift
+            used += shift != GONE
+    return used
+
+
+def _carried(earlier: Earlier, start: int, stop: int) -> Array:
+    """The (cell, footprint) pairs that hold on, in one share of the cells."""
+    lists, kept = earlier.lists, np.flatnonzero(earlier.rows >= 0)
+    shifts = np.full(len(earlier.start), GONE)
+    shifts[earlier.rows[kept]] = earlier.new_start[kept] - earlier.start[earlier.rows[kept]]
+    pairs = np.empty((lists.start[stop] - lists.start[start], 2), np.int32)
+    return pairs[: _carry(lists, shifts, start, stop, pairs)]
+
+
+@compiled
 def _count(pairs: Array, counts: Array) -> None:
     for pair in range(len(pairs)):
         counts[pairs[pair, 0]] += 1
@@ -150,16 +185,27 @@ def _scatter(pairs: Array, cursors: Array, entries: Array) -> None:
 
 
 def bin_footprints(
-    grid: Grid, kernel: Array, face: Array, geometry: Geometry, margin: float = 1.0
+    grid: Grid,
+    kernel: Array,
+    face: Array,
+    geometry: Geometry,
+    margin: float = 1.0,
+    earlier: Earlier | None = None,
 ) -> Lists:
-    """List footprints by cell, in rising order, with each support grown by `margin`."""
+    """List footprints by cell, with each support grown by `margin`."""
     shapes = geometry.shapes.astype(np.float64)
     heat = least_heat(shapes[:, SHARPNESS], shapes[:, THRESHOLD])
-    supports = _Supports(kernel, face, np.log(heat), float(margin))
+    wanted = np.ones(len(shapes), bool) if earlier is None else earlier.rows < 0
+    supports = _Supports(wanted, kernel, face, np.log(heat), float(margin))
     cell_count = int(grid.first[-1])
 
     def work(start: int, stop: int) -> tuple[list[Array], Array]:
         parts, counts = [], np.zeros(cell_count, np.int32)
+        if earlier is not None and not wanted.all():
+            parts.append(
+                _carried(earlier, *(cell_count * own // len(kernel) for own in (start, stop)))
+            )
+            _count(parts[-1], counts)
         while start < stop:
             pairs = np.empty((cell_count + 6 * (stop - start), 2), np.int32)
             start, used = _overlaps(grid, geometry, supports, start, stop, pairs)
