@@ -10,8 +10,8 @@ import numpy as np
 import suite
 
 import hktex
-from hktex.fitting.density import batch_points
 from hktex.fitting.goal import Goal
+from hktex.fitting.probes import batch_points
 from hktex.fitting.sampling import CellSampler
 from hktex.kernels.model import Geometry
 from hktex.shading import fused

@@ -7,13 +7,13 @@ from scipy.spatial import cKDTree
 
 from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex.fitting.density import source_places
 from hktex.fitting.devices import Device
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.goal import Goal
 from hktex.fitting.ground import choose_ground, find_cuts
 from hktex.fitting.loop import optimise
 from hktex.fitting.pool import PoolSampler
+from hktex.fitting.probes import source_places
 from hktex.fitting.rounding import Budget, Rounder
 from hktex.fitting.sampling import CellSampler
 from hktex.fitting.settings import Settings

@@ -11,9 +11,9 @@ from scipy.special import expit
 
 import hktex
 from hktex import lanes
-from hktex.fitting.density import batch_points
 from hktex.fitting.devices import Device, choose_device
 from hktex.fitting.goal import Goal
+from hktex.fitting.probes import batch_points
 from hktex.fitting.sampling import CellSampler
 from hktex.kernels.model import Geometry, Kernels
 from hktex.rendering.texture import loaded

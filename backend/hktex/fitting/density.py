@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from hktex.arrays import Array
 from hktex.fitting.fitter import Fitter
+from hktex.fitting.probes import probe, source_places
 from hktex.kernels.model import Kernels
 from hktex.lanes import WIDTH
 from hktex.shading import fused
@@ -15,7 +16,6 @@ from hktex.shading.table import Table, spacing_of
 
 # No kernel is spent on an error below this, a fifth of an 8-bit step.
 NEGLIGIBLE_ERROR = (0.2 / 255) ** 2
-PROBE_POINTS_PER_KERNEL = 16
 GROWTH_ROUNDS = 18
 
 
@@ -28,53 +28,27 @@ class Residuals(NamedTuple):
     colours: Array  # of a kernel that would remove the error at its centre
 
 
-def batch_points(batch: Batch) -> tuple[Array, Array]:
-    """The faces and barycentrics of a batch's points."""
-    second, third = batch.points
-    return np.repeat(batch.faces, WIDTH), np.stack([1 - second - third, second, third], 1)
-
-
 def residuals(table: Table, batch: Batch, nursery: Array) -> Residuals:
-    faces, barycentrics = batch_points(batch)
-    coverage = np.empty(len(faces), np.float32)
-    values = fused.evaluate(table, faces, barycentrics, coverage)
-    gaps = (batch.targets - values.T) * (batch.weights > 0)
+    values, coverage = fused.packet_values(table, batch)
+    gaps = (batch.targets - values) * (batch.weights > 0)
     squares, weights = (batch.weights * gaps * gaps).sum(0), batch.weights.max(0) * len(gaps)
     # One point a packet at most: its neighbours would only make twins.
     errors = np.where(squares > NEGLIGIBLE_ERROR * weights, squares, 0).reshape(-1, WIDTH)
-    worst = np.arange(0, len(faces), WIDTH) + errors.argmax(1)
-    blend, coverage = (
-        values[worst] - table.coefficients.bases[table.face_base[batch.faces]],
-        coverage[worst, None],
-    )
+    worst = np.arange(0, len(coverage), WIDTH) + errors.argmax(1)
+    blend = values.T[worst] - table.coefficients.bases[table.face_base[batch.faces]]
+    coverage, (second, third) = coverage[worst, None], batch.points[:, worst]
     colours = (blend + gaps.T[worst]) * (coverage + 1) - blend * np.maximum(coverage, 1)
-    return Residuals(
-        batch.faces, barycentrics[worst], errors @ np.ones(WIDTH) * nursery[batch.cells], colours
-    )
+    barycentrics = np.stack([1 - second - third, second, third], 1)
+    return Residuals(batch.faces, barycentrics, errors.sum(1) * nursery[batch.cells], colours)
 
 
-def probe(fitter: Fitter, points_per_kernel: int = PROBE_POINTS_PER_KERNEL) -> tuple[Table, Batch]:
-    table = fitter.host_table()
-    return table, fitter.target.probe(
-        table, max(points_per_kernel * fitter.settings.kernels, 16384)
-    )
-
-
-def source_places(fitter: Fitter) -> Array:
-    """(K, 3) positions of the sources, on a surface of area 1."""
-    mesh, kernels = fitter.model.mesh, fitter.kernels
-    return (
-        mesh.positions(kernels.faces, mesh.to_barycentrics(kernels.faces, kernels.points))
-        / mesh.scale
-    )
-
-
-def spared(fitter: Fitter, weakest: Array) -> Array:
-    """Mark the kernels that stay when those of `weakest`, weakest first, go that safely can.
+def spared(fitter: Fitter, worth: Array, least: float, most: int) -> Array:
+    """Mark the kernels that stay when up to `most` of those worth under `least` go.
 
     Overlapping kernels of one colour each look useless, so of neighbours only one goes at a time.
     """
-    keep = np.ones(len(fitter), bool)
+    keep, weakest = np.ones(len(fitter), bool), np.argsort(worth, kind="stable")[:most]
+    weakest = weakest[worth[weakest] < least]
     if len(weakest):
         places = source_places(fitter)[weakest]
         radii = fitter.model.step_units(fitter.kernels.shapes[weakest])[:, :2].mean(1)
@@ -118,7 +92,9 @@ class WorthControl:
         last = settings.growth_share * settings.steps
         rounds = np.linspace(0, last, GROWTH_ROUNDS + 1)[1:]
         later = np.arange(
-            last, 0.75 * settings.steps, max(last / GROWTH_ROUNDS, 0.02 * settings.steps)
+            last,
+            settings.relocation_share * settings.steps,
+            max(last / GROWTH_ROUNDS, 0.02 * settings.steps),
         )[1:]
         self._growth = settings.on_rebuilds(rounds)
         self._rounds = self._growth | settings.on_rebuilds(later)
@@ -134,13 +110,8 @@ class WorthControl:
         keep = np.ones(len(fitter), bool)
         if settings.prune:
             worth = np.where(fitter.free.all(1), fused.usage(table, batch).worth, np.inf)
-            weakest = np.argsort(worth, kind="stable")[: int(settings.relocation * len(fitter))]
-            keep = spared(
-                fitter,
-                weakest[
-                    worth[weakest] < settings.least_worth * fitter.target.error / settings.kernels
-                ],
-            )
+            least = settings.least_worth * fitter.target.error / settings.kernels
+            keep = spared(fitter, worth, least, int(settings.relocation * len(fitter)))
         added = None
         if settings.densify:
             rounds_left = max(sum(later >= step for later in self._growth), 1)

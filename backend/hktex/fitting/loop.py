@@ -3,10 +3,11 @@
 import numpy as np
 
 from hktex.colour import psnr
-from hktex.fitting.density import WorthControl, new_kernels, probe, residuals
+from hktex.fitting.density import WorthControl, new_kernels, residuals
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.optimiser import rate_factor
 from hktex.fitting.paper_control import PaperControl, initial_kernels
+from hktex.fitting.probes import probe
 from hktex.progress import Reporter
 
 # In rebuild intervals at the full rate.

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from hktex.arrays import Array
-from hktex.fitting.density import batch_points, probe
 from hktex.fitting.fitter import Fitter
+from hktex.fitting.probes import batch_points, probe
 from hktex.kernels.model import Kernels
 from hktex.lanes import WIDTH
 from hktex.parallel import compiled

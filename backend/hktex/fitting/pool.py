@@ -17,7 +17,9 @@ class PoolSampler:
         self._pool, self._rng, self._steps = uniform.draw(1, size)[0][0], rng, 0
         self._errors = np.ones(len(self._pool.cells))
 
-    def draw(self, batches: int, size: int) -> list[tuple[Batch, Array]]:
+    def draw(
+        self, batches: int, size: int, watched: Array | None = None
+    ) -> list[tuple[Batch, Array]]:
         cumulative, pool = np.cumsum(self._errors), self._pool
         drawn = []
         for quantiles in np.sort(self._rng.random((batches, max(size // WIDTH, 1)))):

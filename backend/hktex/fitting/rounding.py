@@ -1,23 +1,20 @@
-"""Round a fit to integers, a few values at a time, letting the others make up for each loss.
-
-Each kernel gets the precision at which its rounding adds the same error as every other's, so
-faint kernels take few bits and crisp ones many.
-"""
+"""Round a fit to integers, a few values at a time, letting the others make up for each loss."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hktex.arrays import Array, like, rotate, to_host
-from hktex.fitting.density import batch_points, probe, spared
+from hktex.arrays import Array, rotate, to_host
+from hktex.fitting.density import spared
 from hktex.fitting.fitter import Fitter
+from hktex.fitting.precision import least_that_fits, levels_for, sensitivities
+from hktex.fitting.probes import aimed_at, probe
 from hktex.kernels import codes
 from hktex.kernels.codes import MAX_LEVEL, Ground, KernelCodes
-from hktex.kernels.model import COLOUR, GEOMETRY, OFFSET, SHAPE, Geometry, Kernels
+from hktex.kernels.model import COLOUR, OFFSET, SHAPE, Kernels
 from hktex.shading import fused
 
-SENSITIVITY_PROBES = 12
 COLOUR_ROUNDS = 3
 RETRIES = 7
 # In tolerances: the error from which a rounding counts as harmful, what a kernel must save,
@@ -32,46 +29,6 @@ class Budget:
     max_bytes: int
     weigh: Callable[[KernelCodes, Ground], int]
     spend: bool
-
-
-def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Per kernel, the error that a unit step of its geometry, and of its colour, adds.
-
-    The squared gradient for residuals of random sign estimates the Gauss-Newton diagonal.
-    """
-    squares = np.zeros(fitter.free.shape)
-    for round_number in range(SENSITIVITY_PROBES):
-        if round_number % 3 == 0:
-            table, batch = probe(fitter)
-        signs = rng.integers(0, 2, batch.targets.shape, np.int8) * np.float32(2) - 1
-        noise = batch._replace(targets=signs, weights=np.sqrt(batch.weights))
-        d_table, _ = fused.gradients(table, noise, as_upstream=True)
-        fitter.footprints.geometry(fitter.values)
-        on_device = Geometry(*(like(part, fitter.values) for part in d_table.geometry))
-        squares[:, GEOMETRY] += to_host(fitter.footprints.backward(fitter.values, on_device)) ** 2
-        squares[:, COLOUR] += d_table.colours**2
-    squares[:, GEOMETRY] *= fitter.model.step_units(fitter.kernels.shapes) ** 2
-    squares /= SENSITIVITY_PROBES
-    return squares[:, GEOMETRY].mean(1), squares[:, COLOUR].max(1) / 2 + squares[:, COLOUR].mean(
-        1
-    ) / 2
-
-
-def _levels(sensitivity: Array, tolerance: float, least: int) -> Array:
-    step = np.sqrt(12 * tolerance / np.maximum(sensitivity, 1e-30))
-    return np.clip(np.round(-np.log2(step)), least, MAX_LEVEL).astype(np.int64)
-
-
-def _least_that_fits(fits: Callable[[float], bool], low: float, high: float) -> float:
-    """Search the tolerances from `low` up; the answer is usually under `high`."""
-    if fits(low):
-        return low
-    while not fits(high) and high < 1:
-        low, high = high, 16 * high
-    for _ in range(5):
-        middle = np.sqrt(low * high)
-        low, high = (low, middle) if fits(middle) else (middle, high)
-    return high
 
 
 class Rounder:
@@ -114,8 +71,7 @@ class Rounder:
             # On noisy sources most error is beyond any kernel, and says little about a bit's price.
             typical = np.median(worth[np.isfinite(worth)]) if np.isfinite(worth).any() else 0
             self._tolerance = min(self._tolerance, max(typical / TYPICAL_WORTH, self._finest))
-            order = np.argsort(worth, kind="stable")
-            keep = spared(fitter, order[worth[order] < LEAST_WORTH * self._tolerance])
+            keep = spared(fitter, worth, LEAST_WORTH * self._tolerance, len(fitter))
             fitter.exchange(keep)
             fitter.rebuild()
             if np.count_nonzero(~keep) <= 0.02 * len(keep):
@@ -123,7 +79,7 @@ class Rounder:
 
     def _codes(self, kernels: Kernels, levels: Array) -> KernelCodes:
         shapes, offsets = codes.geometry_codes(self._fitter.model, kernels, levels)
-        colour_levels = _levels(self._colour_cost, self._tolerance, 2)
+        colour_levels = levels_for(self._colour_cost, self._tolerance, 2)
         colours = codes.colour_codes(kernels.colours, colour_levels)
         result = KernelCodes(
             kernels.faces.astype(np.int64), levels, shapes, offsets, colour_levels, colours
@@ -136,12 +92,12 @@ class Rounder:
     def _meet_budget(self, budget: Budget) -> None:
         def fits(tolerance: float) -> bool:
             self._tolerance = tolerance
-            rounded = self._codes(self._fitter.kernels, _levels(self._shape_cost, tolerance, 1))
+            rounded = self._codes(self._fitter.kernels, levels_for(self._shape_cost, tolerance, 1))
             # Harmful roundings will take a little more.
             return budget.weigh(rounded, self.ground) <= 0.99 * budget.max_bytes
 
         usual = self._tolerance
-        self._tolerance = _least_that_fits(fits, usual / (16 if budget.spend else 1), 3 * usual)
+        self._tolerance = least_that_fits(fits, usual / (16 if budget.spend else 1), 3 * usual)
 
     def _recover(self, factor: float) -> None:
         fitter, steps = self._fitter, self._fitter.settings.rounding_steps
@@ -160,10 +116,7 @@ class Rounder:
             colours=np.where(self._fixed[:, None], fitter.kernels.colours, values[:, COLOUR]),
         )
         moves = rotate(values[:, OFFSET], model.step_axes(charted.shapes))
-        before, batch = probe(fitter, 48)
-        batch = batch._replace(
-            targets=np.ascontiguousarray(fused.evaluate(before, *batch_points(batch)).T)
-        )
+        batch = aimed_at(*probe(fitter, 48))
         attempts = []
         for attempt in range(RETRIES):
             exact = replace(charted, points=charted.points + moves)
@@ -199,18 +152,20 @@ class Rounder:
         )
 
         def fits(tolerance: float) -> bool:
-            rounded.colour_levels[rows] = _levels(self._colour_cost[rows], tolerance, 2)
+            rounded.colour_levels[rows] = levels_for(self._colour_cost[rows], tolerance, 2)
             rounded.colours[rows] = codes.colour_codes(colours, rounded.colour_levels[rows])
             return budget is None or budget.weigh(rounded, self.ground) <= budget.max_bytes
 
         if not fits(self._tolerance):
-            fits(_least_that_fits(fits, self._tolerance, 3 * self._tolerance))
+            fits(least_that_fits(fits, self._tolerance, 3 * self._tolerance))
 
     def run(self) -> KernelCodes:
         fitter = self._fitter
         if self._budget is not None:
             self._meet_budget(self._budget)
-        rounded = self._round_geometry(_levels(self._shape_cost, self._tolerance, 1), sources=False)
+        rounded = self._round_geometry(
+            levels_for(self._shape_cost, self._tolerance, 1), sources=False
+        )
         fitter.moments.select(np.full(len(fitter), len(fitter)))
         fitter.freeze(slice(None), SHAPE)
         self._recover(0.15)

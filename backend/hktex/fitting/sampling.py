@@ -11,6 +11,7 @@ from hktex.surface.grid import Cells, Grid, describe_cells
 
 # Share of a cell's running error that one visit replaces.
 ERROR_UPDATE = 0.3
+WATCHED_SHARE = 0.4
 
 
 @compiled
@@ -93,11 +94,18 @@ class CellSampler:
         """Draw from the marked cells alone."""
         self._mass = self._mass * active
 
-    def draw(self, batches: int, size: int) -> list[tuple[Batch, Array]]:
-        """Batches of about `size` points, each with the plain weights of its points."""
+    def draw(
+        self, batches: int, size: int, watched: Array | None = None
+    ) -> list[tuple[Batch, Array]]:
+        """Batches of about `size` points, each with the plain weights of its points.
+
+        A share of the points is spread evenly over the `watched` cells, if some are marked.
+        """
         by_error = self._mass * np.sqrt(self._errors + 1e-12)
         chances = self._mass * (self._uniform_share / self._mass.sum())
         chances += by_error * ((1 - self._uniform_share) / by_error.sum())
+        if watched is not None and (evenly := self._mass * watched).any():
+            chances += WATCHED_SHARE * (evenly / evenly.sum() - chances)
         packets = max(size // WIDTH, 1)
         cumulative, count = np.cumsum(chances), packets * WIDTH
         cell_weights = self._square_mass / np.maximum(chances * packets, 1e-30)

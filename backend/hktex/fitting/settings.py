@@ -27,11 +27,11 @@ class Settings:
     angle_rate: float = 0.04
     scale_rate: float = 0.064
     size_rate: float = 0.064
-    sharpness_rate: float = 0.019
+    sharpness_rate: float = 0.028
     colour_rate: float = 0.012
     base_rate: float = 0.001
-    momentum: float = 0.9
-    variance_decay: float = 0.96
+    momentum: float = 0.8
+    variance_decay: float = 0.9
     relative_steps: bool = True
     position_optimiser: str = "adam"
     position_momentum: float = 0.9
@@ -39,17 +39,18 @@ class Settings:
     position_schedule: str = "cosine"
     decay_share: float = 0.42
     bounds: str = "projection"
-    max_scale: float = 1.75
+    max_scale: float = 2.2
     colour_limit: float = 2.0
 
     sampling: str = "cells"
-    uniform_share: float = 0.23
+    uniform_share: float = 0.15
     initialisation: str = "error"
     initial_share: float = 0.3
     density_control: str = "worth"
     densify: bool = True
     prune: bool = True
     growth_share: float = 0.39
+    relocation_share: float = 0.75
     relocation: float = 0.053
     new_size: float = 0.5
     new_contrast: float = 0.5
@@ -57,7 +58,7 @@ class Settings:
 
     cut_contrast: float = 0.1
     share_repeats: bool = True
-    rounding_share: float = 0.12
+    rounding_share: float = 0.18
     rounding_steps: int = 20
     max_jump: float = 200.0
     slack: float = 0.08
@@ -153,6 +154,7 @@ _PAPER = {
     "size_rate": 1.09e-3,
     "sharpness_rate": 1.29e-3,
     "position_rate": 9.91e-2,
+    "momentum": 0.9,
     "variance_decay": 0.999,
     "relative_steps": False,
     "position_optimiser": "sgd",

@@ -29,8 +29,10 @@ class Target(Protocol):
 
 
 class PointSampler(Protocol):
-    def draw(self, batches: int, size: int) -> list[tuple[Batch, Array]]:
-        """Batches, each with a note that `record` gets back."""
+    def draw(
+        self, batches: int, size: int, watched: Array | None = None
+    ) -> list[tuple[Batch, Array]]:
+        """Batches, each with a note that `record` gets back. They may favour `watched` cells."""
 
     def record(self, batch: Batch, note: Array, errors: Array) -> float: ...
 
@@ -57,4 +59,5 @@ class SurfaceTarget:
         return gradient
 
     def probe(self, table: Table, size: int) -> Batch:
-        return self.sampler.draw(1, size)[0][0]
+        # A kernel in a flat region has no error to draw points, and unseen it would look useless.
+        return self.sampler.draw(1, size, np.diff(table.lists.start) > 0)[0][0]

@@ -54,7 +54,6 @@ def _evaluate(
     by_cell: _Sorted,
     scratch: Scratch,
     values: Array,
-    coverages: Array,
 ) -> None:
     cells, ends, order, points = by_cell
     for point in range(len(faces)):
@@ -72,25 +71,19 @@ def _evaluate(
         cell, base = cells[order[start]], table.face_base[faces[order[start]]]
         stop = min(start + WIDTH, ends[cell])
         x, y = load(points, 0, start), load(points, 1, start)
-        _, coverage = packet.forward(table, steps, cell, x, y, scratch)
-        store(scratch.upstream, 0, 0, coverage)
+        packet.forward(table, steps, cell, x, y, scratch)
         for lane in range(stop - start):
             point = uint32(order[start + lane])
             for channel in range(values.shape[1]):
                 values[point, channel] = bases[base, channel] + scratch.blend[channel, lane]
-            if len(coverages):
-                coverages[point] = scratch.upstream[0, lane]
         start = stop
 
 
-def evaluate(
-    table: Table, faces: Array, barycentrics: Array, coverages: Array | None = None
-) -> Array:
-    """(n, C) unclamped values. `coverages`, if given, receives each point's sum of alphas."""
+def evaluate(table: Table, faces: Array, barycentrics: Array) -> Array:
+    """(n, C) unclamped values."""
     faces = np.ascontiguousarray(faces, np.int64)
     barycentrics = np.ascontiguousarray(barycentrics, np.float32)
     values = np.empty((len(faces), table.coefficients.bases.shape[1]), np.float32)
-    sums = np.empty(0, np.float32) if coverages is None else coverages
     steps = packet.step_table(table)
 
     def work(start: int, stop: int) -> None:
@@ -105,18 +98,38 @@ def evaluate(
             block = slice(first, min(first + BLOCK, stop))
             by_cell.ends[:] = 0
             _evaluate(
-                table,
-                steps,
-                faces[block],
-                barycentrics[block],
-                by_cell,
-                scratch,
-                values[block],
-                sums[block],
+                table, steps, faces[block], barycentrics[block], by_cell, scratch, values[block]
             )
 
     in_chunks(work, len(faces), 2048)
     return values
+
+
+@compiled
+def _packet_values(
+    table: Table, steps: Array, batch: Batch, start: int, stop: int, scratch: Scratch, rows: Array
+) -> None:
+    bases = table.coefficients.bases
+    for index in range(start, stop):
+        lane, base = index * WIDTH, table.face_base[batch.faces[index]]
+        x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
+        _, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
+        for channel in range(bases.shape[1]):
+            store(rows, channel, lane, load(scratch.blend, channel, 0) + bases[base, channel])
+        store(rows, bases.shape[1], lane, coverage)
+
+
+def packet_values(table: Table, batch: Batch) -> tuple[Array, Array]:
+    """(C, n) unclamped values at a batch's points, and their (n,) sums of alphas."""
+    steps = packet.step_table(table)
+    rows = np.empty((table.coefficients.bases.shape[1] + 1, batch.points.shape[1]), np.float32)
+    in_chunks(
+        lambda start, stop: _packet_values(
+            table, steps, batch, start, stop, make_scratch(table), rows
+        ),
+        len(batch.cells),
+    )
+    return rows[:-1], rows[-1]
 
 
 @compiled

@@ -1,0 +1,57 @@
+"""How finely each kernel must be rounded.
+
+Each gets the precision at which its rounding adds the same error as every other's, the
+*tolerance*, so faint kernels take few bits and crisp ones many.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hktex.arrays import Array, like, to_host
+from hktex.fitting.fitter import Fitter
+from hktex.fitting.probes import probe
+from hktex.kernels.codes import MAX_LEVEL
+from hktex.kernels.model import COLOUR, GEOMETRY, Geometry
+from hktex.shading import fused
+
+SENSITIVITY_PROBES = 12
+
+
+def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Per kernel, the error that a unit step of its geometry, and of its colour, adds.
+
+    The squared gradient for residuals of random sign estimates the Gauss-Newton diagonal.
+    """
+    squares = np.zeros(fitter.free.shape)
+    for round_number in range(SENSITIVITY_PROBES):
+        if round_number % 3 == 0:
+            table, batch = probe(fitter)
+        signs = rng.integers(0, 2, batch.targets.shape, np.int8) * np.float32(2) - 1
+        noise = batch._replace(targets=signs, weights=np.sqrt(batch.weights))
+        d_table, _ = fused.gradients(table, noise, as_upstream=True)
+        fitter.footprints.geometry(fitter.values)
+        on_device = Geometry(*(like(part, fitter.values) for part in d_table.geometry))
+        squares[:, GEOMETRY] += to_host(fitter.footprints.backward(fitter.values, on_device)) ** 2
+        squares[:, COLOUR] += d_table.colours**2
+    squares[:, GEOMETRY] *= fitter.model.step_units(fitter.kernels.shapes) ** 2
+    squares /= SENSITIVITY_PROBES
+    colours = squares[:, COLOUR]
+    return squares[:, GEOMETRY].mean(1), (colours.max(1) + colours.mean(1)) / 2
+
+
+def levels_for(sensitivity: Array, tolerance: float, least: int) -> Array:
+    step = np.sqrt(12 * tolerance / np.maximum(sensitivity, 1e-30))
+    return np.clip(np.round(-np.log2(step)), least, MAX_LEVEL).astype(np.int64)
+
+
+def least_that_fits(fits: Callable[[float], bool], low: float, high: float) -> float:
+    """Search the tolerances from `low` up; the answer is usually under `high`."""
+    if fits(low):
+        return low
+    while not fits(high) and high < 1:
+        low, high = high, 16 * high
+    for _ in range(5):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if fits(middle) else (middle, high)
+    return high
