@@ -105,6 +105,7 @@ any_below = _operation(_emit_any_below, types.boolean)
 where_positive = _operation(_emit_where_positive)
 _first = _operation(lambda b, x, y: x)
 _first_number = _operation(lambda b, x, y: b.extract_element(x, ir.IntType(32)(0)), types.float32)
+_bits_as_number = _operation(lambda b, x, y: b.sitofp(b.bitcast(x, _INTEGERS), _FLOATS))
 _scale_by_power = _operation(_emit_scale)
 _fold_pairs = _fold([0, 2, 8, 10, 4, 6, 12, 14], [1, 3, 9, 11, 5, 7, 13, 15])
 _fold_halves = _fold([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15])
@@ -181,3 +182,11 @@ def exp(x: Lanes) -> Lanes:
     square = rest * rest
     tail = (rest * (1 / 6) + 0.5) + square * (rest * (1 / 120) + 1 / 24)
     return _scale_by_power((rest + 1.0) + square * tail, rounded)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """The logarithm of x from 1e-13 to 1e13, within 1e-5: a float's bits, and one Halley step."""
+    guess = _bits_as_number(x, x) * (_LN_2 / 2**23) - 126.957 * _LN_2
+    power = exp(guess)
+    return guess + (x - power) / (x + power) * 2.0

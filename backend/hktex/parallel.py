@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from hktex.arrays import Array
 from hktex.errors import HKTexError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,11 +56,20 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "hktex")
 
 
-def in_chunks(work: Callable[[int, int], Result], count: int, grain: int = 256) -> list[Result]:
-    """Call `work(start, stop)` on even shares of `range(count)`, at least `grain` items each."""
+def in_chunks(
+    work: Callable[[int, int], Result], count: int, grain: int = 256, costs: Array | None = None
+) -> list[Result]:
+    """Call `work(start, stop)` on even shares of `range(count)`, about `grain` items or more each.
+
+    With `costs`, the running total of what the items cost, the shares are even in that.
+    """
     threads = thread_count()
     shares = max(1, min(threads, count // grain))
     edges = [count * share // shares for share in range(shares + 1)]
+    if costs is not None and shares > 1:
+        edges[1:-1] = costs.searchsorted(
+            [costs[-1] * edge // count for edge in edges[1:-1]]
+        ).tolist()
     others = [
         _pool(os.getpid(), threads - 1).submit(work, edges[share], edges[share + 1])
         for share in range(1, shares)

@@ -1,4 +1,4 @@
-"""Adam, with optional Riemannian SGD for the sources. The same code runs on numpy and torch."""
+"""Adam, with optional Riemannian SGD for the sources, on numpy or torch."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from hktex.arrays import Array, DeviceArray, like, namespace, rotate, to_host
 from hktex.fitting.settings import Settings
 from hktex.kernels.model import GEOMETRY, OFFSET
+from hktex.parallel import compiled, float32
 
 EPSILON = 1e-15
 HALVING_STEPS = 1000
@@ -21,12 +22,32 @@ def rate_factor(schedule: str, step: int, settings: Settings) -> float:
     return 0.02 + 0.98 * (0.5 - 0.5 * math.cos(math.pi * min(left, 1)))
 
 
+@compiled
+def _adam(
+    gradient: Array,
+    decays: tuple[float, float],
+    unbias: Array,
+    first: Array,
+    second: Array,
+    step: Array,
+) -> None:
+    """All arrays are flat."""
+    take, take_square = float32(1 - decays[0]), float32(1 - decays[1])
+    for index in range(len(gradient)):
+        own = gradient[index]
+        first[index] += take * (own - first[index])
+        second[index] += take_square * (own * own - second[index])
+        step[index] = first[index] * unbias[index] / (np.sqrt(second[index]) + float32(EPSILON))
+
+
 class Moments:
     """Running gradient statistics, a row to a kernel."""
 
     def __init__(self, values: DeviceArray, settings: Settings, has_sources: bool = True) -> None:
         xp, self._settings = namespace(values), settings
-        self.first, self.second = xp.zeros_like(values), xp.zeros_like(values)
+        self.first, self.second = (
+            like(np.zeros(values.shape, np.float32), values) for _ in range(2)
+        )
         self.age = xp.zeros_like(values[:, :1])
         self.sgd_sources = has_sources and settings.position_optimiser == "sgd"
 
@@ -37,10 +58,18 @@ class Moments:
             # The evaluator's loss is half the squared error.
             velocity = settings.position_momentum * self.first[:, OFFSET] + 2 * gradient[:, OFFSET]
         self.age += 1
-        self.first += (1 - settings.momentum) * (gradient - self.first)
-        self.second += (1 - settings.variance_decay) * (gradient * gradient - self.second)
-        unbias = xp.sqrt(1 - settings.variance_decay**self.age) / (1 - settings.momentum**self.age)
-        step = self.first * unbias / (xp.sqrt(self.second) + EPSILON)
+        decays = settings.momentum, settings.variance_decay
+        # Cut off before the powers go subnormal, which is slow.
+        left = [xp.exp((self.age * math.log(max(own, 1e-9))).clip(-30, None)) for own in decays]
+        unbias = xp.sqrt(1 - left[1]) / (1 - left[0])
+        if xp is np:
+            step = np.empty_like(self.first)
+            flat = (own.reshape(-1) for own in (self.first, self.second, step))
+            _adam(gradient.ravel(), decays, unbias.repeat(step.shape[1]), *flat)
+        else:
+            self.first += (1 - decays[0]) * (gradient - self.first)
+            self.second += (1 - decays[1]) * (gradient * gradient - self.second)
+            step = self.first * unbias / (xp.sqrt(self.second) + EPSILON)
         if self.sgd_sources:
             self.first[:, OFFSET] = velocity
             step[:, OFFSET] = velocity / PAPER_AREA

@@ -16,7 +16,9 @@ from hktex.kernels.model import COLOUR, OFFSET, SHAPE, Kernels
 from hktex.shading import fused
 
 COLOUR_ROUNDS = 3
-RETRIES = 7
+RETRIES = 10
+# In steps of the lattice.
+NUDGE = 2.0
 # In tolerances: the error from which a rounding counts as harmful, what a kernel must save,
 # and what a typical one should.
 HARM, LEAST_WORTH, TYPICAL_WORTH = 60, 15, 150
@@ -115,11 +117,16 @@ class Rounder:
             fitter.kernels,
             colours=np.where(self._fixed[:, None], fitter.kernels.colours, values[:, COLOUR]),
         )
-        moves = rotate(values[:, OFFSET], model.step_axes(charted.shapes))
+        axes, units = model.step_axes(charted.shapes), model.step_units(charted.shapes)
+        moves = rotate(values[:, OFFSET], axes)
         batch = aimed_at(*probe(fitter, 48))
-        attempts = []
+        attempts, nudges = [], np.zeros((len(fitter), 6))
         for attempt in range(RETRIES):
-            exact = replace(charted, points=charted.points + moves)
+            exact = replace(
+                charted,
+                points=charted.points + moves + rotate(nudges[:, OFFSET], axes),
+                shapes=charted.shapes + nudges[:, SHAPE],
+            )
             rounded = self._codes(exact, levels)
             if sources:
                 kernels = replace(codes.decode_kernels(model, rounded), colours=exact.colours)
@@ -133,11 +140,15 @@ class Rounder:
             harm = fused.usage(fitter.host_table(), batch).blame / (HARM * self._tolerance)
             attempts.append((harm.sum(), rounded, kernels))
             # Slight harm that two finer levels have not cured is a neighbour's doing.
-            harmful = harm > (1 if attempt < 2 else 10)
+            harmful = (harm > (1 if attempt < 2 else 10)) & ~self._fixed
             if not harmful.any():
                 break
             moves[harm > 4] = 0
             levels = np.minimum(levels + harmful + (harm > 10), MAX_LEVEL)
+            if attempt >= 2:
+                # These may sit on the very edge of a reroute, which no precision avoids.
+                spans = NUDGE * units[harmful] * codes.precision_of(levels[harmful])[:, None]
+                nudges[harmful] = self._rng.uniform(-spans, spans)
         _, rounded, best = min(attempts, key=lambda own: own[0])
         if best is not kernels:
             fitter.assign(best)

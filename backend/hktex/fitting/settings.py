@@ -19,7 +19,7 @@ class Settings:
     """The defaults are the standard preset of the local model. docs/settings.md explains each."""
 
     kernels: int = 5000
-    steps: int = 1000
+    steps: int = 800
     batch: int = 24576
     rebuild_every: int = 10
 
@@ -39,7 +39,7 @@ class Settings:
     position_schedule: str = "cosine"
     decay_share: float = 0.42
     bounds: str = "projection"
-    max_scale: float = 2.2
+    max_scale: float = 1.75
     colour_limit: float = 2.0
 
     sampling: str = "cells"
@@ -193,7 +193,7 @@ PAPER_VIEWS = {
     "densify_error": 2.38e-2,
     "split_extent": 0.181,
 }
-_DRAFT = {"steps": 250, "rounding_steps": 10, "view_steps": 40}
+_DRAFT = {"steps": 200, "rounding_steps": 10, "view_steps": 40}
 _HIGH = {"steps": 4000, "batch": 40960, "rounding_steps": 60, "view_steps": 800}
 _PRESETS: dict[tuple[str, str], dict[str, Any]] = {
     ("local", "draft"): _DRAFT,

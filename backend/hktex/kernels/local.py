@@ -92,15 +92,16 @@ class LocalFootprints(Footprints):
 
     def geometry(self, values: DeviceArray) -> Geometry:
         xp, x, y = namespace(values), values[:, 0], values[:, 1]
-        u_x, u_y, v_x, v_y, _ = self._warp(values)
         sharpness = xp.exp(values[:, SHAPE][:, LOG_SHARPNESS])
+        self._latest = *self._warp(values), sharpness
+        u_x, u_y, v_x, v_y, *_ = self._latest
         warp = [-(u_x * x + u_y * y), u_x, u_y, -(v_x * x + v_y * y), v_x, v_y]
         shapes = xp.stack([*warp, sharpness, xp.full_like(x, STEP_THRESHOLD)], 1)
         return Geometry(self._charts, self._no_gains, shapes)
 
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
         xp, x, y = namespace(values), values[:, 0], values[:, 1]
-        u_x, u_y, v_x, v_y, slimness = self._warp(values)
+        u_x, u_y, v_x, v_y, slimness, sharpness = self._latest
         d_u, d_ux, d_uy, d_v, d_vx, d_vy = (gradient.shapes[:, column] for column in range(6))
         d_ux, d_uy, d_vx, d_vy = d_ux - d_u * x, d_uy - d_u * y, d_vx - d_v * x, d_vy - d_v * y
         columns = [
@@ -109,7 +110,7 @@ class LocalFootprints(Footprints):
             (d_ux * v_x + d_uy * v_y) * slimness - (d_vx * u_x + d_vy * u_y) / slimness,
             -(d_ux * u_x + d_uy * u_y),
             -(d_vx * v_x + d_vy * v_y),
-            gradient.shapes[:, SHARPNESS] * xp.exp(values[:, SHAPE][:, LOG_SHARPNESS]),
+            gradient.shapes[:, SHARPNESS] * sharpness,
         ]
         return xp.stack(columns, 1)
 

@@ -1,5 +1,6 @@
 """The fused, threaded CPU evaluator: values at any points, and gradients over packets."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,16 @@ from hktex import lanes
 from hktex.arrays import Array
 from hktex.kernels.model import Geometry
 from hktex.lanes import WIDTH, load, store
-from hktex.parallel import compiled, in_chunks, uint32
+from hktex.parallel import Result, compiled, in_chunks, uint32
 from hktex.shading import packet
 from hktex.shading.packet import Scratch, make_scratch
 from hktex.shading.table import Coefficients, Table
 from hktex.surface.grid import cell_of
 
 # Points are sorted by cell a block at a time, which bounds memory and stays in the cache.
-BLOCK = 1 << 18
+BLOCK = 1 << 19
+# What a packet costs besides its list, in entries.
+PACKET_COST = 2
 
 
 class Batch(NamedTuple):
@@ -106,6 +109,22 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> Array:
 
 
 @compiled
+def _add_up_costs(start: Array, cells: Array, costs: Array) -> None:
+    total = 0
+    for index in range(len(cells)):
+        cell = uint32(cells[index])
+        total += start[cell + 1] - start[cell] + PACKET_COST
+        costs[index] = total
+
+
+def _over_packets(work: Callable[[int, int], Result], table: Table, batch: Batch) -> list[Result]:
+    """Share a batch out by the length of its lists, which differs much along the surface."""
+    costs = np.empty(len(batch.cells), np.int64)
+    _add_up_costs(table.lists.start, batch.cells, costs)
+    return in_chunks(work, len(costs), costs=costs)
+
+
+@compiled
 def _packet_values(
     table: Table, steps: Array, batch: Batch, start: int, stop: int, scratch: Scratch, rows: Array
 ) -> None:
@@ -123,12 +142,11 @@ def packet_values(table: Table, batch: Batch) -> tuple[Array, Array]:
     """(C, n) unclamped values at a batch's points, and their (n,) sums of alphas."""
     steps = packet.step_table(table)
     rows = np.empty((table.coefficients.bases.shape[1] + 1, batch.points.shape[1]), np.float32)
-    in_chunks(
-        lambda start, stop: _packet_values(
-            table, steps, batch, start, stop, make_scratch(table), rows
-        ),
-        len(batch.cells),
-    )
+
+    def work(start: int, stop: int) -> None:
+        _packet_values(table, steps, batch, start, stop, make_scratch(table), rows)
+
+    _over_packets(work, table, batch)
     return rows[:-1], rows[-1]
 
 
@@ -186,7 +204,7 @@ def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Co
         _gradients(table, steps, batch, start, stop, follow, make_scratch(table), gradient, errors)
         return sums
 
-    sums, *others = in_chunks(work, len(batch.cells))
+    sums, *others = _over_packets(work, table, batch)
     for other in others:
         for own, theirs in zip(sums, other, strict=True):
             own += theirs
@@ -230,4 +248,4 @@ def usage(table: Table, batch: Batch) -> Usage:
         _usage(table, steps, batch, start, stop, make_scratch(table), Usage(*sums))
         return sums
 
-    return Usage(*np.sum(in_chunks(work, len(batch.cells)), 0))
+    return Usage(*np.sum(_over_packets(work, table, batch), 0))

@@ -41,31 +41,41 @@ def make_scratch(table: Table) -> Scratch:
 
 
 @compiled
-def _fill_steps(shapes: Array, steps: Array) -> None:
-    for kernel in range(len(shapes)):
-        sharpness, threshold = shapes[kernel, SHARPNESS], shapes[kernel, THRESHOLD]
-        low = 1.0 / (1.0 + np.exp(min(sharpness * threshold, np.float32(30.0))))
-        high = 1.0 / (
-            1.0 + np.exp(max(sharpness * (threshold - np.float32(1.0)), np.float32(-30.0)))
-        )
-        gain, level = 1.0 / (high - low), low + CUTOFF * (high - low)
-        least_heat = threshold + np.log(np.float32(level / (1.0 - level))) / sharpness
-        steps[kernel, REACH] = -np.log(least_heat)
-        steps[kernel, GAIN], steps[kernel, BIAS] = gain, -low * gain - CUTOFF
+def _fill_steps(shapes: Array, columns: Array, steps: Array) -> None:
+    """Eight kernels at a time, a kernel to a lane. `columns` is room to turn rows into lanes."""
+    for first in range(0, len(shapes), WIDTH):
+        for lane in range(WIDTH):
+            kernel = uint64(min(first + lane, len(shapes) - 1))
+            columns[0, lane], columns[1, lane] = (
+                shapes[kernel, SHARPNESS],
+                shapes[kernel, THRESHOLD],
+            )
+        sharpness, threshold = load(columns, 0, 0), load(columns, 1, 0)
+        low = 1.0 / (lanes.exp(sharpness * threshold) + 1.0)
+        high = 1.0 / (lanes.exp(sharpness * (threshold - 1.0)) + 1.0)
+        gain, level = 1.0 / (high - low), low + (high - low) * CUTOFF
+        least_heat = threshold + lanes.log(level / (1.0 - level)) / sharpness
+        store(columns, REACH, 0, 0.0 - lanes.log(least_heat))
+        store(columns, GAIN, 0, gain)
+        store(columns, BIAS, 0, 0.0 - low * gain - CUTOFF)
         low_slope, high_slope = low * (1.0 - low), high * (1.0 - high)
         for column, d_low, d_high in (
-            (GAIN_BY_SHARPNESS, -threshold * low_slope, (1.0 - threshold) * high_slope),
-            (GAIN_BY_THRESHOLD, -sharpness * low_slope, -sharpness * high_slope),
+            (GAIN_BY_SHARPNESS, 0.0 - threshold * low_slope, (1.0 - threshold) * high_slope),
+            (GAIN_BY_THRESHOLD, 0.0 - sharpness * low_slope, 0.0 - sharpness * high_slope),
         ):
             d_gain = gain * gain * (d_low - d_high)
-            steps[kernel, column], steps[kernel, column + 1] = d_gain, -d_low * gain - low * d_gain
+            store(columns, column, 0, d_gain)
+            store(columns, column + 1, 0, 0.0 - d_low * gain - low * d_gain)
+        for lane in range(min(WIDTH, len(shapes) - first)):
+            for column in range(7):
+                steps[uint64(first + lane), column] = columns[column, lane]
 
 
 def step_table(table: Table) -> Array:
     """(K, 7) terms of each kernel's soft step (see kernels/profile.py), and their derivatives."""
     geometry = table.coefficients.geometry
     steps = np.empty((len(geometry.shapes), 7), np.float32)
-    _fill_steps(geometry.shapes, steps)
+    _fill_steps(geometry.shapes, np.empty((7, WIDTH), np.float32), steps)
     if len(geometry.gains):
         # A gain moves the edge of the support, so the distance alone cannot cull.
         steps[:, REACH] = np.inf

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hktex import lanes
-from hktex.arrays import Array, ragged_range
+from hktex.arrays import Array
 from hktex.lanes import WIDTH, load
-from hktex.parallel import compiled, in_chunks
+from hktex.parallel import compiled, in_chunks, uint64
 from hktex.shading import packet
 from hktex.shading.binning import Lists
 from hktex.shading.packet import Scratch
@@ -44,6 +44,18 @@ def _strengths(
                 strengths[entry] += lanes.total(strength)
 
 
+@compiled
+def _rank(start: Array, cells: Array, strengths: Array, ranks: Array) -> None:
+    """Count the stronger entries of each cell; of equal ones, the earlier is the stronger."""
+    for cell in cells:
+        first, stop = uint64(start[cell]), uint64(start[cell + 1])
+        for entry in range(first, stop):
+            stronger, own = 0, strengths[entry]
+            for other in range(first, stop):
+                stronger += (strengths[other] > own) | (strengths[other] == own) & (other < entry)
+            ranks[entry] = stronger
+
+
 def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -> Array:
     """Each entry's place in its cell, strongest first, where the list is `longer_than` that.
 
@@ -61,16 +73,14 @@ def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -
     )
     xs, ys = (np.ascontiguousarray(weights[:, i].reshape(-1, PROBES), np.float32) for i in (1, 2))
     strengths, steps = np.zeros(len(table.lists.entries), np.float32), packet.step_table(table)
+    ranks = np.zeros(len(strengths), np.int32)
 
     def work(start: int, stop: int) -> None:
         part, scratch = slice(start, stop), packet.make_scratch(table)
         _strengths(table, steps, crowded[part], xs[part], ys[part], by_colour, scratch, strengths)
+        _rank(table.lists.start, crowded[part], strengths, ranks)
 
     in_chunks(work, len(crowded))
-    owner, place = ragged_range(counts[crowded])
-    entries = table.lists.start[crowded][owner] + place
-    ranks = np.zeros(len(strengths), np.int64)
-    ranks[entries[np.lexsort((-strengths[entries], owner))]] = place
     return ranks
 
 

@@ -1,12 +1,13 @@
 """From spectral kernels to footprints: neighbour search, corner values, and their linearisation."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, like, namespace, run_starts
+from hktex.arrays import Array, DeviceArray, like, namespace
 from hktex.kernels.model import GEOMETRY, SHAPE, SHARPNESS, THRESHOLD, Footprints, Geometry
-from hktex.parallel import compiled, in_chunks
+from hktex.parallel import compiled, in_chunks, uint32
 
 # Shape columns, in the paper's own units.
 ANGLE, ANISOTROPY, STEP_THRESHOLD, STEP_SHARPNESS = range(4)
@@ -84,56 +85,85 @@ def peak_bound(triangles: Triangles, heat: Array, distance: Array) -> Array:
         + triangles.along**2
         + 2 * triangles.height**2
     ) / 6
-    return heat.max(1) * np.exp(np.minimum(sag - distance.min(1), 20))
+    hottest, nearest = reduce(np.maximum, heat.T), reduce(np.minimum, distance.T)
+    return hottest * np.exp(np.minimum(sag - nearest, 20))
+
+
+@compiled
+def _extrapolate(
+    rows: Array, slopes: Array, owner: Array, moves: Array, charts: Array, gains: Array
+) -> None:
+    for pair in range(len(owner)):
+        kernel = uint32(owner[pair])
+        for row in range(5):
+            value = rows[pair, row]
+            for term in range(4):
+                value += slopes[pair, row, term] * moves[kernel, term]
+            if row < 2:
+                charts[pair, 3 * row] = value
+            else:
+                gains[pair, row - 2] = value
+
+
+@compiled
+def _pull_back(slopes: Array, owner: Array, charts: Array, gains: Array, result: Array) -> None:
+    for pair in range(len(owner)):
+        for term in range(4):
+            total = (
+                slopes[pair, 0, term] * charts[pair, 0] + slopes[pair, 1, term] * charts[pair, 3]
+            )
+            for row in range(3):
+                total += slopes[pair, 2 + row, term] * gains[pair, row]
+            result[uint32(owner[pair]), term] += total
 
 
 class LinearisedFootprints(Footprints):
-    """Exact where they were built, and first-order in position, angle and anisotropy until the
-    next rebuild.
+    """Exact where they were built; first-order in position, angle and anisotropy from there.
+
+    Compiled loops serve numpy values, and the same formulas as products serve torch ones.
     """
 
     def __init__(
         self, kernel: Array, face: Array, triangles: Triangles, rows: Array, values: DeviceArray
     ) -> None:
         self.kernel, self.face = kernel, face
-        fixed = np.stack([triangles.base, triangles.along, 0 * triangles.base, triangles.height], 1)
-        self._fixed, self._rows = (
-            like(part.astype(np.float32), values) for part in (fixed, rows[..., 0])
+        zero = 0 * triangles.base
+        charts = np.stack([zero, triangles.base, triangles.along, zero, zero, triangles.height], 1)
+        self._charts, self._rows, self._slopes = (
+            like(np.ascontiguousarray(part, np.float32), values)
+            for part in (charts, rows[..., 0], rows[..., 1:])
         )
-        self._slopes = like(np.ascontiguousarray(rows[..., 1:], np.float32), values)
         self._owner, self._start = like(kernel.astype(np.int64), values), values[:, :4] + 0
-        self._firsts = np.flatnonzero(run_starts(kernel))
 
     def geometry(self, values: DeviceArray) -> Geometry:
-        xp, shapes, fixed = namespace(values), values[:, SHAPE], self._fixed
-        rows = self._rows + xp.einsum(
-            "pij,pj->pi", self._slopes, (values[:, :4] - self._start)[self._owner]
-        )
-        charts = xp.concatenate([rows[:, :1], fixed[:, :2], rows[:, 1:2], fixed[:, 2:]], 1)
-        zero = 0 * shapes[:, 0]
-        columns = [
-            zero,
-            zero + 1,
-            zero,
-            zero,
-            zero,
-            zero + 1,
-            shapes[:, STEP_SHARPNESS],
-            shapes[:, STEP_THRESHOLD],
-        ]
-        return Geometry(charts, rows[:, 2:] + 0, xp.stack(columns, 1))
+        xp, moves, charts = namespace(values), values[:, :4] - self._start, self._charts + 0
+        if xp is np:
+            gains = np.empty((len(charts), 3), np.float32)
+
+            def work(start: int, stop: int) -> None:
+                rows, slopes, owner, *outputs = (
+                    part[start:stop]
+                    for part in (self._rows, self._slopes, self._owner, charts, gains)
+                )
+                _extrapolate(rows, slopes, owner, moves, *outputs)
+
+            in_chunks(work, len(charts), 4096)
+        else:
+            rows = self._rows + xp.einsum("pij,pj->pi", self._slopes, moves[self._owner])
+            charts[:, ::3], gains = rows[:, :2], rows[:, 2:] + 0
+        shapes, zero = values[:, SHAPE], 0 * values[:, 0]
+        warp = [zero, zero + 1, zero, zero, zero, zero + 1]
+        steps = [shapes[:, STEP_SHARPNESS], shapes[:, STEP_THRESHOLD]]
+        return Geometry(charts, gains, xp.stack(warp + steps, 1))
 
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
         xp = namespace(values)
-        d_rows = xp.concatenate([gradient.charts[:, ::3], gradient.gains], 1)
-        shares, result = (
-            xp.einsum("pij,pi->pj", self._slopes, d_rows),
-            xp.zeros_like(values[:, GEOMETRY]),
-        )
-        if xp is not np:
-            result[:, :4].index_add_(0, self._owner, shares)
-        elif len(shares):
-            result[self.kernel[self._firsts], :4] = np.add.reduceat(shares, self._firsts)
+        result = xp.zeros_like(values[:, GEOMETRY])
+        if xp is np:
+            _pull_back(self._slopes, self._owner, gradient.charts, gradient.gains, result)
+        else:
+            d_rows = xp.concatenate([gradient.charts[:, ::3], gradient.gains], 1)
+            result[:, :4].index_add_(0, self._owner, xp.einsum("pij,pi->pj", self._slopes, d_rows))
         result[:, SHAPE][:, STEP_THRESHOLD] = gradient.shapes[:, THRESHOLD]
         result[:, SHAPE][:, STEP_SHARPNESS] = gradient.shapes[:, SHARPNESS]
         return result
