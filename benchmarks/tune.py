@@ -7,25 +7,30 @@ import suite
 import hktex
 from hktex.fitting.settings import Settings
 
+# `max_scale` and the steps are not tuned here: more of either only trades speed for quality.
 RANGES = {
-    "position_rate": (0.035, 0.08),
+    "position_rate": (0.03, 0.07),
     "angle_rate": (0.03, 0.07),
     "scale_rate": (0.04, 0.09),
-    "sharpness_rate": (0.012, 0.035),
-    "colour_rate": (0.005, 0.012),
-    "decay_share": (0.4, 0.7),
-    "max_scale": (1.5, 3.0),
-    "uniform_share": (0.2, 0.5),
+    "sharpness_rate": (0.015, 0.05),
+    "colour_rate": (0.006, 0.02),
+    "decay_share": (0.3, 0.55),
+    "momentum": (0.65, 0.9),
+    "variance_decay": (0.85, 0.97),
+    "max_jump": (50, 1000),
+    "max_strain": (0.1, 1.0),
+    "rounding_share": (0.1, 0.3),
+    "uniform_share": (0.07, 0.3),
     "growth_share": (0.25, 0.5),
-    "relocation": (0.04, 0.12),
+    "relocation": (0.03, 0.1),
     "new_size": (0.35, 0.8),
-    "kernel_bytes": (5.6, 6.5),
+    "kernel_bytes": (5.4, 6.4),
 }
 
 
 def main() -> None:
     parser = suite.parser(__doc__)
-    parser.add_argument("--trials", type=int, default=12)
+    parser.add_argument("--trials", type=int, default=30)
     arguments = parser.parse_args()
     files = suite.chosen(arguments, suite.TUNING_MODELS)
     models = {name: suite.image_colour_only(path) for name, path in files.items()}
@@ -50,7 +55,7 @@ def main() -> None:
         return float(np.mean(figures))
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    sampler = optuna.samplers.TPESampler(seed=0, multivariate=True, n_startup_trials=6)
+    sampler = optuna.samplers.TPESampler(seed=0, multivariate=True, n_startup_trials=10)
     study = optuna.create_study(direction="maximize", sampler=sampler)
     study.enqueue_trial({name: getattr(Settings, name) for name in RANGES})
     suite.heading("Trial", "Mean dB", *models, *RANGES)

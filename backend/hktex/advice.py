@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hktex.arrays import Array
 from hktex.fitting.source import SourceModel
 from hktex.texture import Texture
 
@@ -11,13 +12,13 @@ VISIBLE_LOSS = 30.0
 REUSE = 2.0
 
 
-def _image_reuse(source: SourceModel) -> float:
-    """How often the most reused colour image is laid over the surface."""
+def _image_reuse(source: SourceModel, faces: Array) -> float:
+    """How often the most reused colour image is laid over these faces."""
     most = 0.0
     for index, material in enumerate(source.materials):
         layer = material.get("colour")
         if layer is not None and layer.uvs is not None:
-            corners = layer.uvs[source.face_materials == index]
+            corners = layer.uvs[faces[source.face_materials[faces] == index]]
             first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
             most = max(
                 most, np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]).sum() / 2
@@ -35,10 +36,10 @@ def advice(source: SourceModel, texture: Texture) -> list[str]:
             "keep the image."
         )
     if psnr is not None and psnr < VISIBLE_LOSS:
-        reuse = _image_reuse(source)
+        reuse = _image_reuse(source, texture.repeats.kept)
         cause = (
-            f"Its image is tiled or shared about {reuse:.0f} times over, and kernels cannot "
-            "reuse detail."
+            f"Its image is tiled or shared about {reuse:.0f} times over, and kernels are "
+            "reused only by whole copies of a part."
             if reuse >= REUSE
             else "It has more detail than this many kernels can hold."
         )

@@ -22,6 +22,10 @@ def _next_count(figures: dict[int, float], aim: float) -> int:
     across = [
         count for count in by_distance if (figures[count] >= aim) != (figures[nearest] >= aim)
     ]
+    if not across:
+        # On a plateau the figures come in any order, so go on from the end that faces the aim.
+        by_distance = sorted(figures, reverse=figures[nearest] < aim)
+        nearest = by_distance[0]
     slope = USUAL_SLOPE
     for other in (across or by_distance[1:])[:1]:
         slope = max((figures[other] - figures[nearest]) / math.log2(other / nearest), 1.0)

@@ -132,6 +132,7 @@ class Texture:
     def summary(self) -> dict[str, Any]:
         """The report and the file's vital figures, ready for JSON."""
         figures = {"model": self.model, "kernels": self.kernels, "bytes": len(self.to_bytes())}
+        figures["copies"] = self.header.copies
         return {**figures, "channels": dict(self.channels), **asdict(self.report)}
 
     def to_mitsuba(self, channel: str | None = None) -> Any:

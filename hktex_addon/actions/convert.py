@@ -9,7 +9,7 @@ from ..common import Refusal, about, kilobytes
 from ..export import checks, geometry, views
 from ..export.geometry import Triangles
 from ..export.materials import SourceReader
-from ..preview import apply, slots, store
+from ..preview import apply, display, slots, store
 from ..runner import backend
 from ..runner.jobs import Answer, Request, job_folder
 from ..runner.process import Task
@@ -74,7 +74,7 @@ def source_request(
     obj: Object, triangles: Triangles, options: Options, fields: dict[str, Any]
 ) -> tuple[Request, list[str]]:
     """A job that holds what the object's original materials show, and notes about it."""
-    if store.is_converted(obj) and (reason := apply.view_obstacle(obj, slots.ORIGINAL)):
+    if store.is_converted(obj) and (reason := display.view_obstacle(obj, slots.ORIGINAL)):
         raise Refusal(reason + ", so there is no source to fit.")
     materials = slots.originals(obj)
     if not any(

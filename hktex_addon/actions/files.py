@@ -10,7 +10,7 @@ import numpy as np
 from ..common import Array, Refusal, about, kilobytes, select_only
 from ..export import checks, geometry, images
 from ..export.geometry import Triangles
-from ..preview import apply, store
+from ..preview import apply, display, store
 from ..runner.jobs import Answer, Request, run_job
 from ..runner.process import Task
 from .convert import check_target, summary
@@ -144,7 +144,7 @@ def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) ->
         answer = yield from watched.run("bake", request)
         obj = watched.unchanged()
         uv_map = uv_map or geometry.add_uv_layer(obj.data, BAKE_UV_MAP, uvs)
-        apply.attach_baked(obj, _baked_images(obj.name, answer.arrays), uv_map)
+        display.attach_baked(obj, _baked_images(obj.name, answer.arrays), uv_map)
     return [
         f'"{obj.name}" now shows images baked to the UV map "{uv_map}"',
         *answer.fields["notes"],

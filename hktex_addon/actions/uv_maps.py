@@ -2,7 +2,7 @@
 
 import bpy
 
-from ..preview import apply, slots, store
+from ..preview import display, slots, store
 from ..shaders import inputs_on_uvs
 
 
@@ -29,7 +29,7 @@ def removal_obstacle(obj: bpy.types.Object) -> str | None:
 
 def remove(obj: bpy.types.Object) -> None:
     mesh = obj.data
-    apply.show(obj, slots.PREVIEW)
+    display.show(obj, slots.PREVIEW)
     needed = any(inputs_on_uvs(material, mesh) for material in slots.originals(obj))
     store.record(mesh)["uvs_removed"] = needed
     while mesh.uv_layers:

@@ -1,36 +1,19 @@
-"""Put a backend's answer on an object, switch what it shows, and take it off again."""
+"""Put a backend's answer on an object, and take it off again."""
 
 from typing import Any, TypeAlias
 
 import bpy
 
-from ..common import Refusal
 from ..export.geometry import Triangles, polygon_slots
 from ..runner.jobs import Answer
-from ..shaders import Surface, editable_copy, find_surface, fittable_inputs, is_fed
+from ..shaders import find_surface, fittable_inputs, is_fed
 from . import data_image, shader, slots, store, wiring
+from .copies import copy_of, untiered_copy
+from .display import show, view_obstacle
 from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 
 Object: TypeAlias = bpy.types.Object
 Material: TypeAlias = bpy.types.Material
-
-
-def _copy_of(material: Material | None, name: str) -> tuple[Material, Surface]:
-    """An editable copy of a material, or a new Principled one in place of None."""
-    blank = bpy.data.materials.new(name) if material is None else None
-    copy, surface = editable_copy(material or blank, [])
-    if blank is not None:
-        bpy.data.materials.remove(blank)
-    copy.name, copy.use_fake_user = name, False
-    return copy, surface
-
-
-def _untiered_copy(preview: Material, name: str) -> tuple[Material, Surface]:
-    """An editable copy of a preview material, with its one true shader alone."""
-    copy = preview.copy()
-    copy.name, copy.use_fake_user = name, False
-    wiring.remove_tiers(copy)
-    return copy, find_surface(copy)
 
 
 def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
@@ -48,7 +31,7 @@ def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
 def _new_preview(
     original: Material | None, obj: Object, fields: dict[str, Any], standalone: bool
 ) -> Material:
-    material, surface = _copy_of(original, f"{(original or obj).name} HKTex")
+    material, surface = copy_of(original, f"{(original or obj).name} HKTex")
     channels = [name for triple in fields["shader"].get("triples", [["colour"]]) for name in triple]
     constants = {} if fields.get("colour_only") else fields["constants"]
     if standalone:
@@ -134,7 +117,7 @@ def update(obj: Object, triangles: Triangles, answer: Answer, tiered: bool) -> N
     for family in slots.families(mesh):
         # Always a copy: a duplicate of the object may still be using the old material.
         old = family[PREVIEW]
-        preview, surface = _untiered_copy(old, old.name)
+        preview, surface = untiered_copy(old, old.name)
         if node := wiring.kernel_node(surface):
             node.node_tree = stored["group"]
         _finish_preview(preview, answer.fields, tiered, slots.is_edited(old))
@@ -149,51 +132,6 @@ def update(obj: Object, triangles: Triangles, answer: Answer, tiered: bool) -> N
     for preview, name in names.items():
         preview.name = preview.name if name in bpy.data.materials else name
     show(obj, PREVIEW if role == BAKED or view_obstacle(obj, role) else role)
-
-
-def view_obstacle(obj: Object, role: str) -> str | None:
-    """Why a view cannot be shown."""
-    mesh = obj.data
-    if role in (ORIGINAL, ERROR) and store.record(mesh).get("uvs_removed"):
-        return "The UV maps that the original needs were removed"
-    if role == ERROR and not any(family.get(ORIGINAL) for family in slots.families(mesh)):
-        return "There is no original to compare with"
-    if role == OUTLINES and "reader" not in store.record(mesh):
-        return "The mesh is too dense for a per-pixel preview"
-    if role == BAKED and not all(family.get(BAKED) for family in slots.families(mesh)):
-        return "Nothing has been baked yet"
-    return None
-
-
-def show(obj: Object, role: str) -> None:
-    """Switch the slots to a view, making its materials on first use."""
-    if reason := view_obstacle(obj, role):
-        raise Refusal(reason + ".")
-    mesh, stored, outlines = obj.data, store.record(obj.data), None
-    for family in slots.families(mesh):
-        if role == ERROR and role not in family:
-            family[role], surface = _copy_of(family.get(ORIGINAL), f"{obj.name} HKTex error")
-            wiring.wire_error(surface, stored["group"])
-        elif role == OUTLINES and role not in family:
-            description = store.info(mesh)["shader"]
-            outlines = outlines or shader.kernel_group(
-                ".HKTex outlines", description, stored["reader"], outlines=True
-            )
-            family[role], surface = _copy_of(None, f"{obj.name} HKTex outlines")
-            wiring.wire_outlines(surface, outlines)
-    slots.show(obj, role)
-
-
-def attach_baked(obj: Object, images: dict[str, bpy.types.Image], uv_map: str) -> None:
-    slots.show(obj, PREVIEW)
-    for family in slots.families(obj.data):
-        if family.get(BAKED):
-            family[BAKED].use_fake_user = True
-        family[BAKED], surface = _untiered_copy(
-            family[PREVIEW], f"{(family.get(ORIGINAL) or obj).name} baked"
-        )
-        wiring.wire_images(surface, images, uv_map)
-    slots.show(obj, BAKED)
 
 
 def revert(obj: Object) -> list[str]:

@@ -6,7 +6,7 @@ from bpy.types import Context, Event, Operator
 
 from ..actions import convert, retouch, uv_maps
 from ..export import checks
-from ..preview import apply, slots, store
+from ..preview import apply, display, slots, store
 from ..runner import backend
 from ..runner.process import Task
 from .driver import Guarded, Job, status
@@ -167,11 +167,11 @@ class Show(Guarded, Operator):
     def description(cls, context: Context, properties: bpy.types.OperatorProperties) -> str:
         text = next(text for key, _, text in VIEWS if key == properties.view)
         obj = context.active_object
-        reason = store.is_converted(obj) and apply.view_obstacle(obj, properties.view.lower())
+        reason = store.is_converted(obj) and display.view_obstacle(obj, properties.view.lower())
         return f"{text}.\nDisabled: {reason}" if reason else text
 
     def act(self, context: Context) -> list[str]:
-        apply.show(context.active_object, self.view.lower())
+        display.show(context.active_object, self.view.lower())
         show_materials(context)
         return []
 
@@ -190,7 +190,7 @@ class Revert(Guarded, Operator):
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
         for obj in cls._objects(context):
-            if reason := checks.obstacle(obj) or apply.view_obstacle(obj, slots.ORIGINAL):
+            if reason := checks.obstacle(obj) or display.view_obstacle(obj, slots.ORIGINAL):
                 return reason
         return None if cls._objects(context) else "Select a converted object"
 

@@ -5,7 +5,7 @@ from bpy.types import Context, Panel, UILayout
 
 from ..actions import retouch, uv_maps
 from ..common import Refusal, kilobytes
-from ..preview import apply, data_image, slots, store
+from ..preview import data_image, display, slots, store
 from ..runner import backend, install
 from .driver import status
 from .fit_operators import VIEWS
@@ -111,7 +111,7 @@ class ResultPanel(Sidebar, Panel):
             layout.grid_flow(row_major=True, columns=2, even_columns=True, align=True),
         )
         for key, label, _ in VIEWS:
-            blocked = apply.view_obstacle(obj, key.lower())
+            blocked = display.view_obstacle(obj, key.lower())
             if key != "BAKED" or not blocked:
                 cell = grid.row(align=True)
                 cell.enabled = not blocked

@@ -63,6 +63,17 @@ def make_plane(pixels=None, polygons=((0, 1, 2, 3),), **image_options):
     return plane
 
 
+def make_leaves():
+    """Three separate quads that show one image: one plain, one turned and one mirrored."""
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    flat = np.concatenate([corners + [1.1 * index, 0] for index in range(3)])
+    uvs = corners[[0, 1, 2, 3, 2, 3, 0, 1, 0, 3, 2, 1]]
+    polygons = np.arange(12).reshape(3, 4).tolist()
+    leaves = studio.add_object("Leaves", np.insert(flat, 1, 0, 1), polygons, uvs)
+    leaves.data.materials.append(studio.image_material(studio.make_image("Pattern", pattern())))
+    return leaves
+
+
 def make_vase():
     vase = studio.make_vase(12, 6, 16)
     image_node(vase).image = studio.make_image("Pattern", pattern())

@@ -37,7 +37,9 @@ def two_triangles():
     return harness.make_plane(polygons=((0, 1, 2), (0, 2, 3)))
 
 
-@pytest.mark.parametrize("make", [harness.make_vase, concave_and_bent, two_triangles])
+@pytest.mark.parametrize(
+    "make", [harness.make_vase, concave_and_bent, two_triangles, harness.make_leaves]
+)
 def test_preview_matches_the_sampler_without_uvs(make):
     obj = make()
     sizes = [len(polygon.vertices) for polygon in obj.data.polygons]

@@ -113,6 +113,22 @@ def test_a_painted_spot_appears_and_nothing_else_changes():
         bpy.ops.hktex.refit()
 
 
+def test_leaves_share_their_kernels_until_one_is_painted():
+    leaves = harness.make_leaves()
+    convert(kernels=600)
+    assert harness.info(leaves)["copies"] == 4
+    faces, weights, places = surface_points(leaves)
+    before, centre = harness.backend_values(leaves, faces, weights), np.array([0.5, 0, 0.5])
+    bpy.ops.hktex.start_retouch()
+    harness.paint_stroke(bpy.context.object, leaves, centre, 0.15, (1, 0, 1))
+    bpy.ops.hktex.refit()
+    after = harness.backend_values(leaves, faces, weights)
+    assert harness.info(leaves)["copies"] == 2
+    assert np.abs(after[np.linalg.norm(places - centre, axis=1) < 0.12] - [1, 0, 1]).mean() < 0.03
+    assert np.abs(after - before)[faces >= 2].max() < 3 / 255
+    assert harness.agreement(leaves, "CYCLES") > 45
+
+
 def test_refit_follows_a_changed_source_and_adds_kernels():
     plane = make_plane()
     image = harness.image_node(plane).image

@@ -50,3 +50,9 @@ def model(request, make_spectral):
 @pytest.fixture(scope="session")
 def fitted():
     return shapes.quick_fit(shapes.blob())
+
+
+@pytest.fixture(scope="session")
+def repeated():
+    source = shapes.repeating()
+    return shapes.quick_fit(source.mesh, source.sampler())

@@ -69,7 +69,7 @@ class Streams:
 
 
 class Surface:
-    def __init__(self, vertices, faces, cuts):
+    def __init__(self, vertices, faces, kept, cuts):
         corners = vertices[faces]
         areas = (
             np.linalg.norm(
@@ -82,8 +82,8 @@ class Surface:
         self.vertex = (
             (np.linalg.norm(flat[:, None] - flat, axis=2) <= 1e-6).argmax(1).reshape(-1, 3)
         )
-        self.frames = []
-        for first, second, third in corners:
+        self.vertex, self.frames = self.vertex[kept], []
+        for first, second, third in corners[kept]:
             base = np.linalg.norm(second - first)
             apex = (
                 complex(
@@ -94,7 +94,7 @@ class Surface:
             )
             self.frames.append([0j, complex(base), apex])
         self.edges = {}
-        for side in sorted(set(range(faces.size)) - set(cuts)):
+        for side in sorted(set(range(3 * len(kept))) - set(cuts)):
             self.edges.setdefault(frozenset(self.ends(side)), []).append(side)
 
     def ends(self, side):
@@ -200,11 +200,28 @@ def read_colours(streams, count, channels, levels):
     return colours
 
 
+def read_copies(streams, count, face_count, at_faces, at_weights):
+    """The originals, and the points on them that the given points show."""
+    copies, shifts, orders = (np.cumsum(streams.column(count)) for _ in range(3))
+    kept = sorted(set(range(face_count)) - set(copies))
+    faces, weights = at_faces.copy(), at_weights.copy()
+    for copy, shift, order in zip(copies, shifts, orders % 6, strict=True):
+        here = at_faces == copy
+        faces[here] = copy + shift
+        for corner in range(3):
+            shown = (order + corner if order < 3 else order - corner) % 3
+            weights[here, shown] = at_weights[here, corner]
+    return kept, np.searchsorted(kept, faces), weights
+
+
 def sample(data, vertices, faces, at_faces, at_weights):
     header_size, payload_size = struct.unpack_from("<II", data, 8)
     header = json.loads(zlib.decompress(data[24 : 24 + header_size], -15))
     streams = Streams(data[24 + header_size :][:payload_size])
     count, channels = header["kernels"], sum(width for _, width in header["channels"])
+    kept, at_faces, at_weights = read_copies(
+        streams, header.get("copies", 0), len(faces), at_faces, at_weights
+    )
     cuts, patches = (np.cumsum(streams.column(streams.number())).tolist() for _ in range(2))
     steps = streams.number()
     bases = np.stack([streams.column(len(patches) + 1) for _ in range(channels)], 1) / steps
@@ -221,7 +238,11 @@ def sample(data, vertices, faces, at_faces, at_weights):
         streams.column(count, 3 * (2 * sizes - aspects) // 2 ** (levels + 1)),
     )
 
-    surface, alphas, offset = Surface(vertices, faces, cuts), np.zeros((len(at_faces), count)), 0j
+    surface, alphas, offset = (
+        Surface(vertices, faces, kept, cuts),
+        np.zeros((len(at_faces), count)),
+        0j,
+    )
     for index, step in enumerate(0.5**levels):
         along, across = (
             math.exp(sizes[index] * step),

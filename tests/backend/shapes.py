@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 import hktex
+from hktex.fitting.source import Layer, SourceModel
 from hktex.kernels.local import LocalModel
 from hktex.kernels.model import Kernels
 from hktex.shading.compiling import compile_table
@@ -119,6 +120,27 @@ vt 0 1
 usemtl paint
 f 1/1 2/2 3/3 4/4
 """
+
+
+def repeating(count=3):
+    """A bent sheet with mirrored UVs, a sheared copy whose corners are turned and whose UVs are a
+    tile away, and a sheet of its own.
+    """
+    sheet = grid(count)
+    half = sheet.vertices + [0, 0, 0.3] * sheet.vertices[:, :1] ** 2
+    both, size = np.r_[half, half * [-1, 1, 1]], len(half)
+    pair, uvs = np.r_[sheet.faces, size + sheet.faces[:, ::-1]], np.tile(half[:, :2], (2, 1)) / 2
+    turned = np.take_along_axis(pair, (np.arange(len(pair))[:, None] + np.arange(3)) % 3, 1)
+    shear = np.array([[0.8, 0.1, 0], [0, 0.9, 0], [0, 0, 1]])
+    mesh = hktex.Mesh(
+        np.r_[both, both @ shear + [0, 2, 0], half + [0, -2, 0]],
+        np.r_[pair, 2 * size + turned, 4 * size + sheet.faces],
+    )
+    v, u = np.mgrid[0:64, 0:64] * (2 * np.pi / 64)
+    image = 128 + 100 * np.sin(np.stack([3 * u + v, 2 * u - 4 * v, 5 * v + u + 1], 2))
+    corner_uvs = (np.r_[uvs, uvs + [1, 0], uvs[:size] + 0.4] + 0.03)[mesh.faces]
+    layer = Layer((1.0,) * 3, image.astype(np.uint8), corner_uvs.astype(np.float32), srgb=True)
+    return SourceModel(mesh, np.zeros(len(mesh.faces), int), [{"colour": layer}])
 
 
 def write_obj(folder, name="quad", texture="paint.png", image=QUADRANTS):

@@ -96,8 +96,29 @@ def test_model_gradients_match_autograd(model):
         *(torch.randn(part.shape, generator=torch.manual_seed(0)) for part in geometry)
     )
     sum((part * own).sum() for part, own in zip(geometry, upstream, strict=True)).backward()
-    got = footprints.backward(values.detach(), upstream).numpy()
+    got = footprints.backward(values, upstream).detach().numpy()
     assert got == pytest.approx(values.grad[:, :6].numpy(), rel=2e-3, abs=1e-2)
+
+
+def test_model_gradients_are_the_same_in_numpy_and_torch(model):
+    kernels, rng, results = shapes.random_kernels(model, 50), np.random.default_rng(0), []
+    moved, upstream = kernels.values() + np.float32(0.003), None
+    for convert in (np.array, torch.tensor):
+        footprints = model.footprints(kernels, convert(kernels.values()))
+        geometry = footprints.geometry(convert(moved))
+        upstream = upstream or [rng.normal(size=part.shape).astype(np.float32) for part in geometry]
+        gradient = footprints.backward(convert(moved), Geometry(*map(convert, upstream)))
+        results.append([np.asarray(part) for part in (*geometry, gradient)])
+    for got, wanted in zip(*results, strict=True):
+        assert got == pytest.approx(wanted, rel=2e-3, abs=2e-3)
+
+
+def test_packet_values_are_those_of_their_points(model):
+    table = shapes.table_of(model, shapes.random_kernels(model, 200))
+    batch = batch_for(table, model.mesh)
+    values, coverage = fused.packet_values(table, batch)
+    assert pytest.approx(fused.evaluate(table, *batch_points(batch)), abs=1e-3) == values.T
+    assert coverage.max() > 1 and (values[:, coverage == 0] == 0.5).all()
 
 
 def test_on_a_plane_a_local_kernel_is_the_filtered_gaussian():
@@ -165,6 +186,18 @@ def test_worth_is_the_change_that_removing_a_kernel_makes():
     assert fused.usage(table, batch).worth[5] == pytest.approx(
         (batch.weights.T * change**2).sum(), rel=1e-2
     )
+
+
+def test_the_fast_logarithm_is_accurate():
+    @numba.njit
+    def apply(rows):
+        for row in range(len(rows)):
+            lanes.store(rows, row, 0, lanes.log(lanes.load(rows, row, 0)))
+
+    given = np.geomspace(1e-12, 1e12, 8000, dtype=np.float32).reshape(-1, 8)
+    result = given.copy()
+    apply(result)
+    assert result == pytest.approx(np.log(given.astype(float)), abs=1e-5)
 
 
 def test_the_fast_exponential_is_accurate_and_is_vector_code():

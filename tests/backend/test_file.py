@@ -9,7 +9,7 @@ import numpy as np
 import plain_reader
 import pytest
 import shapes
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import hktex
@@ -102,12 +102,16 @@ def test_a_compression_bomb_is_refused():
         )
 
 
-@settings(max_examples=600)
+@pytest.mark.parametrize("kind", ["fitted", "repeated"])
+@settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(["payload", "mesh"]),
     st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 255)), min_size=1, max_size=4),
 )
-def test_changes_behind_a_valid_checksum_give_an_error_or_finite_colours(fitted, part, changes):
+def test_changes_behind_a_valid_checksum_give_an_error_or_finite_colours(
+    request, kind, part, changes
+):
+    fitted = request.getfixturevalue(kind)
     parts = container.unpack(fitted.to_bytes(with_mesh=True), "It")
     data = bytearray(getattr(parts, part))
     for place, value in changes:

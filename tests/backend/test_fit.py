@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import shapes
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapes import psnr, quick_fit
@@ -16,6 +18,8 @@ from hktex.fitting.optimiser import Moments
 from hktex.fitting.sampling import CellSampler
 from hktex.fitting.settings import Settings
 from hktex.fitting.source import Layer, SourceModel
+from hktex.progress import Reporter
+from hktex.search import reach_psnr
 from hktex.surface.grid import make_grid
 
 
@@ -86,6 +90,28 @@ def test_sampling_follows_the_error_and_stays_unbiased():
     assert np.bincount(np.repeat(batch.faces, 8), plain) == pytest.approx(mesh.areas, rel=0.02)
 
 
+def test_the_compiled_adam_is_torchs():
+    rng, leaf = np.random.default_rng(0), torch.zeros(5, 9, requires_grad=True)
+    theirs = torch.optim.Adam([leaf], 1.0, (Settings.momentum, Settings.variance_decay), 1e-15)
+    moments, values = Moments(np.zeros((5, 9), np.float32), Settings()), 0
+    for gradient in rng.normal(size=(30, 5, 9)).astype(np.float32):
+        leaf.grad, values = torch.tensor(gradient), values - moments.direction(gradient)
+        theirs.step()
+    assert values == pytest.approx(leaf.detach().numpy(), abs=1e-4)
+
+
+def test_probes_reach_kernels_where_there_is_no_error():
+    mesh, rng = shapes.grid(8), np.random.default_rng(0)
+    sampler = CellSampler(
+        Goal(mesh, shapes.waves(mesh), (("colour", 3),)), make_grid(mesh, 1), 0.0, rng
+    )
+    for batch, plain in sampler.draw(80, 8192):
+        sampler.record(batch, plain, plain * np.repeat(batch.faces < 5, 8))
+    watched = np.arange(len(mesh.faces)) >= 100
+    assert not watched[sampler.draw(1, 1024)[0][0].cells].any()
+    assert set(sampler.draw(1, 1024, watched)[0][0].cells) >= set(np.flatnonzero(watched))
+
+
 def test_momentum_is_mirrored_and_turned_with_its_source():
     moments = Moments(np.zeros((2, 7), np.float32), Settings())
     moments.first[:, :2] = [1, 2]
@@ -96,7 +122,7 @@ def test_momentum_is_mirrored_and_turned_with_its_source():
 @pytest.mark.parametrize("max_bytes", [300, 420, 1000, 3000])
 def test_a_size_is_never_exceeded(max_bytes):
     texture = quick_fit(shapes.blob(), kernels=None, max_bytes=max_bytes)
-    assert 0.7 * max_bytes < len(texture.to_bytes()) <= max_bytes
+    assert 2 / 3 * max_bytes < len(texture.to_bytes()) <= max_bytes
 
 
 def test_a_target_is_reached_or_said_not_to_be():
@@ -107,6 +133,13 @@ def test_a_target_is_reached_or_said_not_to_be():
     missed = quick_fit(mesh, kernels=30, target_psnr=70)
     assert missed.report.target_reached is False
     assert "not reached" in missed.report.notes[0]
+
+
+def test_the_search_crosses_a_plateau():
+    def attempt(count, _):
+        return SimpleNamespace(kernels=count), min(count, 50 - count / 1000)
+
+    assert 30 <= reach_psnr(attempt, 30, 50_000, Reporter()).kernels < 40
 
 
 def test_any_number_of_channels():

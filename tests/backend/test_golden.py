@@ -1,6 +1,4 @@
-"""Files written by the first release. They must open to these values for ever: never regenerate
-them.
-"""
+"""Stored files must open to these values for ever: never regenerate them."""
 
 from pathlib import Path
 
@@ -21,3 +19,11 @@ def test_version_1_files_open_to_the_same_values(model, tolerance):
     assert texture.header.constants == {"metallic": [0.25]}
     values = texture.sample_all(expected["faces"], expected["barycentrics"])
     assert values == pytest.approx(expected["values"], abs=tolerance)
+
+
+def test_a_version_2_file_opens_to_the_same_values():
+    """Its copies are mirrored, turned and sheared."""
+    texture, expected = hktex.load(GOLDEN / "copies.hktex"), np.load(GOLDEN / "copies.npz")
+    assert texture.header.copies == 54
+    values = texture.sample_all(expected["faces"], expected["barycentrics"])
+    assert values == pytest.approx(expected["values"], abs=1e-4)
