@@ -64,7 +64,7 @@ class Fitter:
         values, old, model = to_host(self.values).astype(np.float64), self.kernels, self.model
         self._upkeep.before_settling(self.values)
         drift = np.abs(values - old.values())[:, GEOMETRY] / model.step_units(old.shapes)
-        moved = (drift >= slack * model.keeps_charts).any(1)
+        moved = drift.max(1, initial=0) >= slack * model.keeps_charts
         shapes = np.where(self.free[:, SHAPE] & moved[:, None], values[:, SHAPE], old.shapes)
         colours = np.where(self.free[:, COLOUR], values[:, COLOUR], old.colours)
         axes, staying = model.step_axes(old.shapes), ~(self.free[:, 0] & moved)
