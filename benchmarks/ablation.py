@@ -11,7 +11,7 @@ ROWS = {
     "No density control": {"densify": False, "prune": False},
     "No top-K colour formation": {"top_k": False},
     "No biharmonic weighting": {"biharmonic_weighting": False},
-    "No importance sampling": {"sampling": "uniform", "batch": 4096},
+    "No importance sampling": {"sampling": "uniform"},
     "No projection": {"bounds": "activation"},
 }
 

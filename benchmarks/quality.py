@@ -1,5 +1,7 @@
 """Surface PSNR, size and time of UV fitting, beside the prototype's figures."""
 
+import itertools
+
 import numpy as np
 import suite
 
@@ -13,22 +15,28 @@ def main() -> None:
     parser.add_argument(
         "--goal", nargs="+", choices=("kernels", "size"), default=["kernels", "size"]
     )
+    parser.add_argument("--seeds", type=int, default=1, help="a row for each of this many seeds")
     arguments = parser.parse_args()
     models = {name: suite.image_colour_only(path) for name, path in suite.chosen(arguments).items()}
     for goal in arguments.goal:
         print("\n5,000 kernels at most" if goal == "kernels" else "\nAt the prototype's size")
         suite.heading("Model", "Prototype, dB", "dB", "KB", "Kernels", "Fit, s")
         figures = []
-        for name, model in models.items():
+        for (name, model), seed in itertools.product(models.items(), range(arguments.seeds)):
             limit = {"kernels": 5000} if goal == "kernels" else {"max_bytes": suite.budget(name)}
             texture = hktex.fit(
-                model.mesh, model.sampler(), model=arguments.model, preset=arguments.preset, **limit
+                model.mesh,
+                model.sampler(),
+                model=arguments.model,
+                seed=seed,
+                preset=arguments.preset,
+                **limit,
             )
             figures.append(texture.report.psnr)
             size = len(texture.to_bytes()) / 1000
             suite.row(
                 name,
-                suite.PROTOTYPE.get(name, "-")[0],
+                suite.PROTOTYPE.get(name, ("-",))[0],
                 figures[-1],
                 size,
                 texture.kernels,

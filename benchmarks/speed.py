@@ -81,17 +81,20 @@ def throughput(source, texture) -> None:
         "With gradients",
         "With gradients, 32,768 a call",
     )
-    for threads in ("1", "2"):
-        os.environ["HKTEX_THREADS"] = threads
-        runs = (
-            (POINTS, lambda: fused.evaluate(table, faces, weights)),
-            (POINTS, lambda: fused.gradients(table, large)),
-        )
-        runs += ((32768, lambda: fused.gradients(table, small)),)
-        suite.row(
-            f"Numba, {threads} thread(s)",
-            *(count / suite.best_seconds(work, 15) / 1e6 for count, work in runs),
-        )
+    runs = (
+        (POINTS, lambda: fused.evaluate(table, faces, weights), 1),
+        (POINTS, lambda: fused.gradients(table, large), 1),
+        (32768, lambda: fused.gradients(table, small), 10),
+    )
+    # The two take turns, so that a busy spell of the machine slows both.
+    best = np.zeros((2, len(runs)))
+    for turn in range(60):
+        os.environ["HKTEX_THREADS"] = str(1 + turn % 2)
+        rates = [count / suite.best_seconds(work, repeats) / 1e6 for count, work, repeats in runs]
+        best[turn % 2] = np.maximum(best[turn % 2], rates)
+    suite.row("Numba, one thread", *best[0].tolist())
+    suite.row("Numba, two threads", *best[1].tolist())
+    suite.row("ratio", *(f"{own:.2f}" for own in best[1] / best[0]))
     forward, both = reference_rates(table, small)
     suite.row("torch reference", f"{forward:.2f}", "", f"{both:.2f}")
 

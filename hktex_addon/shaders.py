@@ -68,7 +68,7 @@ def group_output(tree: bpy.types.NodeTree) -> Any:
     )
 
 
-def _matching(sockets: bpy.types.bpy_prop_collection, socket: Socket) -> Any:
+def matching(sockets: bpy.types.bpy_prop_collection, socket: Socket) -> Any:
     """The socket that stands for `socket` on the other side of a group's wall, or None."""
     return next((own for own in sockets if own.identifier == socket.identifier), None)
 
@@ -87,9 +87,9 @@ def origin(place: Place) -> Place:
                 (own.from_socket for own in node.internal_links if own.to_socket == output), None
             )
         elif node.type == "GROUP" and node.node_tree and (inner := group_output(node.node_tree)):
-            following, groups = _matching(inner.inputs, output), (*groups, node)
+            following, groups = matching(inner.inputs, output), (*groups, node)
         elif node.type == "GROUP_INPUT" and groups:
-            following, groups = _matching(groups[-1].inputs, output), groups[:-1]
+            following, groups = matching(groups[-1].inputs, output), groups[:-1]
         else:
             return Place(output, groups)
         if following is None:
@@ -205,45 +205,3 @@ def inputs_on_uvs(material: bpy.types.Material | None, mesh: bpy.types.Mesh) -> 
     places += [Place(own, shader.groups) for shader in shaders for own in shader.socket.node.inputs]
     fed = [place for place in places if origin(place).socket.type != "SHADER"]
     return sorted({place.socket.name for place in fed if uv_maps_used(place, mesh)})
-
-
-def editable_copy(
-    material: bpy.types.Material, made: list[bpy.types.ID]
-) -> tuple[bpy.types.Material, Surface]:
-    """Copy a material, and the groups around its shader, so that rewiring it touches nothing else."""
-    copy = material.copy()
-    made.append(copy)
-    if not has_nodes(copy):
-        copy.use_nodes = True
-        shader = find_surface(copy).inputs()
-        shader["colour"].socket.default_value = material.diffuse_color
-        for name in ("roughness", "metallic"):
-            shader[name].socket.default_value = getattr(material, name)
-    tree = copy.node_tree
-    for name in [group.name for group in find_surface(copy).groups]:
-        group = tree.nodes[name]
-        tree = group.node_tree = group.node_tree.copy()
-        tree["hktex_owned"] = True
-        made.append(tree)
-    return copy, find_surface(copy)
-
-
-def feed(source: Place, target: Socket) -> None:
-    """Wire an output, or the constant of an unlinked input, to an input of the outermost tree.
-
-    The groups on the way gain an output, so they must come from `editable_copy`.
-    """
-    socket = source.socket
-    if not socket.is_output and not socket.is_linked:
-        value: Any = getattr(socket, "default_value", 0.0)
-        numbers = [*value, 1.0][:4] if hasattr(value, "__len__") else [value] * 3 + [1.0]
-        target.default_value = numbers if target.type == "RGBA" else sum(numbers[:3]) / 3
-        return
-    socket = socket if socket.is_output else socket.links[0].from_socket
-    for group in reversed(source.groups):
-        tree = group.node_tree
-        kind = "NodeSocketFloat" if target.type == "VALUE" else "NodeSocketColor"
-        added = tree.interface.new_socket("HKTex", in_out="OUTPUT", socket_type=kind)
-        tree.links.new(socket, _matching(group_output(tree).inputs, added))
-        socket = _matching(group.outputs, added)
-    target.id_data.links.new(socket, target)

@@ -9,8 +9,8 @@ from ..common import Refusal, about, select_only
 from ..export import geometry, images
 from ..preview import apply, store
 from ..preview.graph import Graph
+from ..rewiring import editable_copy
 from ..runner.process import Task
-from ..shaders import editable_copy
 from .convert import Options, source_request, summary
 from .files import stored_request
 from .watch import Watched

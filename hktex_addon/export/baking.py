@@ -6,7 +6,8 @@ from contextlib import contextmanager
 import bpy
 
 from ..common import Array, Refusal, scratch_data
-from ..shaders import editable_copy, feed, has_nodes, is_fed
+from ..rewiring import editable_copy, feed
+from ..shaders import has_nodes, is_fed
 from . import atlas, images
 from .geometry import add_uv_layer
 

@@ -8,8 +8,8 @@ from ..export.geometry import Triangles, polygon_slots
 from ..runner.jobs import Answer
 from ..shaders import find_surface, fittable_inputs, is_fed
 from . import data_image, shader, slots, store, wiring
-from .copies import copy_of, untiered_copy
 from .display import show, view_obstacle
+from .materials import copy_of, untiered_copy
 from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 
 Object: TypeAlias = bpy.types.Object

@@ -6,7 +6,7 @@ import bpy
 
 from ..common import Refusal
 from . import shader, slots, store, wiring
-from .copies import copy_of, untiered_copy
+from .materials import copy_of, untiered_copy
 from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 
 Object: TypeAlias = bpy.types.Object

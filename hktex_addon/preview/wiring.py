@@ -5,7 +5,8 @@ from typing import Any
 import bpy
 from mathutils import Color
 
-from ..shaders import Surface, feed
+from ..rewiring import feed
+from ..shaders import Surface
 from .graph import Graph, Socket
 from .shader import LIST_LENGTH, OUTPUT_LABELS, tier_label
 

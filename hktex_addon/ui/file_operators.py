@@ -1,18 +1,18 @@
-"""Operators that move textures in and out of Blender, and that manage the backend."""
+"""Operators that move textures in and out of Blender."""
 
 from pathlib import Path
 
 import bpy
-from bpy.props import BoolProperty, CollectionProperty, EnumProperty, IntProperty, StringProperty
+from bpy.props import BoolProperty, CollectionProperty, IntProperty, StringProperty
 from bpy.types import Context, Event, Operator
 
 from ..actions import files
 from ..preview import store
-from ..runner import backend, install
+from ..runner import backend
 from ..runner.process import Task
 from .driver import Guarded, Job
 from .fit_operators import arguments, converted_obstacle
-from .properties import PACKAGES, chosen_options
+from .properties import chosen_options
 
 _TRANSIENT = {"HIDDEN", "SKIP_SAVE"}
 _FILE = {
@@ -194,59 +194,4 @@ class Bake(StoredJob, Operator):
         return files.bake(context.active_object, self.uv_map, self.new_layout, options)
 
 
-class InstallBackend(Job, Operator):
-    """Build the backend's private Python environment, or build it afresh to repair it"""
-
-    bl_idname, bl_label, bl_options = "hktex.install_backend", "Install Backend", set[str]()
-    survives_undo = True
-    __annotations__ = {
-        "packages": EnumProperty(
-            name="Packages", description="What to install", items=PACKAGES, options={"SKIP_SAVE"}
-        )
-    }
-
-    def _flavour(self) -> str:
-        own = self if self.properties.is_property_set("packages") else backend.preferences() or self
-        return install.flavour(own.packages)
-
-    def invoke(self, context: Context, event: Event) -> set[str]:
-        message = install.download_note(self._flavour()) + "."
-        return context.window_manager.invoke_confirm(
-            self, event, message=message, confirm_text="Install"
-        )
-
-    def task(self, context: Context) -> Task[list[str]]:
-        return install.install(self._flavour())
-
-
-class RemoveBackend(Guarded, Operator):
-    """Delete the backend's private environment. Converted objects keep their look"""
-
-    bl_idname, bl_label, bl_options = "hktex.remove_backend", "Remove Backend", set[str]()
-
-    @classmethod
-    def obstacle(cls, context: Context) -> str | None:
-        return (
-            None
-            if any(backend.home().glob("env-*")) or backend.installed()
-            else "The backend is not installed"
-        )
-
-    def invoke(self, context: Context, event: Event) -> set[str]:
-        return context.window_manager.invoke_confirm(self, event)
-
-    def act(self, context: Context) -> list[str]:
-        install.remove()
-        return ["The backend was removed"]
-
-
-CLASSES = (
-    ExportFile,
-    ImportFile,
-    DropFiles,
-    Rebuild,
-    LeaveOutImage,
-    Bake,
-    InstallBackend,
-    RemoveBackend,
-)
+CLASSES = (ExportFile, ImportFile, DropFiles, Rebuild, LeaveOutImage, Bake)

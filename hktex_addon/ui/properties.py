@@ -1,4 +1,4 @@
-"""The settings of a fit, shared by the panel and the operators, and the preferences."""
+"""The settings of a fit, shared by the panel and the operators."""
 
 from dataclasses import fields
 from typing import Any
@@ -7,9 +7,6 @@ import bpy
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty, StringProperty
 
 from ..actions.convert import Options
-from ..common import ADDON
-from ..runner import backend, install
-from .widgets import draw_status, paragraph
 
 PRESETS = [
     ("DRAFT", "Draft", "A quick look"),
@@ -29,16 +26,6 @@ GOALS = [
 LIGHTING = [
     ("WORLD", "World", "The world lit the images; recover the colour under that light"),
     ("UNLIT", "Unlit", "Keep the images' light and shadow in the colour"),
-]
-PACKAGES = [
-    ("AUTO", "Automatic", "CUDA packages on Linux with an NVIDIA driver, otherwise CPU"),
-    ("CPU", "CPU", "The small install, which works everywhere"),
-    ("CUDA", "CUDA", "Adds PyTorch for NVIDIA graphics cards"),
-]
-DEVICES = [
-    ("AUTO", "Automatic", "CUDA where it works, otherwise the CPU"),
-    ("CPU", "CPU", "Always fit on the processor"),
-    ("CUDA", "CUDA", "Always fit on an NVIDIA graphics card"),
 ]
 
 
@@ -137,46 +124,3 @@ def chosen_options(operator: bpy.types.Operator, scene: bpy.types.Scene) -> Opti
     if not given.keys() & limits.values():
         values[limits[panel.goal]] = getattr(panel, limits[panel.goal])
     return Options(**{**values, **given})
-
-
-class Preferences(bpy.types.AddonPreferences):
-    bl_idname = ADDON
-    __annotations__ = {
-        "python": StringProperty(
-            name="Interpreter",
-            description=(
-                "A Python that has hktex installed. Leave empty to use the add-on's own backend"
-            ),
-            subtype="FILE_PATH",
-        ),
-        "device": EnumProperty(name="Device", description="Where fitting runs", items=DEVICES),
-        "packages": EnumProperty(
-            name="Packages", description="What Install Backend downloads", items=PACKAGES
-        ),
-    }
-
-    def draw(self, context: bpy.types.Context) -> None:
-        layout, record = self.layout, backend.installed()
-        layout.use_property_split = True
-        paragraph(
-            layout,
-            context,
-            backend.problem() or "The backend is ready",
-            "ERROR" if backend.problem() else "CHECKMARK",
-        )
-        draw_status(layout, context)
-        layout.prop(self, "packages")
-        layout.label(text=install.download_note(install.flavour(self.packages)))
-        row = layout.row()
-        row.operator(
-            "hktex.install_backend",
-            text="Repair Backend" if record else "Install Backend",
-            icon="IMPORT",
-        )
-        row.operator("hktex.remove_backend", icon="TRASH")
-        if install.log_file().exists():
-            row.operator("wm.path_open", text="Open Log", icon="TEXT").filepath = str(
-                install.log_file()
-            )
-        layout.prop(self, "device")
-        layout.prop(self, "python")

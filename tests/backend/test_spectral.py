@@ -5,6 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import ablation
 import igl
 import numpy as np
 import pytest
@@ -310,17 +311,7 @@ def test_an_image_on_two_triangles():
 
 
 PAPER = {"modes": 32, "steps": 200, "batch": 2048, "pool_size": 100_000, "rounding_steps": 5}
-ABLATIONS = {
-    "full": {},
-    "no densification": {"densify": False},
-    "no pruning": {"prune": False},
-    "no density control": {"densify": False, "prune": False},
-    "no top-K": {"top_k": False},
-    "no biharmonic weighting": {"biharmonic_weighting": False},
-    "no importance sampling": {"sampling": "uniform"},
-    "no projection": {"bounds": "activation"},
-    "farthest points": {"initialisation": "farthest"},
-}
+ABLATIONS = {**ablation.ROWS, "Farthest points": {"initialisation": "farthest"}}
 
 
 @pytest.mark.parametrize("row", ABLATIONS)

@@ -121,6 +121,7 @@ def info(arguments: Arguments) -> Outcome:
         "channels": dict(header.channels),
         "constants": header.constants,
         "faces": header.mesh["faces"],
+        "copies": header.copies,
         "bytes": len(data),
         "kernel_bytes": len(payload),
         "mesh_bytes": len(mesh),

@@ -4,7 +4,8 @@ from typing import TypeAlias
 
 import bpy
 
-from ..shaders import Surface, editable_copy, find_surface
+from ..rewiring import editable_copy
+from ..shaders import Surface, find_surface
 from . import wiring
 
 Material: TypeAlias = bpy.types.Material

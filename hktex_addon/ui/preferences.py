@@ -1,0 +1,114 @@
+"""Manage the backend: the preferences, and the operators that install and remove it."""
+
+import bpy
+from bpy.props import EnumProperty, StringProperty
+from bpy.types import Context, Event, Operator
+
+from ..common import ADDON
+from ..runner import backend, install
+from ..runner.process import Task
+from .driver import Guarded, Job
+from .widgets import draw_status, paragraph
+
+PACKAGES = [
+    ("AUTO", "Automatic", "CUDA packages on Linux with an NVIDIA driver, otherwise CPU"),
+    ("CPU", "CPU", "The small install, which works everywhere"),
+    ("CUDA", "CUDA", "Adds PyTorch for NVIDIA graphics cards"),
+]
+DEVICES = [
+    ("AUTO", "Automatic", "CUDA where it works, otherwise the CPU"),
+    ("CPU", "CPU", "Always fit on the processor"),
+    ("CUDA", "CUDA", "Always fit on an NVIDIA graphics card"),
+]
+
+
+class InstallBackend(Job, Operator):
+    """Build the backend's private Python environment, or build it afresh to repair it"""
+
+    bl_idname, bl_label, bl_options = "hktex.install_backend", "Install Backend", set[str]()
+    survives_undo = True
+    __annotations__ = {
+        "packages": EnumProperty(
+            name="Packages", description="What to install", items=PACKAGES, options={"SKIP_SAVE"}
+        )
+    }
+
+    def _flavour(self) -> str:
+        own = self if self.properties.is_property_set("packages") else backend.preferences() or self
+        return install.flavour(own.packages)
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        message = install.download_note(self._flavour()) + "."
+        return context.window_manager.invoke_confirm(
+            self, event, message=message, confirm_text="Install"
+        )
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return install.install(self._flavour())
+
+
+class RemoveBackend(Guarded, Operator):
+    """Delete the backend's private environment. Converted objects keep their look"""
+
+    bl_idname, bl_label, bl_options = "hktex.remove_backend", "Remove Backend", set[str]()
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        return (
+            None
+            if any(backend.home().glob("env-*")) or backend.installed()
+            else "The backend is not installed"
+        )
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        return context.window_manager.invoke_confirm(self, event)
+
+    def act(self, context: Context) -> list[str]:
+        install.remove()
+        return ["The backend was removed"]
+
+
+class Preferences(bpy.types.AddonPreferences):
+    bl_idname = ADDON
+    __annotations__ = {
+        "python": StringProperty(
+            name="Interpreter",
+            description=(
+                "A Python that has hktex installed. Leave empty to use the add-on's own backend"
+            ),
+            subtype="FILE_PATH",
+        ),
+        "device": EnumProperty(name="Device", description="Where fitting runs", items=DEVICES),
+        "packages": EnumProperty(
+            name="Packages", description="What Install Backend downloads", items=PACKAGES
+        ),
+    }
+
+    def draw(self, context: bpy.types.Context) -> None:
+        layout, record = self.layout, backend.installed()
+        layout.use_property_split = True
+        paragraph(
+            layout,
+            context,
+            backend.problem() or "The backend is ready",
+            "ERROR" if backend.problem() else "CHECKMARK",
+        )
+        draw_status(layout, context)
+        layout.prop(self, "packages")
+        layout.label(text=install.download_note(install.flavour(self.packages)))
+        row = layout.row()
+        row.operator(
+            "hktex.install_backend",
+            text="Repair Backend" if record else "Install Backend",
+            icon="IMPORT",
+        )
+        row.operator("hktex.remove_backend", icon="TRASH")
+        if install.log_file().exists():
+            row.operator("wm.path_open", text="Open Log", icon="TEXT").filepath = str(
+                install.log_file()
+            )
+        layout.prop(self, "device")
+        layout.prop(self, "python")
+
+
+CLASSES = (Preferences, InstallBackend, RemoveBackend)
