@@ -172,6 +172,8 @@ def decode(
     check_mesh(header.mesh, mesh, name)
     try:
         reader = ColumnReader(parts.payload)
+        if header.copies and header.model != "local":
+            raise ValueError("only local kernels can have copies")
         repeats = payload.read_repeats(reader, mesh, header.copies)
         ground = payload.read_ground(reader, len(repeats.kept), width)
         model = model or make_model(
@@ -205,7 +207,7 @@ def probe_values(texture: Texture) -> Array:
     """The values at fixed points in the faces of a few kernels."""
     faces = texture.codes.faces[np.arange(PROBES) * texture.kernels // PROBES]
     shares = (np.arange(PROBES)[:, None] * [3, 5, 7] % PROBES + 1) / PROBES
-    return texture.sample_all(texture.repeats.kept[faces], shares / shares.sum(1, keepdims=True))
+    return texture.sample_all(faces, shares / shares.sum(1, keepdims=True))
 
 
 def load(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Texture:

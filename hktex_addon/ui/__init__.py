@@ -2,12 +2,18 @@
 
 import bpy
 
-from . import command, file_operators, fit_operators, panels
+from . import command, file_operators, fit_operators, panels, preferences
 from .driver import status
 from .handlers import HANDLERS
-from .properties import Preferences, Settings
+from .properties import Settings
 
-CLASSES = (Preferences, Settings, *fit_operators.CLASSES, *file_operators.CLASSES, *panels.CLASSES)
+CLASSES = (
+    *preferences.CLASSES,
+    Settings,
+    *fit_operators.CLASSES,
+    *file_operators.CLASSES,
+    *panels.CLASSES,
+)
 _commands: list[object] = []
 
 
