@@ -30,7 +30,7 @@ RANGES = {
 
 def main() -> None:
     parser = suite.parser(__doc__)
-    parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--trials", type=int, default=20)
     arguments = parser.parse_args()
     files = suite.chosen(arguments, suite.TUNING_MODELS)
     models = {name: suite.image_colour_only(path) for name, path in files.items()}

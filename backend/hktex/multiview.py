@@ -47,6 +47,8 @@ WHITE = np.ones((1, 1, 3), np.float32)
 ESTIMATE_CELL, SEEN_CELL = 0.12, 0.4
 # Pictures rarely pin a colour down further, so rounding need not.
 ERROR_FLOOR = 10**-5
+# Gradients through the renderer are noisy, so Adam gets a longer memory.
+_REFINING = {"growth_share": 0.3, "decay_share": 0.9, "momentum": 0.9, "variance_decay": 0.99}
 _RATES = (
     "position_rate",
     "angle_rate",
@@ -66,11 +68,7 @@ def _slowed(settings: Settings, factor: float, **others: Any) -> Settings:
 
 def _refine(fitter: Fitter, target: ViewTarget, rng: np.random.Generator, report: Reporter) -> None:
     settings = fitter.settings
-    gentle = (
-        {"relocation": settings.relocation / 5, "growth_share": 0.3, "decay_share": 0.9}
-        if settings.warm_start
-        else {}
-    )
+    gentle = {"relocation": settings.relocation / 5, **_REFINING} if settings.warm_start else {}
     fitter.retarget(
         target, _slowed(settings, settings.view_rate, steps=settings.view_steps, **gentle)
     )

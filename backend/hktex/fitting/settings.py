@@ -23,49 +23,49 @@ class Settings:
     batch: int = 24576
     rebuild_every: int = 10
 
-    position_rate: float = 0.045
-    angle_rate: float = 0.04
-    scale_rate: float = 0.064
-    size_rate: float = 0.064
-    sharpness_rate: float = 0.028
-    colour_rate: float = 0.012
+    position_rate: float = 0.05
+    angle_rate: float = 0.048
+    scale_rate: float = 0.074
+    size_rate: float = 0.074
+    sharpness_rate: float = 0.024
+    colour_rate: float = 0.018
     base_rate: float = 0.001
-    momentum: float = 0.8
-    variance_decay: float = 0.9
+    momentum: float = 0.68
+    variance_decay: float = 0.87
     relative_steps: bool = True
     position_optimiser: str = "adam"
     position_momentum: float = 0.9
     schedule: str = "cosine"
     position_schedule: str = "cosine"
-    decay_share: float = 0.42
+    decay_share: float = 0.36
     bounds: str = "projection"
     max_scale: float = 1.75
     colour_limit: float = 2.0
 
     sampling: str = "cells"
-    uniform_share: float = 0.15
+    uniform_share: float = 0.19
     initialisation: str = "error"
     initial_share: float = 0.3
     density_control: str = "worth"
     densify: bool = True
     prune: bool = True
-    growth_share: float = 0.39
+    growth_share: float = 0.29
     relocation_share: float = 0.75
-    relocation: float = 0.053
-    new_size: float = 0.5
+    relocation: float = 0.055
+    new_size: float = 0.53
     new_contrast: float = 0.5
     least_worth: float = 0.5
 
     cut_contrast: float = 0.1
     share_repeats: bool = True
-    rounding_share: float = 0.18
+    rounding_share: float = 0.14
     rounding_steps: int = 20
-    max_jump: float = 200.0
+    max_jump: float = 340.0
     slack: float = 0.08
-    max_strain: float = 0.3
+    max_strain: float = 0.13
     strain_tolerance: float = 20.0
     material_weight: float = 0.25
-    kernel_bytes: float = 5.8
+    kernel_bytes: float = 5.6
     error_floor: float = 6e-7
 
     # The paper's sampling, initialisation and density control.
