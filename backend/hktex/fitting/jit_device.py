@@ -10,7 +10,7 @@ from hktex.arrays import Array, DeviceArray
 from hktex.fitting.devices import Device, is_out_of_memory
 from hktex.lanes import WIDTH
 from hktex.shading.fused import Batch
-from hktex.shading.jit import JitTable
+from hktex.shading.jit import Float, JitTable
 from hktex.shading.table import Coefficients, Table
 
 LEAST_PACKETS = 64
@@ -32,7 +32,7 @@ class JitDevice(Device):
         faces = backend.UInt32(np.repeat(batch.faces[packets], WIDTH).astype(np.uint32))
         values = self._table.evaluate(faces, *(backend.Float(row[points]) for row in batch.points))
         weights = np.broadcast_to(batch.weights, batch.targets.shape)
-        errors = sum(
+        errors: Float = sum(
             backend.Float(np.array(weight[points]))
             * dr.square(value - backend.Float(target[points]))
             for value, target, weight in zip(values, batch.targets, weights, strict=True)
