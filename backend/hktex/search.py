@@ -16,18 +16,13 @@ Attempt = Callable[[int, Reporter], tuple[Texture, float]]
 
 
 def _next_count(figures: dict[int, float], aim: float) -> int:
-    """Interpolate, on a log scale, between the two fits nearest the aim; across it if possible."""
-    by_distance = sorted(figures, key=lambda count: abs(figures[count] - aim))
-    nearest = by_distance[0]
-    across = [
-        count for count in by_distance if (figures[count] >= aim) != (figures[nearest] >= aim)
-    ]
-    if not across:
-        # On a plateau the figures come in any order, so go on from the end that faces the aim.
-        by_distance = sorted(figures, reverse=figures[nearest] < aim)
-        nearest = by_distance[0]
+    """Interpolate, on a log scale, across the aim; or go on from the end that faces it."""
+    # On a plateau the figures come in any order, so the two fits are neighbours by count.
+    counts = sorted(figures)
+    nearest = next((count for count in counts if figures[count] >= aim), counts[-1])
     slope = USUAL_SLOPE
-    for other in (across or by_distance[1:])[:1]:
+    if len(counts) > 1:
+        other = counts[abs(counts.index(nearest) - 1)]
         slope = max((figures[other] - figures[nearest]) / math.log2(other / nearest), 1.0)
     return max(round(nearest * 2 ** min(max((aim - figures[nearest]) / slope, -3), 3)), 1)
 

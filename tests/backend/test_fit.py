@@ -76,7 +76,14 @@ def test_kernels_go_where_the_error_is_and_importance_draws_them():
         )
 
     assert left[quick_fit(mesh, colour).codes.faces].mean() > 0.85
-    assert left[quick_fit(mesh, detail, importance=np.where(left, 16, 1)).codes.faces].mean() > 0.62
+    faces, weights = shapes.points(mesh, 20_000)
+    shares = []
+    for favoured in (left, ~left):
+        texture = quick_fit(mesh, detail, importance=np.where(favoured, 16, 1))
+        errors = (texture.sample(faces, weights) - detail(faces, weights)) ** 2
+        assert errors[favoured[faces]].mean() < errors[~favoured[faces]].mean() / 2
+        shares.append(left[texture.codes.faces].mean())
+    assert shares[0] > shares[1] + 0.1
 
 
 def test_sampling_follows_the_error_and_stays_unbiased():
