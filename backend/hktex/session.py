@@ -64,7 +64,9 @@ class Session:
             if settings.sampling == "pool"
             else None
         )
-        target = SurfaceTarget(pool or sampler, settings.points_per_step(), self.device)
+        target = SurfaceTarget(
+            pool or sampler, settings.points_per_step(), settings.batch_uses, self.device
+        )
         face_base = face_bases(model.rings, ground.patches)
         return Fitter(
             model, grid, face_base, ground.values(), target, settings, self.device

@@ -8,6 +8,7 @@ import sys
 from hktex import __version__
 from hktex.cli import batch, fitting, machine, pictures
 from hktex.errors import HKTexError
+from hktex.process import tune_process
 
 FAILED, INTERRUPTED = 1, 130
 
@@ -24,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -19,8 +19,9 @@ class Settings:
     """The defaults are the standard preset of the local model. docs/settings.md explains each."""
 
     kernels: int = 5000
-    steps: int = 800
+    steps: int = 700
     batch: int = 24576
+    batch_uses: int = 2
     rebuild_every: int = 10
 
     position_rate: float = 0.05
@@ -145,6 +146,7 @@ _PAPER = {
     **_SPECTRAL,
     "steps": 5000,
     "batch": 4096,
+    "batch_uses": 1,
     "initial_share": 0.2,
     "least_threshold": 0.3,
     "base_rate": 9.61e-4,

@@ -1,5 +1,6 @@
 """What the loop follows: anything that can turn a table into a gradient."""
 
+import math
 from collections import deque
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from hktex.shading.fused import Batch
 from hktex.shading.table import Coefficients, Table
 
 # Points drawn at once: enough to make calls cheap, few enough to stay small.
-POINTS_AHEAD = 400_000
+POINTS_AHEAD, STEPS_AHEAD = 400_000, 10
 
 
 class Target(Protocol):
@@ -20,7 +21,7 @@ class Target(Protocol):
         """The mean squared error of the last few batches."""
 
     def gradient(self, table: Table) -> Coefficients:
-        """The gradient of the loss on a fresh batch."""
+        """The gradient of the loss on the next batch."""
 
     def probe(self, table: Table, size: int) -> Batch:
         """Surface points with the values wanted there, for density control. `table` is on the
@@ -40,8 +41,8 @@ class PointSampler(Protocol):
 class SurfaceTarget:
     """Squared error against a colour function."""
 
-    def __init__(self, sampler: PointSampler, batch_size: int, device: Device) -> None:
-        self.sampler, self._batch_size, self._device = sampler, batch_size, device
+    def __init__(self, sampler: PointSampler, batch_size: int, uses: int, device: Device) -> None:
+        self.sampler, self._batch_size, self._uses, self._device = sampler, batch_size, uses, device
         self._ahead: list[tuple[Batch, Array]] = []
         self._errors: deque[float] = deque(maxlen=21)
 
@@ -51,8 +52,11 @@ class SurfaceTarget:
 
     def gradient(self, table: Table) -> Coefficients:
         if not self._ahead:
-            count = int(np.clip(POINTS_AHEAD // self._batch_size // 2 * 2, 1, 10))
-            self._ahead = self.sampler.draw(count, self._batch_size)
+            pairs = min(
+                POINTS_AHEAD // self._batch_size // 2, math.ceil(STEPS_AHEAD / self._uses / 2)
+            )
+            # Drawing a batch costs as much as a step, and a few steps later it teaches as well.
+            self._ahead = self.sampler.draw(max(2 * pairs, 1), self._batch_size) * self._uses
         batch, note = self._ahead.pop()
         gradient, errors = self._device.gradients(table, batch)
         self._errors.append(self.sampler.record(batch, note, errors))

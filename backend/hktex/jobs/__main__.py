@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hktex.errors import HKTexError
 from hktex.jobs.lifetime import end_with_parent, sweep_abandoned
+from hktex.process import tune_process
 from hktex.progress import Reporter
 
 
@@ -15,6 +16,7 @@ def _say(**line: object) -> None:
 
 
 def main() -> int:
+    tune_process()
     folder = Path(sys.argv[1])
     end_with_parent(int(sys.argv[2]), folder)
     sweep_abandoned(folder.parent)
