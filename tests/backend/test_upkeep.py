@@ -7,6 +7,9 @@ import pytest
 import shapes
 
 import hktex
+from hktex.fitting.goal import Goal
+from hktex.fitting.probes import aimed_at, blame_for_change
+from hktex.fitting.sampling import CellSampler
 from hktex.fitting.upkeep import Upkeep
 from hktex.kernels import local
 from hktex.kernels.model import Kernels
@@ -86,3 +89,20 @@ def test_a_move_that_reroutes_a_chart_is_undone(allowed, goes_back):
     assert len(undone) == goes_back
     assert np.array_equal(kernels.shapes, (first if goes_back else turned).shapes)
     assert np.array_equal(values, kernels.values())
+
+
+def test_a_kernel_is_blamed_for_the_ground_that_it_loses():
+    model = shapes.local_model(shapes.blob())
+    kernels = shapes.random_kernels(model, 60)
+    shrunk = replace(kernels, shapes=kernels.shapes.copy())
+    shrunk.shapes[7, 1:3] -= 4
+    before, after = (shapes.table_of(model, own) for own in (kernels, shrunk))
+    after = after._replace(
+        grid=before.grid, lists=Upkeep(model, before.grid, shrunk, shrunk.values()).lists
+    )
+    goal = Goal(model.mesh, shapes.waves(model.mesh), (("colour", 3),))
+    points = CellSampler(goal, before.grid, 1.0, np.random.default_rng(0)).draw(1, 40_000)[0][0]
+    batch = aimed_at(before, points)
+    assert fused.usage(after, batch).blame.argmax() != 7
+    assert blame_for_change(before, after, batch).argmax() == 7
+    assert not blame_for_change(before, before, batch).any()

@@ -30,6 +30,16 @@ def aimed_at(table: Table, batch: Batch) -> Batch:
     return batch._replace(targets=fused.packet_values(table, batch)[0])
 
 
+def blame_for_change(before: Table, after: Table, batch: Batch) -> Array:
+    """Each kernel's share of the error between two tables, on a batch aimed at the first.
+
+    A kernel that has left a place answers for it as much as one that has come.
+    """
+    return np.maximum(
+        fused.usage(after, batch).blame, fused.usage(before, aimed_at(after, batch)).blame
+    )
+
+
 def source_places(fitter: Fitter) -> Array:
     """(K, 3) positions of the sources, on a surface of area 1."""
     mesh, kernels = fitter.model.mesh, fitter.kernels

@@ -9,7 +9,7 @@ from hktex.arrays import Array, rotate, to_host
 from hktex.fitting.density import spared
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.precision import least_that_fits, levels_for, sensitivities
-from hktex.fitting.probes import aimed_at, probe
+from hktex.fitting.probes import aimed_at, blame_for_change, probe
 from hktex.kernels import codes
 from hktex.kernels.codes import MAX_LEVEL, Ground, KernelCodes
 from hktex.kernels.model import COLOUR, OFFSET, SHAPE, Kernels
@@ -17,6 +17,8 @@ from hktex.shading import fused
 
 COLOUR_ROUNDS = 3
 RETRIES = 10
+# The share of the fit's error that is not worth another of them.
+BEARABLE = 0.01
 # In steps of the lattice.
 NUDGE = 2.0
 # In tolerances: the error from which a rounding counts as harmful, what a kernel must save,
@@ -119,7 +121,8 @@ class Rounder:
         )
         axes, units = model.step_axes(charted.shapes), model.step_units(charted.shapes)
         moves = rotate(values[:, OFFSET], axes)
-        batch = aimed_at(*probe(fitter, 48))
+        before, points = probe(fitter, 48)
+        batch = aimed_at(before, points)
         attempts, nudges = [], np.zeros((len(fitter), 6))
         for attempt in range(RETRIES):
             exact = replace(
@@ -137,11 +140,12 @@ class Rounder:
                 )
             fitter.assign(kernels)
             fitter.rebuild()
-            harm = fused.usage(fitter.host_table(), batch).blame / (HARM * self._tolerance)
+            harm = blame_for_change(before, fitter.host_table(), batch) / (HARM * self._tolerance)
             attempts.append((harm.sum(), rounded, kernels))
             # Slight harm that two finer levels have not cured is a neighbour's doing.
             harmful = (harm > (1 if attempt < 2 else 10)) & ~self._fixed
-            if not harmful.any():
+            left = harm[harmful].sum() * HARM * self._tolerance
+            if left <= (0 if attempt < 2 else BEARABLE * fitter.target.error):
                 break
             moves[harm > 4] = 0
             levels = np.minimum(levels + harmful + (harm > 10), MAX_LEVEL)
