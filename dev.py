@@ -18,6 +18,8 @@ ROOT = Path(__file__).resolve().parent
 PINS = ROOT / "hktex_addon" / "runner" / "pins.txt"
 # Each Blender that the add-on is tested on, and the Python that its `bpy` wheel is built for.
 BPY = {"4.5": "3.11", "5.2": "3.13", "4.2": "3.11"}
+# The oldest and the newest get the whole suite. Unless it is asked for, this one only renders.
+BETWEEN, RENDERING = "4.5", ["tests/addon/test_preview.py", "tests/addon/test_golden.py"]
 PYTHONS = ("3.11", "3.13")
 PLATFORMS = {
     "windows-x64": ("win32", ["win_amd64"]),
@@ -166,19 +168,20 @@ def check_pins() -> None:
 
 def test(suites: list[str], versions: list[str] | None, words: list[str]) -> None:
     extension = package()
-    # Compiling once up front keeps it out of the subprocesses that the tests start.
-    run(backend(), "-m", "hktex", "doctor", "--compile")
-    runs = {suite: (backend(), suite) for suite in suites if suite != "addon"}
-    for version in blenders(versions) if "addon" in suites else ():
-        runs[f"add-on on bpy {version}"] = bpy_python(version), "addon"
+    runs = {suite: (backend(), [f"tests/{suite}"]) for suite in suites if suite != "addon"}
+    with ThreadPoolExecutor(1) as pool:
+        # Compiling once up front keeps it out of the subprocesses that the tests start.
+        compiling = pool.submit(run, backend(), "-m", "hktex", "doctor", "--compile")
+        for version in reversed(blenders(versions)) if "addon" in suites else ():
+            paths = RENDERING if version == BETWEEN and not versions else ["tests/addon"]
+            runs[f"add-on on bpy {version}"] = bpy_python(version), paths
+        compiling.result()
 
     def passes(name: str) -> bool:
-        python, suite = runs[name]
+        python, paths = runs[name]
         with tempfile.TemporaryFile() as output, tempfile.TemporaryDirectory() as scratch:
             options = [f"--basetemp={scratch}/t", "-p", "no:cacheprovider", *words]
-            code = with_addon(
-                extension, python, "-m", "pytest", f"tests/{suite}", *options, output=output
-            )
+            code = with_addon(extension, python, "-m", "pytest", *paths, *options, output=output)
             output.seek(0)
             print(f"\n{name}\n{output.read().decode(errors='replace')}", flush=True)
         return code == 0
