@@ -17,7 +17,7 @@ from hktex.shading import fused
 
 COLOUR_ROUNDS = 3
 RETRIES = 10
-# The share of the fit's error that is not worth another of them.
+# Harm under this share of the fit's error is not worth another retry.
 BEARABLE = 0.01
 # In steps of the lattice.
 NUDGE = 2.0
