@@ -82,6 +82,20 @@ def backend() -> Path:
     )
 
 
+def drop_stale_kernels() -> None:
+    """Numba notices a change to a kernel's own file, but not to the helpers that it inlines."""
+    package = ROOT / "backend" / "hktex"
+    digest = hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
+    stamp = package / "__pycache__" / "source-stamp"
+    if not stamp.exists() or stamp.read_text() != digest.hexdigest():
+        for cached in package.rglob("*.nb[ic]"):
+            cached.unlink()
+        stamp.parent.mkdir(exist_ok=True)
+        stamp.write_text(digest.hexdigest())
+
+
 def blenders(wanted: list[str] | None) -> list[str]:
     """The versions asked for, or else all whose Python is on this machine."""
     found = [version for version in wanted or BPY if find_python(BPY[version])]
@@ -212,8 +226,8 @@ def main() -> None:
         choices=("backend", "addon", "blender"),
         default=["backend", "blender", "addon"],
     )
-    for own in (script, tests):
-        own.add_argument("--bpy", action="append", choices=BPY, help="the Blender version")
+    for command in (script, tests):
+        command.add_argument("--bpy", action="append", choices=BPY, help="the Blender version")
     packaging = commands.add_parser("package", help="write the extension zip to dist/")
     packaging.add_argument(
         "--offline", choices=PLATFORMS, help="add every dependency for this platform"
@@ -226,6 +240,7 @@ def main() -> None:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
     python = backend()
+    drop_stale_kernels()
     if arguments.command == "lint":
         for words in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
             run(python, "-m", *words)

@@ -13,25 +13,25 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 import hktex
-from hktex.fitting.source import Layer, SourceModel
 from hktex.kernels.spectral import operators
 from hktex.kernels.spectral.basis import eigenpairs
+from hktex.sources.model import Layer, SourceModel
 
 BATCH, POOL = 2048, 500_000
 
 
-def _lattice(mesh, cuts: int, faces, weights):
-    """For a mesh with each side cut in `cuts`: three lattice points' barycentrics, and their
+def _lattice(mesh, seams: int, faces, weights):
+    """For a mesh with each side cut in `seams`: three lattice points' barycentrics, and their
     weights.
     """
-    scaled = np.clip(weights[:, 1:], 0, 1 - 1e-6) * cuts
+    scaled = np.clip(weights[:, 1:], 0, 1 - 1e-6) * seams
     cell, share = np.floor(scaled), scaled % 1
-    upper = (share.sum(1) > 1) & (cell.sum(1) < cuts - 1)
+    upper = (share.sum(1) > 1) & (cell.sum(1) < seams - 1)
     corners = cell[:, None] + np.where(
         upper[:, None, None], [[1, 1], [0, 1], [1, 0]], [[0, 0], [1, 0], [0, 1]]
     )
     share = np.where(upper[:, None], 1 - share, share)
-    counts = np.concatenate([cuts - corners.sum(2, keepdims=True), corners], 2).astype(np.int64)
+    counts = np.concatenate([seams - corners.sum(2, keepdims=True), corners], 2).astype(np.int64)
     # A point's name is the sum of its parents' random names, so faces that share it agree on it.
     names = np.random.default_rng(0).integers(0, 2**55, mesh.welded_count)
     return (counts * names[mesh.welded[faces]][:, None]).sum(2), np.column_stack(
@@ -46,8 +46,8 @@ def vertex_colours(model: SourceModel, budget: int, subdivide: bool):
     mesh, rng, best = model.mesh, np.random.default_rng(0), None
     points = mesh.random_points(POOL, rng)
     wanted = model.sampler()(*points)
-    for cuts in (2, 3, 4, 6, 8, 11, 16) if subdivide else (1,):
-        names, shares = _lattice(mesh, cuts, *points)
+    for seams in (2, 3, 4, 6, 8, 11, 16) if subdivide else (1,):
+        names, shares = _lattice(mesh, seams, *points)
         known, first, index = np.unique(names, return_index=True, return_inverse=True)
         matrix = sparse.csr_array((shares.ravel(), index.ravel(), np.arange(0, shares.size + 1, 3)))
         normal, mean = matrix.T @ matrix + 0.02 * sparse.eye_array(len(known)), wanted.mean(0)
@@ -65,7 +65,7 @@ def vertex_colours(model: SourceModel, budget: int, subdivide: bool):
         else:
             break
         error = ((matrix @ (codes / levels) - wanted) ** 2).mean()
-        best = min(best or (np.inf,), (error, cuts, known, codes / levels), key=lambda own: own[0])
+        best = min(best or (np.inf,), (error, seams, known, codes / levels), key=lambda own: own[0])
 
     def colour(faces, weights):
         names, shares = _lattice(mesh, best[1], faces, weights)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from PIL import Image
 
-from hktex.fitting.source import SourceModel
+from hktex.sources.model import SourceModel
 
 # Each codec's chroma settings. WebP's lossy mode has only 4:2:0.
 CODECS = {

@@ -34,8 +34,8 @@ def fit_in_child(path: str, model: str, preset: str, size: str, output: str) -> 
 
 
 def kernel_figures(path: Path, source, model: str, preset: str, size: int, folder: Path) -> dict:
-    from hktex import pictures
-    from hktex.rendering.cameras import five_views
+    from hktex.rendering import pictures
+    from hktex.sources.cameras import five_views
 
     output, light = folder / "texture.hktex", np.full((1, 1, 3), 0.8, np.float32)
     # A spectral fit pays for its basis, and the opening that follows finds it cached.

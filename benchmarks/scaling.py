@@ -7,7 +7,7 @@ import numpy as np
 import suite
 
 import hktex
-from hktex.fitting.source import Layer, SourceModel
+from hktex.sources.model import Layer, SourceModel
 
 
 def torus(triangles: int) -> SourceModel:

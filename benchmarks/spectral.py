@@ -8,8 +8,8 @@ import numpy as np
 import suite
 
 import hktex
+from hktex.codec.codes import decode_kernels
 from hktex.fitting.settings import make_settings
-from hktex.kernels.codes import decode_kernels
 
 
 def literal_seconds_per_point(texture, count: int = 1024) -> float:
@@ -71,7 +71,7 @@ def main() -> None:
             # Ours is charged the whole fit, basis and rounding included.
             literal, ours = (
                 literal_seconds_per_point(texture),
-                report["seconds"] / (settings.steps * settings.points_per_step()),
+                report["seconds"] / (settings.optimiser.steps * settings.points_per_step()),
             )
             figures = (
                 report["psnr"],

@@ -11,7 +11,6 @@ import suite
 
 import hktex
 from hktex.fitting.goal import Goal
-from hktex.fitting.probes import batch_points
 from hktex.fitting.sampling import CellSampler
 from hktex.kernels.model import Geometry
 from hktex.shading import fused
@@ -50,14 +49,14 @@ def reference_rates(table, batch) -> list[float]:
 
     geometry, colours, bases = table.coefficients
     shapes, colours, bases = (
-        torch.tensor(own, requires_grad=True) for own in (geometry.shapes, colours, bases)
+        torch.tensor(own, requires_grad=True) for own in (geometry.profiles, colours, bases)
     )
     tensors = table._replace(
         coefficients=Coefficients(
             Geometry(*map(torch.tensor, geometry[:2]), shapes), colours, bases
         )
     )
-    points = batch_points(batch)
+    points = batch.surface_points()
     with torch.no_grad():
         forward = suite.best_seconds(lambda: reference.evaluate(tensors, *points))
     both = suite.best_seconds(

@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 
 import hktex
-from hktex.fitting.source import SourceModel
-from hktex.formats.models import READERS
-from hktex.parallel import thread_count
+from hktex.sources.model import SourceModel
+from hktex.sources.readers.models import READERS
+from hktex.utils.parallel import thread_count
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "models"
 # Surface PSNR and size in KB of the prototype that the design was measured with.

@@ -5,7 +5,7 @@ import optuna
 import suite
 
 import hktex
-from hktex.fitting.settings import Settings
+from hktex.fitting.settings import DECLARED
 
 # `max_scale` and the steps are not tuned here: more of either only trades speed for quality.
 RANGES = {
@@ -57,7 +57,7 @@ def main() -> None:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     sampler = optuna.samplers.TPESampler(seed=0, multivariate=True, n_startup_trials=10)
     study = optuna.create_study(direction="maximize", sampler=sampler)
-    study.enqueue_trial({name: getattr(Settings, name) for name in RANGES})
+    study.enqueue_trial({name: DECLARED[name][1].default for name in RANGES})
     suite.heading("Trial", "Mean dB", *models, *RANGES)
     study.optimize(objective, arguments.trials)
     print(f"\nBest: {study.best_value:.2f} dB with {study.best_params}")

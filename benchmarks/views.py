@@ -7,9 +7,9 @@ import numpy as np
 import suite
 
 import hktex
-from hktex.colour import to_linear
-from hktex.rendering.cameras import orbit
 from hktex.rendering.variant import mitsuba
+from hktex.sources.cameras import orbit
+from hktex.utils.colour import to_linear
 
 
 def render_seconds(source, colour, uvs=None) -> float:

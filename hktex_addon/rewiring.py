@@ -4,7 +4,7 @@ from typing import Any
 
 import bpy
 
-from .shaders import Place, Socket, Surface, find_surface, group_output, has_nodes, matching
+from .node_search import Place, Socket, Surface, find_surface, group_output, has_nodes, matching
 
 
 def editable_copy(

@@ -8,22 +8,29 @@ from typing import TYPE_CHECKING, Any
 
 from hktex.errors import HKTexError
 from hktex.progress import Progress
+from hktex.utils import moved
 
 if TYPE_CHECKING:
     from hktex.api import fit, fit_model, refit
-    from hktex.formats.models import read_model
-    from hktex.formats.views import read_views
     from hktex.multiview import fit_views
+    from hktex.sources.cameras import Camera, View
+    from hktex.sources.model import Layer, SourceModel
+    from hktex.sources.readers.models import read_model
+    from hktex.sources.readers.views import read_views
     from hktex.surface.mesh import Mesh
     from hktex.texture import Report, Texture, load
 
 __version__ = "0.1.0"
 __all__ = [
+    "Camera",
     "HKTexError",
+    "Layer",
     "Mesh",
     "Progress",
     "Report",
+    "SourceModel",
     "Texture",
+    "View",
     "fit",
     "fit_model",
     "fit_views",
@@ -35,17 +42,24 @@ __all__ = [
 
 # Imported on first use, so that `hktex --help` and `hktex doctor` work at once, even when broken.
 _HOMES = {
+    "Camera": "sources.cameras",
+    "Layer": "sources.model",
     "Mesh": "surface.mesh",
+    "SourceModel": "sources.model",
+    "View": "sources.cameras",
     "Report": "texture",
     "Texture": "texture",
     "fit": "api",
     "fit_model": "api",
     "fit_views": "multiview",
     "load": "texture",
-    "read_views": "formats.views",
-    "read_model": "formats.models",
+    "read_views": "sources.readers.views",
+    "read_model": "sources.readers.models",
     "refit": "api",
 }
+
+
+moved.keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,23 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hktex.advice import advice
-from hktex.colour import CHANNEL_GROUPS, Channels
+from hktex.channels import CHANNELS, Channels
+from hktex.codec.codes import decode_kernels
+from hktex.codec.container import Header, pack_mesh
+from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
-from hktex.fitting.devices import choose_device, memory_errors
+from hktex.fitting.advice import advice
+from hktex.fitting.deinstancing import deinstanced
+from hktex.fitting.devices import choose_device
 from hktex.fitting.goal import ColourFunction, Goal, checked_values
+from hktex.fitting.instancing import choose_instancing, still_holds
+from hktex.fitting.pipeline import Pipeline
+from hktex.fitting.search import reach_psnr
 from hktex.fitting.settings import Settings, make_settings
-from hktex.fitting.sharing import choose_repeats, still_hold
-from hktex.fitting.source import SourceModel
-from hktex.formats.container import Header, pack_mesh
-from hktex.formats.fingerprint import fingerprint
-from hktex.kernels.codes import decode_kernels
+from hktex.kernels.registry import model_class
 from hktex.progress import Progress, Reporter
-from hktex.search import reach_psnr
-from hktex.session import Session
+from hktex.sources.model import SourceModel
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
-from hktex.unsharing import unshared
+from hktex.utils.memory import memory_errors
 
 Callback = Callable[[Progress], object] | None
 # The search for a PSNR stops here, unless a kernel count says otherwise.
@@ -67,7 +70,7 @@ def choose_settings(
         raise HKTexError(
             f"No texture fits in {max_bytes} bytes. Allow {EMPTY_FILE_BYTES + 50} or more."
         )
-    each = max(settings.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
+    each = max(settings.quantisation.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
     # A kernel's address on the surface takes more bits when there are few.
     room = max(int((max_bytes - EMPTY_FILE_BYTES) / (each + 2000 / max_bytes**0.9)), 1)
     return replace(
@@ -86,9 +89,9 @@ def _make_goal(
     given: Any = channels or getattr(
         colour, "channels", (("colour" if width == 3 else "values", width),)
     )
-    channels = tuple((str(name), int(own)) for name, own in given)
+    channels = tuple((str(name), int(size)) for name, size in given)
     if len(dict(channels)) < len(channels) or any(
-        own < 1 or CHANNEL_GROUPS.get(name, own) != own for name, own in channels
+        size < 1 or name in CHANNELS and CHANNELS[name].width != size for name, size in channels
     ):
         raise HKTexError(f"The channels {channels} repeat a name or have a wrong width.")
     weights = None if importance is None else np.asarray(importance, float)
@@ -101,11 +104,19 @@ def _make_goal(
     return Goal(mesh, colour, channels, importance=weights)
 
 
-def _reported(texture: Texture, goal: Goal, session: Session, started: float) -> Texture:
+def _instancing(goal: Goal, model: str, settings: Settings) -> Instancing:
+    return choose_instancing(goal, model_class(model), settings.instancing, settings.kernel_bytes())
+
+
+def _reported(texture: Texture, goal: Goal, pipeline: Pipeline, started: float) -> Texture:
     figures = goal.measure(texture.sample_all)
     seconds = time.perf_counter() - started
     texture.report = Report(
-        figures[goal.channels[0][0]], figures, seconds, session.device.name, [*session.device.notes]
+        figures[goal.channels[0][0]],
+        figures,
+        seconds,
+        pipeline.device.name,
+        [*pipeline.device.notes],
     )
     return texture
 
@@ -133,17 +144,18 @@ def fit(
     `kernels` is an upper bound: 5,000 unless `max_bytes` or `target_psnr` decide. The result's
     `report` has the figures. docs/python.md describes every argument.
     """
-    started, report = time.perf_counter(), Reporter(progress)
+    started = time.perf_counter()
+    report = Reporter(progress)
     goal = _make_goal(mesh, colour, channels, importance)
     _positive("The target PSNR", target_psnr)
     chosen = choose_settings(model, preset, kernels, max_bytes, goal.width, settings)
-    goal = replace(goal, material_weight=chosen.material_weight)
+    goal = replace(goal, material_weight=chosen.points.material_weight)
     header = Header(model, 0, goal.channels, fingerprint(mesh), constants=constants or {}, up=up)
     spend = kernels is None and target_psnr is None
-    repeats = choose_repeats(goal, model, chosen)
-    session = Session(
-        goal.on_core(repeats),
-        repeats,
+    instancing = _instancing(goal, model, chosen)
+    pipeline = Pipeline(
+        goal.on_prototypes(instancing),
+        instancing,
         header,
         chosen,
         choose_device(device),
@@ -153,8 +165,8 @@ def fit(
     )
 
     def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
-        texture = replace(session, settings=replace(chosen, kernels=count)).fresh(part)
-        return texture, _reported(texture, goal, session, started).report.psnr or 0.0
+        texture = replace(pipeline, settings=replace(chosen, kernels=count)).fresh(part)
+        return texture, _reported(texture, goal, pipeline, started).report.psnr or 0.0
 
     with memory_errors():
         if target_psnr is None:
@@ -216,23 +228,25 @@ def refit(
     With `painted`, the faces and barycentrics of points that cover the change, only kernels near
     those points change. `kernels` raises the count.
     """
-    started, report, copies = time.perf_counter(), Reporter(progress), len(texture.repeats.copies)
+    started = time.perf_counter()
+    report = Reporter(progress)
+    instances = len(texture.instancing.instances)
     goal = _make_goal(texture.mesh, colour, texture.channels, importance)
     chosen = choose_settings(texture.model, preset, kernels, None, goal.width, None)
     points = None if painted is None else texture.mesh.checked_points(*painted)
     if points is not None:
-        texture = unshared(texture, points[0])
-    goal = replace(goal, material_weight=chosen.material_weight)
+        texture = deinstanced(texture, points[0])
+    goal = replace(goal, material_weight=chosen.points.material_weight)
     chosen = replace(
         chosen, kernels=max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500))
     )
-    goes_on = points is not None or still_hold(texture.repeats, goal)
+    goes_on = points is not None or still_holds(texture.instancing, goal)
     if goes_on:
-        chosen = replace(chosen, steps=int(chosen.steps * REFIT_STEP_SHARE))
-    repeats = texture.repeats if goes_on else choose_repeats(goal, texture.model, chosen)
-    session = Session(
-        goal.on_core(repeats),
-        repeats,
+        chosen = chosen.changed(steps=int(chosen.optimiser.steps * REFIT_STEP_SHARE))
+    instancing = texture.instancing if goes_on else _instancing(goal, texture.model, chosen)
+    pipeline = Pipeline(
+        goal.on_prototypes(instancing),
+        instancing,
         texture.header,
         chosen,
         choose_device(device),
@@ -240,16 +254,16 @@ def refit(
     )
     with memory_errors():
         if points is not None:
-            result = session.retouched(texture, *points, report)
+            result = pipeline.retouched(texture, *points, report)
         elif goes_on:
             model = texture.kernel_model
-            result = session.continued(
-                model, texture.ground, decode_kernels(model, texture.codes), report
+            result = pipeline.continued(
+                model, texture.base_colours, decode_kernels(model, texture.codes), report
             )
         else:
-            result = session.fresh(report)
-    _reported(result, goal, session, started)
-    if points is not None and len(repeats.copies) < copies:
+            result = pipeline.fresh(report)
+    _reported(result, goal, pipeline, started)
+    if points is not None and len(instancing.instances) < instances:
         result.report.notes.append(
             "The painted part shared its kernels with a copy of itself. It now has its own, "
             "so the file is larger."

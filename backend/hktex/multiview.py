@@ -2,7 +2,7 @@
 
 The pictures are first divided by the shading and fitted on the surface, which takes seconds.
 Path replay then refines those kernels through the renderer. Last, what no camera saw takes its
-neighbours' colour, and the result is rounded.
+neighbours' colour, and the result is quantised.
 """
 
 import time
@@ -13,72 +13,71 @@ from typing import Any
 import numpy as np
 
 from hktex.api import Callback, choose_settings, random_numbers
-from hktex.arrays import Array, to_host
-from hktex.colour import psnr
+from hktex.codec.container import Header
+from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
-from hktex.fitting.devices import choose_device, memory_errors
+from hktex.fitting.devices import choose_device
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.goal import Goal
 from hktex.fitting.loop import optimise
-from hktex.fitting.settings import PAPER_VIEWS, Settings
-from hktex.fitting.source import SourceModel
-from hktex.formats.container import Header
-from hktex.formats.fingerprint import fingerprint
-from hktex.pictures import kernel_scene
+from hktex.fitting.pipeline import Pipeline
+from hktex.fitting.presets import PAPER_VIEWS
+from hktex.fitting.settings import Settings
 from hktex.progress import Reporter
 from hktex.rendering import observations
-from hktex.rendering.cameras import all_around, five_views
-from hktex.rendering.observations import CellColours, Pixels, View
+from hktex.rendering.observations import CellColours, Pixels
+from hktex.rendering.pictures import kernel_scene
 from hktex.rendering.scene import Scene, Stage, stage_of
 from hktex.rendering.texture import kernel_lookup, loaded, source_lookup
 from hktex.rendering.variant import mitsuba
 from hktex.rendering.view_target import ViewTarget, gamma_space
-from hktex.session import Session
 from hktex.shading import fused
 from hktex.shading.table import spacing_of
+from hktex.sources.cameras import View, all_around, five_views
+from hktex.sources.model import SourceModel
 from hktex.surface.grid import locate
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
-from hktex.surface.repeats import Repeats
 from hktex.texture import Report, Texture
+from hktex.utils.arrays import Array
+from hktex.utils.colour import psnr
+from hktex.utils.memory import memory_errors
 
-CHANNELS = (("colour", 3),)
+COLOUR_ONLY = (("colour", 3),)
 WHITE = np.ones((1, 1, 3), np.float32)
 # Cell sizes, in kernel spacings: of the first estimate, and of the map of what is seen.
 ESTIMATE_CELL, SEEN_CELL = 0.12, 0.4
-# Pictures rarely pin a colour down further, so rounding need not.
+# Pictures rarely pin a colour down further, so quantisation need not.
 ERROR_FLOOR = 10**-5
 # Gradients through the renderer are noisy, so Adam gets a longer memory.
 _REFINING = {"growth_share": 0.3, "decay_share": 0.9, "momentum": 0.9, "variance_decay": 0.99}
-_RATES = (
-    "position_rate",
-    "angle_rate",
-    "scale_rate",
-    "size_rate",
-    "sharpness_rate",
-    "colour_rate",
-    "base_rate",
-)
 
 
 def _slowed(settings: Settings, factor: float, **others: Any) -> Settings:
-    return replace(
-        settings, **{name: getattr(settings, name) * factor for name in _RATES}, **others
-    )
+    return replace(settings, optimiser=settings.optimiser.slowed(factor)).changed(**others)
 
 
-def _refine(fitter: Fitter, target: ViewTarget, rng: np.random.Generator, report: Reporter) -> None:
-    settings = fitter.settings
-    gentle = {"relocation": settings.relocation / 5, **_REFINING} if settings.warm_start else {}
-    fitter.retarget(
-        target, _slowed(settings, settings.view_rate, steps=settings.view_steps, **gentle)
+def _refine(
+    fitter: Fitter,
+    target: ViewTarget,
+    settings: Settings,
+    rng: np.random.Generator,
+    report: Reporter,
+) -> None:
+    views = settings.views
+    gentle = (
+        {"relocation": settings.density.relocation / 5, **_REFINING} if views.warm_start else {}
     )
-    optimise(fitter, rng, report)
+    settings = _slowed(settings, views.view_rate, steps=views.view_steps, **gentle)
+    fitter.retarget(target, settings.optimiser)
+    optimise(fitter, settings, rng, report)
 
 
 def _filled_goal(fitter: Fitter, views: list[View], scene: Scene, pixels: Pixels) -> Goal:
     """The fitted colours where a camera looked, and the nearest of those elsewhere."""
-    mesh, table = fitter.model.mesh, fitter.host_table()
-    fill = CellColours(mesh, SEEN_CELL * spacing_of(fitter.settings.kernels))
+    mesh = fitter.problem.model.mesh
+    table = fitter.table()
+    fill = CellColours(mesh, SEEN_CELL * spacing_of(fitter.problem.most_kernels))
     seen = observations.visible(views, scene, *fill.centres)
     seen[locate(fill.grid, pixels.faces, pixels.barycentrics)] = True
     fill.fill(seen, fused.evaluate(table, *(part[seen] for part in fill.centres)).clip(0, 1))
@@ -91,7 +90,7 @@ def _filled_goal(fitter: Fitter, views: list[View], scene: Scene, pixels: Pixels
             fill.colours[cells],
         )
 
-    return Goal(mesh, colour, CHANNELS)
+    return Goal(mesh, colour, COLOUR_ONLY)
 
 
 def _pixel_psnr(
@@ -99,7 +98,7 @@ def _pixel_psnr(
 ) -> float:
     chosen = rng.permutation(len(pixels.faces))[:4096]
     got = Scene(
-        stage, kernel_lookup(loaded(texture.table, texture.repeats), slice(0, 3), srgb=True)
+        stage, kernel_lookup(loaded(texture.table, texture.instancing), slice(0, 3), srgb=True)
     ).pixels(pixels.rays[chosen], 512, 0)
     return psnr(
         float(
@@ -129,12 +128,13 @@ def fit_views(
 
     `stage` replaces the pose, normals, gloss and light. With a `source`, views are rendered from it.
     """
-    started, report, rng = time.perf_counter(), Reporter(progress), random_numbers(seed)
+    started = time.perf_counter()
+    report = Reporter(progress)
+    rng = random_numbers(seed)
     if not views or source is None and any(view.image is None for view in views):
         raise HKTexError("Fitting from views needs at least one camera, and a picture for each.")
     overrides = {**(PAPER_VIEWS if preset == "paper" else {}), **(settings or {})}
-    chosen = replace(
-        choose_settings(model, preset, kernels, max_bytes, 3, overrides),
+    chosen = choose_settings(model, preset, kernels, max_bytes, 3, overrides).changed(
         cut_contrast=0,
         error_floor=ERROR_FLOOR,
     )
@@ -154,10 +154,10 @@ def fit_views(
         estimate = CellColours(mesh, ESTIMATE_CELL * spacing_of(min(chosen.kernels, 50_000)))
         estimate.fill_from_pixels(pixels, *observations.estimate_albedo(pixels, stage, seed))
 
-        header = Header(model, 0, CHANNELS, fingerprint(mesh), up=up)
-        session = Session(
-            Goal(mesh, estimate, CHANNELS),
-            Repeats.none(mesh),
+        header = Header(model, 0, COLOUR_ONLY, fingerprint(mesh), up=up)
+        pipeline = Pipeline(
+            Goal(mesh, estimate, COLOUR_ONLY),
+            Instancing.none(mesh),
             header,
             chosen,
             processor,
@@ -165,11 +165,13 @@ def fit_views(
             max_bytes,
             kernels is None,
         )
-        fitter, ground = session.begin(report.part(0.15, 0.2))
-        if chosen.warm_start:
-            optimise(fitter, rng, report.part(0.2, 0.35))
-        target = ViewTarget(pixels, stage, scene if source else None, hdr, chosen, processor, rng)
-        _refine(fitter, target, rng, report.part(0.35, 0.88))
+        fitter, base_colours = pipeline.begin(report.part(0.15, 0.2))
+        if chosen.views.warm_start:
+            optimise(fitter, chosen, rng, report.part(0.2, 0.35))
+        target = ViewTarget(
+            pixels, stage, scene if source else None, hdr, chosen.views, processor, rng
+        )
+        _refine(fitter, target, chosen, rng, report.part(0.35, 0.88))
 
         gentle = _slowed(
             chosen,
@@ -181,11 +183,13 @@ def fit_views(
             initial_share=0.0,
             density_control="worth",
         )
-        session = replace(session, goal=_filled_goal(fitter, views, scene, pixels), settings=gentle)
-        ground = replace(
-            ground, bases=np.round(to_host(fitter.bases) * ground.steps).astype(np.int64)
+        pipeline = replace(
+            pipeline, goal=_filled_goal(fitter, views, scene, pixels), settings=gentle
         )
-        texture = session.continued(fitter.model, ground, fitter.kernels, report.part(0.88, 0.98))
+        base_colours = base_colours.with_values(fitter.bases)
+        texture = pipeline.continued(
+            fitter.problem.model, base_colours, fitter.kernels, report.part(0.88, 0.98)
+        )
 
         texture.report = Report(device=processor.name, notes=[*processor.notes])
         texture.report.unseen_share = 1 - float(
@@ -213,7 +217,8 @@ def fit_synthetic_views(
     """The paper's experiment: fit renders of a textured model, and score five views that the fit
     never saw.
     """
-    mesh, used = source.mesh, source.mesh.vertices[source.mesh.faces.ravel()]
+    mesh = source.mesh
+    used = source.mesh.vertices[source.mesh.faces.ravel()]
     cameras = all_around(used, source.up, count, size, random_numbers(options.get("seed", 0)))
     texture = fit_views(
         mesh, [View(camera) for camera in cameras], light, up=source.up, source=source, **options
@@ -230,6 +235,6 @@ def fit_synthetic_views(
     report.view_psnr = float(
         np.mean([psnr(float(((wanted - got) ** 2).mean())) for wanted, got in pairs])
     )
-    report.channel_psnr = Goal(mesh, source.sampler(), CHANNELS).measure(texture.sample_all)
+    report.channel_psnr = Goal(mesh, source.sampler(), COLOUR_ONLY).measure(texture.sample_all)
     report.psnr = report.channel_psnr["colour"]
     return texture

@@ -9,25 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hktex import atomic
-from hktex.arrays import Array
-from hktex.colour import Channels, channel_slices
+from hktex.channels import Channels, channel_slices, total_width
+from hktex.codec import container, payload
+from hktex.codec.codes import BaseColours, KernelCodes, decode_kernels, face_bases
+from hktex.codec.container import Container, Header
+from hktex.codec.entropy import ColumnReader
+from hktex.codec.fingerprint import check_mesh
 from hktex.errors import HKTexError
-from hktex.formats import container, payload
-from hktex.formats.container import Container, Header
-from hktex.formats.entropy import ColumnReader
-from hktex.formats.fingerprint import check_mesh
-from hktex.kernels.codes import Ground, KernelCodes, decode_kernels, face_bases
 from hktex.kernels.model import KernelModel
-from hktex.kernels.registry import make_model
+from hktex.kernels.registry import model_class
 from hktex.progress import Reporter
 from hktex.shading import fused
 from hktex.shading.compiling import compile_table
 from hktex.shading.table import Table
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
-from hktex.surface.repeats import Repeats
+from hktex.utils import atomic
+from hktex.utils.arrays import Array
 
 # A spectral file holds this many sampled values, to prove that its basis was solved alike.
+# Stored format.
 PROBES, PROBE_TOLERANCE = 16, 0.01
 
 
@@ -61,20 +62,23 @@ class Texture:
     def __init__(
         self,
         parts: Container,
-        repeats: Repeats,
+        instancing: Instancing,
         model: KernelModel,
-        ground: Ground,
+        base_colours: BaseColours,
         codes: KernelCodes,
     ) -> None:
-        # The model, the ground, the codes and the table number the faces of the repeats' core.
-        self.repeats = repeats
-        self._parts, self.kernel_model, self.ground, self.codes = parts, model, ground, codes
+        # The model, the base colours, the codes and the table number the prototypes alone.
+        self.instancing = instancing
+        self._parts = parts
+        self.kernel_model = model
+        self.base_colours = base_colours
+        self.codes = codes
         self.header = parts.header
         self.report = Report()
 
     @property
     def mesh(self) -> Mesh:
-        return self.repeats.mesh
+        return self.instancing.mesh
 
     @property
     def model(self) -> str:
@@ -92,14 +96,14 @@ class Texture:
     @cached_property
     def table(self) -> Table:
         model = self.kernel_model
-        face_base = face_bases(model.rings, self.ground.patches)
+        face_base = face_bases(model.radial, self.base_colours.patches)
         return compile_table(
-            model, decode_kernels(model, self.codes), face_base, self.ground.values()
+            model, decode_kernels(model, self.codes), face_base, self.base_colours.values()
         )
 
     def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
         """(n, C) values in 0..1 of every channel, in the order of `channels`."""
-        points = self.repeats.to_core(*self.mesh.checked_points(faces, barycentrics))
+        points = self.instancing.to_prototypes(*self.mesh.checked_points(faces, barycentrics))
         values = fused.evaluate(self.table, *points)
         return np.clip(values, 0, 1, out=values)
 
@@ -140,18 +144,24 @@ class Texture:
         from hktex.rendering.texture import mitsuba_texture
 
         return mitsuba_texture(
-            self.table, self.repeats, self.columns(channel), channel or self.channels[0][0]
+            self.table, self.instancing, self.columns(channel), channel or self.channels[0][0]
         )
 
 
 def encode(
-    header: Header, repeats: Repeats, model: KernelModel, ground: Ground, codes: KernelCodes
+    header: Header,
+    instancing: Instancing,
+    model: KernelModel,
+    base_colours: BaseColours,
+    codes: KernelCodes,
 ) -> bytes:
     """The bytes of a file without its mesh."""
     header = replace(
-        header, kernels=len(codes), options=model.options(), copies=len(repeats.copies)
+        header, kernels=len(codes), options=model.options(), copies=len(instancing.instances)
     )
-    data = payload.write_payload(repeats, model, ground, payload.in_file_order(model, codes))
+    data = payload.write_payload(
+        instancing, model, base_colours, payload.in_file_order(model, codes)
+    )
     return container.pack(Container(header, data, b""))
 
 
@@ -164,7 +174,8 @@ def decode(
 ) -> Texture:
     """Read a file's bytes. `model` spares building the one that has just written them."""
     parts = container.unpack(data, name)
-    header, width = parts.header, sum(width for _, width in parts.header.channels)
+    header = parts.header
+    width = total_width(parts.header.channels)
     if mesh is None:
         mesh = container.unpack_mesh(parts, name)
     elif not isinstance(mesh, Mesh):
@@ -172,18 +183,18 @@ def decode(
     check_mesh(header.mesh, mesh, name)
     try:
         reader = ColumnReader(parts.payload)
-        if header.copies and header.model != "local":
-            raise ValueError("only local kernels can have copies")
-        repeats = payload.read_repeats(reader, mesh, header.copies)
-        ground = payload.read_ground(reader, len(repeats.kept), width)
-        model = model or make_model(
-            header.model, repeats, ground.cuts, header.options, report or Reporter()
+        if header.copies and not model_class(header.model).supports_instancing:
+            raise ValueError(f"{header.model} kernels cannot have instances")
+        instancing = payload.read_instancing(reader, mesh, header.copies)
+        base_colours = payload.read_base_colours(reader, len(instancing.prototype_faces), width)
+        model = model or model_class(header.model).build(
+            instancing, base_colours.seams, header.options, report or Reporter()
         )
         texture = Texture(
             parts,
-            repeats,
+            instancing,
             model,
-            ground,
+            base_colours,
             payload.read_kernels(reader, model, header.kernels, width),
         )
         drift = (

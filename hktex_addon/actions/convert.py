@@ -9,11 +9,15 @@ from ..common import Refusal, about, kilobytes
 from ..export import checks, geometry, views
 from ..export.geometry import Triangles
 from ..export.materials import SourceReader
-from ..preview import apply, display, slots, store
+from ..node_search import find_surface, has_nodes
+from ..preview import apply, display, families, store
+from ..protocol import (
+    RequestFields,
+    ResultFields,
+)
 from ..runner import backend
 from ..runner.jobs import Answer, Request, job_folder
 from ..runner.process import Task
-from ..shaders import find_surface, has_nodes
 from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
@@ -59,13 +63,13 @@ def check_target(obj: Object) -> None:
     with about(obj.name):
         checks.check_mesh(obj)
         if not store.is_converted(obj) and (
-            taken := [own for own in store.ATTRIBUTES if own in obj.data.attributes]
+            taken := [name for name in store.ATTRIBUTES if name in obj.data.attributes]
         ):
             raise Refusal(
                 f'it has an attribute "{taken[0]}" that would be overwritten. Rename or delete it.'
             )
         used = set(geometry.polygon_slots(obj).tolist())
-        for index, material in enumerate(slots.originals(obj)):
+        for index, material in enumerate(families.originals(obj)):
             if index in used and has_nodes(material):
                 find_surface(material)
 
@@ -74,9 +78,9 @@ def source_request(
     obj: Object, triangles: Triangles, options: Options, fields: dict[str, Any]
 ) -> tuple[Request, list[str]]:
     """A job that holds what the object's original materials show, and notes about it."""
-    if store.is_converted(obj) and (reason := display.view_obstacle(obj, slots.ORIGINAL)):
+    if store.is_converted(obj) and (reason := display.view_obstacle(obj, families.ORIGINAL)):
         raise Refusal(reason + ", so there is no source to fit.")
-    materials = slots.originals(obj)
+    materials = families.originals(obj)
     if not any(
         materials[index] for index in set(geometry.polygon_slots(obj).tolist()) if materials
     ):
@@ -127,7 +131,9 @@ def convert(objects: list[Object], options: Options) -> Task[list[str]]:
             answers.append((yield from watched.run("fit", request)))
         answers[-1].fields["notes"] += notes
         answers[-1].fields.update(
-            source_bytes=request.fields["source_bytes"], colour_only=options.colour_only
+            ResultFields(
+                source_bytes=request.fields["source_bytes"], colour_only=options.colour_only
+            )
         )
     for watched, *_ in jobs:
         with about(watched.name):
@@ -145,15 +151,15 @@ def fit_views(obj: Object, scene: bpy.types.Scene, options: Options) -> Task[lis
     with about(obj.name):
         triangles = geometry.triangles(obj.data)
         arrays = {**triangles._asdict(), **views.posed(obj, triangles)}
-        fields = {
+        fields: RequestFields = {
             "options": options.for_backend("kernels", "max_bytes", "model"),
             "cameras": views.cameras(scene, arrays),
-            "finish": views.finish(next(filter(None, slots.originals(obj)), None)),
+            "finish": views.finish(next(filter(None, families.originals(obj)), None)),
         }
         if options.lighting == "WORLD":
             with job_folder() as folder:
                 arrays["light"] = views.world_light(scene.world, folder)
-        has_lamps = any(own.type == "LIGHT" and not own.hide_render for own in scene.objects)
+        has_lamps = any(other.type == "LIGHT" and not other.hide_render for other in scene.objects)
         answer = yield from watched.run("fit_views", Request(fields, arrays))
         if has_lamps and options.lighting == "WORLD":
             answer.fields["notes"].append(

@@ -2,15 +2,19 @@
 
 import secrets
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import bpy
 import numpy as np
 
+from ..channels import CHANNELS
 from ..common import Array, Refusal, about, kilobytes, select_only
 from ..export import checks, geometry, images
 from ..export.geometry import Triangles
 from ..preview import apply, display, store
+from ..protocol import (
+    RequestFields,
+)
 from ..runner.jobs import Answer, Request, run_job
 from ..runner.process import Task
 from .convert import check_target, summary
@@ -21,14 +25,15 @@ BAKE_UV_MAP = "HKTex Bake"
 
 
 def stored_request(
-    obj: Object, triangles: Triangles, fields: dict[str, Any], **arrays: Array
+    obj: Object, triangles: Triangles, fields: RequestFields, **arrays: Array
 ) -> Request:
     return Request(fields, {**triangles._asdict(), **arrays}, store.payload(obj.data))
 
 
 def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
     with about(obj.name):
-        triangles, data = store.fitted_triangles(obj.data), store.payload(obj.data)
+        triangles = store.fitted_triangles(obj.data)
+        data = store.payload(obj.data)
         if with_mesh:
             data = (
                 yield from run_job("embed", stored_request(obj, triangles, {}), obj.name)
@@ -46,7 +51,8 @@ def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
 
 
 def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
-    vertices, faces = answer.arrays["vertices"].astype(np.float32), answer.arrays["faces"]
+    vertices = answer.arrays["vertices"].astype(np.float32)
+    faces = answer.arrays["faces"]
     mesh = bpy.data.meshes.new(name)
     mesh.vertices.add(len(vertices))
     mesh.vertices.foreach_set("co", vertices.ravel())
@@ -79,7 +85,7 @@ def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) ->
             data = path.read_bytes()
         except OSError as error:
             raise Refusal(f'Cannot read "{path}": {error.strerror}.') from error
-        fields = {"name": f'"{path.name}"', "prefer_embedded": True}
+        fields: RequestFields = {"name": f'"{path.name}"', "prefer_embedded": True}
         request = Request(fields, triangles._asdict() if triangles else {}, data)
         answers.append((yield from run_job("preview", request, path.name)))
     target = None
@@ -89,12 +95,12 @@ def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) ->
         check_target(target)
     lines = []
     for path, answer in zip(paths, answers, strict=True):
-        obj, own = (
+        obj, fitted = (
             _new_object(path.stem, answer) if "faces" in answer.arrays else (target, triangles)
         )
-        assert obj is not None and own is not None
+        assert obj is not None and fitted is not None
         lines += summary(obj.name, answer) + apply.attach(
-            obj, own, answer, fast_cycles, standalone=True
+            obj, fitted, answer, fast_cycles, standalone=True
         )
     return lines
 
@@ -103,7 +109,8 @@ def rebuild(obj: Object, fast_cycles: bool) -> Task[list[str]]:
     """Make the data image and the node group again from the payload."""
     watched = Watched(obj)
     with about(obj.name):
-        triangles, figures = store.fitted_triangles(obj.data), store.info(obj.data)
+        triangles = store.fitted_triangles(obj.data)
+        figures = store.info(obj.data)
         request = stored_request(
             obj, triangles, {"name": "The stored texture", "prefer_embedded": False}
         )
@@ -115,22 +122,25 @@ def rebuild(obj: Object, fast_cycles: bool) -> Task[list[str]]:
 
 def _baked_images(name: str, arrays: dict[str, Array]) -> dict[str, bpy.types.Image]:
     first = next(iter(arrays.values()))
-    colour = first[..., np.arange(3) % first.shape[2]]
-    colour = np.dstack([colour, arrays["alpha"]]) if "alpha" in arrays else colour
-    made = {"colour": images.new_image(f"{name} colour", colour, is_data=False)}
+    arrays = {**arrays, "colour": first[..., np.arange(3) % first.shape[2]]}
+    pixels: dict[str, Array] = {}
+    is_data: dict[str, bool] = {}
+    for channel in (CHANNELS[key] for key in CHANNELS if key in arrays):
+        image = pixels.get(channel.image, np.full((*first.shape[:2], 3), 255, np.uint8))
+        after = image[..., channel.column + channel.width :]
+        pixels[channel.image] = np.dstack(
+            [image[..., : channel.column], arrays[channel.name], after]
+        )
+        is_data.setdefault(channel.image, channel.encoding != "srgb")
+    made = {key: images.new_image(f"{name} {key}", pixels[key], is_data[key]) for key in pixels}
     made["colour"].alpha_mode = "CHANNEL_PACKED"
-    if "roughness" in arrays or "metallic" in arrays:
-        white = np.full_like(first[..., :1], 255)
-        finish = np.dstack([white, arrays.get("roughness", white), arrays.get("metallic", white)])
-        made["finish"] = images.new_image(f"{name} roughness metallic", finish, is_data=True)
-    if "emission" in arrays:
-        made["emission"] = images.new_image(f"{name} emission", arrays["emission"], is_data=False)
     return made
 
 
 def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) -> Task[list[str]]:
     """`options` are the backend's: resolution, margin and antialias."""
-    watched, mesh = Watched(obj), obj.data
+    watched = Watched(obj)
+    mesh = obj.data
     with about(obj.name):
         triangles = store.fitted_triangles(mesh)
         layer = None if new_layout else geometry.uv_layer(mesh, uv_map)

@@ -9,6 +9,10 @@ from ..common import Refusal, about, select_only
 from ..export import geometry, images
 from ..preview import apply, store
 from ..preview.graph import Graph
+from ..protocol import (
+    RequestFields,
+    ResultFields,
+)
 from ..rewiring import editable_copy
 from ..runner.process import Task
 from .convert import Options, source_request, summary
@@ -25,7 +29,8 @@ def canvas_of(obj: Object | None) -> Object | None:
     if obj is None or KEY in obj:
         return obj
     return next(
-        (own for own in bpy.data.objects if KEY in own and own[KEY].get("object") == obj), None
+        (other for other in bpy.data.objects if KEY in other and other[KEY].get("object") == obj),
+        None,
     )
 
 
@@ -47,10 +52,8 @@ def _paint_material(image: bpy.types.Image) -> bpy.types.Material:
 def start(obj: Object) -> Task[list[str]]:
     watched = Watched(obj)
     with about(obj.name):
-        triangles, uvs = (
-            store.fitted_triangles(obj.data),
-            geometry.unwrapped(obj.data, CANVAS_RESOLUTION),
-        )
+        triangles = store.fitted_triangles(obj.data)
+        uvs = geometry.unwrapped(obj.data, CANVAS_RESOLUTION)
         options = {"resolution": CANVAS_RESOLUTION, "margin": 4, "antialias": False}
         request = stored_request(obj, triangles, {"options": options}, uvs=uvs[triangles.corners])
         answer = yield from watched.run("bake", request)
@@ -58,7 +61,8 @@ def start(obj: Object) -> Task[list[str]]:
         if "colour" not in answer.arrays:
             raise Refusal("its texture has no colour to paint.")
     canvas = obj.copy()
-    canvas.name, canvas.data = f"{obj.name} retouch", obj.data.copy()
+    canvas.name = f"{obj.name} retouch"
+    canvas.data = obj.data.copy()
     store.erase(canvas.data)
     while canvas.data.uv_layers:
         canvas.data.uv_layers.remove(canvas.data.uv_layers[0])
@@ -88,10 +92,8 @@ def discard(canvas: Object) -> None:
     if canvas.mode != "OBJECT":
         with bpy.context.temp_override(active_object=canvas, object=canvas):
             bpy.ops.object.mode_set(mode="OBJECT")
-    obj, parts = (
-        subject_of(canvas),
-        [canvas[KEY].get(name) for name in ("paint", "before", "material")],
-    )
+    obj = subject_of(canvas)
+    parts = [canvas[KEY].get(name) for name in ("paint", "before", "material")]
     bpy.data.batch_remove([canvas, canvas.data, *filter(None, parts)])
     if obj is not None and obj.name in bpy.context.view_layer.objects:
         obj.hide_set(False)
@@ -99,7 +101,9 @@ def discard(canvas: Object) -> None:
 
 
 def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[str]]:
-    watched, stand_in, figures = Watched(obj), Watched(canvas), store.info(obj.data)
+    watched = Watched(obj)
+    stand_in = Watched(canvas)
+    figures = store.info(obj.data)
     triangles = store.fitted_triangles(obj.data)
     if (
         geometry.topology_hash(canvas.data) != geometry.topology_hash(obj.data)
@@ -119,7 +123,7 @@ def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[st
             f"the retouch image was resized. Scale it back to {len(before)} x {len(before)}."
         )
     uvs = geometry.corner_uvs(canvas.data.uv_layers[0])[triangles.corners]
-    fields = {"options": options.for_backend("kernels") | {"kernels": None}}
+    fields: RequestFields = {"options": options.for_backend("kernels") | {"kernels": None}}
     answer = yield from watched.run(
         "retouch", stored_request(obj, triangles, fields, uvs=uvs, after=after, before=before)
     )
@@ -127,7 +131,7 @@ def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[st
     if (images.pixels(canvas[KEY]["paint"])[..., :3] != after).any():
         raise Refusal("more was painted during the refit. Press Refit again.")
     # The new PSNR is against the old kernels plus the paint, which says nothing about the source.
-    answer.fields.update(psnr=None, channel_psnr={}, retouched=True)
+    answer.fields.update(ResultFields(psnr=None, channel_psnr={}, retouched=True))
     discard(canvas)
     apply.update(
         obj, triangles, answer._replace(fields=figures | answer.fields), options.fast_cycles
@@ -136,11 +140,9 @@ def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[st
 
 
 def _follow_source(obj: Object, options: Options, drop_retouch: bool) -> Task[list[str]]:
-    watched, triangles, figures = (
-        Watched(obj),
-        store.fitted_triangles(obj.data),
-        store.info(obj.data),
-    )
+    watched = Watched(obj)
+    triangles = store.fitted_triangles(obj.data)
+    figures = store.info(obj.data)
     if figures.get("retouched") and not drop_retouch:
         raise Refusal(
             "following the source would paint over its retouch. Refit with Drop Retouch to do so."
@@ -153,7 +155,7 @@ def _follow_source(obj: Object, options: Options, drop_retouch: bool) -> Task[li
     request, _ = source_request(obj, triangles, options, options.for_backend("kernels"))
     answer = yield from watched.run("refit", request._replace(payload=store.payload(obj.data)))
     answer.fields.update(
-        source_bytes=request.fields["source_bytes"], colour_only=options.colour_only
+        ResultFields(source_bytes=request.fields["source_bytes"], colour_only=options.colour_only)
     )
     apply.update(watched.unchanged(), triangles, answer, options.fast_cycles)
     return summary(watched.name, answer)

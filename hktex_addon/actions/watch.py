@@ -4,16 +4,21 @@ import bpy
 
 from ..common import Refusal
 from ..export.checks import edit_stamp
+from ..protocol import (
+    Kind,
+)
 from ..runner.jobs import Answer, Request, run_job
 from ..runner.process import Task
 
 
 class Watched:
     def __init__(self, obj: bpy.types.Object) -> None:
-        self.name, self._id, self._stamp = obj.name, obj.session_uid, edit_stamp(obj)
+        self.name = obj.name
+        self._id = obj.session_uid
+        self._stamp = edit_stamp(obj)
 
     def _find(self) -> bpy.types.Object:
-        obj = next((own for own in bpy.data.objects if own.session_uid == self._id), None)
+        obj = next((other for other in bpy.data.objects if other.session_uid == self._id), None)
         if obj is None:
             raise Refusal("it was deleted during the job.")
         return obj
@@ -25,7 +30,7 @@ class Watched:
             raise Refusal("it was edited during the job, so nothing was applied. Start again.")
         return obj
 
-    def run(self, kind: str, request: Request) -> Task[Answer]:
+    def run(self, kind: Kind, request: Request) -> Task[Answer]:
         """Run a job, and stop it as soon as the object is gone."""
         job = run_job(kind, request, self.name)
         try:

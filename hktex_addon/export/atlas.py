@@ -11,10 +11,8 @@ MAX_RESOLUTION = 8192
 
 def _flattened(mesh: bpy.types.Mesh) -> tuple[Array, Array, Array]:
     """Each corner's (L, 2) place in its polygon's bounding box, the boxes' sizes, and the owners."""
-    starts, sizes = (
-        read(mesh.polygons, "loop_start", np.int32),
-        read(mesh.polygons, "loop_total", np.int32),
-    )
+    starts = read(mesh.polygons, "loop_start", np.int32)
+    sizes = read(mesh.polygons, "loop_total", np.int32)
     owner = np.repeat(np.arange(len(starts)), sizes)
     points = read(mesh.vertices, "co", np.float32, 3)[
         read(mesh.loops, "vertex_index", np.int32)
@@ -34,16 +32,15 @@ def _flattened(mesh: bpy.types.Mesh) -> tuple[Array, Array, Array]:
 def _shelve(boxes: Array, resolution: int) -> Array | None:
     """Place (n, 2) integer boxes in rows, tallest first; None if they do not fit."""
     order = np.argsort(-boxes[:, 1], kind="stable")
-    ends, places = np.r_[0, np.cumsum(boxes[order, 0])], np.zeros_like(boxes)
+    ends = np.r_[0, np.cumsum(boxes[order, 0])]
+    places = np.zeros_like(boxes)
     first = top = 0
     while first < len(order):
         last = int(np.searchsorted(ends, ends[first] + resolution, "right")) - 1
         if last == first or top + boxes[order[first], 1] > resolution:
             return None
-        places[order[first:last], 0], places[order[first:last], 1] = (
-            ends[first:last] - ends[first],
-            top,
-        )
+        places[order[first:last], 0] = ends[first:last] - ends[first]
+        places[order[first:last], 1] = top
         first, top = last, top + boxes[order[first], 1]
     return places
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import bpy
 
 from ..common import Array, Refusal, scratch_data
+from ..node_search import has_nodes, is_fed
 from ..rewiring import editable_copy, feed
-from ..shaders import has_nodes, is_fed
 from . import atlas, images
 from .geometry import add_uv_layer
 
@@ -34,7 +34,8 @@ def _emitter(
 ) -> bpy.types.Material:
     """A copy that emits one colour input, or three number inputs side by side."""
     copy, surface = editable_copy(material, made)
-    tree, inputs = copy.node_tree, surface.inputs()
+    tree = copy.node_tree
+    inputs = surface.inputs()
     emission = tree.nodes.new("ShaderNodeEmission")
     if len(channels) == 1:
         feed(inputs.get(channels[0], inputs["colour"]), emission.inputs["Color"])
@@ -48,7 +49,8 @@ def _emitter(
         # An image whose Alpha output goes unused gives premultiplied colour, so keep it in use.
         strength = tree.nodes.new("ShaderNodeMath")
         strength.operation = "MULTIPLY_ADD"
-        strength.inputs[1].default_value, strength.inputs[2].default_value = 1e-9, 1
+        strength.inputs[1].default_value = 1e-9
+        strength.inputs[2].default_value = 1
         feed(inputs["alpha"], strength.inputs[0])
         tree.links.new(strength.outputs[0], emission.inputs["Strength"])
     for other in [node for node in tree.nodes if node.type == "OUTPUT_MATERIAL"]:
@@ -75,7 +77,9 @@ def bake_inputs(
         )
         blank = bpy.data.materials.new("HKTex bake")
         made += [copy, mesh, target, blank]
-        copy.matrix_world, copy.color, copy.pass_index = obj.matrix_world, obj.color, obj.pass_index
+        copy.matrix_world = obj.matrix_world
+        copy.color = obj.color
+        copy.pass_index = obj.pass_index
         layer = add_uv_layer(mesh, "HKTex bake", uvs)
         for index, material in enumerate(materials):
             emitter = mesh.materials[index] = _emitter(

@@ -54,12 +54,15 @@ def _alters_faces(obj: bpy.types.Object, name: str) -> bool:
     with scratch_data() as made:
         copy = obj.copy()
         made.append(copy)
-        for other in [own for own in copy.modifiers if own.name != name]:
+        for other in [modifier for modifier in copy.modifiers if modifier.name != name]:
             copy.modifiers.remove(other)
         copy.modifiers[name].show_viewport, copy.hide_viewport = True, False
         bpy.context.scene.collection.objects.link(copy)
         result = copy.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
-        names = [[own and own.name for own in mesh.materials] for mesh in (result, obj.data)]
+        names = [
+            [material and material.name for material in mesh.materials]
+            for mesh in (result, obj.data)
+        ]
         return _surface_hash(result) != _surface_hash(obj.data) or names[0] != names[1]
 
 

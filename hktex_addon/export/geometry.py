@@ -50,7 +50,7 @@ def uv_layer(mesh: bpy.types.Mesh, name: str = "") -> bpy.types.MeshUVLoopLayer 
     return (
         mesh.uv_layers.get(name)
         if name
-        else next((own for own in mesh.uv_layers if own.active_render), None)
+        else next((layer for layer in mesh.uv_layers if layer.active_render), None)
     )
 
 
@@ -72,7 +72,8 @@ def unwrapped(mesh: bpy.types.Mesh, resolution: int) -> Array:
     # that.
     margin = min(ISLAND_GAP / resolution, 0.3 / max(len(mesh.polygons), 1) ** 0.5, 0.05)
     layer = bpy.context.view_layer
-    active, selected = layer.objects.active, list(layer.objects.selected)
+    active = layer.objects.active
+    selected = list(layer.objects.selected)
     with scratch_data() as made:
         copy = mesh.copy()
         obj = bpy.data.objects.new("HKTex unwrap", copy)
@@ -105,7 +106,7 @@ def face_importance(obj: bpy.types.Object, group_name: str, faces: Array) -> Arr
             f'there is no vertex group "{group_name}". Clear the Detail Group or pick another.'
         )
     weights = [
-        sum(own.weight for own in vertex.groups if own.group == group.index)
+        sum(member.weight for member in vertex.groups if member.group == group.index)
         for vertex in obj.data.vertices
     ]
     return 16.0 ** np.array(weights)[faces].mean(1)

@@ -37,7 +37,7 @@ def check_image(image: bpy.types.Image) -> None:
 def stored_bytes(image: bpy.types.Image) -> int:
     """What the image weighs on disk, or raw if it has never been saved."""
     if image.packed_files:
-        return sum(own.packed_file.size for own in image.packed_files)
+        return sum(part.packed_file.size for part in image.packed_files)
     sizes = [path.stat().st_size for path in _files(image) if image.filepath and path.is_file()]
     return sum(sizes) or image.size[0] * image.size[1] * image.depth // 8
 

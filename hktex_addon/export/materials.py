@@ -5,8 +5,9 @@ from typing import Any
 import bpy
 import numpy as np
 
+from ..channels import CHANNELS
 from ..common import Array, Refusal
-from ..shaders import (
+from ..node_search import (
     Place,
     find_surface,
     fittable_inputs,
@@ -17,24 +18,24 @@ from ..shaders import (
     uv_maps_used,
     view_dependent_node,
 )
+from ..protocol import (
+    LayerFields,
+)
 from . import images
 from .atlas import polygon_atlas
 from .baking import bake_inputs
 from .geometry import Triangles, corner_uvs, polygon_slots, uv_layer
 
-Layer = dict[str, Any]
-# The inputs that one bake holds.
-BAKES = (("colour",), ("alpha", "roughness", "metallic"), ("emission",))
+_SCALARS = tuple(name for name, channel in CHANNELS.items() if channel.width == 1)
+# The inputs that one bake holds: a colour, or up to three numbers.
+BAKES: list[tuple[str, ...]] = [(name,) for name in CHANNELS if name not in _SCALARS]
+BAKES += [_SCALARS[start : start + 3] for start in range(0, len(_SCALARS), 3)]
 _WRAPS = {"REPEAT": "repeat", "EXTEND": "clamp", "MIRROR": "mirror"}
 
 
-def _width(channel: str) -> int:
-    return 3 if (channel,) in BAKES else 1
-
-
-def _constant(socket: bpy.types.NodeSocket, channel: str) -> Layer:
+def _constant(socket: bpy.types.NodeSocket, channel: str) -> LayerFields:
     numbers = np.resize(np.array(getattr(socket, "default_value", 0.0), float).ravel()[:3], 3)
-    return {"factor": numbers.tolist() if _width(channel) == 3 else [float(numbers.mean())]}
+    return {"factor": numbers.tolist() if CHANNELS[channel].width == 3 else [float(numbers.mean())]}
 
 
 def _checked_inputs(material: bpy.types.Material) -> dict[str, Place]:
@@ -52,7 +53,9 @@ class SourceReader:
     """Collects the layers and arrays of a job from one object."""
 
     def __init__(self, obj: bpy.types.Object, triangles: Triangles) -> None:
-        self._obj, self._mesh, self._triangles = obj, obj.data, triangles
+        self._obj = obj
+        self._mesh = obj.data
+        self._triangles = triangles
         self.arrays: dict[str, Array] = {}
         self.notes: list[str] = []
         self._names: dict[Any, str] = {}
@@ -89,14 +92,17 @@ class SourceReader:
 
     def _uvs(self, place: Place) -> str | None:
         """A UV map, perhaps through Mapping nodes with fixed values."""
-        matrix, source = np.eye(4), origin(place)
+        matrix = np.eye(4)
+        source = origin(place)
         while source.socket.is_output and (node := source.socket.node).type == "MAPPING":
-            if node.vector_type != "POINT" or any(own.is_linked for own in node.inputs[1:]):
+            if node.vector_type != "POINT" or any(socket.is_linked for socket in node.inputs[1:]):
                 return None
-            location, rotation, scale = (own.default_value for own in node.inputs[1:])
+            location, rotation, scale = (socket.default_value for socket in node.inputs[1:])
             step = np.eye(4)
-            step[:3, :3], step[:3, 3] = np.array(rotation.to_matrix()) * np.array(scale), location
-            matrix, source = matrix @ step, origin(Place(node.inputs[0], source.groups))
+            step[:3, :3] = np.array(rotation.to_matrix()) * np.array(scale)
+            step[:3, 3] = location
+            matrix = matrix @ step
+            source = origin(Place(node.inputs[0], source.groups))
         socket = source.socket
         if socket.is_output and socket.node.type == "UVMAP":
             name = socket.node.uv_map
@@ -120,21 +126,24 @@ class SourceReader:
 
         return self._array((layer.name, matrix.tobytes()), transformed)
 
-    def _direct(self, place: Place, channel: str) -> Layer | None:
+    def _direct(self, place: Place, channel: str) -> LayerFields | None:
         """An image that needs no baking: its colour, its alpha, or one separated channel."""
-        source, columns = origin(place), None
+        source = origin(place)
+        columns = None
         node = source.socket.node
         if node.type == "SEPARATE_COLOR" and node.mode == "RGB":
             first = list(node.outputs).index(source.socket)
-            source, columns = origin(Place(node.inputs[0], source.groups)), [first, first + 1]
+            source = origin(Place(node.inputs[0], source.groups))
+            columns = [first, first + 1]
             node = source.socket.node
         if not source.socket.is_output or node.type != "TEX_IMAGE":
             return None
         image, is_alpha = node.image, source.socket.name == "Alpha"
         columns = [3, 4] if is_alpha else columns or [0, 3]
-        space, mapping = image.colorspace_settings.name, node.texture_mapping
+        space = image.colorspace_settings.name
+        mapping = node.texture_mapping
         plain = (
-            columns[1] - columns[0] == _width(channel)
+            columns[1] - columns[0] == CHANNELS[channel].width
             and image.source in ("FILE", "GENERATED")
             and (image.is_float or space in ("sRGB", *images.LINEAR_SPACES))
             and node.projection == "FLAT"
@@ -158,7 +167,7 @@ class SourceReader:
             if not (straight or image.alpha_mode == "CHANNEL_PACKED"):
                 return None
         return {
-            "factor": [1.0] * _width(channel),
+            "factor": [1.0] * CHANNELS[channel].width,
             "image": name,
             "columns": columns,
             "uvs": uvs,
@@ -169,13 +178,13 @@ class SourceReader:
 
     def _layers(
         self, material: bpy.types.Material | None, colour_only: bool
-    ) -> dict[str, Layer | None]:
+    ) -> dict[str, LayerFields | None]:
         """None marks an input that must be baked."""
         if material is None:
             return {}
         if not has_nodes(material):
             return {"colour": {"factor": list(material.diffuse_color)[:3]}}
-        layers: dict[str, Layer | None] = {}
+        layers: dict[str, LayerFields | None] = {}
         for channel, place in _checked_inputs(material).items():
             if not is_fed(place):
                 layers[channel] = _constant(origin(place).socket, channel)
@@ -191,15 +200,17 @@ class SourceReader:
         self.arrays["face_materials"] = slots[self._triangles.polygons]
         used = set(np.unique(slots).tolist())
         described = [
-            self._layers(own if index in used else None, colour_only)
-            for index, own in enumerate(materials)
+            self._layers(material if index in used else None, colour_only)
+            for index, material in enumerate(materials)
         ]
         for channels in BAKES:
             wanted = [any(layers.get(name, 0) is None for name in channels) for layers in described]
             if not any(wanted):
                 continue
             uvs, size = polygon_atlas(self._mesh, np.array(wanted)[slots], resolution)
-            chosen = [own if want else None for own, want in zip(materials, wanted, strict=True)]
+            chosen = [
+                material if want else None for material, want in zip(materials, wanted, strict=True)
+            ]
             self.arrays["baked_" + channels[0]] = bake_inputs(
                 self._obj, chosen, channels, uvs, size
             )
@@ -207,15 +218,14 @@ class SourceReader:
             for layers in described:
                 for index, name in enumerate(channels):
                     if layers.get(name, 0) is None:
-                        arrays = {"image": "baked_" + channels[0], "uvs": "atlas_" + channels[0]}
-                        columns = [index, index + _width(name)]
                         layers[name] = {
-                            "factor": [1.0] * _width(name),
-                            "columns": columns,
-                            **arrays,
+                            "factor": [1.0] * CHANNELS[name].width,
+                            "columns": [index, index + CHANNELS[name].width],
+                            "image": "baked_" + channels[0],
+                            "uvs": "atlas_" + channels[0],
                         }
         baked = any(name.startswith("baked_") for name in self.arrays)
-        if baked and any(own.type in ("MIRROR", "ARRAY") for own in self._obj.modifiers):
+        if baked and any(modifier.type in ("MIRROR", "ARRAY") for modifier in self._obj.modifiers):
             self.notes.append(
                 "Mirror and Array copies repeat the texture of the base mesh. Apply them to "
                 "keep a pattern that runs on."

@@ -1,13 +1,16 @@
 """The scene's cameras, their background images and the world's light, for fitting from views."""
 
 from pathlib import Path
-from typing import Any
 
 import bpy
 import numpy as np
 
+from ..channels import CHANNELS
 from ..common import Array, Refusal, read, scratch_data
-from ..shaders import Place, active_output, find_surface, has_nodes, is_fed, origin
+from ..node_search import Place, active_output, find_surface, has_nodes, is_fed, origin
+from ..protocol import (
+    CameraFields,
+)
 from . import images
 from .baking import cycles_scene
 from .geometry import Triangles, topology_hash
@@ -16,15 +19,25 @@ ASPECT_TOLERANCE = 0.01
 
 
 def _background(camera: bpy.types.Object) -> bpy.types.Image | None:
-    shown = [own for own in camera.data.background_images if own.source == "IMAGE" and own.image]
+    shown = [
+        background
+        for background in camera.data.background_images
+        if background.source == "IMAGE" and background.image
+    ]
     if not shown:
         return None
-    own = shown[0]
-    if any(own.offset) or own.rotation or own.scale != 1 or own.use_flip_x or own.use_flip_y:
+    background = shown[0]
+    if (
+        any(background.offset)
+        or background.rotation
+        or background.scale != 1
+        or background.use_flip_x
+        or background.use_flip_y
+    ):
         raise Refusal(
             f'the background image of camera "{camera.name}" is moved, scaled or flipped. Reset it.'
         )
-    return own.image
+    return background.image
 
 
 def intrinsics(
@@ -39,18 +52,21 @@ def intrinsics(
     # The frame that Blender draws already holds the focal length, sensor fit, shift and pixel
     # aspect.
     frame = np.array(
-        [(own.x / -own.z, own.y / -own.z) for own in camera.data.view_frame(scene=scene)]
+        [
+            (corner.x / -corner.z, corner.y / -corner.z)
+            for corner in camera.data.view_frame(scene=scene)
+        ]
     )
     (left, bottom), (right, top) = frame.min(0), frame.max(0)
     focal_x, focal_y = size[0] / (right - left), size[1] / (top - bottom)
     return [focal_x, focal_y, -left * focal_x, top * focal_y]
 
 
-def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[dict[str, Any]]:
-    described: list[dict[str, Any]] = []
+def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[CameraFields]:
+    described: list[CameraFields] = []
     render = scene.render
     for camera in sorted(
-        (own for own in scene.objects if own.type == "CAMERA"), key=lambda own: own.name
+        (obj for obj in scene.objects if obj.type == "CAMERA"), key=lambda obj: obj.name
     ):
         if (image := _background(camera)) is None:
             continue
@@ -93,10 +109,13 @@ def _rendered_world(world: bpy.types.World, folder: Path) -> Array:
         data.type, data.panorama_type = "PANO", "EQUIRECTANGULAR"
         scene.camera.rotation_euler = (np.pi / 2, 0, -np.pi / 2)
         scene.collection.objects.link(scene.camera)
-        scene.world, scene.cycles.samples, scene.cycles.filter_width = world, 16, 1.0
+        scene.world = world
+        scene.cycles.samples = 16
+        scene.cycles.filter_width = 1.0
         scene.render.resolution_x, scene.render.resolution_y = 512, 256
         scene.render.image_settings.file_format = "OPEN_EXR"
-        scene.render.filepath, scene.render.use_file_extension = str(folder / "world.exr"), False
+        scene.render.filepath = str(folder / "world.exr")
+        scene.render.use_file_extension = False
         bpy.ops.render.render(write_still=True, scene=scene.name)
         made.append(bpy.data.images.load(scene.render.filepath))
         return images.pixels(made[-1])[::-1, :, :3]
@@ -110,7 +129,7 @@ def world_light(world: bpy.types.World | None, folder: Path) -> Array:
         return np.array(world.color, np.float32).reshape(1, 1, 3)
     output = active_output(world.node_tree)
     node = output and origin(Place(output.inputs["Surface"])).socket.node
-    if node and node.type == "BACKGROUND" and not any(own.is_linked for own in node.inputs):
+    if node and node.type == "BACKGROUND" and not any(socket.is_linked for socket in node.inputs):
         colour = np.array(node.inputs["Color"].default_value[:3], np.float32)
         return colour.reshape(1, 1, 3) * node.inputs["Strength"].default_value
     return _rendered_world(world, folder)
@@ -132,7 +151,8 @@ def finish(material: bpy.types.Material | None) -> dict[str, float]:
     shader = find_surface(material).shader if has_nodes(material) else None
     if shader is not None and shader.type != "BSDF_PRINCIPLED":
         return {"specular": 0.0}
-    labels = {"roughness": "Roughness", "metallic": "Metallic", "specular": "Specular IOR Level"}
+    labels = {name: CHANNELS[name].socket for name in ("roughness", "metallic")}
+    labels["specular"] = "Specular IOR Level"
     sockets = {name: shader.inputs[label] for name, label in labels.items()} if shader else {}
     return {
         name: socket.default_value for name, socket in sockets.items() if not is_fed(Place(socket))

@@ -13,7 +13,8 @@ def create(name: str, texels: Array, width: int) -> bpy.types.Image:
     image = bpy.data.images.new(
         name, width, len(texels) // width, alpha=True, float_buffer=True, is_data=True
     )
-    image.alpha_mode, image.use_half_precision = "CHANNEL_PACKED", False
+    image.alpha_mode = "CHANNEL_PACKED"
+    image.use_half_precision = False
     image.pixels.foreach_set(texels.ravel())
     image.pack()
     image["hktex_owned"] = True
@@ -27,7 +28,8 @@ def node_of(reader: bpy.types.NodeTree | None) -> bpy.types.Node | None:
 
 def size_warnings(width: int, height: int, scene: bpy.types.Scene) -> list[str]:
     """Settings that would scale the image down, which turns the preview into noise."""
-    side, warnings = max(width, height), []
+    side = max(width, height)
+    warnings = []
     limit = bpy.context.preferences.system.gl_texture_limit
     if limit != "CLAMP_OFF" and int(limit.removeprefix("CLAMP_")) < side:
         warnings.append(
@@ -38,7 +40,7 @@ def size_warnings(width: int, height: int, scene: bpy.types.Scene) -> list[str]:
     scales = [
         getattr(cycles, name, 1) for name in ("texture_resolution", "texture_resolution_render")
     ]
-    if any(own != "OFF" and int(own) < side for own in limits) or min(scales) < 1:
+    if any(chosen != "OFF" and int(chosen) < side for chosen in limits) or min(scales) < 1:
         warnings.append(
             "Render > Simplify > Texture Limit corrupts the preview in Cycles. Turn it off."
         )

@@ -5,9 +5,9 @@ from typing import TypeAlias
 import bpy
 
 from ..common import Refusal
-from . import shader, slots, store, wiring
+from . import families, kernel_group, store, wiring
+from .families import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 from .materials import copy_of, untiered_copy
-from .slots import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
 
 Object: TypeAlias = bpy.types.Object
 
@@ -17,11 +17,11 @@ def view_obstacle(obj: Object, role: str) -> str | None:
     mesh = obj.data
     if role in (ORIGINAL, ERROR) and store.record(mesh).get("uvs_removed"):
         return "The UV maps that the original needs were removed"
-    if role == ERROR and not any(family.get(ORIGINAL) for family in slots.families(mesh)):
+    if role == ERROR and not any(family.get(ORIGINAL) for family in families.of_mesh(mesh)):
         return "There is no original to compare with"
     if role == OUTLINES and "reader" not in store.record(mesh):
         return "The mesh is too dense for a per-pixel preview"
-    if role == BAKED and not all(family.get(BAKED) for family in slots.families(mesh)):
+    if role == BAKED and not all(family.get(BAKED) for family in families.of_mesh(mesh)):
         return "Nothing has been baked yet"
     return None
 
@@ -30,28 +30,30 @@ def show(obj: Object, role: str) -> None:
     """Switch the slots to a view, making its materials on first use."""
     if reason := view_obstacle(obj, role):
         raise Refusal(reason + ".")
-    mesh, stored, outlines = obj.data, store.record(obj.data), None
-    for family in slots.families(mesh):
+    mesh = obj.data
+    stored = store.record(obj.data)
+    outlines = None
+    for family in families.of_mesh(mesh):
         if role == ERROR and role not in family:
             family[role], surface = copy_of(family.get(ORIGINAL), f"{obj.name} HKTex error")
             wiring.wire_error(surface, stored["group"])
         elif role == OUTLINES and role not in family:
             description = store.info(mesh)["shader"]
-            outlines = outlines or shader.kernel_group(
+            outlines = outlines or kernel_group.build(
                 ".HKTex outlines", description, stored["reader"], outlines=True
             )
             family[role], surface = copy_of(None, f"{obj.name} HKTex outlines")
             wiring.wire_outlines(surface, outlines)
-    slots.show(obj, role)
+    families.show(obj, role)
 
 
 def attach_baked(obj: Object, images: dict[str, bpy.types.Image], uv_map: str) -> None:
-    slots.show(obj, PREVIEW)
-    for family in slots.families(obj.data):
+    families.show(obj, PREVIEW)
+    for family in families.of_mesh(obj.data):
         if family.get(BAKED):
             family[BAKED].use_fake_user = True
         family[BAKED], surface = untiered_copy(
             family[PREVIEW], f"{(family.get(ORIGINAL) or obj).name} baked"
         )
         wiring.wire_images(surface, images, uv_map)
-    slots.show(obj, BAKED)
+    families.show(obj, BAKED)

@@ -4,8 +4,8 @@ from typing import TypeAlias
 
 import bpy
 
+from ..node_search import Surface, find_surface
 from ..rewiring import editable_copy
-from ..shaders import Surface, find_surface
 from . import wiring
 
 Material: TypeAlias = bpy.types.Material

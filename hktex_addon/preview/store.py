@@ -9,7 +9,10 @@ import numpy as np
 
 from ..common import Array, Refusal, read
 from ..export.geometry import Triangles, topology_hash, with_corners
-from .shader import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
+from ..protocol import (
+    ResultFields,
+)
+from .kernel_group import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
 
 KEY, VERSION = "hktex", 1
 REST_ATTRIBUTE = "hktex_rest"
@@ -27,7 +30,7 @@ def record(mesh: Mesh) -> Any:
     return mesh[KEY]
 
 
-def info(mesh: Mesh) -> dict[str, Any]:
+def info(mesh: Mesh) -> ResultFields:
     """The figures of the last fit, and the shader's description."""
     return json.loads(record(mesh)["info"])
 
@@ -71,7 +74,7 @@ def _remove_attributes(mesh: Mesh) -> None:
 
 
 def write(
-    mesh: Mesh, triangles: Triangles, data: bytes, figures: dict[str, Any], arrays: dict[str, Array]
+    mesh: Mesh, triangles: Triangles, data: bytes, figures: ResultFields, arrays: dict[str, Array]
 ) -> None:
     """Store a texture and its attributes, keeping the materials' records if there are any."""
     if KEY not in mesh:
@@ -84,11 +87,9 @@ def write(
     for key in ("payload", "corners"):
         # Bytes assigned over older bytes come out cut short.
         stored.pop(key, None)
-    stored["payload"], stored["info"], stored["topology"] = (
-        data,
-        json.dumps(figures),
-        topology_hash(mesh),
-    )
+    stored["payload"] = data
+    stored["info"] = json.dumps(figures)
+    stored["topology"] = topology_hash(mesh)
     stored["corners"] = zlib.compress(
         (triangles.corners - _polygon_starts(mesh)).astype("<i4").tobytes()
     )

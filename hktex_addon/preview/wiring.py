@@ -5,10 +5,11 @@ from typing import Any
 import bpy
 from mathutils import Color
 
+from ..channels import CHANNELS
+from ..node_search import Surface
 from ..rewiring import feed
-from ..shaders import Surface
 from .graph import Graph, Socket
-from .shader import LIST_LENGTH, OUTPUT_LABELS, tier_label
+from .kernel_group import LIST_LENGTH, tier_label
 
 KERNEL_NODE, TIER_MARK = "HKTex", "hktex_tier"
 # The difference in sRGB that the heat map shows as its hottest colour.
@@ -47,17 +48,18 @@ def wire_kernels(
     """Feed inputs from the kernels or set them to constants, and delete the nodes that only fed
     them.
     """
-    tree, inputs = surface.shader.id_data, surface.inputs()
+    tree = surface.shader.id_data
+    inputs = surface.inputs()
     before = _feeders(tree)
     node = _graph_beside(surface.shader).node(
         "Group", node_tree=group, name=KERNEL_NODE, label=KERNEL_NODE
     )
     for name in channels:
-        tree.links.new(node.outputs[OUTPUT_LABELS[name]], inputs[name].socket)
+        tree.links.new(node.outputs[CHANNELS[name].output], inputs[name].socket)
     for name, values in constants.items():
         for link in inputs[name].socket.links:
             tree.links.remove(link)
-        is_colour = name == "emission"
+        is_colour = CHANNELS[name].encoding == "srgb"
         inputs[name].socket.default_value = (
             [*Color(values).from_srgb_to_scene_linear(), 1] if is_colour else values[0]
         )
@@ -74,11 +76,13 @@ def add_tiers(surface: Surface, counts: list[int]) -> None:
     """Choose among copies of the shader by the cell's kernel count: Cycles skips the others'
     nodes.
     """
-    shader, kernels = surface.shader, kernel_node(surface)
+    shader = surface.shader
+    kernels = kernel_node(surface)
     if kernels is None or not shader.outputs:
         return
     graph = Graph(shader.id_data, shader.location.x + 300, shader.location.y - 700)
-    targets, result = [link.to_socket for link in shader.outputs[0].links], shader.outputs[0]
+    targets = [link.to_socket for link in shader.outputs[0].links]
+    result = shader.outputs[0]
     options = {
         name: getattr(shader, name)
         for name in ("distribution", "subsurface_method")
@@ -86,7 +90,7 @@ def add_tiers(surface: Surface, counts: list[int]) -> None:
     }
     for slots in reversed(counts):
         twin = graph.node(shader.bl_idname.removeprefix("ShaderNode"), hide=True, **options)
-        for own, theirs in zip(twin.inputs, shader.inputs, strict=True):
+        for copied, theirs in zip(twin.inputs, shader.inputs, strict=True):
             source: Any = (
                 theirs.links[0].from_socket
                 if theirs.is_linked
@@ -94,7 +98,7 @@ def add_tiers(surface: Surface, counts: list[int]) -> None:
             )
             from_kernels = theirs.is_linked and source.node == kernels
             graph.put(
-                kernels.outputs[tier_label(source.name, slots)] if from_kernels else source, own
+                kernels.outputs[tier_label(source.name, slots)] if from_kernels else source, copied
             )
         longer = graph.math("GREATER_THAN", kernels.outputs[LIST_LENGTH], slots + 0.5)
         result = graph.node("MixShader", longer, twin.outputs[0], result).outputs[0]
@@ -118,7 +122,7 @@ def remove_tiers(material: bpy.types.Material) -> None:
             ):
                 node.node_tree = node.node_tree.copy()
                 trees.append(node.node_tree)
-        for node in [own for own in tree.nodes if TIER_MARK in own]:
+        for node in [other for other in tree.nodes if TIER_MARK in other]:
             if node.type == "MIX_SHADER" and node.inputs[2].is_linked:
                 for target in [link.to_socket for link in node.outputs[0].links]:
                     tree.links.new(node.inputs[2].links[0].from_socket, target)
@@ -127,32 +131,30 @@ def remove_tiers(material: bpy.types.Material) -> None:
 
 def wire_images(surface: Surface, images: dict[str, bpy.types.Image], uv_map: str) -> None:
     """Put image nodes where the kernels were, laid out as the glTF exporter expects."""
-    kernels, graph = kernel_node(surface), _graph_beside(surface.shader)
+    kernels = kernel_node(surface)
+    graph = _graph_beside(surface.shader)
     if kernels is None:
         return
     uv = graph.node("UVMap", uv_map=uv_map).outputs[0]
     outputs = {
         name: graph.node("TexImage", uv, image=image).outputs for name, image in images.items()
     }
-    sources = {"Color": outputs["colour"]["Color"], "Alpha": outputs["colour"]["Alpha"]}
-    if "emission" in outputs:
-        sources["Emission"] = outputs["emission"]["Color"]
-    if "finish" in outputs:
-        _, sources["Roughness"], sources["Metallic"] = graph.node(
-            "SeparateColor", outputs["finish"]["Color"]
-        ).outputs
-    for label, socket in sources.items():
-        for target in (
-            [link.to_socket for link in kernels.outputs[label].links]
-            if label in kernels.outputs
-            else ()
-        ):
+    separated: dict[str, Any] = {}
+    for channel in CHANNELS.values():
+        if channel.image not in outputs or channel.output not in kernels.outputs:
+            continue
+        socket = outputs[channel.image]["Alpha" if channel.column == 3 else "Color"]
+        if channel.width == 1 and channel.column < 3:
+            if channel.image not in separated:
+                separated[channel.image] = graph.node("SeparateColor", socket).outputs
+            socket = separated[channel.image][channel.column]
+        for target in [link.to_socket for link in kernels.outputs[channel.output].links]:
             graph.put(socket, target)
     graph.tree.nodes.remove(kernels)
 
 
 def _emit(graph: Graph, colour: Socket) -> None:
-    for node in [own for own in graph.tree.nodes if own.type == "OUTPUT_MATERIAL"]:
+    for node in [other for other in graph.tree.nodes if other.type == "OUTPUT_MATERIAL"]:
         graph.tree.nodes.remove(node)
     graph.node("OutputMaterial", graph.node("Emission", colour).outputs[0])
 

@@ -54,9 +54,9 @@ def installed() -> dict[str, str]:
 
 
 def _chosen() -> str:
-    own = preferences()
+    chosen = preferences()
     return os.environ.get("HKTEX_PYTHON") or (
-        bpy.path.abspath(own.python) if own and own.python else ""
+        bpy.path.abspath(chosen.python) if chosen and chosen.python else ""
     )
 
 
@@ -87,5 +87,5 @@ def interpreter() -> str:
 
 
 def device() -> str:
-    own = preferences()
-    return own.device.lower() if own else "auto"
+    chosen = preferences()
+    return chosen.device.lower() if chosen else "auto"

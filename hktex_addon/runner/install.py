@@ -50,7 +50,8 @@ def _remove_environments(keep: str = "") -> None:
 
 def install(chosen: str) -> Task[list[str]]:
     """Build a new environment beside the old one, which serves until the new one works."""
-    wheels, offline = backend.shipped("wheels"), is_offline(chosen)
+    wheels = backend.shipped("wheels")
+    offline = is_offline(chosen)
     if not any(wheels.glob("hktex-*.whl")) or not any(wheels.glob("pip-*.whl")):
         raise Refusal("This copy of the add-on has no wheels. Build it with: python dev.py package")
     if not offline and not bpy.app.online_access:
@@ -73,7 +74,7 @@ def install(chosen: str) -> Task[list[str]]:
         with job_folder() as folder:
             backend.home().mkdir(parents=True, exist_ok=True)
             (folder / "plan.json").write_text(json.dumps(plan), "utf-8")
-            script = Path(__file__).with_name("installer.py")
+            script = Path(__file__).with_name("build_environment.py")
             yield from run(
                 [sys.executable, *backend.FLAGS, "-B", str(script), str(folder)], folder, "Backend"
             )

@@ -11,20 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common import Array, Refusal
+from ..protocol import (
+    JOB_VERSION,
+    Kind,
+    RequestFields,
+    ResultFields,
+)
 from . import backend
 from .process import Task, run
 
-JOB_VERSION = 1
-
 
 class Request(NamedTuple):
-    fields: dict[str, Any]
+    fields: RequestFields
     arrays: dict[str, Any]
     payload: bytes | None = None
 
 
 class Answer(NamedTuple):
-    fields: dict[str, Any]
+    fields: ResultFields
     arrays: dict[str, Array]
     payload: bytes
 
@@ -42,7 +46,7 @@ def job_folder() -> Iterator[Path]:
         ) from error
 
 
-def run_job(kind: str, request: Request, label: str) -> Task[Answer]:
+def run_job(kind: Kind, request: Request, label: str) -> Task[Answer]:
     python = backend.interpreter()
     with job_folder() as folder:
         fields = {"version": JOB_VERSION, "kind": kind, **request.fields}

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..common import Refusal
+from ..protocol import (
+    ProgressLine,
+)
 
 Result = TypeVar("Result")
 # Long work is a generator that yields the process it waits for. Closing it cancels the work.
@@ -19,13 +22,12 @@ Task = Generator["Process", None, Result]
 
 class Process:
     def __init__(self, command: list[str], folder: Path, label: str) -> None:
-        self.label, self.progress = label, dict[str, Any](stage="Starting", fraction=0.0)
-        self._output, self._log, self._read, self._error = (
-            folder / "progress.jsonl",
-            folder / "log.txt",
-            0,
-            "",
-        )
+        self.label = label
+        self.progress = ProgressLine(stage="Starting", fraction=0.0)
+        self._output = folder / "progress.jsonl"
+        self._log = folder / "log.txt"
+        self._read = 0
+        self._error = ""
         hidden: dict[str, Any] = {"creationflags": getattr(subprocess, "CREATE_NO_WINDOW", 0)}
         # Files, not pipes: reading them never blocks, on any system.
         with self._output.open("wb") as output, self._log.open("wb") as log:
@@ -58,9 +60,8 @@ class Process:
         with suppress(ValueError, AttributeError):
             message = json.loads(line)
             self._error = message.get("error", self._error)
-            self.progress.update(
-                {key: value for key, value in message.items() if value is not None}
-            )
+            known: Any = {key: value for key, value in message.items() if value is not None}
+            self.progress.update(known)
 
     def kill(self) -> None:
         """End the process and all that it started."""

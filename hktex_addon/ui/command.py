@@ -58,25 +58,25 @@ def convert_file(source: Path, destination: Path, options: convert.Options) -> l
     if bpy.context.object and bpy.context.object.mode != "OBJECT":
         bpy.ops.object.mode_set(mode="OBJECT")
     meshes = [
-        own
-        for own in bpy.data.objects
-        if own.type == "MESH" and own.data.polygons and own.users_scene
+        obj
+        for obj in bpy.data.objects
+        if obj.type == "MESH" and obj.data.polygons and obj.users_scene
     ]
     wanted = [
-        own
-        for own in meshes
-        if any(slot.material for slot in own.material_slots) and not store.is_converted(own)
+        obj
+        for obj in meshes
+        if any(slot.material for slot in obj.material_slots) and not store.is_converted(obj)
     ]
-    local = [own for own in wanted if not (own.library or own.data.library)]
+    local = [obj for obj in wanted if not (obj.library or obj.data.library)]
     if not local:
         raise Refusal("it has no local, unconverted mesh with a material.")
     lines = finish(convert.convert(local, options))
     destination.parent.mkdir(parents=True, exist_ok=True)
     bpy.ops.wm.save_as_mainfile(filepath=str(destination), copy=True)
     return lines + [
-        f'"{own.name}" is linked from a library, and was left as it is.'
-        for own in wanted
-        if own not in local
+        f'"{obj.name}" is linked from a library, and was left as it is.'
+        for obj in wanted
+        if obj not in local
     ]
 
 
@@ -91,12 +91,13 @@ def main(argv: list[str]) -> int:
     if arguments.input.is_dir():
         found = sorted(arguments.input.rglob("*.blend"))
         results = {
-            _destination(own, arguments).resolve()
-            for own in found
-            if _destination(own, arguments).resolve() != own.resolve()
+            _destination(path, arguments).resolve()
+            for path in found
+            if _destination(path, arguments).resolve() != path.resolve()
         }
-        sources = [own for own in found if own.resolve() not in results]
-    failures, inputs = 0, {own.resolve() for own in sources}
+        sources = [path for path in found if path.resolve() not in results]
+    failures = 0
+    inputs = {path.resolve() for path in sources}
     for source in sources:
         destination = _destination(source, arguments).resolve()
         try:

@@ -32,7 +32,10 @@ class Status:
             self.end(f"{reason} Nothing was changed.", failed=False)
 
     def end(self, message: str, failed: bool) -> None:
-        self.task, self.process, self.message, self.failed = None, None, message, failed
+        self.task = None
+        self.process = None
+        self.message = message
+        self.failed = failed
         redraw()
 
 

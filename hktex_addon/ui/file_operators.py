@@ -28,7 +28,9 @@ _FILE = {
 class ExportFile(Job, Operator):
     """Write the active object's kernels to a .hktex file"""
 
-    bl_idname, bl_label, bl_options = "hktex.export_file", "Export HKTex", set[str]()
+    bl_idname = "hktex.export_file"
+    bl_label = "Export HKTex"
+    bl_options = set[str]()
     __annotations__ = {
         **_FILE,
         "check_existing": BoolProperty(
@@ -88,14 +90,17 @@ class ImportFile(Job, Operator):
         return {"RUNNING_MODAL"}
 
     def task(self, context: Context) -> Task[list[str]]:
-        paths = [Path(bpy.path.abspath(self.directory), own.name) for own in self.files if own.name]
+        paths = [
+            Path(bpy.path.abspath(self.directory), file.name) for file in self.files if file.name
+        ]
         paths = paths or [Path(bpy.path.abspath(self.filepath))]
         return files.import_files(paths, context.active_object, context.scene.hktex.fast_cycles)
 
 
 class DropFiles(bpy.types.FileHandler):
     bl_idname, bl_label = "HKTEX_FH_import", "HKTex"
-    bl_import_operator, bl_file_extensions = ImportFile.bl_idname, ".hktex"
+    bl_import_operator = ImportFile.bl_idname
+    bl_file_extensions = ".hktex"
 
     @classmethod
     def poll_drop(cls, context: Context) -> bool:
@@ -123,7 +128,8 @@ class Rebuild(StoredJob, Operator):
 class LeaveOutImage(Guarded, Operator):
     """Save without the data image and rebuild it on load, which needs this add-on"""
 
-    bl_idname, bl_label = "hktex.leave_out_image", "Leave Out Data Image"
+    bl_idname = "hktex.leave_out_image"
+    bl_label = "Leave Out Data Image"
     __annotations__ = {
         "enable": BoolProperty(
             name="Leave Out", description="Whether saving leaves the image out", default=True

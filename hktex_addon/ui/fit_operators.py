@@ -6,7 +6,7 @@ from bpy.types import Context, Event, Operator
 
 from ..actions import convert, retouch, uv_maps
 from ..export import checks
-from ..preview import apply, display, slots, store
+from ..preview import apply, display, families, store
 from ..runner import backend
 from ..runner.process import Task
 from .driver import Guarded, Job, status
@@ -39,7 +39,7 @@ def converted_obstacle(context: Context) -> str | None:
 
 
 def selected_meshes(context: Context) -> list[bpy.types.Object]:
-    chosen = [own for own in context.selected_objects if own.type == "MESH"]
+    chosen = [obj for obj in context.selected_objects if obj.type == "MESH"]
     active = context.active_object
     return chosen or ([active] if active and active.type == "MESH" else [])
 
@@ -60,7 +60,7 @@ class Convert(Job, Operator):
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
         meshes = selected_meshes(context)
-        if any(retouch.canvas_of(own) for own in meshes[:8]):
+        if any(retouch.canvas_of(obj) for obj in meshes[:8]):
             return "A retouch is under way. Refit or discard it first"
         return next(filter(None, map(checks.obstacle, meshes or [None])), None) or backend.problem()
 
@@ -184,13 +184,13 @@ class Revert(Guarded, Operator):
     @staticmethod
     def _objects(context: Context) -> list[bpy.types.Object]:
         return list(
-            {own.data: own for own in selected_meshes(context) if store.is_converted(own)}.values()
+            {obj.data: obj for obj in selected_meshes(context) if store.is_converted(obj)}.values()
         )
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
         for obj in cls._objects(context):
-            if reason := checks.obstacle(obj) or display.view_obstacle(obj, slots.ORIGINAL):
+            if reason := checks.obstacle(obj) or display.view_obstacle(obj, families.ORIGINAL):
                 return reason
         return None if cls._objects(context) else "Select a converted object"
 

@@ -44,13 +44,13 @@ def _before_load(*_: Any) -> None:
 
 def _lean_objects() -> list[tuple[bpy.types.Object, bpy.types.Node]]:
     """An object and the image node of each mesh that is saved without its data image."""
-    owners = {own.data: own for own in bpy.data.objects if store.is_converted(own)}
+    owners = {obj.data: obj for obj in bpy.data.objects if store.is_converted(obj)}
     nodes = [
-        (own, data_image.node_of(mesh[store.KEY].get("reader")))
-        for mesh, own in owners.items()
+        (obj, data_image.node_of(mesh[store.KEY].get("reader")))
+        for mesh, obj in owners.items()
         if mesh[store.KEY].get("leave_out_image")
     ]
-    return [(own, node) for own, node in nodes if node is not None]
+    return [(obj, node) for obj, node in nodes if node is not None]
 
 
 @persistent
@@ -58,13 +58,13 @@ def _before_save(*_: Any) -> None:
     for obj, node in _lean_objects():
         # An image that could not be rebuilt, or that a duplicate relies on, is saved after all.
         sharers = [
-            own
-            for own in bpy.data.meshes
-            if store.KEY in own and own[store.KEY].get("reader") == node.id_data
+            mesh
+            for mesh in bpy.data.meshes
+            if store.KEY in mesh and mesh[store.KEY].get("reader") == node.id_data
         ]
         rebuildable = all(
-            own[store.KEY].get("leave_out_image") and not store.topology_changed(own)
-            for own in sharers
+            mesh[store.KEY].get("leave_out_image") and not store.topology_changed(mesh)
+            for mesh in sharers
         )
         if node.image is not None and rebuildable and not obj.data.library:
             _left_out.append((node, node.image))
@@ -81,7 +81,7 @@ def _after_save(*_: Any) -> None:
 @persistent
 def _after_load(*_: Any) -> None:
     for obj in [
-        own for own, node in _lean_objects() if node.image is None and not own.data.library
+        obj for obj, node in _lean_objects() if node.image is None and not obj.data.library
     ]:
         try:
             finish(files.rebuild(obj, bool(obj.data[store.KEY].get("tiered"))))

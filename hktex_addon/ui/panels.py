@@ -5,7 +5,7 @@ from bpy.types import Context, Panel, UILayout
 
 from ..actions import retouch, uv_maps
 from ..common import Refusal, kilobytes
-from ..preview import data_image, display, slots, store
+from ..preview import data_image, display, families, store
 from ..runner import backend, install
 from .driver import status
 from .fit_operators import VIEWS
@@ -16,7 +16,8 @@ from .widgets import draw_status, paragraph
 def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
     """What is wrong with a converted object's preview right now."""
     mesh, found = obj.data, []
-    shader, node = store.info(mesh)["shader"], data_image.node_of(store.record(mesh).get("reader"))
+    shader = store.info(mesh)["shader"]
+    node = data_image.node_of(store.record(mesh).get("reader"))
     if not mesh.is_editmode and topology_changed(mesh):
         found.append("The faces have changed since the fit. Undo that, or convert again.")
     if shader and (node is None or node.image is None):
@@ -44,12 +45,15 @@ class MainPanel(Sidebar, Panel):
     def draw(self, context: Context) -> None:
         layout, settings = self.layout, context.scene.hktex
         if (problem := backend.problem()) and status.task is None:
-            box, own = layout.box(), backend.preferences()
+            box, preferences = layout.box(), backend.preferences()
             paragraph(box, context, problem.partition(". Press")[0] + ".", "ERROR")
             paragraph(
                 box,
                 context,
-                install.download_note(install.flavour(own.packages if own else "AUTO")) + ".",
+                install.download_note(
+                    install.flavour(preferences.packages if preferences else "AUTO")
+                )
+                + ".",
             )
             box.operator(
                 "hktex.install_backend",
@@ -74,7 +78,9 @@ class MainPanel(Sidebar, Panel):
 
 
 class ResultPanel(Sidebar, Panel):
-    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_result", "Result", MainPanel.bl_idname
+    bl_idname = "HKTEX_PT_result"
+    bl_label = "Result"
+    bl_parent_id = MainPanel.bl_idname
 
     @classmethod
     def poll(cls, context: Context) -> bool:
@@ -106,10 +112,8 @@ class ResultPanel(Sidebar, Panel):
         if needs := uv_maps.still_on_uvs(obj):
             paragraph(layout, context, "Still on UVs: " + ", ".join(needs), "UV")
 
-        shown, grid = (
-            slots.shown(obj),
-            layout.grid_flow(row_major=True, columns=2, even_columns=True, align=True),
-        )
+        shown = families.shown(obj)
+        grid = layout.grid_flow(row_major=True, columns=2, even_columns=True, align=True)
         for key, label, _ in VIEWS:
             blocked = display.view_obstacle(obj, key.lower())
             if key != "BAKED" or not blocked:
@@ -123,7 +127,9 @@ class ResultPanel(Sidebar, Panel):
 
 
 class ShipPanel(Sidebar, Panel):
-    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_ship", "Ship", MainPanel.bl_idname
+    bl_idname = "HKTEX_PT_ship"
+    bl_label = "Ship"
+    bl_parent_id = MainPanel.bl_idname
 
     @classmethod
     def poll(cls, context: Context) -> bool:
@@ -138,7 +144,8 @@ class ShipPanel(Sidebar, Panel):
         column.operator("hktex.bake", icon="IMAGE_DATA")
         column.operator("hktex.remove_uvs", icon="UV")
         column.operator("hktex.rebuild_preview", icon="FILE_REFRESH")
-        lean, node = bool(stored.get("leave_out_image")), data_image.node_of(stored.get("reader"))
+        lean = bool(stored.get("leave_out_image"))
+        node = data_image.node_of(stored.get("reader"))
         layout.operator(
             "hktex.leave_out_image", icon="CHECKBOX_HLT" if lean else "CHECKBOX_DEHLT"
         ).enable = not lean
@@ -152,7 +159,9 @@ class ShipPanel(Sidebar, Panel):
 
 
 class ViewsPanel(Sidebar, Panel):
-    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_views", "From Photographs", MainPanel.bl_idname
+    bl_idname = "HKTEX_PT_views"
+    bl_label = "From Photographs"
+    bl_parent_id = MainPanel.bl_idname
     bl_options = {"DEFAULT_CLOSED"}
 
     def draw(self, context: Context) -> None:
@@ -162,11 +171,15 @@ class ViewsPanel(Sidebar, Panel):
 
 
 class AdvancedPanel(Sidebar, Panel):
-    bl_idname, bl_label, bl_parent_id = "HKTEX_PT_advanced", "Advanced", MainPanel.bl_idname
+    bl_idname = "HKTEX_PT_advanced"
+    bl_label = "Advanced"
+    bl_parent_id = MainPanel.bl_idname
     bl_options = {"DEFAULT_CLOSED"}
 
     def draw(self, context: Context) -> None:
-        layout, settings, obj = self.layout, context.scene.hktex, context.active_object
+        layout = self.layout
+        settings = context.scene.hktex
+        obj = context.active_object
         layout.prop(settings, "model")
         if obj is not None and obj.type == "MESH":
             layout.prop_search(settings, "detail_group", obj, "vertex_groups", text="Detail")

@@ -25,7 +25,9 @@ DEVICES = [
 class InstallBackend(Job, Operator):
     """Build the backend's private Python environment, or build it afresh to repair it"""
 
-    bl_idname, bl_label, bl_options = "hktex.install_backend", "Install Backend", set[str]()
+    bl_idname = "hktex.install_backend"
+    bl_label = "Install Backend"
+    bl_options = set[str]()
     survives_undo = True
     __annotations__ = {
         "packages": EnumProperty(
@@ -34,8 +36,10 @@ class InstallBackend(Job, Operator):
     }
 
     def _flavour(self) -> str:
-        own = self if self.properties.is_property_set("packages") else backend.preferences() or self
-        return install.flavour(own.packages)
+        chooser = (
+            self if self.properties.is_property_set("packages") else backend.preferences() or self
+        )
+        return install.flavour(chooser.packages)
 
     def invoke(self, context: Context, event: Event) -> set[str]:
         message = install.download_note(self._flavour()) + "."
@@ -50,7 +54,9 @@ class InstallBackend(Job, Operator):
 class RemoveBackend(Guarded, Operator):
     """Delete the backend's private environment. Converted objects keep their look"""
 
-    bl_idname, bl_label, bl_options = "hktex.remove_backend", "Remove Backend", set[str]()
+    bl_idname = "hktex.remove_backend"
+    bl_label = "Remove Backend"
+    bl_options = set[str]()
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
@@ -85,7 +91,8 @@ class Preferences(bpy.types.AddonPreferences):
     }
 
     def draw(self, context: bpy.types.Context) -> None:
-        layout, record = self.layout, backend.installed()
+        layout = self.layout
+        record = backend.installed()
         layout.use_property_split = True
         paragraph(
             layout,

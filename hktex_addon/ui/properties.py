@@ -76,7 +76,7 @@ def fit_properties(**options: Any) -> dict[str, Any]:
         ),
         "colour_only": BoolProperty(
             name="Colour Only",
-            description="Leave alpha, roughness, metallic and emission as they are",
+            description="Leave every other input of the material as it is",
             **options,
         ),
         "detail_group": StringProperty(
@@ -113,7 +113,8 @@ class Settings(bpy.types.PropertyGroup):
 
 def chosen_options(operator: bpy.types.Operator, scene: bpy.types.Scene) -> Options:
     """The operator's own arguments, and the panel's settings for those that were not given."""
-    panel, limits = scene.hktex, {"KERNELS": "kernels", "SIZE": "max_kb", "PSNR": "target_psnr"}
+    panel = scene.hktex
+    limits = {"KERNELS": "kernels", "SIZE": "max_kb", "PSNR": "target_psnr"}
     names = [field.name for field in fields(Options)]
     given = {
         name: getattr(operator, name)

@@ -20,7 +20,8 @@ def paragraph(
 
 def draw_status(layout: bpy.types.UILayout, context: bpy.types.Context) -> None:
     if status.process is not None:
-        progress, box = status.process.progress, layout.box()
+        progress = status.process.progress
+        box = layout.box()
         box.label(text=status.process.label, icon="TIME")
         box.progress(
             factor=progress["fraction"], text=f"{progress['stage']} {progress['fraction']:.0%}"

@@ -117,7 +117,7 @@ def test_inspection_views():
     bpy.ops.hktex.show(view="ERROR")
     on_plane = harness.lit().min(2) < 0.9
     good = harness.lit()[on_plane].mean()
-    harness.addon("preview.slots").originals(plane)[0].node_tree.nodes[
+    harness.addon("preview.families").originals(plane)[0].node_tree.nodes[
         "Image Texture"
     ].image.pixels.foreach_set(np.zeros(32 * 32 * 4, np.float32))
     bpy.data.images["Pattern"].update()

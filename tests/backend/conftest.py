@@ -5,10 +5,10 @@ import pytest
 import shapes
 from hypothesis import settings
 
-from hktex.fitting.settings import Settings
-from hktex.kernels.registry import make_model
+from hktex.kernels.spectral.model import SpectralModel
+from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.progress import Reporter
-from hktex.surface.repeats import Repeats
+from hktex.surface.instancing import Instancing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -30,10 +30,10 @@ def models():
 @pytest.fixture(scope="session")
 def make_spectral(private_cache):
     def make(mesh, **overrides):
-        options = Settings(
-            **{"kernels": 200, "modes": 48, "power": 1.0, **overrides}
-        ).model_options("spectral", mesh.welded_count)
-        return make_model("spectral", Repeats.none(mesh), [], options, Reporter())
+        given = {"kernels": 200, "modes": 48, "power": 1.0, **overrides}
+        kernels = given.pop("kernels")
+        options = SpectralSettings(**given).options(kernels, mesh.welded_count)
+        return SpectralModel.build(Instancing.none(mesh), [], options, Reporter())
 
     return make
 

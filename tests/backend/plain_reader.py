@@ -69,7 +69,7 @@ class Streams:
 
 
 class Surface:
-    def __init__(self, vertices, faces, kept, cuts):
+    def __init__(self, vertices, faces, kept, seams):
         corners = vertices[faces]
         areas = (
             np.linalg.norm(
@@ -94,7 +94,7 @@ class Surface:
             )
             self.frames.append([0j, complex(base), apex])
         self.edges = {}
-        for side in sorted(set(range(3 * len(kept))) - set(cuts)):
+        for side in sorted(set(range(3 * len(kept))) - set(seams)):
             self.edges.setdefault(frozenset(self.ends(side)), []).append(side)
 
     def ends(self, side):
@@ -222,7 +222,7 @@ def sample(data, vertices, faces, at_faces, at_weights):
     kept, at_faces, at_weights = read_copies(
         streams, header.get("copies", 0), len(faces), at_faces, at_weights
     )
-    cuts, patches = (np.cumsum(streams.column(streams.number())).tolist() for _ in range(2))
+    seams, patches = (np.cumsum(streams.column(streams.number())).tolist() for _ in range(2))
     steps = streams.number()
     bases = np.stack([streams.column(len(patches) + 1) for _ in range(channels)], 1) / steps
     homes, levels = np.cumsum(streams.column(count)), streams.column(count)
@@ -239,7 +239,7 @@ def sample(data, vertices, faces, at_faces, at_weights):
     )
 
     surface, alphas, offset = (
-        Surface(vertices, faces, kept, cuts),
+        Surface(vertices, faces, kept, seams),
         np.zeros((len(at_faces), count)),
         0j,
     )

@@ -8,10 +8,10 @@ import numpy as np
 from PIL import Image
 
 import hktex
-from hktex.fitting.source import Layer, SourceModel
 from hktex.kernels.local import LocalModel
 from hktex.kernels.model import Kernels
 from hktex.shading.compiling import compile_table
+from hktex.sources.model import Layer, SourceModel
 
 
 def grid(count, size=1.0):
@@ -99,7 +99,7 @@ def table_of(model, kernels):
 
 
 def local_model(mesh):
-    return LocalModel(mesh, mesh.rings)
+    return LocalModel(mesh, mesh.radial)
 
 
 # Red, green on top; blue, white below.

@@ -7,13 +7,13 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import hktex
-from hktex import probe
-from hktex.fitting import jit_device
 from hktex.fitting.devices import choose_device
+from hktex.fitting.devices.jit import JitDevice
 from hktex.rendering.variant import jit_backend
+from hktex.utils import accelerators
 
 gpu = pytest.mark.skipif(
-    probe.cuda_problem() is not None, reason=f"no CUDA: {probe.cuda_problem()}"
+    accelerators.cuda_problem() is not None, reason=f"no CUDA: {accelerators.cuda_problem()}"
 )
 SHORT = {"steps": 40, "modes": 32, "rounding_steps": 2}
 
@@ -61,14 +61,14 @@ def test_tensors_are_shared_with_drjit():
 
 
 def test_short_memory_splits_the_batch_then_says_so(monkeypatch):
-    backward, room = jit_device.JitDevice._backward, [200]
+    backward, room = JitDevice._backward, [200]
 
     def limited(self, batch, packets):
         if packets.stop - packets.start > room[0]:
             raise RuntimeError("jit_malloc(): out of memory!")
         return backward(self, batch, packets)
 
-    monkeypatch.setattr(jit_device.JitDevice, "_backward", limited)
+    monkeypatch.setattr(JitDevice, "_backward", limited)
     report = shapes.quick_fit(shapes.grid(1), settings=SHORT, device="llvm").report
     assert "each batch was split" in report.notes[0]
     assert report.psnr > 25
@@ -77,7 +77,7 @@ def test_short_memory_splits_the_batch_then_says_so(monkeypatch):
         shapes.quick_fit(shapes.grid(1), settings=SHORT, device="llvm")
 
 
-@pytest.mark.skipif(probe.cuda_problem() is None, reason="CUDA works here")
+@pytest.mark.skipif(accelerators.cuda_problem() is None, reason="CUDA works here")
 def test_without_cuda_auto_says_cpu_and_cuda_says_why():
     assert choose_device("auto").name == "cpu"
     with pytest.raises(hktex.HKTexError, match="CUDA cannot be used"):
@@ -86,9 +86,9 @@ def test_without_cuda_auto_says_cpu_and_cuda_says_why():
 
 @gpu
 def test_views_on_cuda():
-    from hktex.fitting.source import Layer, SourceModel
     from hktex.multiview import fit_synthetic_views
     from hktex.rendering.variant import mitsuba
+    from hktex.sources.model import Layer, SourceModel
 
     mesh = shapes.sphere()
     layer = Layer((1.0,) * 3, tint=(0.4 + 0.3 * mesh.vertices)[mesh.faces])

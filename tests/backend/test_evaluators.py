@@ -10,16 +10,15 @@ import torch
 from scipy.special import expit
 
 import hktex
-from hktex import lanes
 from hktex.fitting.devices import Device, choose_device
 from hktex.fitting.goal import Goal
-from hktex.fitting.probes import batch_points
 from hktex.fitting.sampling import CellSampler
 from hktex.kernels.model import Geometry, Kernels
 from hktex.rendering.texture import loaded
 from hktex.shading import fused, reference
 from hktex.shading.table import Coefficients
-from hktex.surface.repeats import Repeats
+from hktex.surface.instancing import Instancing
+from hktex.utils import simd
 
 
 def converted(table, convert):
@@ -41,7 +40,7 @@ def batch_for(table, mesh, channels=3):
 
 
 def reference_loss(table, batch):
-    values = reference.evaluate(table, *batch_points(batch))
+    values = reference.evaluate(table, *batch.surface_points())
     return (torch.tensor(batch.weights.T) * (values - torch.tensor(batch.targets.T)) ** 2).sum(1)
 
 
@@ -55,7 +54,7 @@ def test_values(model, channels):
     ).numpy()
     assert wanted.std() > 0.03
     assert fused.evaluate(table, faces, weights) == pytest.approx(wanted, abs=2e-4)
-    jit = loaded(table, Repeats.none(model.mesh))
+    jit = loaded(table, Instancing.none(model.mesh))
     values = jit.evaluate(
         jit.backend.UInt32(faces.astype(np.uint32)),
         *(jit.backend.Float(weights[:, i].copy()) for i in (1, 2)),
@@ -117,7 +116,7 @@ def test_packet_values_are_those_of_their_points(model):
     table = shapes.table_of(model, shapes.random_kernels(model, 200))
     batch = batch_for(table, model.mesh)
     values, coverage = fused.packet_values(table, batch)
-    assert pytest.approx(fused.evaluate(table, *batch_points(batch)), abs=1e-3) == values.T
+    assert pytest.approx(fused.evaluate(table, *batch.surface_points()), abs=1e-3) == values.T
     assert coverage.max() > 1 and (values[:, coverage == 0] == 0.5).all()
 
 
@@ -147,12 +146,12 @@ def test_local_kernels_are_continuous_across_the_edges_of_a_curved_mesh():
     model = shapes.local_model(shapes.blob(4))
     table, sides = (
         shapes.table_of(model, shapes.random_kernels(model, 60)),
-        np.arange(len(model.rings)),
+        np.arange(len(model.radial)),
     )
     middles = (np.eye(3) + np.roll(np.eye(3), 1, 1)) / 2
     values = fused.evaluate(table, sides // 3, middles[sides % 3])
     assert values.std() > 0.05
-    assert values == pytest.approx(values[model.rings], abs=1e-4)
+    assert values == pytest.approx(values[model.radial], abs=1e-4)
 
 
 def test_a_chart_that_wraps_a_tube_tears_and_leaves_no_streak():
@@ -181,9 +180,9 @@ def test_worth_is_the_change_that_removing_a_kernel_makes():
     faint = kernels.shapes.copy()
     faint[5, 1:3] = -14
     change = fused.evaluate(
-        shapes.table_of(model, replace(kernels, shapes=faint)), *batch_points(batch)
-    ) - fused.evaluate(table, *batch_points(batch))
-    assert fused.usage(table, batch).worth[5] == pytest.approx(
+        shapes.table_of(model, replace(kernels, shapes=faint)), *batch.surface_points()
+    ) - fused.evaluate(table, *batch.surface_points())
+    assert fused.usage(table, batch).saliency[5] == pytest.approx(
         (batch.weights.T * change**2).sum(), rel=1e-2
     )
 
@@ -192,7 +191,7 @@ def test_the_fast_logarithm_is_accurate():
     @numba.njit
     def apply(rows):
         for row in range(len(rows)):
-            lanes.store(rows, row, 0, lanes.log(lanes.load(rows, row, 0)))
+            simd.store(rows, row, 0, simd.log(simd.load(rows, row, 0)))
 
     given = np.geomspace(1e-12, 1e12, 8000, dtype=np.float32).reshape(-1, 8)
     result = given.copy()
@@ -204,7 +203,7 @@ def test_the_fast_exponential_is_accurate_and_is_vector_code():
     @numba.njit
     def apply(rows):
         for row in range(len(rows)):
-            lanes.store(rows, row, 0, lanes.exp(lanes.load(rows, row, 0)))
+            simd.store(rows, row, 0, simd.exp(simd.load(rows, row, 0)))
 
     given = np.linspace(-30, 30, 8000, dtype=np.float32).reshape(-1, 8)
     result = given.copy()

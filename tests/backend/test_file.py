@@ -13,8 +13,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import hktex
-from hktex.formats import container
-from hktex.formats.entropy import ColumnReader, ColumnWriter
+from hktex.codec import container
+from hktex.codec.entropy import ColumnReader, ColumnWriter
 from hktex.texture import decode
 
 
@@ -177,7 +177,7 @@ def test_a_reader_written_from_the_documentation_gets_the_same_colours():
             shapes.waves(mesh)(faces, weights) * np.where(faces < 18, 0.4, 1)[:, None]
         ),
     )
-    assert len(texture.ground.cuts) and len(texture.ground.patches)
+    assert len(texture.base_colours.seams) and len(texture.base_colours.patches)
     points = shapes.points(mesh, 300)
     assert plain_reader.sample(
         texture.to_bytes(), mesh.vertices, mesh.faces, *points

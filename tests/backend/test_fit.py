@@ -14,12 +14,11 @@ from shapes import psnr, quick_fit
 
 import hktex
 from hktex.fitting.goal import Goal
-from hktex.fitting.optimiser import Moments
+from hktex.fitting.optimiser import Moments, OptimiserSettings
 from hktex.fitting.sampling import CellSampler
-from hktex.fitting.settings import Settings
-from hktex.fitting.source import Layer, SourceModel
+from hktex.fitting.search import reach_psnr
 from hktex.progress import Reporter
-from hktex.search import reach_psnr
+from hktex.sources.model import Layer, SourceModel
 from hktex.surface.grid import make_grid
 
 
@@ -58,10 +57,10 @@ def test_a_flat_colour_gives_a_tiny_file():
     assert texture.sample([3], [[1, 0, 0]])[0] == pytest.approx([0.2, 0.5, 0.9], abs=2e-4)
 
 
-def test_flat_faces_become_cuts_and_bases_and_need_no_kernels():
+def test_flat_faces_become_seams_and_bases_and_need_no_kernels():
     colours = np.random.default_rng(0).random((6, 3))
     texture = quick_fit(shapes.cube(2), lambda faces, _: colours[faces // 8])
-    assert (len(texture.ground.cuts), texture.kernels) == (24, 0)
+    assert (len(texture.base_colours.seams), texture.kernels) == (24, 0)
     assert texture.report.psnr > 70
 
 
@@ -99,15 +98,17 @@ def test_sampling_follows_the_error_and_stays_unbiased():
 
 def test_the_compiled_adam_is_torchs():
     rng, leaf = np.random.default_rng(0), torch.zeros(5, 9, requires_grad=True)
-    theirs = torch.optim.Adam([leaf], 1.0, (Settings.momentum, Settings.variance_decay), 1e-15)
-    moments, values = Moments(np.zeros((5, 9), np.float32), Settings()), 0
+    theirs = torch.optim.Adam(
+        [leaf], 1.0, (OptimiserSettings.momentum, OptimiserSettings.variance_decay), 1e-15
+    )
+    moments, values = Moments(np.zeros((5, 9), np.float32), OptimiserSettings()), 0
     for gradient in rng.normal(size=(30, 5, 9)).astype(np.float32):
         leaf.grad, values = torch.tensor(gradient), values - moments.direction(gradient)
         theirs.step()
     assert values == pytest.approx(leaf.detach().numpy(), abs=1e-4)
 
 
-def test_probes_reach_kernels_where_there_is_no_error():
+def test_large_batches_reach_kernels_where_there_is_no_error():
     mesh, rng = shapes.grid(8), np.random.default_rng(0)
     sampler = CellSampler(
         Goal(mesh, shapes.waves(mesh), (("colour", 3),)), make_grid(mesh, 1), 0.0, rng
@@ -120,7 +121,7 @@ def test_probes_reach_kernels_where_there_is_no_error():
 
 
 def test_momentum_is_mirrored_and_turned_with_its_source():
-    moments = Moments(np.zeros((2, 7), np.float32), Settings())
+    moments = Moments(np.zeros((2, 7), np.float32), OptimiserSettings())
     moments.first[:, :2] = [1, 2]
     moments.transport(np.array([np.pi / 2, 0]), np.array([False, True]))
     assert moments.first[:, :2] == pytest.approx(np.array([[-2, 1], [1, -2]]), abs=1e-6)

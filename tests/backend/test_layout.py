@@ -1,25 +1,41 @@
 """Imports run one way, and the two halves stay apart."""
 
 import ast
+import graphlib
+import json
+import re
+import runpy
 import sys
 import tomllib
 from pathlib import Path
 
 import hktex
+from hktex.channels import CHANNELS
+from hktex.fitting.settings import DECLARED
 
 ROOT = Path(__file__).resolve().parents[2]
-LAYERS = ["surface", "kernels", "shading", "fitting", "rendering", "formats", "jobs", "cli"]
-FOUNDATION = {
-    "arrays",
-    "atomic",
-    "colour",
+PACKAGE = ROOT / "backend" / "hktex"
+LAYERS = [
     "errors",
-    "lanes",
-    "limits",
-    "parallel",
-    "probe",
     "progress",
-}
+    "utils",
+    "channels",
+    "surface",
+    "sources",
+    "kernels",
+    "shading",
+    "codec",
+    "texture",
+    "fitting",
+    "api",
+    "rendering",
+    "multiview",
+    "export",
+    "jobs",
+    "cli",
+    "__main__",
+    "__init__",
+]
 
 
 def imports_of(path):
@@ -30,16 +46,53 @@ def imports_of(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_each_layer_imports_only_those_before_it():
-    for index, layer in enumerate(LAYERS[:6]):
-        used = {
-            name.split(".")[1]
-            for path in (ROOT / "backend/hktex" / layer).rglob("*.py")
+def modules():
+    return {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+
+def test_every_module_imports_only_the_layers_before_its_own():
+    assert {name.split(".")[1] for name in modules()} == set(LAYERS)
+    assert len(list(PACKAGE.glob("*.py"))) <= 8
+    for module, path in modules().items():
+        used = {name.split(".")[1] for name in imports_of(path) if name.startswith("hktex.")}
+        allowed = LAYERS[: LAYERS.index(module.split(".")[1]) + 1]
+        assert used <= {*allowed, "__version__"}, module
+
+
+def test_no_modules_import_each_other():
+    known = {name.removesuffix(".__init__"): path for name, path in modules().items()}
+    graph = {
+        module: {
+            name if name in known else name.rpartition(".")[0]
             for name in imports_of(path)
-            if name.startswith("hktex.")
+            if name.startswith("hktex.") and name != "hktex.__version__"
         }
-        assert used
-        assert used <= FOUNDATION | set(LAYERS[: index + 1]), layer
+        for module, path in known.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(known)
+
+
+def test_both_halves_have_the_same_protocol_and_channels():
+    addon = ROOT / "hktex_addon"
+    assert (addon / "protocol.py").read_bytes() == (PACKAGE / "utils/protocol.py").read_bytes()
+    theirs = runpy.run_path(str(addon / "channels.py"))["CHANNELS"].values()
+    assert [(row.name, row.width, row.encoding, row.column) for row in theirs] == [
+        (row.name, row.width, row.encoding, row.gltf.first_column) for row in CHANNELS.values()
+    ]
+
+
+def test_the_manual_lists_every_setting_as_it_is_declared():
+    manual = (ROOT / "docs" / "settings.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(\w+)` \| (.*?) \| (.*) \|$", manual, re.M)
+    assert [
+        (name, json.loads(default.split(",")[0]), meaning) for name, default, meaning in rows
+    ] == [
+        (name, declared.default, declared.metadata["meaning"])
+        for name, (_, declared) in DECLARED.items()
+    ]
 
 
 def test_the_addon_imports_only_what_blender_ships_and_the_backend_never_blender():

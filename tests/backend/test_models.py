@@ -12,9 +12,9 @@ from scipy.ndimage import map_coordinates
 from shapes import gltf_document, write_json, write_obj
 
 import hktex
-from hktex.colour import to_srgb
-from hktex.fitting.lookup import look_up
-from hktex.formats.images import read_image
+from hktex.sources.lookup import look_up
+from hktex.sources.readers.images import read_image
+from hktex.utils.colour import to_srgb
 
 RED, GREEN, BLUE, WHITE = [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]
 UPRIGHT = np.array([RED, GREEN, BLUE, WHITE])

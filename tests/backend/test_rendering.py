@@ -12,18 +12,17 @@ from scipy.spatial.transform import Rotation
 import hktex
 from hktex import multiview
 from hktex.cli.main import main
-from hktex.colour import to_linear, to_srgb
-from hktex.fitting.source import Layer, SourceModel
 from hktex.kernels.model import COLOUR
-from hktex.pictures import kernel_scene
-from hktex.rendering.cameras import FROM_OPENGL, Camera, all_around, orbit
-from hktex.rendering.observations import View
+from hktex.rendering.pictures import kernel_scene
 from hktex.rendering.rays import PixelRays
 from hktex.rendering.scene import Scene, stage_of
 from hktex.rendering.texture import kernel_lookup
 from hktex.rendering.variant import jit_backend, mitsuba, vectors
 from hktex.shading.jit import JitTable
 from hktex.shading.table import Coefficients
+from hktex.sources.cameras import FROM_OPENGL, Camera, View, all_around, orbit
+from hktex.sources.model import Layer, SourceModel
+from hktex.utils.colour import to_linear, to_srgb
 
 WHITE = multiview.WHITE
 FEW = {**shapes.QUICK, "view_steps": 12, "view_rays": 2048}

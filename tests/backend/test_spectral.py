@@ -15,9 +15,9 @@ from scipy.linalg import expm
 from shapes import psnr, quick_fit
 
 import hktex
+from hktex.codec import container
 from hktex.fitting.paper_control import farthest_points
 from hktex.fitting.settings import make_settings
-from hktex.formats import container
 from hktex.kernels.model import Kernels
 from hktex.kernels.spectral import cache, heat, neighbours, operators
 from hktex.kernels.spectral.basis import NODES, align, eigenpairs, plan_basis

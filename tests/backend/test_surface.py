@@ -13,16 +13,16 @@ from hktex.surface.topology import face_patches
 def test_welding_closes_seams_whatever_the_pose():
     for mesh in (shapes.cube(3), shapes.moved(shapes.sphere(3))):
         assert mesh.welded_count == 6 * 9 + 2
-        assert (mesh.rings[mesh.rings] == np.arange(len(mesh.rings))).all()
-        assert (mesh.rings != np.arange(len(mesh.rings))).all()
+        assert (mesh.radial[mesh.radial] == np.arange(len(mesh.radial))).all()
+        assert (mesh.radial != np.arange(len(mesh.radial))).all()
     assert shapes.moved(shapes.blob()).frames == pytest.approx(shapes.blob().frames)
 
 
 def test_three_faces_on_an_edge_form_a_ring_and_a_vertex_joins_nothing():
     vertices = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, -1, 0], [0, 0, 1], [2, 1, 1], [2, 0, 1]]
     mesh = hktex.Mesh(vertices, [[0, 1, 2], [1, 0, 3], [0, 1, 4], [1, 5, 6]])
-    assert mesh.rings[[0, 3, 6]].tolist() == [3, 6, 0]
-    assert face_patches(mesh.rings).tolist() == [0, 0, 0, 1]
+    assert mesh.radial[[0, 3, 6]].tolist() == [3, 6, 0]
+    assert face_patches(mesh.radial).tolist() == [0, 0, 0, 1]
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
-from hktex import atomic
 from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome
 from hktex.errors import HKTexError
 from hktex.progress import Progress
+from hktex.utils import atomic
 
 REPORT = "report.json"
 Entry = dict[str, Any]
@@ -88,8 +88,8 @@ def _option_words(arguments: Arguments) -> list[str]:
 def _stamp(files: list[str], words: list[str]) -> str:
     """Changes with the options, and with any file that the fit read or wrote."""
     states = [
-        (own.stat().st_size, own.stat().st_mtime_ns) if own.exists() else None
-        for own in map(Path, files)
+        (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+        for path in map(Path, files)
     ]
     return hashlib.sha256(json.dumps([states, words]).encode()).hexdigest()[:16]
 
@@ -109,31 +109,31 @@ def _earlier(path: Path) -> dict[str, Entry]:
 
 def _outputs(folder: Path, out: Path) -> dict[str, Path]:
     """Each model's output. Models that differ in their suffix alone keep it in the name."""
-    from hktex.formats.models import READERS
+    from hktex.sources.readers.models import READERS
 
     models = sorted(
-        own.relative_to(folder)
-        for own in folder.rglob("*")
-        if own.suffix.lower() in READERS and own.is_file()
+        path.relative_to(folder)
+        for path in folder.rglob("*")
+        if path.suffix.lower() in READERS and path.is_file()
     )
-    stems = Counter(str(own.with_suffix("")).casefold() for own in models)
+    stems = Counter(str(path.with_suffix("")).casefold() for path in models)
     names = [
-        own.name if stems[str(own.with_suffix("")).casefold()] > 1 else own.stem for own in models
+        path.name if stems[str(path.with_suffix("")).casefold()] > 1 else path.stem
+        for path in models
     ]
     return {
-        own.as_posix(): out / own.with_name(name + ".hktex")
-        for own, name in zip(models, names, strict=True)
+        path.as_posix(): out / path.with_name(name + ".hktex")
+        for path, name in zip(models, names, strict=True)
     }
 
 
 def batch(arguments: Arguments) -> Outcome:
     """Fit every model under a folder. Run it again to go on where it stopped."""
-    folder, out, words = (
-        arguments.input.resolve(),
-        arguments.output.resolve(),
-        _option_words(arguments),
-    )
-    outputs, earlier = _outputs(folder, out), _earlier(out / REPORT)
+    folder = arguments.input.resolve()
+    out = arguments.output.resolve()
+    words = _option_words(arguments)
+    outputs = _outputs(folder, out)
+    earlier = _earlier(out / REPORT)
     if not outputs:
         raise HKTexError(f'There is no glTF, GLB, OBJ or PLY file under "{arguments.input}".')
     entries, work = {}, {}
@@ -150,8 +150,8 @@ def batch(arguments: Arguments) -> Outcome:
 
     def write_report() -> Entry:
         counts = {
-            own: sum(entry["status"] == own for entry in entries.values())
-            for own in ("done", "skipped", "failed")
+            status: sum(entry["status"] == status for entry in entries.values())
+            for status in ("done", "skipped", "failed")
         }
         report = {
             **counts,

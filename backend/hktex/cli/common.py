@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hktex import atomic
 from hktex.errors import HKTexError
 from hktex.progress import Progress
+from hktex.utils import atomic
 
 if TYPE_CHECKING:
-    from hktex.arrays import Array
+    from hktex.utils.arrays import Array
 
 Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
@@ -75,7 +75,7 @@ def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
         parser.add_argument(
             "--colour-only",
             action="store_true",
-            help="leave out alpha, roughness, metallic and emission",
+            help="leave out every other channel of the material",
         )
     parser.add_argument(
         "--model", choices=("local", "spectral"), help="the kind of kernel (default: local)"
@@ -110,7 +110,7 @@ def fit_options(arguments: Arguments) -> dict[str, Any]:
 
 def check_output(output: Path, *inputs: Path | None) -> None:
     atomic.check_writable(output)
-    if any(own and own.exists() and output.exists() and own.samefile(output) for own in inputs):
+    if any(path and path.exists() and output.exists() and path.samefile(output) for path in inputs):
         raise HKTexError(f'The output "{output}" is also an input. Choose another name.')
 
 
@@ -128,10 +128,10 @@ def add_light(parser: Parser, default: str) -> None:
 def read_light(text: str) -> "Array | None":
     import numpy as np
 
-    from hktex.colour import to_linear
-    from hktex.fitting.lookup import full_scale
-    from hktex.formats.images import read_image
     from hktex.rendering.scene import studio_light
+    from hktex.sources.lookup import full_scale
+    from hktex.sources.readers.images import read_image
+    from hktex.utils.colour import to_linear
 
     if text in ("unlit", "studio"):
         return studio_light() if text == "studio" else None

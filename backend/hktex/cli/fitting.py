@@ -4,11 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hktex import atomic
 from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome
 from hktex.errors import HKTexError
 from hktex.progress import Progress
+from hktex.utils import atomic
 
 if TYPE_CHECKING:
     from hktex.texture import Texture
@@ -31,7 +31,7 @@ def fit_file(
     progress: Callable[[Progress], None] | None = None,
 ) -> dict[str, Any]:
     from hktex.api import fit_model
-    from hktex.formats.models import read_model
+    from hktex.sources.readers.models import read_model
 
     with atomic.recording_reads() as inputs:
         source = read_model(model)
@@ -74,20 +74,16 @@ def fit_views(arguments: Arguments) -> Outcome:
     """Fit kernels to photographs, or to renders of a textured model, through Mitsuba."""
     from hktex import multiview
     from hktex.api import room_beside_mesh
-    from hktex.formats.models import read_model
-    from hktex.formats.views import read_views
+    from hktex.sources.readers.models import read_model
+    from hktex.sources.readers.views import read_views
 
-    output, options = (
-        arguments.output or arguments.input.with_suffix(".hktex"),
-        common.fit_options(arguments),
-    )
+    output = arguments.output or arguments.input.with_suffix(".hktex")
+    options = common.fit_options(arguments)
     common.check_output(output, arguments.input, arguments.cameras)
     if not arguments.cameras and (arguments.images or arguments.masks):
         raise HKTexError("--images and --masks need --cameras.")
-    source, light = (
-        read_model(arguments.input, materials=not arguments.cameras),
-        common.read_light(arguments.light),
-    )
+    source = read_model(arguments.input, materials=not arguments.cameras)
+    light = common.read_light(arguments.light)
     if with_mesh := options.pop("with_mesh"):
         options["max_bytes"] = room_beside_mesh(options["max_bytes"], source.mesh)
     with common.progress_bar(arguments) as progress:
@@ -110,7 +106,7 @@ def fit_views(arguments: Arguments) -> Outcome:
 
 def info(arguments: Arguments) -> Outcome:
     """Check a .hktex file, and say what it holds."""
-    from hktex.formats import container
+    from hktex.codec import container
 
     data = atomic.read_bytes(arguments.input)
     header, payload, mesh = container.unpack(data, f'"{arguments.input}"')

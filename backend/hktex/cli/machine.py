@@ -5,9 +5,10 @@ import sys
 from importlib import import_module, metadata
 from typing import Any
 
-from hktex import __version__, probe
+from hktex import __version__
 from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome
+from hktex.utils import accelerators
 
 # Module and distribution of what fitting cannot do without.
 NEEDED = {
@@ -37,7 +38,7 @@ def doctor(arguments: Arguments) -> Outcome:
         except Exception as error:
             problems.append(f"{distribution} does not load ({error}). Install hktex again.")
     if not problems:
-        from hktex.selftest import self_test
+        from hktex.cli.selftest import self_test
 
         problems += self_test(everything=arguments.compile)
     packages = {
@@ -45,8 +46,8 @@ def doctor(arguments: Arguments) -> Outcome:
     }
     checks = {
         "fitting": " ".join(problems) or None,
-        "rendering": probe.llvm_problem(),
-        "cuda": probe.cuda_problem(),
+        "rendering": accelerators.llvm_problem(),
+        "cuda": accelerators.cuda_problem(),
     }
     fields = {
         "ok": not problems,

@@ -8,7 +8,7 @@ import sys
 from hktex import __version__
 from hktex.cli import batch, fitting, machine, pictures
 from hktex.errors import HKTexError
-from hktex.process import tune_process
+from hktex.utils.process import tune_process
 
 FAILED, INTERRUPTED = 1, 130
 

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hktex import atomic
 from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome, positive
 from hktex.errors import HKTexError
-from hktex.limits import check_limit
 from hktex.progress import Progress, Reporter
+from hktex.utils import atomic
+from hktex.utils.limits import check_limit
 
 if TYPE_CHECKING:
-    from hktex.fitting.source import SourceModel
+    from hktex.sources.model import SourceModel
     from hktex.texture import Texture
 
 MAX_PICTURE_SIDE = 4096
@@ -19,7 +19,7 @@ MAX_PICTURE_SIDE = 4096
 
 def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel | None]":
     """The texture, and the model if one was named. The two may be given in either order."""
-    from hktex.formats.models import read_model
+    from hktex.sources.readers.models import read_model
     from hktex.texture import decode
 
     if arguments.mesh and arguments.mesh.suffix.lower() == ".hktex":
@@ -44,16 +44,17 @@ def _start_mitsuba(arguments: Arguments) -> None:
 
 def render(arguments: Arguments) -> Outcome:
     """Render a texture with Mitsuba: lit, as a turntable, as albedo, or as kernel outlines."""
-    from hktex.formats.images import image_format, write_image
-    from hktex.pictures import kernel_scene, picture
-    from hktex.rendering.cameras import orbit
+    from hktex.rendering.pictures import kernel_scene, picture
+    from hktex.sources.cameras import orbit
+    from hktex.sources.readers.images import image_format, write_image
 
     count = arguments.frames if arguments.mode == "turntable" else 1
     image_format(arguments.output, animated=count > 1)
     texture, _ = _open(arguments, materials=False)
     _start_mitsuba(arguments)
     light = common.read_light(arguments.light) if arguments.mode in ("lit", "turntable") else None
-    scene, frames = kernel_scene(texture, light, arguments.mode == "outlines"), []
+    scene = kernel_scene(texture, light, arguments.mode == "outlines")
+    frames = []
     with common.progress_bar(arguments) as progress:
         for frame in range(count):
             progress(Progress("Rendering", frame / count))
@@ -74,10 +75,10 @@ def render(arguments: Arguments) -> Outcome:
 
 def compare(arguments: Arguments) -> Outcome:
     """Render a texture and its source from five views, side by side, with image metrics."""
-    from hktex import pictures
     from hktex.fitting.goal import Goal
-    from hktex.formats.images import write_image
+    from hktex.rendering import pictures
     from hktex.rendering.metrics import load_lpips
+    from hktex.sources.readers.images import write_image
 
     texture, source = _open(arguments, materials=True)
     if source is None or texture.channels[0][0] != "colour":
@@ -107,8 +108,8 @@ def bake(arguments: Arguments) -> Outcome:
     """Write a texture to images on a UV layout: a .png of the colour, or a .glb of the whole
     model.
     """
-    from hktex import baking
-    from hktex.formats.baked import write_baked
+    from hktex.export import baking
+    from hktex.export.baked_files import write_baked
 
     if arguments.output.suffix.lower() not in (".png", ".glb"):
         raise HKTexError(f'Cannot write "{arguments.output}": end its name in .png or .glb.')

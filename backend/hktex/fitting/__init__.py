@@ -1,1 +1,1 @@
-"""The one fitting loop, with its targets, optimiser and density control."""
+"""From a goal to a texture: the pipeline, and the one loop with its targets and density control."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.colour import Channels, channel_slices, psnr
+from hktex.channels import CHANNELS, Channels, channel_slices, total_width
 from hktex.errors import HKTexError
-from hktex.limits import MAX_CHANNELS, check_limit
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
-from hktex.surface.repeats import Repeats
+from hktex.utils.arrays import Array
+from hktex.utils.colour import psnr
+from hktex.utils.limits import MAX_CHANNELS, check_limit
 
 ColourFunction = Callable[[Array, Array], Array]
 # Points behind every reported PSNR.
@@ -53,7 +54,7 @@ class Goal:
 
     @property
     def width(self) -> int:
-        return sum(width for _, width in self.channels)
+        return total_width(self.channels)
 
     def values(self, faces: Array, barycentrics: Array) -> Array:
         values = checked_values(self.colour, faces, barycentrics)
@@ -63,28 +64,30 @@ class Goal:
             )
         return values
 
-    def on_core(self, repeats: Repeats) -> "Goal":
-        """The same aim on the originals alone, each of which counts for all that show it."""
-        if len(repeats.copies) == 0:
+    def on_prototypes(self, instancing: Instancing) -> "Goal":
+        """The same aim on the prototypes alone, each of which counts for all that show it."""
+        if len(instancing.instances) == 0:
             return self
-        kept, areas = repeats.kept, self.mesh.areas + 1e-30
+        kept = instancing.prototype_faces
+        areas = self.mesh.areas + 1e-30
         masses = np.bincount(
-            repeats.shown, areas * (1 if self.importance is None else self.importance)
+            instancing.prototype_rows, areas * (1 if self.importance is None else self.importance)
         )
         return replace(
             self,
-            mesh=repeats.core,
+            mesh=instancing.prototype_mesh,
             colour=lambda faces, barycentrics: self.colour(kept[faces], barycentrics),
             importance=masses / areas[kept],
         )
 
     def channel_weights(self) -> Array:
         """(C,) weights. Errors are summed over channels, and those of the first group add up to 1."""
-        main = ("alpha", self.channels[0][0])
-        weights = [
-            [1.0 if name in main else self.material_weight] * width for name, width in self.channels
-        ]
-        return np.concatenate(weights).astype(np.float32) / self.channels[0][1]
+        first_name, first_width = self.channels[0]
+        weights = []
+        for name, width in self.channels:
+            listed = CHANNELS[name].weight if name in CHANNELS else None
+            weights += [1.0 if name == first_name else listed or self.material_weight] * width
+        return np.array(weights, np.float32) / first_width
 
     def weighted(self, point_weights: Array, targets: Array) -> Array:
         """Weights for (..., C, n) targets from (..., 1, n) ones; nothing counts under zero alpha."""

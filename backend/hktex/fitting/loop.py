@@ -2,60 +2,58 @@
 
 import numpy as np
 
-from hktex.colour import psnr
-from hktex.fitting.density import WorthControl, new_kernels, residuals
+from hktex.fitting.density import SaliencyControl, new_kernels, residuals
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.optimiser import rate_factor
 from hktex.fitting.paper_control import PaperControl, initial_kernels
-from hktex.fitting.probes import probe
+from hktex.fitting.settings import Settings
 from hktex.progress import Reporter
+from hktex.utils.colour import psnr
 
 # In rebuild intervals at the full rate.
 STALE_TRAVEL = 0.8
 
 
-def _place_first_kernels(fitter: Fitter, rng: np.random.Generator) -> None:
-    settings = fitter.settings
-    count = max(round(settings.initial_share * settings.kernels), 1) - len(fitter)
-    if count > 0:
-        by_error = settings.initialisation == "error"
-        added = (
-            new_kernels(fitter, residuals(*probe(fitter), fitter.nursery), count, rng)
-            if by_error
-            else initial_kernels(fitter, count, rng)
-        )
-        fitter.exchange(np.ones(len(fitter), bool), added)
-        fitter.rebuild()
+def _place_first_kernels(fitter: Fitter, settings: Settings, rng: np.random.Generator) -> None:
+    density = settings.density
+    count = max(round(density.initial_share * settings.kernels), 1) - len(fitter)
+    if count <= 0:
+        return
+    if density.initialisation == "error":
+        found = residuals(*fitter.large_batch(), fitter.problem.spawn_mask)
+        added = new_kernels(fitter, density, found, count, rng)
+    else:
+        added = initial_kernels(fitter, density.initialisation, settings.paper, count, rng)
+    fitter.exchange(np.ones(len(fitter), bool), added)
 
 
-def optimise(fitter: Fitter, rng: np.random.Generator, report: Reporter) -> None:
-    """Place, grow and train the kernels for `settings.steps` steps. They end settled."""
-    settings = fitter.settings
-    control = (WorthControl if settings.density_control == "worth" else PaperControl)(fitter, rng)
-    _place_first_kernels(fitter, rng)
+def _control(
+    fitter: Fitter, settings: Settings, rng: np.random.Generator
+) -> SaliencyControl | PaperControl:
+    if settings.density.density_control == "paper":
+        return PaperControl(fitter, settings.density, settings.paper, settings.points_per_step())
+    return SaliencyControl(fitter, settings.density, rng)
+
+
+def optimise(
+    fitter: Fitter, settings: Settings, rng: np.random.Generator, report: Reporter
+) -> None:
+    """Place, grow and train the kernels, and end with a rebuild."""
+    steps, interval = fitter.settings.steps, settings.rebuilds.rebuild_every
+    control = _control(fitter, settings, rng)
+    _place_first_kernels(fitter, settings, rng)
     travelled = 0.0
-    for step in range(settings.steps if len(fitter) else 0):
-        factors = [
-            rate_factor(own, step, settings)
-            for own in (settings.schedule, settings.position_schedule)
-        ]
-        if step % settings.rebuild_every == 0:
-            # As the rates fall, kernels move less, and the table stays valid for longer.
-            if control.is_due(step) or travelled > STALE_TRAVEL * settings.rebuild_every:
-                slack = settings.slack * max(factors)
-                if control.is_due(step):
-                    control.adjust(step, slack)
-                else:
-                    fitter.settle(slack)
-                fitter.rebuild()
+    for step in range(steps if len(fitter) else 0):
+        factors = fitter.settings.rate_factors(step)
+        if step % interval == 0:
+            slack = settings.rebuilds.slack * max(factors)
+            if control.is_due(step):
+                control.adjust(step, slack)
                 travelled = 0
-            report(
-                "Fitting",
-                step / settings.steps,
-                psnr(fitter.target.error) if step else None,
-                len(fitter),
-            )
+            # As the rates fall, kernels move less, and the table stays valid for longer.
+            elif travelled > STALE_TRAVEL * interval:
+                fitter.rebuild(slack)
+                travelled = 0
+            report("Fitting", step / steps, psnr(fitter.error) if step else None, len(fitter))
         fitter.step(*factors)
         travelled += max(factors)
-    fitter.settle()
     fitter.rebuild()

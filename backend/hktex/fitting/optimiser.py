@@ -1,13 +1,14 @@
 """Adam, with optional Riemannian SGD for the sources, on numpy or torch."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, like, namespace, rotate, to_host
-from hktex.fitting.settings import Settings
 from hktex.kernels.model import GEOMETRY, OFFSET
-from hktex.parallel import compiled, float32
+from hktex.utils.arrays import Array, DeviceArray, like, namespace, rotate, to_host
+from hktex.utils.parallel import compiled, float32
+from hktex.utils.settings import setting
 
 EPSILON = 1e-15
 HALVING_STEPS = 1000
@@ -15,11 +16,51 @@ HALVING_STEPS = 1000
 PAPER_AREA = 8.0
 
 
-def rate_factor(schedule: str, step: int, settings: Settings) -> float:
-    if schedule == "step":
-        return 0.5 ** (step // HALVING_STEPS)
-    left = (1 - step / settings.steps) / max(settings.decay_share, 1e-9)
-    return 0.02 + 0.98 * (0.5 - 0.5 * math.cos(math.pi * min(left, 1)))
+@dataclass(frozen=True)
+class OptimiserSettings:
+    """Optimiser"""
+
+    steps: int = setting(700, "steps of descent")
+    position_rate: float = setting(0.05, "learning rate of the sources")
+    angle_rate: float = setting(0.048, "learning rate of the angles")
+    scale_rate: float = setting(0.074, "that of the first scale, or of spectral anisotropy")
+    size_rate: float = setting(0.074, "that of the second scale, or of the spectral threshold")
+    sharpness_rate: float = setting(0.024, "learning rate of the sharpness")
+    colour_rate: float = setting(0.018, "learning rate of the kernels' values")
+    base_rate: float = setting(0.001, "learning rate of the base colours")
+    momentum: float = setting(0.68, "Adam's first beta", share=True)
+    variance_decay: float = setting(0.87, "Adam's second beta", share=True)
+    relative_steps: bool = setting(True, "measure steps in each kernel's own size")
+    position_optimiser: str = setting(
+        "adam", "for the sources; SGD is the paper's, and Riemannian", "adam", "sgd"
+    )
+    position_momentum: float = setting(0.9, "the momentum of that SGD", share=True)
+    schedule: str = setting(
+        "cosine", "how the rates fall; a step halves them every 1,000", "cosine", "step"
+    )
+    position_schedule: str = setting("cosine", "the same for the sources", "cosine", "step")
+    decay_share: float = setting(
+        0.36, "the last part of the run, over which the cosine falls", share=True
+    )
+    bounds: str = setting(
+        "projection", "how values are kept within their bounds", "projection", "activation"
+    )
+    max_scale: float = setting(1.75, "the largest kernel, in mean distances between kernels")
+    colour_limit: float = setting(2.0, "the bound on a kernel's values")
+
+    def _factor(self, schedule: str, step: int) -> float:
+        if schedule == "step":
+            return 0.5 ** (step // HALVING_STEPS)
+        left = (1 - step / self.steps) / max(self.decay_share, 1e-9)
+        return 0.02 + 0.98 * (0.5 - 0.5 * math.cos(math.pi * min(left, 1)))
+
+    def rate_factors(self, step: int) -> tuple[float, float]:
+        """What the schedules leave of the rates in general, and of the sources'."""
+        return self._factor(self.schedule, step), self._factor(self.position_schedule, step)
+
+    def slowed(self, factor: float) -> "OptimiserSettings":
+        rates = {name: rate * factor for name, rate in vars(self).items() if name.endswith("_rate")}
+        return replace(self, **rates)
 
 
 @compiled
@@ -34,17 +75,20 @@ def _adam(
     """All arrays are flat."""
     take, take_square = float32(1 - decays[0]), float32(1 - decays[1])
     for index in range(len(gradient)):
-        own = gradient[index]
-        first[index] += take * (own - first[index])
-        second[index] += take_square * (own * own - second[index])
+        slope = gradient[index]
+        first[index] += take * (slope - first[index])
+        second[index] += take_square * (slope * slope - second[index])
         step[index] = first[index] * unbias[index] / (np.sqrt(second[index]) + float32(EPSILON))
 
 
 class Moments:
     """Running gradient statistics, a row to a kernel."""
 
-    def __init__(self, values: DeviceArray, settings: Settings, has_sources: bool = True) -> None:
-        xp, self._settings = namespace(values), settings
+    def __init__(
+        self, values: DeviceArray, settings: OptimiserSettings, has_sources: bool = True
+    ) -> None:
+        xp = namespace(values)
+        self._settings = settings
         self.first, self.second = (
             like(np.zeros(values.shape, np.float32), values) for _ in range(2)
         )
@@ -53,18 +97,19 @@ class Moments:
 
     def direction(self, gradient: DeviceArray) -> DeviceArray:
         """Take in a gradient, and return the descent step for a rate of 1."""
-        settings, xp = self._settings, namespace(gradient)
+        settings = self._settings
+        xp = namespace(gradient)
         if self.sgd_sources:
             # The evaluator's loss is half the squared error.
             velocity = settings.position_momentum * self.first[:, OFFSET] + 2 * gradient[:, OFFSET]
         self.age += 1
         decays = settings.momentum, settings.variance_decay
         # Cut off before the powers go subnormal, which is slow.
-        left = [xp.exp((self.age * math.log(max(own, 1e-9))).clip(-30, None)) for own in decays]
+        left = [xp.exp((self.age * math.log(max(decay, 1e-9))).clip(-30, None)) for decay in decays]
         unbias = xp.sqrt(1 - left[1]) / (1 - left[0])
         if xp is np:
             step = np.empty_like(self.first)
-            flat = (own.reshape(-1) for own in (self.first, self.second, step))
+            flat = (array.reshape(-1) for array in (self.first, self.second, step))
             _adam(gradient.ravel(), decays, unbias.repeat(step.shape[1]), *flat)
         else:
             self.first += (1 - decays[0]) * (gradient - self.first)

@@ -2,25 +2,37 @@
 error.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.fitting.fitter import Fitter
-from hktex.fitting.probes import batch_points, probe
-from hktex.kernels.model import Kernels
-from hktex.lanes import WIDTH
-from hktex.parallel import compiled
+from hktex.fitting.density import DensitySettings
+from hktex.fitting.fitter import Exchange, Fitter
+from hktex.kernels.model import SHAPE_WIDTH, Kernels
 from hktex.shading import fused
 from hktex.shading.table import spacing_of
 from hktex.surface.geodesics import exponential_map
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled
+from hktex.utils.settings import setting
+from hktex.utils.simd import WIDTH
 
 OVERSAMPLING = 10
 MAX_GROWTH = 0.4
 # Shares of the run.
 DENSIFY_AT, PRUNE_AT = np.arange(0.05, 0.7, 0.03), np.arange(0.2, 0.65, 0.1)
 DENSIFY_WINDOW, PRUNE_WINDOW = 0.03, 0.1
+
+
+@dataclass(frozen=True)
+class PaperSettings:
+    """The paper's density control"""
+
+    least_threshold: float = setting(0.7, "the lowest threshold of a first kernel")
+    least_hits: float = setting(1.69e-3, "prune under this part of the most hits")
+    least_energy: float = setting(3.42e-2, "prune under this energy")
+    densify_error: float = setting(2.37e-2, "clone or split over this error")
+    split_extent: float = setting(0.174, "the extent from which a kernel is split, not cloned")
 
 
 @compiled
@@ -44,14 +56,20 @@ def farthest_points(points: Array, count: int) -> Array:
     return picks
 
 
-def initial_kernels(fitter: Fitter, count: int, rng: np.random.Generator) -> Kernels:
+def initial_kernels(
+    fitter: Fitter,
+    initialisation: str,
+    settings: PaperSettings,
+    count: int,
+    rng: np.random.Generator,
+) -> Kernels:
     """Evenly spread kernels of random colour; or half so and half on the source's gradients, in
     its colours.
     """
-    mesh, settings = fitter.model.mesh, fitter.settings
-    table, batch = probe(fitter, 4 * OVERSAMPLING)
-    faces, barycentrics = batch_points(batch)
-    on_gradients = count // 2 if settings.initialisation == "gradient" else 0
+    mesh = fitter.problem.model.mesh
+    table, batch = fitter.large_batch(4 * OVERSAMPLING)
+    faces, barycentrics = batch.surface_points()
+    on_gradients = count // 2 if initialisation == "gradient" else 0
     pool = rng.permutation(len(faces))[: OVERSAMPLING * count]
     picks = pool[
         farthest_points(mesh.positions(faces[pool], barycentrics[pool]), count - on_gradients)
@@ -64,28 +82,30 @@ def initial_kernels(fitter: Fitter, count: int, rng: np.random.Generator) -> Ker
     picks = np.r_[picks, packets * WIDTH + rng.integers(0, WIDTH, on_gradients)]
 
     colours = batch.targets.T[picks] - table.coefficients.bases[table.face_base[faces[picks]]]
-    if settings.initialisation == "farthest":
+    if initialisation == "farthest":
         colours = rng.uniform(-1, 1, colours.shape)
         colours -= colours.mean(0)
     placed = Kernels(
         faces[picks],
         mesh.to_frame(faces[picks], barycentrics[picks]),
-        np.zeros((count, 4)),
+        np.zeros((count, SHAPE_WIDTH)),
         colours,
     )
     return replace(
         placed,
-        shapes=fitter.model.random_shapes(placed, spacing_of(count), settings.least_threshold, rng),
+        shapes=fitter.problem.model.random_shapes(
+            placed, spacing_of(count), settings.least_threshold, rng
+        ),
     )
 
 
 def split(fitter: Fitter, kernels: Kernels) -> Kernels:
     """Two smaller kernels for each, moved apart along its long axis by the exponential map."""
-    model = fitter.model
+    model = fitter.problem.model
     angles, distances, shapes = model.halves(kernels)
     vectors = distances[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
     walks = [
-        exponential_map(model.mesh, kernels.faces, kernels.points, sign * vectors, model.rings)
+        exponential_map(model.mesh, kernels.faces, kernels.points, sign * vectors, model.radial)
         for sign in (1, -1)
     ]
     first, second = (
@@ -96,33 +116,45 @@ def split(fitter: Fitter, kernels: Kernels) -> Kernels:
 
 
 class PaperControl:
-    def __init__(self, fitter: Fitter, rng: np.random.Generator) -> None:
-        self._fitter, settings = fitter, fitter.settings
-        self._densify = (
-            settings.on_rebuilds(DENSIFY_AT * settings.steps) if settings.densify else set()
-        )
-        self._prune = settings.on_rebuilds(PRUNE_AT * settings.steps) if settings.prune else set()
+    def __init__(
+        self,
+        fitter: Fitter,
+        density: DensitySettings,
+        settings: PaperSettings,
+        points_per_step: int,
+    ) -> None:
+        self._fitter, self._settings, self._points_per_step = fitter, settings, points_per_step
+        steps, rebuilds = fitter.settings.steps, fitter.problem.rebuilds
+        self._densify = rebuilds.nearest_rebuilds(DENSIFY_AT * steps if density.densify else ())
+        self._prune = rebuilds.nearest_rebuilds(PRUNE_AT * steps if density.prune else ())
 
     def is_due(self, step: int) -> bool:
         return step in self._densify | self._prune
 
     def adjust(self, step: int, slack: float) -> None:
-        """Settle the kernels, all the way because they are copied, and exchange some."""
-        fitter, settings = self._fitter, self._fitter.settings
-        table, batch = probe(fitter, 40)
-        usage, kernels = fused.usage(table, batch), fitter.settle()
+        """Rebuild, without slack because kernels are copied, and exchange some."""
+        table, batch = self._fitter.large_batch(40)
+        usage = fused.usage(table, batch)
         # The paper sums over every step of a window. One large batch, scaled, estimates those sums.
-        whole_run = settings.steps * settings.points_per_step() / batch.points.shape[1]
-        keep, added = np.ones(len(fitter), bool), None
+        whole_run = self._fitter.settings.steps * self._points_per_step / batch.points.shape[1]
+        self._fitter.rebuild(0, lambda kernels: self._exchange(step, kernels, usage, whole_run))
+
+    def _exchange(
+        self, step: int, kernels: Kernels, usage: fused.Usage, whole_run: float
+    ) -> Exchange:
+        settings, problem = self._settings, self._fitter.problem
+        keep = np.ones(len(kernels), bool)
         if step in self._prune:
             keep = usage.hits >= settings.least_hits * usage.hits.max(initial=0)
             keep &= usage.energy * whole_run * PRUNE_WINDOW >= settings.least_energy
-        if step in self._densify:
-            room = min(int(MAX_GROWTH * len(fitter)) + 1, settings.kernels - np.count_nonzero(keep))
-            errors = usage.error * whole_run * DENSIFY_WINDOW * keep
-            worst = np.argsort(-errors, kind="stable")[: max(room, 0)]
-            worst = worst[errors[worst] > settings.densify_error]
-            large = fitter.model.extents(kernels.shapes[worst]) > settings.split_extent
-            keep[worst[large]] = False
-            added = kernels[worst[~large]] + split(fitter, kernels[worst[large]])
-        fitter.exchange(keep, added)
+        if step not in self._densify:
+            return Exchange(keep)
+        room = min(
+            int(MAX_GROWTH * len(kernels)) + 1, problem.most_kernels - np.count_nonzero(keep)
+        )
+        errors = usage.error * whole_run * DENSIFY_WINDOW * keep
+        worst = np.argsort(-errors, kind="stable")[: max(room, 0)]
+        worst = worst[errors[worst] > settings.densify_error]
+        large = problem.model.extents(kernels.shapes[worst]) > settings.split_extent
+        keep[worst[large]] = False
+        return Exchange(keep, kernels[worst[~large]] + split(self._fitter, kernels[worst[large]]))

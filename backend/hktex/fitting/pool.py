@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hktex.arrays import Array
 from hktex.fitting.sampling import CellSampler
-from hktex.lanes import WIDTH
 from hktex.shading.fused import Batch
+from hktex.utils.arrays import Array
+from hktex.utils.simd import WIDTH
 
 WARM_UP_STEPS, ERROR_DECAY = 250, 0.99
 
@@ -14,13 +14,16 @@ class PoolSampler:
     """As in the paper, the loss is not reweighted, so it leans towards the hard points."""
 
     def __init__(self, uniform: CellSampler, size: int, rng: np.random.Generator) -> None:
-        self._pool, self._rng, self._steps = uniform.draw(1, size)[0][0], rng, 0
+        self._pool = uniform.draw(1, size)[0][0]
+        self._rng = rng
+        self._steps = 0
         self._errors = np.ones(len(self._pool.cells))
 
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[Batch, Array]]:
-        cumulative, pool = np.cumsum(self._errors), self._pool
+        cumulative = np.cumsum(self._errors)
+        pool = self._pool
         drawn = []
         for quantiles in np.sort(self._rng.random((batches, max(size // WIDTH, 1)))):
             packets = np.searchsorted(cumulative, quantiles * cumulative[-1])

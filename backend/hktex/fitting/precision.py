@@ -1,6 +1,6 @@
-"""How finely each kernel must be rounded.
+"""How finely each kernel must be quantised.
 
-Each gets the precision at which its rounding adds the same error as every other's, the
+Each gets the precision at which its quantisation adds the same error as every other's, the
 *tolerance*, so faint kernels take few bits and crisp ones many.
 """
 
@@ -8,14 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hktex.arrays import Array, like, to_host
+from hktex.codec.codes import MAX_LEVEL
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.probes import probe
-from hktex.kernels.codes import MAX_LEVEL
-from hktex.kernels.model import COLOUR, GEOMETRY, Geometry
+from hktex.kernels.model import COLOUR, GEOMETRY
 from hktex.shading import fused
+from hktex.utils.arrays import Array
 
-SENSITIVITY_PROBES = 12
+SENSITIVITY_ROUNDS = 12
 
 
 def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -23,19 +22,17 @@ def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Arra
 
     The squared gradient for residuals of random sign estimates the Gauss-Newton diagonal.
     """
-    squares = np.zeros(fitter.free.shape)
-    for round_number in range(SENSITIVITY_PROBES):
+    squares = np.zeros(fitter.trainable.shape)
+    for round_number in range(SENSITIVITY_ROUNDS):
         if round_number % 3 == 0:
-            table, batch = probe(fitter)
+            table, batch = fitter.large_batch()
         signs = rng.integers(0, 2, batch.targets.shape, np.int8) * np.float32(2) - 1
         noise = batch._replace(targets=signs, weights=np.sqrt(batch.weights))
         d_table, _ = fused.gradients(table, noise, as_upstream=True)
-        fitter.footprints.geometry(fitter.values)
-        on_device = Geometry(*(like(part, fitter.values) for part in d_table.geometry))
-        squares[:, GEOMETRY] += to_host(fitter.footprints.backward(fitter.values, on_device)) ** 2
+        squares[:, GEOMETRY] += fitter.pull_back(d_table.geometry) ** 2
         squares[:, COLOUR] += d_table.colours**2
-    squares[:, GEOMETRY] *= fitter.model.step_units(fitter.kernels.shapes) ** 2
-    squares /= SENSITIVITY_PROBES
+    squares[:, GEOMETRY] *= fitter.problem.model.step_units(fitter.kernels.shapes) ** 2
+    squares /= SENSITIVITY_ROUNDS
     colours = squares[:, COLOUR]
     return squares[:, GEOMETRY].mean(1), (colours.max(1) + colours.mean(1)) / 2
 

@@ -1,23 +1,53 @@
 """Draw packets of surface points where the error is, with weights that keep the loss unbiased."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from hktex.arrays import Array
 from hktex.fitting.goal import Goal
-from hktex.lanes import WIDTH
-from hktex.parallel import compiled, in_chunks, uint32, uint64
 from hktex.shading.fused import Batch
-from hktex.surface.grid import Cells, Grid, describe_cells
+from hktex.surface.grid import BOTTOM, LEFT, RIGHT, TOP, Cells, Grid, describe_cells
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, in_chunks, uint32, uint64
+from hktex.utils.settings import setting
+from hktex.utils.simd import WIDTH
 
 # Share of a cell's running error that one visit replaces.
 ERROR_UPDATE = 0.3
 WATCHED_SHARE = 0.4
+# The count for which the setting `batch` is given.
+BATCH_KERNELS = 5000
+
+
+@dataclass(frozen=True)
+class SamplingSettings:
+    """Sampling"""
+
+    batch: int = setting(24576, "points a step at 5,000 kernels; it grows with the count")
+    batch_uses: int = setting(2, "how many steps see each batch, a few steps apart")
+    sampling: str = setting(
+        "cells",
+        "by each cell's error, from the paper's pool, or by area",
+        "cells",
+        "pool",
+        "uniform",
+    )
+    uniform_share: float = setting(0.19, "the part of the cells that is drawn by area", share=True)
+    pool_size: int = setting(10_000_000, "points in the paper's pool")
+    material_weight: float = setting(
+        0.25, "the weight of a channel such as roughness beside a colour channel"
+    )
+
+    def points_per_step(self, kernels: int) -> int:
+        scaled = self.batch * (kernels / BATCH_KERNELS) ** 0.8
+        return self.batch if self.sampling == "pool" else int(max(scaled, self.batch / 4))
 
 
 @compiled
 def _systematic(cumulative: Array, shift: float, chosen: Array) -> None:
     """Pick evenly spaced quantiles, which come out sorted by cell."""
-    cell, stride = 0, cumulative[-1] / len(chosen)
+    cell = 0
+    stride = cumulative[-1] / len(chosen)
     for pick in range(len(chosen)):
         quantile, leap = (pick + shift) * stride, 1
         while leap:
@@ -45,11 +75,15 @@ def _scatter(
     for packet in range(len(chosen)):
         cell = chosen[packet]
         face = cells.face[cell]
-        left, right = cells.box[cell, 0], cells.box[cell, 1]
-        bottom, top = cells.box[cell, 2], cells.box[cell, 3]
-        apex, origin = grid.apex[face], uint32(grid.origin[face])
-        following, opposite = uint32((origin + 1) % 3), uint32((origin + 2) % 3)
-        rise, fall, stride = one / apex, one / (one - apex), (right - left) / np.float32(WIDTH)
+        left, right = cells.box[cell, LEFT], cells.box[cell, RIGHT]
+        bottom, top = cells.box[cell, BOTTOM], cells.box[cell, TOP]
+        apex = grid.apex[face]
+        origin = uint32(grid.origin[face])
+        following = uint32((origin + 1) % 3)
+        opposite = uint32((origin + 2) % 3)
+        rise = one / apex
+        fall = one / (one - apex)
+        stride = (right - left) / np.float32(WIDTH)
         for lane in range(WIDTH):
             point = uint64(packet * WIDTH + lane)
             x = left + (np.float32(lane) + shifts[packet, 0]) * stride
@@ -58,10 +92,13 @@ def _scatter(
             y = bottom + (share - np.floor(share)) * height
             second = max(x - apex * y, np.float32(0.0))
             barycentrics[point, origin] = max(one - second - y, np.float32(0.0))
-            barycentrics[point, following], barycentrics[point, opposite] = second, y
-            faces[point], weights[point] = face, cell_weights[cell] * stride * height
+            barycentrics[point, following] = second
+            barycentrics[point, opposite] = y
+            faces[point] = face
+            weights[point] = cell_weights[cell] * stride * height
         for point in range(uint64(packet * WIDTH), uint64((packet + 1) * WIDTH)):
-            points[0, point], points[1, point] = barycentrics[point, 1], barycentrics[point, 2]
+            points[0, point] = barycentrics[point, 1]
+            points[1, point] = barycentrics[point, 2]
 
 
 @compiled
@@ -82,7 +119,10 @@ class CellSampler:
     def __init__(
         self, goal: Goal, grid: Grid, uniform_share: float, rng: np.random.Generator
     ) -> None:
-        self.goal, self.grid, self._uniform_share, self._rng = goal, grid, uniform_share, rng
+        self.goal = goal
+        self.grid = grid
+        self._uniform_share = uniform_share
+        self._rng = rng
         self.cells = describe_cells(goal.mesh, grid)
         importance = 1.0 if goal.importance is None else goal.importance[self.cells.face]
         self._mass = self.cells.area * importance
@@ -107,17 +147,15 @@ class CellSampler:
         if watched is not None and (evenly := self._mass * watched).any():
             chances += WATCHED_SHARE * (evenly / evenly.sum() - chances)
         packets = max(size // WIDTH, 1)
-        cumulative, count = np.cumsum(chances), packets * WIDTH
+        cumulative = np.cumsum(chances)
+        count = packets * WIDTH
         cell_weights = self._square_mass / np.maximum(chances * packets, 1e-30)
-        starts, shifts = (
-            self._rng.random(batches),
-            self._rng.random((batches, packets, 2), np.float32),
-        )
-        chosen, faces = np.empty((batches, packets), np.int32), np.empty((batches, count), np.int64)
-        barycentrics, points = (
-            np.empty((batches, count, 3), np.float32),
-            np.empty((batches, 2, count), np.float32),
-        )
+        starts = self._rng.random(batches)
+        shifts = self._rng.random((batches, packets, 2), np.float32)
+        chosen = np.empty((batches, packets), np.int32)
+        faces = np.empty((batches, count), np.int64)
+        barycentrics = np.empty((batches, count, 3), np.float32)
+        points = np.empty((batches, 2, count), np.float32)
         plain = np.empty((batches, 1, count), np.float32)
 
         def place(start: int, stop: int) -> None:

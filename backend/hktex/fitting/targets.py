@@ -2,17 +2,32 @@
 
 import math
 from collections import deque
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from hktex.arrays import Array
 from hktex.fitting.devices import Device
 from hktex.shading.fused import Batch
 from hktex.shading.table import Coefficients, Table
+from hktex.utils.arrays import Array
+from hktex.utils.settings import setting
 
 # Points drawn at once: enough to make calls cheap, few enough to stay small.
 POINTS_AHEAD, STEPS_AHEAD = 400_000, 10
+
+
+@dataclass(frozen=True)
+class ViewSettings:
+    """Fitting from views"""
+
+    view_steps: int = setting(200, "steps of path replay")
+    view_rays: int = setting(8192, "pixels a step")
+    view_samples: int = setting(4, "paths a pixel")
+    view_rate: float = setting(0.3, "a factor on the learning rates")
+    warm_start: bool = setting(
+        True, "begin with a surface fit of the pictures divided by the shading"
+    )
 
 
 class Target(Protocol):
@@ -23,7 +38,7 @@ class Target(Protocol):
     def gradient(self, table: Table) -> Coefficients:
         """The gradient of the loss on the next batch."""
 
-    def probe(self, table: Table, size: int) -> Batch:
+    def large_batch(self, table: Table, size: int) -> Batch:
         """Surface points with the values wanted there, for density control. `table` is on the
         host.
         """
@@ -42,7 +57,10 @@ class SurfaceTarget:
     """Squared error against a colour function."""
 
     def __init__(self, sampler: PointSampler, batch_size: int, uses: int, device: Device) -> None:
-        self.sampler, self._batch_size, self._uses, self._device = sampler, batch_size, uses, device
+        self.sampler = sampler
+        self._batch_size = batch_size
+        self._uses = uses
+        self._device = device
         self._ahead: list[tuple[Batch, Array]] = []
         self._errors: deque[float] = deque(maxlen=21)
 
@@ -62,6 +80,6 @@ class SurfaceTarget:
         self._errors.append(self.sampler.record(batch, note, errors))
         return gradient
 
-    def probe(self, table: Table, size: int) -> Batch:
+    def large_batch(self, table: Table, size: int) -> Batch:
         # A kernel in a flat region has no error to draw points, and unseen it would look useless.
         return self.sampler.draw(1, size, np.diff(table.lists.start) > 0)[0][0]

@@ -4,14 +4,18 @@ import json
 import sys
 from dataclasses import asdict
 from pathlib import Path
+from typing import Unpack
 
 from hktex.errors import HKTexError
 from hktex.jobs.lifetime import end_with_parent, sweep_abandoned
-from hktex.process import tune_process
 from hktex.progress import Reporter
+from hktex.utils.process import tune_process
+from hktex.utils.protocol import (
+    ProgressLine,
+)
 
 
-def _say(**line: object) -> None:
+def _say(**line: Unpack[ProgressLine]) -> None:
     print(json.dumps(line), flush=True)
 
 
@@ -22,9 +26,9 @@ def main() -> int:
     sweep_abandoned(folder.parent)
     _say(stage="Starting", fraction=0)
 
-    from hktex.fitting.devices import memory_errors
-    from hktex.formats.job import Job
+    from hktex.jobs.folder import Job
     from hktex.jobs.kinds import KINDS
+    from hktex.utils.memory import memory_errors
 
     try:
         with memory_errors():

@@ -1,24 +1,29 @@
 """One function for each kind of job."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from hktex import api, baking
-from hktex.arrays import Array
-from hktex.fitting.lookup import look_up
-from hktex.formats import container
-from hktex.formats.job import Job
-from hktex.jobs.texels import build_preview
+from hktex import api
+from hktex.codec import container
+from hktex.export import baking
+from hktex.export.preview.texels import build_preview
+from hktex.jobs.folder import Job
 from hktex.progress import Reporter
+from hktex.sources.lookup import look_up
 from hktex.texture import Texture, decode
+from hktex.utils.arrays import Array
+from hktex.utils.protocol import (
+    Kind,
+    ResultFields,
+)
 
 STORED = "The stored texture"
 
 
 class Outcome(NamedTuple):
-    result: dict[str, Any]
+    result: ResultFields
     arrays: dict[str, Array]
     payload: bytes | None = None
 
@@ -26,7 +31,8 @@ class Outcome(NamedTuple):
 def _previewed(texture: Texture, arrays: dict[str, Array], report: Reporter) -> Outcome:
     report("Building the preview", 0.97)
     shader, preview = build_preview(texture, arrays["corners"], arrays["polygons"])
-    result = {**texture.summary(), "shader": shader, "constants": texture.header.constants}
+    result = cast(ResultFields, texture.summary())
+    result["shader"], result["constants"] = shader, texture.header.constants
     return Outcome(result, preview, texture.to_bytes())
 
 
@@ -35,7 +41,8 @@ def _stored(job: Job, report: Reporter) -> Texture:
 
 
 def _fit(job: Job, report: Reporter) -> Outcome:
-    importance, progress = job.arrays.get("importance"), report.part(0, 0.97).forward
+    importance = job.arrays.get("importance")
+    progress = report.part(0, 0.97).forward
     texture = api.fit_model(
         job.source(), importance=importance, progress=progress, **job.request["options"]
     )
@@ -62,7 +69,9 @@ def _refit(job: Job, report: Reporter) -> Outcome:
 
 def _retouch(job: Job, report: Reporter) -> Outcome:
     """Follow the paint where it differs from what the artist was given, and the texture elsewhere."""
-    texture, uvs, after = _stored(job, report), job.arrays["uvs"], job.arrays["after"]
+    texture = _stored(job, report)
+    uvs = job.arrays["uvs"]
+    after = job.arrays["after"]
     changed = (after != job.arrays["before"]).any(2)
     raster = baking.rasterise(uvs, len(after), 0)
     texels = np.flatnonzero(changed & (raster.faces >= 0))
@@ -84,14 +93,18 @@ def _retouch(job: Job, report: Reporter) -> Outcome:
 
 
 def _preview(job: Job, report: Reporter) -> Outcome:
-    data, name = job.payload(), job.request["name"]
+    data = job.payload()
+    name = job.request["name"]
     if job.request["prefer_embedded"] and (
         container.unpack(data, name).mesh or "faces" not in job.arrays
     ):
         texture = decode(data, None, name, report=report)
         faces = texture.mesh.faces
-        own = {"corners": np.arange(faces.size).reshape(-1, 3), "polygons": np.arange(len(faces))}
-        outcome = _previewed(texture, own, report)
+        triangles = {
+            "corners": np.arange(faces.size).reshape(-1, 3),
+            "polygons": np.arange(len(faces)),
+        }
+        outcome = _previewed(texture, triangles, report)
         outcome.arrays.update(vertices=texture.mesh.vertices, faces=faces)
         outcome.result["up"] = texture.header.up
         return outcome
@@ -111,7 +124,7 @@ def _bake(job: Job, report: Reporter) -> Outcome:
     return Outcome({"notes": baked.notes}, arrays)
 
 
-KINDS: dict[str, Callable[[Job, Reporter], Outcome]] = {
+KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "fit": _fit,
     "fit_views": _fit_views,
     "refit": _refit,

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from hktex.formats.job import Job
+from hktex.jobs.folder import Job
 from hktex.multiview import fit_views
 from hktex.progress import Reporter
-from hktex.rendering.cameras import FROM_OPENGL, Camera
-from hktex.rendering.observations import View
 from hktex.rendering.scene import Inputs, Stage
+from hktex.sources.cameras import FROM_OPENGL, Camera, View
 from hktex.texture import Texture
 
 # Blender's Principled BSDF dims its diffuse layer by what its gloss reflects; Mitsuba's does not.
@@ -17,13 +16,18 @@ GLOSS_REFLECTANCE = 0.1
 
 def fit_job_views(job: Job, report: Reporter) -> Texture:
     views, arrays = [], job.arrays
-    for own in job.request["cameras"]:
-        image, (focal_x, focal_y, x, y) = arrays[own["image"]], own["intrinsics"]
+    for described in job.request["cameras"]:
+        image = arrays[described["image"]]
+        (focal_x, focal_y, x, y) = described["intrinsics"]
         size = image.shape[1], image.shape[0]
         camera = Camera(
-            own["name"], np.array(own["to_world"]) @ FROM_OPENGL, size, (focal_x, focal_y), (x, y)
+            described["name"],
+            np.array(described["to_world"]) @ FROM_OPENGL,
+            size,
+            (focal_x, focal_y),
+            (x, y),
         )
-        views.append(View(camera, image, own["srgb"]))
+        views.append(View(camera, image, described["srgb"]))
     given = job.request["finish"]
     finish: Inputs = {name: [value] for name, value in given.items()}
     diffuse_share = 1 - GLOSS_REFLECTANCE * given.get("specular", 0.5)

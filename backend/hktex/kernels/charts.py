@@ -1,18 +1,19 @@
 """Unfold the faces around each source into a flat chart.
 
 This rule is part of the file format (docs/file-format.md). The order of visits depends on face
-and side numbers alone, never on comparing distances, so rounding cannot reorder it.
+and half-edge numbers alone, never on comparing distances, so rounding cannot reorder it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.parallel import compiled, in_chunks, inlined, uint64
 from hktex.surface.geodesics import corner, nearest_on_segment, squared
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, in_chunks, inlined, uint64
 
+# Stored format: both.
 # The first pass follows the long axis alone, so that straight lines along it stay straight.
 # A round kernel has no long axis, so the thinning grows with the aspect, up to this.
 MAX_THINNING = 100.0
@@ -23,7 +24,7 @@ TEAR = 1.07
 class _Surface(NamedTuple):
     frames: Array
     welded: Array
-    rings: Array
+    radial: Array
 
 
 class _Sources(NamedTuple):
@@ -71,25 +72,28 @@ def _claim(surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: i
     wrapped around a tube, that would stretch a face over the whole kernel, so there it tears.
     """
     scratch.face_owner[face] = owner
-    second, third = corner(surface.frames, face, 1), corner(surface.frames, face, 2)
+    second = corner(surface.frames, face, 1)
+    third = corner(surface.frames, face, 2)
     tear = TEAR**2 * max(squared(second), squared(third), squared(third - second))
     for index in range(3):
-        vertex, own = (
-            surface.welded[face, index],
-            _placed(surface.frames, scratch, visit, face, index),
-        )
+        vertex = surface.welded[face, index]
+        rigid = _placed(surface.frames, scratch, visit, face, index)
         if scratch.vertex_owner[vertex] != owner:
-            scratch.vertex_owner[vertex], scratch.vertex_point[vertex] = owner, own
+            scratch.vertex_owner[vertex] = owner
+            scratch.vertex_point[vertex] = rigid
         kept = scratch.vertex_point[vertex]
-        scratch.corners[visit, index] = kept if squared(kept - own) < tear else own
+        scratch.corners[visit, index] = kept if squared(kept - rigid) < tear else rigid
 
 
 @inlined
 def _hinge(
-    surface: _Surface, scratch: _Scratch, parent: int, side: int, visit: int, other: int
+    surface: _Surface, scratch: _Scratch, parent: int, half_edge: int, visit: int, other: int
 ) -> None:
-    """Lay the face of side `other` flat beside the face of `side`, which visit `parent` placed."""
-    face, index, beyond, entry = side // 3, side % 3, other // 3, other % 3
+    """Lay the face of `other` flat beside the face of `half_edge`, which visit `parent` placed."""
+    face = half_edge // 3
+    index = half_edge % 3
+    beyond = other // 3
+    entry = other % 3
     tail = _placed(surface.frames, scratch, parent, face, index)
     head = _placed(surface.frames, scratch, parent, face, index + 1)
     same_way = surface.welded[beyond, entry] == surface.welded[face, index]
@@ -100,7 +104,8 @@ def _hinge(
     own_head = _flipped(corner(surface.frames, beyond, entry + 1), mirrored)
     turn = (head - tail) * (own_head - own_tail).conjugate()
     turn *= 1.0 / np.sqrt(squared(turn))
-    scratch.shift[visit], scratch.turn[visit] = tail - turn * own_tail, turn
+    scratch.shift[visit] = tail - turn * own_tail
+    scratch.turn[visit] = turn
     scratch.mirrored[visit] = mirrored
 
 
@@ -115,19 +120,25 @@ def _meets_ellipse(tail: complex, head: complex, per_x: float, per_y: float) -> 
 def _record(charts: Charts, row: int, first: complex, second: complex, third: complex) -> None:
     maps = charts.maps
     maps[row, 0], maps[row, 3] = first.real, first.imag
-    maps[row, 1], maps[row, 4] = second.real - first.real, second.imag - first.imag
-    maps[row, 2], maps[row, 5] = third.real - first.real, third.imag - first.imag
+    maps[row, 1] = second.real - first.real
+    maps[row, 4] = second.imag - first.imag
+    maps[row, 2] = third.real - first.real
+    maps[row, 5] = third.imag - first.imag
 
 
 @inlined
-def _strain(surface: _Surface, scratch: _Scratch, visit: int, side: int, radius: float) -> float:
+def _strain(
+    surface: _Surface, scratch: _Scratch, visit: int, half_edge: int, radius: float
+) -> float:
     """How far a new face was stretched to meet a vertex placed before, as a share of the chart."""
-    face, far = side // 3, (side + 2) % 3
+    face, far = half_edge // 3, (half_edge + 2) % 3
     shared = scratch.vertex_point[surface.welded[face, far]]
     if squared(shared) >= radius**2:
         return 0.0
     gap = shared - _placed(surface.frames, scratch, visit, face, far)
-    hinge = corner(surface.frames, face, side % 3 + 1) - corner(surface.frames, face, side % 3)
+    hinge = corner(surface.frames, face, half_edge % 3 + 1) - corner(
+        surface.frames, face, half_edge % 3
+    )
     return np.sqrt(squared(gap) * squared(hinge)) / radius**2
 
 
@@ -145,26 +156,27 @@ def _spread(
 
     Returns the queue's new length, or -1 if it is full, and the strain of the new faces.
     """
-    rings, corners = surface.rings, scratch.corners
+    radial, corners = surface.radial, scratch.corners
     visit, strain, per_x, per_y = 0, 0.0, 1.0 / along, 1.0 / across
     while visit < queued:
         face = queue[visit]
         for index in range(3):
-            side = 3 * face + index
-            other = rings[side]
-            while other != side:
+            half_edge = 3 * face + index
+            other = radial[half_edge]
+            while other != half_edge:
                 if scratch.face_owner[other // 3] != owner:
-                    tail, head = corners[visit, index], corners[visit, (index + 1) % 3]
+                    tail = corners[visit, index]
+                    head = corners[visit, (index + 1) % 3]
                     if not _meets_ellipse(tail, head, per_x, per_y):
                         break
                     if queued == len(queue):
                         return -1, strain
-                    _hinge(surface, scratch, visit, side, queued, other)
+                    _hinge(surface, scratch, visit, half_edge, queued, other)
                     _claim(surface, scratch, queued, other // 3, owner)
                     strain += _strain(surface, scratch, queued, other, max(along, across))
                     queue[queued] = other // 3
                     queued += 1
-                other = rings[other]
+                other = radial[other]
         visit += 1
     return queued, strain
 
@@ -186,7 +198,8 @@ def _unfold(
             return kernel, used
         queue, queued, strains[kernel] = charts.face[used:], 1, 0.0
         queue[0] = sources.faces[kernel]
-        scratch.turn[0], scratch.mirrored[0] = sources.axes[kernel].conjugate(), False
+        scratch.turn[0] = sources.axes[kernel].conjugate()
+        scratch.mirrored[0] = False
         scratch.shift[0] = -scratch.turn[0] * sources.points[kernel]
         _claim(surface, scratch, 0, queue[0], kernel + 1)
         along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
@@ -198,7 +211,8 @@ def _unfold(
                 return kernel, used
             strains[kernel] += strain
         for visit in range(queued):
-            charts.kernel[used + visit], placed = kernel, scratch.corners[visit]
+            charts.kernel[used + visit] = kernel
+            placed = scratch.corners[visit]
             _record(charts, used + visit, placed[0], placed[1], placed[2])
         used += queued
     return stop, used
@@ -210,8 +224,10 @@ def _copy(source: Charts, firsts: Array, kernels: Array, start: Array, target: C
         kernel = kernels[index]
         shift = firsts[index] - start[kernel]
         for row in range(start[kernel], start[kernel + 1]):
-            to, origin = uint64(row), uint64(row + shift)
-            target.kernel[to], target.face[to] = kernel, source.face[origin]
+            to = uint64(row)
+            origin = uint64(row + shift)
+            target.kernel[to] = kernel
+            target.face[to] = source.face[origin]
             for column in range(6):
                 target.maps[to, column] = source.maps[origin, column]
 
@@ -228,11 +244,11 @@ def splice(parts: list[tuple[Charts, Array]], sources: Array) -> Charts:
     result = _empty_charts(start[-1])
 
     def work(first: int, stop: int) -> None:
-        own = sources[first:stop]
+        wanted = sources[first:stop]
         for charts, starts in parts:
-            here = np.flatnonzero((own >= 0) & (own < len(starts) - 1))
-            _copy(charts, starts[own[here]], first + here, start, result)
-            own = own - (len(starts) - 1)
+            here = np.flatnonzero((wanted >= 0) & (wanted < len(starts) - 1))
+            _copy(charts, starts[wanted[here]], first + here, start, result)
+            wanted = wanted - (len(starts) - 1)
 
     in_chunks(work, len(sources))
     return result
@@ -245,20 +261,22 @@ def _empty_charts(rows: int) -> Charts:
 
 
 def unfold(
-    mesh: Mesh, rings: Array, faces: Array, points: Array, angles: Array, radii: Array
+    mesh: Mesh, radial: Array, faces: Array, points: Array, angles: Array, radii: Array
 ) -> tuple[Charts, Array]:
     """Chart every face that an ellipse reaches, and give each chart's strain: 0 where it is flat.
 
     A chart has its source at the origin and its axis along x.
     """
-    surface = _Surface(mesh.frames, mesh.welded, rings)
+    surface = _Surface(mesh.frames, mesh.welded, radial)
     sources = _Sources(
         np.ascontiguousarray(faces, np.int32),
         points[:, 0] + 1j * points[:, 1],
         np.exp(1j * angles.astype(np.float64)),
         np.ascontiguousarray(radii, np.float64),
     )
-    face_count, vertex_count, strains = len(mesh.faces), mesh.welded_count, np.zeros(len(faces))
+    face_count = len(mesh.faces)
+    vertex_count = mesh.welded_count
+    strains = np.zeros(len(faces))
 
     def work(start: int, stop: int) -> list[Charts]:
         # One chart holds a face at most once, so every pass finishes at least one kernel.

@@ -1,30 +1,53 @@
 """The local model: the short-time limit of the anisotropic heat kernel, on an unfolded chart."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, like, namespace, rotate
 from hktex.kernels.charts import Charts, chart_starts, splice, unfold
-from hktex.kernels.model import SHAPE, SHARPNESS, Footprints, Geometry, KernelModel, Kernels
+from hktex.kernels.model import (
+    GEOMETRY_WIDTH,
+    OFFSET,
+    OFFSET_X,
+    OFFSET_Y,
+    SHAPE,
+    SHARPNESS,
+    Footprints,
+    Geometry,
+    KernelModel,
+    Kernels,
+)
 from hktex.kernels.profile import least_heat
+from hktex.progress import Reporter
 from hktex.surface.geodesics import Walk
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
-from hktex.surface.repeats import Repeats
-from hktex.surface.topology import edge_rings
+from hktex.surface.topology import radial_cycles
+from hktex.utils.arrays import Array, DeviceArray, like, namespace, rotate
 
 # Shape columns. Heat falls to 1/e at exp(LOG_ALONG) along the axis and exp(LOG_ACROSS) across it.
 ANGLE, LOG_ALONG, LOG_ACROSS, LOG_SHARPNESS = range(4)
-STEP_THRESHOLD = 0.3
+SCALES = [LOG_ALONG, LOG_ACROSS]
+# Columns of the shape codes.
+ANGLE_CODE, ASPECT_CODE, SCALE_CODE, SHARPNESS_CODE = range(4)
+
+# Stored format: the soft step's threshold, and how far a chart reaches past its kernel.
+FIXED_THRESHOLD = 0.3
 CHART_MARGIN = 1.15
+# Stored format: step units of the log scales and the log sharpness, and a round kernel's angle.
+SCALE_UNIT, SHARPNESS_UNIT = 1.0, 4.0
+ROUND_ASPECT = 0.25
+# Stored format: the ranges to which decoded shapes are clamped.
+LOG_ASPECT_RANGE, LOG_SCALE_RANGE, LOG_SHARPNESS_RANGE = (0, 12), (-16, 2), (0.5, 5.0)
+
 SHRINK_STEP = 0.1
 # Makes a kernel's extent that of a spectral kernel of the same size.
 EXTENT_PER_AREA = 320
-# Step units of the log scales and of the log sharpness.
-SCALE_UNIT, SHARPNESS_UNIT = 1.0, 4.0
 
 
 def _angle_unit(log_aspect: Array) -> Array:
     """A thin kernel's tips move far when it turns; a round one does not change at all."""
-    return 1 / (np.sinh(np.abs(log_aspect)) + 0.25)
+    return 1 / (np.sinh(np.abs(log_aspect)) + ROUND_ASPECT)
 
 
 def mapped_shapes(shapes: Array, maps: Array) -> Array:
@@ -34,18 +57,28 @@ def mapped_shapes(shapes: Array, maps: Array) -> Array:
         for column, axis in ((LOG_ALONG, [1, 0]), (LOG_ACROSS, [0, 1]))
     )
     axes, scales, _ = np.linalg.svd(maps @ np.stack([along, across], 2))
-    angles, log_scales = np.arctan2(axes[:, 1, 0], axes[:, 0, 0]), np.log(scales + 1e-7)
+    angles = np.arctan2(axes[:, 1, 0], axes[:, 0, 0])
+    log_scales = np.log(scales + 1e-7)
     return np.column_stack([angles, log_scales, shapes[:, LOG_SHARPNESS]])
+
+
+class _Warp(NamedTuple):
+    """u = u_x (x - source's x) + u_y (y - source's y) in the chart, and v likewise."""
+
+    u_x: DeviceArray
+    u_y: DeviceArray
+    v_x: DeviceArray
+    v_y: DeviceArray
+    slimness: DeviceArray  # σ across / σ along
+    sharpness: DeviceArray
 
 
 class LocalFootprints(Footprints):
     def __init__(self, charts: Charts, strain: Array, shapes: Array, values: DeviceArray) -> None:
         self._unfolded, self._strain, self._shapes = charts, strain, shapes
-        self.kernel, self.face, self.start = (
-            charts.kernel,
-            charts.face,
-            chart_starts(charts, len(shapes)),
-        )
+        self.kernel = charts.kernel
+        self.face = charts.face
+        self.start = chart_starts(charts, len(shapes))
         self._charts = like(charts.maps, values)
         self._no_gains = like(np.zeros((0, 3), np.float32), values)
         self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
@@ -53,11 +86,11 @@ class LocalFootprints(Footprints):
     @staticmethod
     def of(model: KernelModel, kernels: Kernels, values: DeviceArray) -> "LocalFootprints":
         shapes = kernels.shapes.astype(np.float64)
-        heat = least_heat(np.exp(shapes[:, LOG_SHARPNESS]), STEP_THRESHOLD)
+        heat = least_heat(np.exp(shapes[:, LOG_SHARPNESS]), FIXED_THRESHOLD)
         reach = CHART_MARGIN * np.sqrt(-np.log(heat))
-        radii = np.exp(shapes[:, [LOG_ALONG, LOG_ACROSS]]) * reach[:, None]
+        radii = np.exp(shapes[:, SCALES]) * reach[:, None]
         charts, strain = unfold(
-            model.mesh, model.rings, kernels.faces, kernels.points, shapes[:, ANGLE], radii
+            model.mesh, model.radial, kernels.faces, kernels.points, shapes[:, ANGLE], radii
         )
         return LocalFootprints(charts, strain, shapes, values)
 
@@ -66,7 +99,8 @@ class LocalFootprints(Footprints):
     ) -> "LocalFootprints":
         """The footprints of the kernels `sources`, which count through these and then `other`."""
         charts = splice([(self._unfolded, self.start), (other._unfolded, other.start)], sources)
-        strain, shapes = np.r_[self._strain, other._strain], np.r_[self._shapes, other._shapes]
+        strain = np.r_[self._strain, other._strain]
+        shapes = np.r_[self._shapes, other._shapes]
         return LocalFootprints(charts, strain[sources], shapes[sources], values)
 
     @property
@@ -76,41 +110,54 @@ class LocalFootprints(Footprints):
 
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
-        log_size = self._shapes[:, [LOG_ALONG, LOG_ACROSS]].max(1)
+        log_size = self._shapes[:, SCALES].max(1)
         shrunk = log_size - SHRINK_STEP * pace * (self._strain > max_strain)
         cap = np.where(self._strain > 0.7 * max_strain, shrunk, np.inf)
-        for column in (LOG_ALONG, LOG_ACROSS):
+        for column in SCALES:
             np.minimum(greatest[:, column], cap, out=greatest[:, column])
 
-    def _warp(self, values: DeviceArray) -> tuple[DeviceArray, ...]:
+    def _warp(self, values: DeviceArray) -> _Warp:
         xp, shapes = namespace(values), values[:, SHAPE]
         turn = shapes[:, ANGLE] - self._chart_angles
         cos, sin = xp.cos(turn), xp.sin(turn)
-        per_along, per_across = xp.exp(-shapes[:, LOG_ALONG]), xp.exp(-shapes[:, LOG_ACROSS])
-        u_x, u_y, v_x, v_y = cos * per_along, sin * per_along, -sin * per_across, cos * per_across
-        return u_x, u_y, v_x, v_y, per_along / per_across
+        per_along = xp.exp(-shapes[:, LOG_ALONG])
+        per_across = xp.exp(-shapes[:, LOG_ACROSS])
+        return _Warp(
+            u_x=cos * per_along,
+            u_y=sin * per_along,
+            v_x=-sin * per_across,
+            v_y=cos * per_across,
+            slimness=per_along / per_across,
+            sharpness=xp.exp(shapes[:, LOG_SHARPNESS]),
+        )
 
     def geometry(self, values: DeviceArray) -> Geometry:
-        xp, x, y = namespace(values), values[:, 0], values[:, 1]
-        sharpness = xp.exp(values[:, SHAPE][:, LOG_SHARPNESS])
-        self._latest = *self._warp(values), sharpness
-        u_x, u_y, v_x, v_y, *_ = self._latest
+        xp = namespace(values)
+        x, y = values[:, OFFSET_X], values[:, OFFSET_Y]
+        u_x, u_y, v_x, v_y, _, sharpness = self._warp(values)
         warp = [-(u_x * x + u_y * y), u_x, u_y, -(v_x * x + v_y * y), v_x, v_y]
-        shapes = xp.stack([*warp, sharpness, xp.full_like(x, STEP_THRESHOLD)], 1)
-        return Geometry(self._charts, self._no_gains, shapes)
+        profiles = xp.stack([*warp, sharpness, xp.full_like(x, FIXED_THRESHOLD)], 1)
+        return Geometry(self._charts, self._no_gains, profiles)
 
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
-        xp, x, y = namespace(values), values[:, 0], values[:, 1]
-        u_x, u_y, v_x, v_y, slimness, sharpness = self._latest
-        d_u, d_ux, d_uy, d_v, d_vx, d_vy = (gradient.shapes[:, column] for column in range(6))
-        d_ux, d_uy, d_vx, d_vy = d_ux - d_u * x, d_uy - d_u * y, d_vx - d_v * x, d_vy - d_v * y
+        xp = namespace(values)
+        x = values[:, OFFSET_X]
+        y = values[:, OFFSET_Y]
+        u_x, u_y, v_x, v_y, slimness, sharpness = self._warp(values)
+        d_u, d_ux, d_uy, d_v, d_vx, d_vy = (
+            gradient.profiles[:, column] for column in range(SHARPNESS)
+        )
+        d_ux = d_ux - d_u * x
+        d_uy = d_uy - d_u * y
+        d_vx = d_vx - d_v * x
+        d_vy = d_vy - d_v * y
         columns = [
             -(d_u * u_x + d_v * v_x),
             -(d_u * u_y + d_v * v_y),
             (d_ux * v_x + d_uy * v_y) * slimness - (d_vx * u_x + d_vy * u_y) / slimness,
             -(d_ux * u_x + d_uy * u_y),
             -(d_vx * v_x + d_vy * v_y),
-            gradient.shapes[:, SHARPNESS] * sharpness,
+            gradient.profiles[:, SHARPNESS] * sharpness,
         ]
         return xp.stack(columns, 1)
 
@@ -118,19 +165,22 @@ class LocalFootprints(Footprints):
 class LocalModel(KernelModel):
     """Elliptical kernels whose axes and offsets travel with them by parallel transport."""
 
-    name, keeps_charts = "local", True
+    name = "local"
+    keeps_charts = supports_seams = supports_instancing = True
 
-    def __init__(self, mesh: Mesh, rings: Array, log_unit: float = 0.0) -> None:
+    def __init__(self, mesh: Mesh, radial: Array, log_unit: float = 0.0) -> None:
         """`log_unit` is the logarithm of the mesh's unit of length, in that of the codes."""
-        super().__init__(mesh, rings)
+        super().__init__(mesh, radial)
         self._log_unit = log_unit
 
-    @staticmethod
-    def on_core(repeats: Repeats, cuts: Array) -> "LocalModel":
-        """Codes are in the whole mesh's unit, so they hold whichever faces are shared."""
-        core = repeats.core
-        rings = edge_rings(core.welded, cuts) if len(cuts) else core.rings
-        return LocalModel(core, rings, float(np.log(core.scale / repeats.mesh.scale)))
+    @classmethod
+    def build(
+        cls, instancing: Instancing, seams: Array, options: dict[str, Any], report: Reporter
+    ) -> "LocalModel":
+        # Codes are in the whole mesh's unit, so they hold whichever faces are instances.
+        mesh = instancing.prototype_mesh
+        radial = radial_cycles(mesh.welded, seams) if len(seams) else mesh.radial
+        return cls(mesh, radial, float(np.log(mesh.scale / instancing.mesh.scale)))
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
         return LocalFootprints.of(self, kernels, values)
@@ -140,32 +190,38 @@ class LocalModel(KernelModel):
         return np.stack([angles, log_radii + 0.1, log_radii - 0.1, np.full(len(radii), 1.5)], 1)
 
     def extents(self, shapes: Array) -> Array:
-        return EXTENT_PER_AREA * np.exp(2 * shapes[:, [LOG_ALONG, LOG_ACROSS]].max(1))
+        return EXTENT_PER_AREA * np.exp(2 * shapes[:, SCALES].max(1))
 
     def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
-        shapes, scales = kernels.shapes.copy(), kernels.shapes[:, [LOG_ALONG, LOG_ACROSS]]
+        shapes = kernels.shapes.copy()
+        scales = kernels.shapes[:, SCALES]
         shapes[np.arange(len(shapes)), LOG_ALONG + scales.argmax(1)] -= np.log(1.6)
         return shapes[:, ANGLE] + np.pi / 2 * scales.argmax(1), np.exp(scales.max(1)) / 2, shapes
 
     def bounds(self, spacing: float) -> tuple[Array, Array]:
-        least, greatest = np.log(spacing / 300), np.log(spacing)
-        return np.array([-np.inf, least, least, 0.5]), np.array([np.inf, greatest, greatest, 5.0])
+        least = np.log(spacing / 300)
+        greatest = np.log(spacing)
+        softest, sharpest = LOG_SHARPNESS_RANGE
+        low = np.array([-np.inf, least, least, softest])
+        return low, np.array([np.inf, greatest, greatest, sharpest])
 
     def step_axes(self, shapes: Array) -> Array:
         return shapes[:, ANGLE]
 
     def step_units(self, shapes: Array) -> Array:
-        units = np.empty((len(shapes), 6))
-        units[:, :2] = np.exp(shapes[:, [LOG_ALONG, LOG_ACROSS]])
-        units[:, 2] = _angle_unit(shapes[:, LOG_ALONG] - shapes[:, LOG_ACROSS])
-        units[:, 3:] = SCALE_UNIT, SCALE_UNIT, SHARPNESS_UNIT
+        units = np.empty((len(shapes), GEOMETRY_WIDTH))
+        units[:, OFFSET] = np.exp(shapes[:, SCALES])
+        shape_units = units[:, SHAPE]
+        shape_units[:, ANGLE] = _angle_unit(shapes[:, LOG_ALONG] - shapes[:, LOG_ACROSS])
+        shape_units[:, SCALES] = SCALE_UNIT
+        shape_units[:, LOG_SHARPNESS] = SHARPNESS_UNIT
         return units
 
     def transported(self, shapes: Array, walk: Walk) -> Array:
         return np.column_stack([walk.transport_angles(shapes[:, ANGLE]), shapes[:, 1:]])
 
     def shape_codes(self, shapes: Array, precision: Array) -> Array:
-        log_scales = shapes[:, [LOG_ALONG, LOG_ACROSS]] + self._log_unit
+        log_scales = shapes[:, SCALES] + self._log_unit
         scales = np.round(log_scales / (SCALE_UNIT * precision[:, None]))
         # Naming the longer axis "along" saves a bit per kernel.
         angles = shapes[:, ANGLE] + np.pi / 2 * (shapes[:, LOG_ALONG] < shapes[:, LOG_ACROSS])
@@ -176,15 +232,19 @@ class LocalModel(KernelModel):
             np.round(angles / angle_step),
             aspect,
             scales.max(1),
-            np.round((shapes[:, LOG_SHARPNESS] - 0.5) / (SHARPNESS_UNIT * precision)),
+            np.round(
+                (shapes[:, LOG_SHARPNESS] - LOG_SHARPNESS_RANGE[0]) / (SHARPNESS_UNIT * precision)
+            ),
         ]
         return np.stack(columns, 1).astype(np.int64)
 
     def coded_shapes(self, codes: Array, precision: Array) -> Array:
         angle, log_aspect, log_along, sharpness = (codes * precision[:, None]).T
-        log_aspect = np.clip(log_aspect * SCALE_UNIT, 0, 12)
-        log_along = np.clip(log_along * SCALE_UNIT, -16, 2) - self._log_unit
-        log_sharpness = np.clip(0.5 + sharpness * SHARPNESS_UNIT, 0.5, 5.0)
+        log_aspect = np.clip(log_aspect * SCALE_UNIT, *LOG_ASPECT_RANGE)
+        log_along = np.clip(log_along * SCALE_UNIT, *LOG_SCALE_RANGE) - self._log_unit
+        log_sharpness = np.clip(
+            LOG_SHARPNESS_RANGE[0] + sharpness * SHARPNESS_UNIT, *LOG_SHARPNESS_RANGE
+        )
         columns = [
             angle * _angle_unit(log_aspect),
             log_along,
@@ -194,9 +254,9 @@ class LocalModel(KernelModel):
         return np.stack(columns, 1)
 
     def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
-        along, across = codes[:, 2], codes[:, 2] - codes[:, 1]
+        along, across = codes[:, SCALE_CODE], codes[:, SCALE_CODE] - codes[:, ASPECT_CODE]
         # 3 / 2 stands in for 1 / ln 2: a context is about log2 of the lattice step.
         return (3 * along >> levels + 1) - levels, (3 * across >> levels + 1) - levels
 
     def area_contexts(self, codes: Array, levels: Array) -> Array:
-        return 3 * (2 * codes[:, 2] - codes[:, 1]) >> levels + 1
+        return 3 * (2 * codes[:, SCALE_CODE] - codes[:, ASPECT_CODE]) >> levels + 1

@@ -6,14 +6,26 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, Rows
+from hktex.progress import Reporter
 from hktex.surface.geodesics import Walk
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array, DeviceArray, Rows, to_host
 
 # Columns of a matrix of trainable values. The offset is from the source, along its step axes.
-OFFSET, SHAPE, GEOMETRY, COLOUR = slice(0, 2), slice(2, 6), slice(0, 6), slice(6, None)
-# Columns of `Geometry.shapes`.
-WARP, SHARPNESS, THRESHOLD = slice(0, 6), 6, 7
+OFFSET_X, OFFSET_Y = 0, 1
+SHAPE_WIDTH, GEOMETRY_WIDTH = 4, 6
+OFFSET, SHAPE = slice(0, 2), slice(2, GEOMETRY_WIDTH)
+GEOMETRY, COLOUR = slice(0, GEOMETRY_WIDTH), slice(GEOMETRY_WIDTH, None)
+# An affine map of the plane takes three columns for each of its outputs.
+CONSTANT, PER_X, PER_Y = range(3)
+# Where those start in `Geometry.charts`, and in `Geometry.profiles`.
+CHART_X, CHART_Y = 0, 3
+WARP_U, WARP_V = 0, 3
+CHART_WIDTH = 6
+# The other columns of `Geometry.profiles`.
+SHARPNESS, THRESHOLD = 6, 7
+PROFILE_WIDTH = 8
 
 
 @dataclass(frozen=True)
@@ -31,12 +43,18 @@ class Kernels(Rows):
     @staticmethod
     def none(channels: int) -> "Kernels":
         faces = np.zeros(0, np.int32)
-        return Kernels(faces, np.zeros((0, 2)), np.zeros((0, 4)), np.zeros((0, channels)))
+        return Kernels(faces, np.zeros((0, 2)), np.zeros((0, SHAPE_WIDTH)), np.zeros((0, channels)))
 
     def values(self) -> Array:
         """The (K, 6 + C) float32 matrix that is trained, with zero offsets."""
         columns = [np.zeros((len(self), 2)), self.shapes, self.colours]
         return np.concatenate(columns, 1, dtype=np.float32)
+
+    def places(self, mesh: Mesh) -> Array:
+        """(K, 3) positions of the sources, on a surface of area 1."""
+        return (
+            mesh.positions(self.faces, mesh.to_barycentrics(self.faces, self.points)) / mesh.scale
+        )
 
 
 class Geometry(NamedTuple):
@@ -48,7 +66,11 @@ class Geometry(NamedTuple):
 
     charts: DeviceArray  # (P, 6)
     gains: DeviceArray  # (P, 3), or (0, 3) where every gain is 1
-    shapes: DeviceArray  # (K, 8): warp, sharpness, threshold
+    profiles: DeviceArray  # (K, 8): the warp, and the soft step's sharpness and threshold
+
+
+def to_host_geometry(geometry: Geometry) -> Geometry:
+    return Geometry(*map(to_host, geometry))
 
 
 class Footprints(ABC):
@@ -63,7 +85,7 @@ class Footprints(ABC):
 
     @abstractmethod
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
-        """(K, 6) gradient of the offsets and shapes, after `geometry(values)`."""
+        """(K, 6) gradient of the offsets and shapes, from that of `geometry(values)`."""
 
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Lower the (K, 4) upper bounds of the shapes that are too large for where they are."""
@@ -76,12 +98,27 @@ class KernelModel(ABC):
     name: ClassVar[str]
     # Whether a kernel's footprints stay exact while it moves a little, whatever the others do.
     keeps_charts: ClassVar[bool] = False
+    # Whether its footprints have gains. Then the charts are trained too; otherwise they are fixed.
+    has_gains: ClassVar[bool] = False
+    # Whether it solves a basis of the whole mesh. That takes long, needs options, and may come out
+    # differently elsewhere, so the file holds probes.
+    has_basis: ClassVar[bool] = False
+    # Whether it can leave out edges and faces of the mesh.
+    supports_seams: ClassVar[bool] = False
+    supports_instancing: ClassVar[bool] = False
     # The most kernels that blend in one cell, where the model has such a limit.
     blend_limit: int | None = None
 
-    def __init__(self, mesh: Mesh, rings: Array) -> None:
+    def __init__(self, mesh: Mesh, radial: Array) -> None:
         self.mesh = mesh
-        self.rings = rings
+        self.radial = radial
+
+    @classmethod
+    @abstractmethod
+    def build(
+        cls, instancing: Instancing, seams: Array, options: dict[str, Any], report: Reporter
+    ) -> "KernelModel":
+        """The model on the prototypes, whose kernels do not cross the half-edges in `seams`."""
 
     def options(self) -> dict[str, Any]:
         """What a file must store to build this model again."""

@@ -1,8 +1,8 @@
 """The soft step that turns a kernel's heat into its opacity, for numpy and torch alike."""
 
-from hktex.arrays import DeviceArray, namespace
+from hktex.utils.arrays import DeviceArray, namespace
 
-# Subtracted from every alpha, so that a kernel ends somewhere.
+# Subtracted from every alpha, so that a kernel ends somewhere. Stored format.
 CUTOFF = 0.03
 
 
@@ -12,7 +12,8 @@ def sigmoid(x: DeviceArray) -> DeviceArray:
 
 def step_terms(sharpness: DeviceArray, threshold: DeviceArray) -> tuple[DeviceArray, DeviceArray]:
     """Return (gain, bias) with alpha = max(gain * sigmoid(sharpness * (h - threshold)) + bias, 0)."""
-    low, high = sigmoid(-sharpness * threshold), sigmoid(sharpness * (1 - threshold))
+    low = sigmoid(-sharpness * threshold)
+    high = sigmoid(sharpness * (1 - threshold))
     gain = 1 / (high - low)
     return gain, -low * gain - CUTOFF
 

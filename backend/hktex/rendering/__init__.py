@@ -1,1 +1,1 @@
-"""Mitsuba: the kernel texture, scenes, cameras, metrics and the multi-view target."""
+"""Mitsuba: the kernel texture, scenes, pictures, metrics and the multi-view target."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.colour import psnr
 from hktex.errors import HKTexError
+from hktex.utils.arrays import Array
+from hktex.utils.colour import psnr
 
 # Five scales of an 11-pixel window need this much.
 LEAST_SIZE = 176
@@ -57,8 +57,8 @@ def image_metrics(wanted: Array, got: Array, lpips: Any = None) -> tuple[dict[st
     from pytorch_msssim import ms_ssim
     from skimage.metrics import mean_squared_error, structural_similarity
 
-    wanted, got = (np.ascontiguousarray(own, np.float32) for own in (wanted, got))
-    tensors = [torch.from_numpy(own).permute(2, 0, 1)[None] for own in (wanted, got)]
+    wanted, got = (np.ascontiguousarray(picture, np.float32) for picture in (wanted, got))
+    tensors = [torch.from_numpy(picture).permute(2, 0, 1)[None] for picture in (wanted, got)]
     error_map, flip, _ = flip_evaluator.evaluate(wanted, got, "LDR")
     error = float(mean_squared_error(wanted, got))
     ssim = structural_similarity(

@@ -6,38 +6,18 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from hktex.arrays import Array
-from hktex.colour import to_linear, to_srgb
 from hktex.errors import HKTexError
-from hktex.fitting.lookup import full_scale
-from hktex.rendering.cameras import Camera
 from hktex.rendering.rays import PixelRays
 from hktex.rendering.scene import Scene, Stage
+from hktex.sources.cameras import View
+from hktex.sources.lookup import full_scale
 from hktex.surface.grid import cell_centres, describe_cells, locate, make_grid
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
+from hktex.utils.colour import to_linear, to_srgb
 
 MAX_PIXELS, MAX_TRACED_PIXELS = 3_000_000, 24_000_000
 SHADING_SAMPLES = 8
-
-
-@dataclass(frozen=True)
-class View:
-    """A camera and its picture: (H, W, 3 or 4), top row first. Synthetic views have none."""
-
-    camera: Camera
-    image: Array | None = None
-    srgb: bool = True
-    mask: Array | None = None  # (H, W), true where the object is
-
-    def usable(self) -> Array:
-        width, height = self.camera.size
-        usable = np.ones((height, width), bool) if self.mask is None else self.mask
-        has_alpha = self.image is not None and self.image.shape[2] == 4
-        return (
-            usable & (self.image[..., 3] >= 0.99 * full_scale(self.image))
-            if has_alpha and self.image is not None
-            else usable
-        )
 
 
 @dataclass(frozen=True)
@@ -94,9 +74,11 @@ def gather_pixels(views: list[View], scene: Scene, rng: np.random.Generator) -> 
 def visible(views: list[View], scene: Scene, faces: Array, barycentrics: Array) -> Array:
     """Mark the points that some camera sees, inside its frame and its mask."""
     corners = scene.stage.corners
-    points, seen = np.einsum("nc,ncd->nd", barycentrics, corners[faces]), np.zeros(len(faces), bool)
+    points = np.einsum("nc,ncd->nd", barycentrics, corners[faces])
+    seen = np.zeros(len(faces), bool)
     for view in views:
-        camera, pending = view.camera, np.flatnonzero(~seen)
+        camera = view.camera
+        pending = np.flatnonzero(~seen)
         pixels = camera.project(points[pending])
         framed = ((pixels >= 0) & (pixels < camera.size)).all(1)
         columns, rows = pixels[framed].astype(int).T
@@ -121,7 +103,9 @@ def estimate_albedo(pixels: Pixels, stage: Stage, seed: int) -> tuple[Array, Arr
         return pixels.colours, np.ones_like(pixels.colours)
     mean = np.clip(pixels.colours.mean(0) / np.maximum(stage.light.mean((0, 1)), 1e-6), 0.1, 0.9)
     black, grey = (
-        Scene(stage, lambda *_, own=level: own.tolist()).pixels(pixels.rays, SHADING_SAMPLES, seed)
+        Scene(stage, lambda *_, albedo=level: albedo.tolist()).pixels(
+            pixels.rays, SHADING_SAMPLES, seed
+        )
         for level in (0 * mean, mean)
     )
     return pixels.colours - black, np.maximum(grey - black, 0) / mean
@@ -149,7 +133,7 @@ class CellColours:
     def fill_from_pixels(self, pixels: Pixels, light: Array, white: Array) -> None:
         cell = locate(self.grid, pixels.faces, pixels.barycentrics)
         sums, shading = (
-            np.stack([np.bincount(cell, own, len(self.colours)) for own in part.T], 1)
+            np.stack([np.bincount(cell, column, len(self.colours)) for column in part.T], 1)
             for part in (light, white)
         )
         known = shading.max(1) > 0.05 * white.mean()

@@ -6,9 +6,9 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from hktex.arrays import Array, Rows
-from hktex.rendering.cameras import Camera
 from hktex.rendering.variant import mitsuba, vectors
+from hktex.sources.cameras import Camera
+from hktex.utils.arrays import Array, Rows
 
 # A pixel's footprint, in pixels: close to the filters of Cycles and of Mitsuba, and to a sharp
 # lens.
@@ -33,7 +33,8 @@ class PixelRays(Rows):
 
     def jittered(self, samples: int, seed: int) -> Any:
         """Mitsuba rays, `samples` in a row for each pixel, spread over its footprint."""
-        mi, count = mitsuba(), len(self.origins) * samples
+        mi = mitsuba()
+        count = len(self.origins) * samples
         sampler = mi.load_dict({"type": "independent"})
         sampler.seed(seed + 0x5EED0000, count)
         index = dr.arange(mi.UInt32, count)

@@ -6,12 +6,13 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.rendering.cameras import Camera, up_rotation
+from hktex.channels import CHANNELS
 from hktex.rendering.rays import PixelRays, block_means
 from hktex.rendering.texture import Lookup, as_texture
 from hktex.rendering.variant import mitsuba, vectors
+from hktex.sources.cameras import Camera, up_rotation
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
 
 DEPTH = 3
 RAYS_AT_ONCE = 1 << 22
@@ -43,8 +44,8 @@ def smooth_normals(mesh: Mesh) -> Array:
         [np.bincount(mesh.welded.ravel(), np.repeat(column, 3)) for column in flat.T], 1
     )
     flat, smooth = (
-        own / np.maximum(np.linalg.norm(own, axis=-1, keepdims=True), 1e-30)
-        for own in (flat[:, None], sums[mesh.welded])
+        normals / np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-30)
+        for normals in (flat[:, None], sums[mesh.welded])
     )
     return np.where((flat * smooth).sum(2, keepdims=True) > CREASE_COSINE, smooth, flat)
 
@@ -79,45 +80,40 @@ def _emitter(stage: Stage, light: Array) -> dict[str, Any]:
 
 def _material(inputs: Inputs) -> dict[str, Any]:
     """The plugins of a shape: a two-sided Principled BSDF, with cut-outs and glow if it has them."""
-
-    def value(name: str, default: float) -> Any:
-        own = inputs.get(name, [default])
-        return (
-            as_texture(own)
-            if callable(own)
-            else own[0]
-            if len(own) == 1
-            else {"type": "rgb", "value": own}
-        )
-
-    bsdf = {"type": "diffuse", "reflectance": value("colour", 0.8)}
-    if value("specular", 0.5) > 0:
-        finish = {
-            name: value(name, default)
-            for name, default in (("roughness", 0.5), ("metallic", 0.0), ("specular", 0.5))
-        }
-        bsdf = {"type": "principled", "base_color": bsdf["reflectance"], **finish}
+    sockets: dict[str, Any] = {}
+    for name, channel in CHANNELS.items():
+        given = inputs.get(name, [channel.default] * channel.width)
+        if callable(given):
+            sockets[channel.socket] = as_texture(given)
+        else:
+            sockets[channel.socket] = (
+                given[0] if len(given) == 1 else {"type": "rgb", "value": given}
+            )
+    opacity, radiance = sockets.pop("opacity"), sockets.pop("radiance")
+    specular: Any = inputs.get("specular", [0.5])
+    bsdf = {"type": "principled", "specular": specular[0], **sockets}
+    if specular[0] == 0:
+        bsdf = {"type": "diffuse", "reflectance": sockets["base_color"]}
     plugins: dict[str, Any] = {"bsdf": {"type": "twosided", "bsdf": bsdf}}
     if inputs.get("alpha", [1.0]) != [1.0]:
-        plugins["bsdf"] = {"type": "mask", "opacity": value("alpha", 1.0), "bsdf": plugins["bsdf"]}
+        plugins["bsdf"] = {"type": "mask", "opacity": opacity, "bsdf": plugins["bsdf"]}
     if inputs.get("emission", [0.0] * 3) != [0.0] * 3:
         # Light sampling does not know the face that it lands on, so glow is found by hits alone.
-        plugins["emitter"] = {
-            "type": "area",
-            "radiance": value("emission", 0.0),
-            "sampling_weight": 0.0,
-        }
+        plugins["emitter"] = {"type": "area", "radiance": radiance, "sampling_weight": 0.0}
     return plugins
 
 
 class Scene:
     def __init__(self, stage: Stage, colour: Lookup, depth: int = DEPTH) -> None:
-        mi, self.stage, self._colour = mitsuba(), stage, colour
+        mi = mitsuba()
+        self.stage = stage
+        self._colour = colour
 
         def under_gloss(*point: Any) -> list[Any]:
             return [value * stage.diffuse_share for value in colour(*point)]
 
-        properties, count = mi.Properties(), len(stage.corners)
+        properties = mi.Properties()
+        count = len(stage.corners)
         for name, plugin in _material({**stage.finish, "colour": under_gloss}).items():
             properties[name] = mi.load_dict(plugin)
         shape = mi.Mesh("surface", 3 * count, count, properties, has_vertex_normals=True)
@@ -141,7 +137,8 @@ class Scene:
         hit = self.scene.ray_intersect_preliminary(
             mi.Ray3f(vectors(mi.Point3f, origins), vectors(mi.Vector3f, directions))
         )
-        faces, uv = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1), hit.prim_uv
+        faces = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1)
+        uv = hit.prim_uv
         dr.eval(faces, uv)
         second, third = np.array(uv)
         return np.array(faces), np.stack([1 - second - third, second, third], 1)
@@ -188,7 +185,8 @@ class Scene:
 
     def pixels(self, pixel_rays: PixelRays, samples: int, seed: int) -> Array:
         """(n, 3) mean radiance of each pixel."""
-        parts, step = [], max(RAYS_AT_ONCE // samples, 1)
+        parts = []
+        step = max(RAYS_AT_ONCE // samples, 1)
         for start in range(0, len(pixel_rays.origins), step):
             rays = pixel_rays[start : start + step].jittered(samples, seed + start)
             parts.append(block_means(self.radiance(rays, seed + start), samples))

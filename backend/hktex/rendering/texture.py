@@ -7,13 +7,13 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from hktex.colour import SRGB_GROUPS
-from hktex.fitting.lookup import full_scale
-from hktex.fitting.source import Layer, SourceModel, layer_of
+from hktex.channels import is_srgb
 from hktex.rendering.variant import jit_backend, mitsuba
 from hktex.shading.jit import Float, JitTable, Mask, UInt
 from hktex.shading.table import Table
-from hktex.surface.repeats import Repeats
+from hktex.sources.lookup import full_scale
+from hktex.sources.model import Layer, SourceModel, layer_of
+from hktex.surface.instancing import Instancing
 
 # Linear values at (face, second barycentric, third barycentric, active).
 Lookup = Callable[[UInt, Float, Float, Mask], list[Float]]
@@ -79,14 +79,14 @@ def kernel_lookup(table: JitTable, columns: slice, srgb: bool, outlines: bool = 
     return lookup
 
 
-def loaded(table: Table, repeats: Repeats) -> JitTable:
-    result = JitTable(jit_backend(), repeats)
+def loaded(table: Table, instancing: Instancing) -> JitTable:
+    result = JitTable(jit_backend(), instancing)
     result.load(table)
     return result
 
 
-def mitsuba_texture(table: Table, repeats: Repeats, columns: slice, channel: str) -> Any:
-    return as_texture(kernel_lookup(loaded(table, repeats), columns, channel in SRGB_GROUPS))
+def mitsuba_texture(table: Table, instancing: Instancing, columns: slice, channel: str) -> Any:
+    return as_texture(kernel_lookup(loaded(table, instancing), columns, is_srgb(channel)))
 
 
 def _wrapped(index: Any, size: int, mode: str) -> Any:
@@ -99,7 +99,8 @@ def _wrapped(index: Any, size: int, mode: str) -> Any:
 
 def _layer_lookup(layer: Layer) -> Lookup:
     """A source layer, filtered exactly as fitting filters it."""
-    mi, width = mitsuba(), len(layer.factor)
+    mi = mitsuba()
+    width = len(layer.factor)
     image, uvs, tint = (
         None if part is None else mi.Float(np.ascontiguousarray(part, np.float32).ravel())
         for part in (layer.image, layer.uvs, layer.tint)
@@ -109,8 +110,8 @@ def _layer_lookup(layer: Layer) -> Lookup:
         array: Float, count: int, face: UInt, x: Float, y: Float, active: Mask
     ) -> list[Float]:
         corners = [
-            [dr.gather(mi.Float, array, (3 * face + i) * count + own, active) for i in range(3)]
-            for own in range(count)
+            [dr.gather(mi.Float, array, (3 * face + i) * count + column, active) for i in range(3)]
+            for column in range(count)
         ]
         return [
             first + (second - first) * x + (third - first) * y for first, second, third in corners
@@ -118,39 +119,38 @@ def _layer_lookup(layer: Layer) -> Lookup:
 
     def taps(coordinate: Float, size: int, mode: str) -> list[tuple[UInt, Float]]:
         position = coordinate * size - (0.0 if layer.nearest else 0.5)
-        index, share = (
-            mi.Int32(dr.floor(position)),
-            (position - dr.floor(position)) * (not layer.nearest),
-        )
+        index = mi.Int32(dr.floor(position))
+        share = (position - dr.floor(position)) * (not layer.nearest)
         return [
             (mi.UInt32(_wrapped(index + step, size, mode)), weight)
             for step, weight in enumerate((1 - share, share))
         ]
 
     def lookup(face: UInt, x: Float, y: Float, active: Mask) -> list[Float]:
-        values = [mi.Float(own) for own in layer.factor]
+        values = [mi.Float(factor) for factor in layer.factor]
         if layer.image is not None:
-            (rows, columns, _), (u, v) = (
-                layer.image.shape,
-                between_corners(uvs, 2, face, x, y, active),
-            )
+            (rows, columns, _) = layer.image.shape
+            (u, v) = between_corners(uvs, 2, face, x, y, active)
             texels = [
                 ((row * columns + column) * width, up * across / full_scale(layer.image))
                 for row, up in taps(v, rows, layer.wrap[1])
                 for column, across in taps(u, columns, layer.wrap[0])
             ]
             read = [
-                sum(dr.gather(mi.Float, image, at + own, active) * weight for at, weight in texels)
-                for own in range(width)
+                sum(
+                    dr.gather(mi.Float, image, at + channel, active) * weight
+                    for at, weight in texels
+                )
+                for channel in range(width)
             ]
             values = [
-                value * (decode(own) if layer.srgb else own)
-                for value, own in zip(values, read, strict=True)
+                value * (decode(texel) if layer.srgb else texel)
+                for value, texel in zip(values, read, strict=True)
             ]
         if tint is not None:
             values = [
-                value * own
-                for value, own in zip(
+                value * shade
+                for value, shade in zip(
                     values, between_corners(tint, width, face, x, y, active), strict=True
                 )
             ]
@@ -174,10 +174,10 @@ def source_lookup(source: SourceModel, channel: str) -> Lookup:
         material = dr.gather(mi.UInt32, face_materials, face, active)
         values: list[Float] = []
         for index, layer in enumerate(layers):
-            own = layer(face, x, y, (material == index) & active)
+            layer_values = layer(face, x, y, (material == index) & active)
             values = [
                 dr.select(material == index, new, old)
-                for new, old in zip(own, values or own, strict=True)
+                for new, old in zip(layer_values, values or layer_values, strict=True)
             ]
         return values
 

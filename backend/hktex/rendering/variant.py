@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex.probe import require_llvm
+from hktex.utils.accelerators import require_llvm
+from hktex.utils.arrays import Array
 
 VARIANTS = ("llvm_ad_rgb", "cuda_ad_rgb")
 

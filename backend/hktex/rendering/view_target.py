@@ -5,11 +5,8 @@ from collections import deque
 import drjit as dr
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.colour import to_srgb
-from hktex.fitting.devices import Device, is_out_of_memory
-from hktex.fitting.settings import Settings
-from hktex.lanes import WIDTH
+from hktex.fitting.devices import Device
+from hktex.fitting.targets import ViewSettings
 from hktex.rendering.observations import Pixels
 from hktex.rendering.rays import block_means
 from hktex.rendering.scene import Scene, Stage
@@ -20,6 +17,10 @@ from hktex.shading.fused import Batch
 from hktex.shading.jit import JitTable
 from hktex.shading.table import Coefficients, Table
 from hktex.surface.grid import locate
+from hktex.utils.arrays import Array
+from hktex.utils.colour import to_srgb
+from hktex.utils.memory import is_out_of_memory
+from hktex.utils.simd import WIDTH
 
 LEAST_RAYS = 256
 REMEMBERED_STEPS = 10
@@ -38,17 +39,15 @@ class ViewTarget:
         stage: Stage,
         truth: Scene | None,
         hdr: bool,
-        settings: Settings,
+        settings: ViewSettings,
         device: Device,
         rng: np.random.Generator,
     ) -> None:
-        self._pixels, self._truth, self._clipped, self._device, self._rng = (
-            pixels,
-            truth,
-            not hdr,
-            device,
-            rng,
-        )
+        self._pixels = pixels
+        self._truth = truth
+        self._clipped = not hdr
+        self._device = device
+        self._rng = rng
         self._rays, self._samples = settings.view_rays, settings.view_samples
         self.table = JitTable(jit_backend())
         self._scene = Scene(stage, kernel_lookup(self.table, slice(0, 3), srgb=True))
@@ -63,13 +62,16 @@ class ViewTarget:
         )
 
     def _backward(self) -> None:
-        mi, samples, seed = mitsuba(), self._samples, int(self._rng.integers(1 << 30))
+        mi = mitsuba()
+        samples = self._samples
+        seed = int(self._rng.integers(1 << 30))
         chosen = np.sort(self._rng.integers(0, len(self._pixels.faces), self._rays))
         pixel_rays = self._pixels.rays[chosen]
         rays = pixel_rays.jittered(samples, seed)
         dr.eval(rays)
         radiance = self._scene.radiance(rays, seed)
-        predicted, wanted = block_means(radiance, samples), self._pixels.colours[chosen]
+        predicted = block_means(radiance, samples)
+        wanted = self._pixels.colours[chosen]
         if self._truth is not None:
             wanted = block_means(self._truth.radiance(rays, seed), samples)
         else:
@@ -95,7 +97,7 @@ class ViewTarget:
                 self._device.note("Memory ran short, so fewer rays were traced in each step.")
                 dr.flush_malloc_cache()
 
-    def probe(self, table: Table, size: int) -> Batch:
+    def large_batch(self, table: Table, size: int) -> Batch:
         """The latest rays' first hits, each wanting its colour plus its error in the picture."""
         pixels = self._pixels
         if self._recent:
@@ -105,7 +107,8 @@ class ViewTarget:
             residuals = to_srgb(pixels.colours[chosen].clip(0, 1)) - table.coefficients.bases.mean(
                 0
             )
-        faces, barycentrics = pixels.faces[chosen], pixels.barycentrics[chosen]
+        faces = pixels.faces[chosen]
+        barycentrics = pixels.barycentrics[chosen]
         wanted = fused.evaluate(table, faces, barycentrics) + residuals
         points, targets = (
             np.repeat(part.T.astype(np.float32), WIDTH, 1) for part in (barycentrics[:, 1:], wanted)

@@ -4,13 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
+from hktex.kernels.model import (
+    CHART_X,
+    CHART_Y,
+    CONSTANT,
+    PER_X,
+    PER_Y,
+    SHARPNESS,
+    THRESHOLD,
+    WARP_U,
+    WARP_V,
+    Geometry,
+)
 from hktex.kernels.profile import least_heat
-from hktex.parallel import compiled, float64, in_chunks, inlined, uint32
 from hktex.surface.grid import Grid
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, float64, in_chunks, inlined, uint32
 
 Affine = tuple[float, float, float]
+# Columns of a list of pairs.
+CELL, FOOTPRINT = 0, 1
 GONE = -(1 << 31)
 
 
@@ -37,6 +50,7 @@ class _Supports(NamedTuple):
     face: Array
     log_least_heat: Array
     margin: float
+    has_gains: bool
 
 
 class _Ellipse(NamedTuple):
@@ -62,13 +76,16 @@ def _on_square(grid: Grid, face: int, affine: Affine) -> Affine:
 
 @inlined
 def warped(geometry: Geometry, footprint: int, kernel: int, output: int) -> Affine:
-    """u (output 0) or v (output 3) as an affine function of the barycentrics."""
-    charts, shapes = geometry.charts, geometry.shapes
-    per_x, per_y = float64(shapes[kernel, output + 1]), float64(shapes[kernel, output + 2])
+    """u (output WARP_U) or v (WARP_V) as an affine function of the barycentrics."""
+    charts, profiles = geometry.charts, geometry.profiles
+    per_x = float64(profiles[kernel, output + PER_X])
+    per_y = float64(profiles[kernel, output + PER_Y])
     return (
-        shapes[kernel, output] + per_x * charts[footprint, 0] + per_y * charts[footprint, 3],
-        per_x * charts[footprint, 1] + per_y * charts[footprint, 4],
-        per_x * charts[footprint, 2] + per_y * charts[footprint, 5],
+        profiles[kernel, output]
+        + per_x * charts[footprint, CHART_X]
+        + per_y * charts[footprint, CHART_Y],
+        per_x * charts[footprint, CHART_X + PER_X] + per_y * charts[footprint, CHART_Y + PER_X],
+        per_x * charts[footprint, CHART_X + PER_Y] + per_y * charts[footprint, CHART_Y + PER_Y],
     )
 
 
@@ -76,28 +93,30 @@ def warped(geometry: Geometry, footprint: int, kernel: int, output: int) -> Affi
 def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int) -> _Ellipse:
     """An ellipse in the unit square outside which the footprint's alpha is zero."""
     kernel, face = supports.kernel[footprint], supports.face[footprint]
-    u, u_x, u_y = _on_square(grid, face, warped(geometry, footprint, kernel, 0))
-    v, v_x, v_y = _on_square(grid, face, warped(geometry, footprint, kernel, 3))
+    u, u_x, u_y = _on_square(grid, face, warped(geometry, footprint, kernel, WARP_U))
+    v, v_x, v_y = _on_square(grid, face, warped(geometry, footprint, kernel, WARP_V))
     slope_x, slope_y = u * u_x + v * v_x, u * u_y + v * v_y
     level = -supports.log_least_heat[kernel] - u * u - v * v
-    if len(geometry.gains):
-        gain = float64(geometry.gains[footprint, 0])
-        second, third = (
-            float64(geometry.gains[footprint, 1]),
-            float64(geometry.gains[footprint, 2]),
-        )
+    if supports.has_gains:
+        gain = float64(geometry.gains[footprint, CONSTANT])
+        second = float64(geometry.gains[footprint, PER_X])
+        third = float64(geometry.gains[footprint, PER_Y])
         # The logarithm of the gain lies under its tangent at any value; the largest is the
         # tightest.
         pivot = max(gain + max(0.0, second, third), 1e-20)
         gain, gain_x, gain_y = _on_square(grid, face, (gain, second, third))
         level += np.log(pivot) + gain / pivot - 1.0
-        slope_x, slope_y = slope_x - 0.5 * gain_x / pivot, slope_y - 0.5 * gain_y / pivot
-    xx, xy, yy = u_x * u_x + v_x * v_x, u_x * u_y + v_x * v_y, u_y * u_y + v_y * v_y
+        slope_x = slope_x - 0.5 * gain_x / pivot
+        slope_y = slope_y - 0.5 * gain_y / pivot
+    xx = u_x * u_x + v_x * v_x
+    xy = u_x * u_y + v_x * v_y
+    yy = u_y * u_y + v_y * v_y
     # A small ridge keeps the ellipse finite where a chart has collapsed to a line.
     ridge = 1e-6 + 1e-12 * (xx + yy)
     xx, yy, level = xx + ridge, yy + ridge, level + 2 * ridge
     determinant = xx * yy - xy * xy
-    x, y = (xy * slope_y - yy * slope_x) / determinant, (xy * slope_x - xx * slope_y) / determinant
+    x = (xy * slope_y - yy * slope_x) / determinant
+    y = (xy * slope_x - xx * slope_y) / determinant
     level = (level - slope_x * x - slope_y * y) * supports.margin**2
     return _Ellipse(x, y, xx, xy, yy, level)
 
@@ -120,20 +139,25 @@ def _overlaps(
         if not supports.wanted[supports.kernel[footprint]]:
             continue
         face = supports.face[footprint]
-        columns, rows, apex = grid.columns[face], grid.rows[face], grid.apex[face]
+        columns = grid.columns[face]
+        rows = grid.rows[face]
+        apex = grid.apex[face]
         if used + columns * rows > len(pairs):
             return footprint, used
         if columns * rows == 1 and supports.margin > 1.0:
             # While fitting, a spare entry costs less than this test.
-            pairs[used, 0], pairs[used, 1] = grid.first[face], footprint
+            pairs[used, CELL] = grid.first[face]
+            pairs[used, FOOTPRINT] = footprint
             used += 1
             continue
         ellipse = _support(grid, geometry, supports, footprint)
         if not ellipse.level > 0.0:
             continue
         spread = ellipse.level / (ellipse.xx * ellipse.yy - ellipse.xy**2)
-        half_height, tip = np.sqrt(spread * ellipse.xx), -ellipse.xy * np.sqrt(spread / ellipse.yy)
-        low, high = max(ellipse.y - half_height, 0.0), min(ellipse.y + half_height, 1.0)
+        half_height = np.sqrt(spread * ellipse.xx)
+        tip = -ellipse.xy * np.sqrt(spread / ellipse.yy)
+        low = max(ellipse.y - half_height, 0.0)
+        high = min(ellipse.y + half_height, 1.0)
         if not low <= high:
             continue
         for row in range(int(low * rows), min(int(high * rows) + 1, rows)):
@@ -142,8 +166,8 @@ def _overlaps(
             right = min(_edge(ellipse, bottom, top, tip, 1.0), 1.0 - bottom * (1.0 - apex))
             if left <= right:
                 for column in range(int(left * columns), min(int(right * columns) + 1, columns)):
-                    pairs[used, 0] = grid.first[face] + row * columns + column
-                    pairs[used, 1] = footprint
+                    pairs[used, CELL] = grid.first[face] + row * columns + column
+                    pairs[used, FOOTPRINT] = footprint
                     used += 1
     return stop, used
 
@@ -156,14 +180,15 @@ def _carry(lists: Lists, shifts: Array, start: int, stop: int, pairs: Array) -> 
         for entry in range(lists.start[cell], lists.start[cell + 1]):
             footprint = uint32(lists.entries[entry])
             shift = shifts[uint32(lists.kernel[footprint])]
-            pairs[used, 0], pairs[used, 1] = cell, footprint + shift
+            pairs[used, CELL], pairs[used, FOOTPRINT] = cell, footprint + shift
             used += shift != GONE
     return used
 
 
 def _carried(earlier: Earlier, start: int, stop: int) -> Array:
     """The (cell, footprint) pairs that hold on, in one share of the cells."""
-    lists, kept = earlier.lists, np.flatnonzero(earlier.rows >= 0)
+    lists = earlier.lists
+    kept = np.flatnonzero(earlier.rows >= 0)
     shifts = np.full(len(earlier.start), GONE)
     shifts[earlier.rows[kept]] = earlier.new_start[kept] - earlier.start[earlier.rows[kept]]
     pairs = np.empty((lists.start[stop] - lists.start[start], 2), np.int32)
@@ -173,14 +198,14 @@ def _carried(earlier: Earlier, start: int, stop: int) -> Array:
 @compiled
 def _count(pairs: Array, counts: Array) -> None:
     for pair in range(len(pairs)):
-        counts[pairs[pair, 0]] += 1
+        counts[pairs[pair, CELL]] += 1
 
 
 @compiled
 def _scatter(pairs: Array, cursors: Array, entries: Array) -> None:
     for pair in range(len(pairs)):
-        cell = pairs[pair, 0]
-        entries[cursors[cell]] = pairs[pair, 1]
+        cell = pairs[pair, CELL]
+        entries[cursors[cell]] = pairs[pair, FOOTPRINT]
         cursors[cell] += 1
 
 
@@ -189,21 +214,23 @@ def bin_footprints(
     kernel: Array,
     face: Array,
     geometry: Geometry,
+    has_gains: bool,
     margin: float = 1.0,
     earlier: Earlier | None = None,
 ) -> Lists:
     """List footprints by cell, with each support grown by `margin`."""
-    shapes = geometry.shapes.astype(np.float64)
-    heat = least_heat(shapes[:, SHARPNESS], shapes[:, THRESHOLD])
-    wanted = np.ones(len(shapes), bool) if earlier is None else earlier.rows < 0
-    supports = _Supports(wanted, kernel, face, np.log(heat), float(margin))
+    profiles = geometry.profiles.astype(np.float64)
+    heat = least_heat(profiles[:, SHARPNESS], profiles[:, THRESHOLD])
+    wanted = np.ones(len(profiles), bool) if earlier is None else earlier.rows < 0
+    supports = _Supports(wanted, kernel, face, np.log(heat), float(margin), has_gains)
     cell_count = int(grid.first[-1])
 
     def work(start: int, stop: int) -> tuple[list[Array], Array]:
-        parts, counts = [], np.zeros(cell_count, np.int32)
+        parts = []
+        counts = np.zeros(cell_count, np.int32)
         if earlier is not None and not wanted.all():
             parts.append(
-                _carried(earlier, *(cell_count * own // len(kernel) for own in (start, stop)))
+                _carried(earlier, *(cell_count * edge // len(kernel) for edge in (start, stop)))
             )
             _count(parts[-1], counts)
         while start < stop:

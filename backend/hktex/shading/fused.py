@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex import lanes
-from hktex.arrays import Array
 from hktex.kernels.model import Geometry
-from hktex.lanes import WIDTH, load, store
-from hktex.parallel import Result, compiled, in_chunks, uint32
 from hktex.shading import packet
 from hktex.shading.packet import Scratch, make_scratch
 from hktex.shading.table import Coefficients, Table
 from hktex.surface.grid import cell_of
+from hktex.utils import simd
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import Result, compiled, in_chunks, uint32
+from hktex.utils.simd import WIDTH, load, store
 
 # Points are sorted by cell a block at a time, which bounds memory and stays in the cache.
 BLOCK = 1 << 19
@@ -30,6 +30,11 @@ class Batch(NamedTuple):
     targets: Array  # (C, n)
     weights: Array  # (C, n), or (1, n) for all channels alike
 
+    def surface_points(self) -> tuple[Array, Array]:
+        """The faces and barycentrics of the points."""
+        second, third = self.points
+        return np.repeat(self.faces, WIDTH), np.stack([1 - second - third, second, third], 1)
+
 
 class Usage(NamedTuple):
     """Per kernel, sums over a batch."""
@@ -38,7 +43,7 @@ class Usage(NamedTuple):
     energy: Array  # alpha
     error: Array  # absolute error, shared out by the kernel's part in the blend
     blame: Array  # weighted squared error, shared out likewise
-    worth: Array  # weighted squared change of the values if the kernel were removed
+    saliency: Array  # weighted squared change of the values if the kernel were removed
 
 
 class _Sorted(NamedTuple):
@@ -68,10 +73,12 @@ def _evaluate(
         place = uint32(ends[cells[point]])
         ends[cells[point]] += 1
         order[place] = point
-        points[0, place], points[1, place] = barycentrics[point, 1], barycentrics[point, 2]
+        points[0, place] = barycentrics[point, 1]
+        points[1, place] = barycentrics[point, 2]
     bases, start = table.coefficients.bases, 0
     while start < len(faces):
-        cell, base = cells[order[start]], table.face_base[faces[order[start]]]
+        cell = cells[order[start]]
+        base = table.face_base[faces[order[start]]]
         stop = min(start + WIDTH, ends[cell])
         x, y = load(points, 0, start), load(points, 1, start)
         packet.forward(table, steps, cell, x, y, scratch)
@@ -90,7 +97,8 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> Array:
     steps = packet.step_table(table)
 
     def work(start: int, stop: int) -> None:
-        size, scratch = min(BLOCK, stop - start), make_scratch(table)
+        size = min(BLOCK, stop - start)
+        scratch = make_scratch(table)
         by_cell = _Sorted(
             np.empty(size, np.int32),
             np.empty(len(table.lists.start), np.int32),
@@ -130,7 +138,8 @@ def _packet_values(
 ) -> None:
     bases = table.coefficients.bases
     for index in range(start, stop):
-        lane, base = index * WIDTH, table.face_base[batch.faces[index]]
+        lane = index * WIDTH
+        base = table.face_base[batch.faces[index]]
         x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
         _, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
         for channel in range(bases.shape[1]):
@@ -164,21 +173,22 @@ def _gradients(
 ) -> None:
     bases = table.coefficients.bases
     for index in range(start, stop):
-        lane, base = index * WIDTH, table.face_base[batch.faces[index]]
+        lane = index * WIDTH
+        base = table.face_base[batch.faces[index]]
         x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
         active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
-        share = 1.0 / lanes.maximum(coverage, 1.0)
-        d_coverage, error = lanes.splat(0.0), lanes.splat(0.0)
+        share = 1.0 / simd.maximum(coverage, 1.0)
+        d_coverage, error = simd.splat(0.0), simd.splat(0.0)
         for channel in range(bases.shape[1]):
             blend = load(scratch.blend, channel, 0)
             residual = (blend + bases[base, channel]) * follow - load(batch.targets, channel, lane)
             d_value = residual * load(batch.weights, min(channel, len(batch.weights) - 1), lane)
             error = error + d_value * residual
-            gradient.bases[base, channel] += lanes.total(d_value)
+            gradient.bases[base, channel] += simd.total(d_value)
             store(scratch.upstream, channel, 0, d_value * share)
             d_coverage = d_coverage - d_value * share * blend
         store(errors, 0, lane, error)
-        d_coverage = lanes.where_positive(coverage - 1.0, d_coverage)
+        d_coverage = simd.where_positive(coverage - 1.0, d_coverage)
         packet.backward(table, steps, active, x, y, d_coverage, scratch, gradient)
 
 
@@ -188,14 +198,15 @@ def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Co
     With `as_upstream`, the gradient is that of -sum(weights * targets * values) instead.
     """
     geometry, colours, bases = table.coefficients
-    steps, errors = packet.step_table(table), np.empty((1, batch.points.shape[1]), np.float32)
+    steps = packet.step_table(table)
+    errors = np.empty((1, batch.points.shape[1]), np.float32)
     follow = 0.0 if as_upstream else 1.0
 
     def work(start: int, stop: int) -> list[Array]:
         trained = (
-            geometry.charts[: len(geometry.gains)],
+            geometry.charts if table.has_gains else geometry.charts[:0],
             geometry.gains,
-            geometry.shapes,
+            geometry.profiles,
             colours,
             bases,
         )
@@ -206,8 +217,8 @@ def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Co
 
     sums, *others = _over_packets(work, table, batch)
     for other in others:
-        for own, theirs in zip(sums, other, strict=True):
-            own += theirs
+        for ours, theirs in zip(sums, other, strict=True):
+            ours += theirs
     return Coefficients(Geometry(*sums[:3]), *sums[3:]), errors[0]
 
 
@@ -217,26 +228,28 @@ def _usage(
 ) -> None:
     _, colours, bases = table.coefficients
     for index in range(start, stop):
-        lane, base = index * WIDTH, table.face_base[batch.faces[index]]
+        lane = index * WIDTH
+        base = table.face_base[batch.faces[index]]
         x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
         active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
-        divisor = lanes.maximum(coverage, 1.0)
+        divisor = simd.maximum(coverage, 1.0)
         for slot in range(active):
-            kernel, alpha = scratch.kernels[slot], load(scratch.saved, slot, packet.ALPHA)
-            worth = error = blame = lanes.splat(0.0)
+            kernel = scratch.kernels[slot]
+            alpha = load(scratch.saved, slot, packet.ALPHA)
+            saliency = error = blame = simd.splat(0.0)
             for channel in range(colours.shape[1]):
                 blend = load(scratch.blend, channel, 0)
                 change = packet.change_without(scratch, colours, slot, channel, coverage)
                 weight = load(batch.weights, min(channel, len(batch.weights) - 1), lane)
                 residual = blend + bases[base, channel] - load(batch.targets, channel, lane)
-                worth = worth + weight * change * change
+                saliency = saliency + weight * change * change
                 blame = blame + weight * residual * residual
-                error = error + lanes.maximum(residual, 0.0 - residual)
-            sums.hits[kernel] += lanes.total(lanes.where_positive(alpha, 1.0))
-            sums.energy[kernel] += lanes.total(alpha)
-            sums.error[kernel] += lanes.total(error * alpha / divisor)
-            sums.blame[kernel] += lanes.total(blame * alpha / divisor)
-            sums.worth[kernel] += lanes.total(worth)
+                error = error + simd.maximum(residual, 0.0 - residual)
+            sums.hits[kernel] += simd.total(simd.where_positive(alpha, 1.0))
+            sums.energy[kernel] += simd.total(alpha)
+            sums.error[kernel] += simd.total(error * alpha / divisor)
+            sums.blame[kernel] += simd.total(blame * alpha / divisor)
+            sums.saliency[kernel] += simd.total(saliency)
 
 
 def usage(table: Table, batch: Batch) -> Usage:

@@ -1,15 +1,27 @@
 """The Dr.Jit evaluator: one fused, differentiable kernel on CUDA or LLVM, and Mitsuba's texture."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import drjit as dr
 import numpy as np
 
-from hktex.arrays import DeviceArray
-from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
+from hktex.kernels.model import (
+    CHART_WIDTH,
+    CHART_X,
+    CHART_Y,
+    PER_X,
+    PER_Y,
+    PROFILE_WIDTH,
+    SHARPNESS,
+    THRESHOLD,
+    WARP_U,
+    WARP_V,
+    Geometry,
+)
 from hktex.kernels.profile import CUTOFF
 from hktex.shading.table import Coefficients, Table
-from hktex.surface.repeats import ORDERS, Repeats
+from hktex.surface.instancing import ORDERS, Instancing
+from hktex.utils.arrays import DeviceArray
 
 # Dr.Jit arrays, whose types depend on the back end.
 Float = Any
@@ -21,20 +33,31 @@ def _sigmoid(x: Float) -> Float:
     return 1 / (1 + dr.exp(dr.clip(-x, -30, 30)))
 
 
+class _Arrays(NamedTuple):
+    """A table's coefficients, flattened."""
+
+    charts: Float
+    gains: Float
+    profiles: Float
+    colours: Float
+    bases: Float
+
+
 class JitTable:
     """A table on a back end, `drjit.llvm.ad` or `drjit.cuda.ad`. Torch tensors are shared, not
     copied.
     """
 
-    def __init__(self, backend: Any, repeats: Repeats | None = None) -> None:
-        """With `repeats`, points are on the whole mesh and tables on its core."""
+    def __init__(self, backend: Any, instancing: Instancing | None = None) -> None:
+        """With `instancing`, points are on the whole mesh and tables on its prototypes."""
         self.backend = backend
-        self._shown = None
-        if repeats is not None and len(repeats.copies):
-            self._shown = backend.UInt32((repeats.shown << 3 | repeats.orders).astype(np.uint32))
+        self._prototypes = None
+        if instancing is not None and len(instancing.instances):
+            self._prototypes = backend.UInt32(
+                (instancing.prototype_rows << 3 | instancing.orders).astype(np.uint32)
+            )
         self._sources: dict[str, Any] = {}
         self._static: dict[str, Any] = {}
-        self.arrays: list[Float] = []
 
     def _floats(self, array: DeviceArray) -> Float:
         # Gathers need an array with at least one element, even when all are masked.
@@ -57,31 +80,35 @@ class JitTable:
                     else self.backend.UInt32(padded.view(np.uint32))
                 )
         geometry, colours, bases = table.coefficients
-        self._given, self._has_gains, self.channels = (
-            (*geometry, colours, bases),
-            len(geometry.gains) > 0,
-            bases.shape[1],
-        )
-        self.arrays = [self._floats(array) for array in self._given]
+        self._given = (*geometry, colours, bases)
+        self._has_gains = table.has_gains
+        self.channels = bases.shape[1]
+        self.arrays = _Arrays(*map(self._floats, self._given))
         if differentiable:
-            dr.enable_grad(self.arrays if self._has_gains else self.arrays[2:])
+            dr.enable_grad(
+                [array for name, array in self.arrays._asdict().items() if self._trains(name)]
+            )
         self._derive_steps()
+
+    def _trains(self, name: str) -> bool:
+        return self._has_gains or name not in ("charts", "gains")
 
     def _derive_steps(self) -> None:
         """The soft step's gain and bias, once per kernel in place of once per point."""
-        shapes = self.arrays[2]
-        rows = 8 * dr.arange(self.backend.UInt32, len(shapes) // 8)
+        profiles = self.arrays.profiles
+        rows = PROFILE_WIDTH * dr.arange(self.backend.UInt32, len(profiles) // PROFILE_WIDTH)
         sharpness, threshold = (
-            dr.gather(self.backend.Float, shapes, rows + column)
+            dr.gather(self.backend.Float, profiles, rows + column)
             for column in (SHARPNESS, THRESHOLD)
         )
-        low, high = _sigmoid(-sharpness * threshold), _sigmoid(sharpness * (1 - threshold))
+        low = _sigmoid(-sharpness * threshold)
+        high = _sigmoid(sharpness * (1 - threshold))
         gain = 1 / dr.maximum(high - low, 1e-6)
         self._derived = [gain, -low * gain - CUTOFF]
         dr.eval(self._derived)
         # Leaves of their own, because a renderer's backward pass cannot go on outside its loop.
         self._steps = [dr.detach(array) for array in self._derived]
-        if dr.grad_enabled(shapes):
+        if dr.grad_enabled(profiles):
             dr.enable_grad(self._steps)
 
     def gradient(self) -> Coefficients:
@@ -93,8 +120,8 @@ class JitTable:
         dr.enqueue(dr.ADMode.Backward, self._derived)
         dr.traverse(dr.ADMode.Backward)
         results = []
-        for index, (array, given) in enumerate(zip(self.arrays, self._given, strict=True)):
-            if len(given) == 0 or index < 2 and not self._has_gains:
+        for name, array, given in zip(_Arrays._fields, self.arrays, self._given, strict=True):
+            if len(given) == 0 or not self._trains(name):
                 results.append(given[:0])
                 continue
             grad = dr.grad(array) + dr.zeros(self.backend.Float, len(array))
@@ -108,13 +135,15 @@ class JitTable:
     def _read(self, name: str, index: UInt, active: Mask) -> Any:
         return dr.gather(type(self._static[name]), self._static[name], index, active)
 
-    def _to_core(self, face: UInt, x: Float, y: Float, active: Mask) -> tuple[UInt, Float, Float]:
-        shown = dr.gather(self.backend.UInt32, self._shown, face, active)
+    def _to_prototypes(
+        self, face: UInt, x: Float, y: Float, active: Mask
+    ) -> tuple[UInt, Float, Float]:
+        packed = dr.gather(self.backend.UInt32, self._prototypes, face, active)
         weights, second, third = (1 - x - y, x, y), x, y
         for order, (_, to_second, to_third) in enumerate(np.argsort(ORDERS, 1)):
-            second = dr.select(shown & 7 == order, weights[to_second], second)
-            third = dr.select(shown & 7 == order, weights[to_third], third)
-        return shown >> 3, second, third
+            second = dr.select(packed & 7 == order, weights[to_second], second)
+            third = dr.select(packed & 7 == order, weights[to_third], third)
+        return packed >> 3, second, third
 
     def _cell(self, face: UInt, second: Float, third: Float, active: Mask) -> UInt:
         origin, apex, columns, rows, first = (
@@ -131,18 +160,29 @@ class JitTable:
         return first + row * columns + column
 
     def _alpha(self, footprint: UInt, kernel: UInt, x: Float, y: Float) -> Float:
-        float_type, (charts, gains, shapes, *_) = self.backend.Float, self.arrays
-        chart = [dr.gather(float_type, charts, 6 * footprint + column) for column in range(6)]
-        shape = dr.gather(self.backend.ArrayXf, shapes, kernel, shape=(8, dr.width(kernel)))
-        chart_x, chart_y = (chart[i] + chart[i + 1] * x + chart[i + 2] * y for i in (0, 3))
-        u, v = (shape[i] + shape[i + 1] * chart_x + shape[i + 2] * chart_y for i in (0, 3))
+        float_type = self.backend.Float
+        (charts, gains, profiles, *_) = self.arrays
+        chart = [
+            dr.gather(float_type, charts, CHART_WIDTH * footprint + column)
+            for column in range(CHART_WIDTH)
+        ]
+        profile = dr.gather(
+            self.backend.ArrayXf, profiles, kernel, shape=(PROFILE_WIDTH, dr.width(kernel))
+        )
+        chart_x, chart_y = (
+            chart[i] + chart[i + PER_X] * x + chart[i + PER_Y] * y for i in (CHART_X, CHART_Y)
+        )
+        u, v = (
+            profile[i] + profile[i + PER_X] * chart_x + profile[i + PER_Y] * chart_y
+            for i in (WARP_U, WARP_V)
+        )
         heat = dr.exp(dr.maximum(-u * u - v * v, -30))
         if self._has_gains:
             gain = [dr.gather(float_type, gains, 3 * footprint + column) for column in range(3)]
             heat *= gain[0] + gain[1] * x + gain[2] * y
         step_gain, step_bias = (dr.gather(float_type, array, kernel) for array in self._steps)
         return dr.maximum(
-            step_gain * _sigmoid(shape[SHARPNESS] * (heat - shape[THRESHOLD])) + step_bias, 0
+            step_gain * _sigmoid(profile[SHARPNESS] * (heat - profile[THRESHOLD])) + step_bias, 0
         )
 
     def evaluate(
@@ -157,13 +197,15 @@ class JitTable:
         """Unclamped values at second and third barycentrics; or the paper's outlines, in random
         colours.
         """
-        backend, channels = self.backend, range(3) if outlines else range(self.channels)[columns]
-        faces = self._sources["face_base"] if self._shown is None else self._shown
+        backend = self.backend
+        channels = range(3) if outlines else range(self.channels)[columns]
+        faces = self._sources["face_base"] if self._prototypes is None else self._prototypes
         active = backend.Bool(active) & (face < len(faces))
-        if self._shown is not None:
-            face, x, y = self._to_core(face, x, y, active)
+        if self._prototypes is not None:
+            face, x, y = self._to_prototypes(face, x, y, active)
         cell = self._cell(face, dr.detach(x), dr.detach(y), active)
-        start, end = self._read("start", cell, active), self._read("start", cell + 1, active)
+        start = self._read("start", cell, active)
+        end = self._read("start", cell + 1, active)
 
         def add_footprint(entry: UInt, coverage: Float, *sums: Float) -> tuple[Any, ...]:
             footprint = self._read("entries", entry, True)
@@ -172,18 +214,18 @@ class JitTable:
             if outlines:
                 alpha = dr.select(dr.abs(alpha - 0.4) < 0.06, 1.0, 0.0)
                 colours = [
-                    backend.Float((kernel * 3 + own) * 0x9E3779B1 * (kernel + 7) >> 24) / 255
-                    for own in channels
+                    backend.Float((kernel * 3 + channel) * 0x9E3779B1 * (kernel + 7) >> 24) / 255
+                    for channel in channels
                 ]
             else:
                 colours = [
-                    dr.gather(backend.Float, self.arrays[3], kernel * self.channels + own)
-                    for own in channels
+                    dr.gather(backend.Float, self.arrays.colours, kernel * self.channels + channel)
+                    for channel in channels
                 ]
             return (
                 entry + 1,
                 coverage + alpha,
-                *(total + alpha * own for total, own in zip(sums, colours, strict=True)),
+                *(total + alpha * colour for total, colour in zip(sums, colours, strict=True)),
             )
 
         state = (
@@ -194,12 +236,10 @@ class JitTable:
         _, coverage, *sums = dr.while_loop(
             state, lambda entry, *_: entry < end, add_footprint, max_iterations=-1
         )
-        base, share = (
-            self._read("face_base", face, active) * self.channels,
-            1 / dr.maximum(coverage, 1),
-        )
+        base = self._read("face_base", face, active) * self.channels
+        share = 1 / dr.maximum(coverage, 1)
         bases = [
-            0 if outlines else dr.gather(backend.Float, self.arrays[4], base + own, active)
-            for own in channels
+            0 if outlines else dr.gather(backend.Float, self.arrays.bases, base + channel, active)
+            for channel in channels
         ]
-        return [own + total * share for own, total in zip(bases, sums, strict=True)]
+        return [offset + total * share for offset, total in zip(bases, sums, strict=True)]

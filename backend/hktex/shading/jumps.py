@@ -4,16 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.kernels.model import SHARPNESS, THRESHOLD, Geometry
-from hktex.parallel import compiled, in_chunks, inlined
+from hktex.kernels.model import (
+    SHARPNESS,
+    THRESHOLD,
+    WARP_U,
+    WARP_V,
+    Geometry,
+)
 from hktex.shading.binning import Affine, warped
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, in_chunks, inlined
 
 # A change of alpha that does not count; and, in u and v, a face that one point describes.
 SAME, SMALL = 0.02, 0.5
-# Larger faces are probed on a sunflower of this many points, out to this radius.
-PROBES, RADIUS = 48, 1.7
-_SUNFLOWER = RADIUS * np.sqrt((np.arange(PROBES) + 0.5) / PROBES) * np.exp(2.4j * np.arange(PROBES))
+# Larger faces are sampled on a sunflower of this many points, out to this radius.
+SAMPLES, RADIUS = 48, 1.7
+_SUNFLOWER = (
+    RADIUS * np.sqrt((np.arange(SAMPLES) + 0.5) / SAMPLES) * np.exp(2.4j * np.arange(SAMPLES))
+)
 
 
 class Charted(NamedTuple):
@@ -33,47 +41,59 @@ def _alpha(slope: float, offset: float, u: Affine, v: Affine, x: float, y: float
 
 
 @inlined
-def _lost(own: Charted, other: Charted, index: int, row: int, match: int) -> float:
-    """The mean over a face of the squared alpha that `own` has there and `other` has not."""
-    kernel, shapes = own.kernels[index], own.geometry.shapes
-    u, v = warped(own.geometry, row, kernel, 0), warped(own.geometry, row, kernel, 3)
+def _lost(charted: Charted, other: Charted, index: int, row: int, match: int) -> float:
+    """The mean over a face of the squared alpha that `charted` has there and `other` has not.
+
+    That is the integral of max(alpha - other alpha, 0)² over the face, divided by its area. The
+    samples cover a disc of area π R² evenly in (u, v), and there the face has the area |J| / 2,
+    with J the determinant of (x, y) -> (u, v). So each counts 2 π R² / (SAMPLES |J|).
+    """
+    kernel, profiles = charted.kernels[index], charted.geometry.profiles
+    u = warped(charted.geometry, row, kernel, WARP_U)
+    v = warped(charted.geometry, row, kernel, WARP_V)
     other_u, other_v = (9.0, 0.0, 0.0), (9.0, 0.0, 0.0)
     if match >= 0:
-        other_u = warped(other.geometry, match, other.kernels[index], 0)
-        other_v = warped(other.geometry, match, other.kernels[index], 3)
-    slope, gap = max(shapes[kernel, SHARPNESS] / 5, 1.0), 0.0
+        other_u = warped(other.geometry, match, other.kernels[index], WARP_U)
+        other_v = warped(other.geometry, match, other.kernels[index], WARP_V)
+    slope = max(profiles[kernel, SHARPNESS] / 5, 1.0)
+    gap = 0.0
     for term in range(3):
         gap += abs(u[term] - other_u[term]) + abs(v[term] - other_v[term])
     if gap * slope < SAME:
         return 0.0
-    offset = max(shapes[kernel, THRESHOLD] * slope - 0.5, 0.0)
+    offset = max(profiles[kernel, THRESHOLD] * slope - 0.5, 0.0)
     small = max(abs(u[1]), abs(u[2]), abs(v[1]), abs(v[2])) < SMALL
     inverse, total = 1.0 / (u[1] * v[2] - u[2] * v[1] + 1e-30), 0.0
-    for probe in range(1 if small else PROBES):
+    for sample in range(1 if small else SAMPLES):
         x = y = 1 / 3
         if not small:
-            du, dv = _SUNFLOWER[probe].real - u[0], _SUNFLOWER[probe].imag - v[0]
-            x, y = (du * v[2] - dv * u[2]) * inverse, (dv * u[1] - du * v[1]) * inverse
+            du = _SUNFLOWER[sample].real - u[0]
+            dv = _SUNFLOWER[sample].imag - v[0]
+            x = (du * v[2] - dv * u[2]) * inverse
+            y = (dv * u[1] - du * v[1]) * inverse
         if min(x, y, 1.0 - x - y) >= 0.0:
             change = _alpha(slope, offset, u, v, x, y) - _alpha(
                 slope, offset, other_u, other_v, x, y
             )
             total += max(change, 0.0) ** 2
-    return total if small else min(total * 2 * np.pi * RADIUS**2 / PROBES * abs(inverse), 1.0)
+    return total if small else min(total * 2 * np.pi * RADIUS**2 / SAMPLES * abs(inverse), 1.0)
 
 
 @compiled
 def _add_losses(
-    own: Charted, other: Charted, areas: Array, start: int, stop: int, rows: Array, sums: Array
+    charted: Charted, other: Charted, areas: Array, start: int, stop: int, rows: Array, sums: Array
 ) -> None:
     for index in range(start, stop):
-        first, last = other.start[other.kernels[index]], other.start[other.kernels[index] + 1]
+        first = other.start[other.kernels[index]]
+        last = other.start[other.kernels[index] + 1]
         for row in range(first, last):
             rows[other.face[row]] = row
-        for row in range(own.start[own.kernels[index]], own.start[own.kernels[index] + 1]):
-            face = own.face[row]
+        for row in range(
+            charted.start[charted.kernels[index]], charted.start[charted.kernels[index] + 1]
+        ):
+            face = charted.face[row]
             match = rows[face] if first <= rows[face] < last else -1
-            sums[index] += areas[face] * _lost(own, other, index, row, match)
+            sums[index] += areas[face] * _lost(charted, other, index, row, match)
 
 
 def jumps(before: Charted, after: Charted, areas: Array) -> Array:
@@ -81,8 +101,8 @@ def jumps(before: Charted, after: Charted, areas: Array) -> Array:
     sums = np.zeros(len(before.kernels))
 
     def work(start: int, stop: int) -> None:
-        for own, other in ((before, after), (after, before)):
-            _add_losses(own, other, areas, start, stop, np.full(len(areas), -1, np.int32), sums)
+        for charted, other in ((before, after), (after, before)):
+            _add_losses(charted, other, areas, start, stop, np.full(len(areas), -1, np.int32), sums)
 
     in_chunks(work, len(sums), 64)
     return sums

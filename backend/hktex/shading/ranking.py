@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from hktex import lanes
-from hktex.arrays import Array
-from hktex.lanes import WIDTH, load
-from hktex.parallel import compiled, in_chunks, uint64
 from hktex.shading import packet
 from hktex.shading.binning import Lists
 from hktex.shading.packet import Scratch
 from hktex.shading.table import Table
 from hktex.surface.grid import Cells, square_to_barycentrics
+from hktex.utils import simd
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, in_chunks, uint64
+from hktex.utils.simd import WIDTH, load
 
-PROBES = 3 * WIDTH
+# Points at which a cell's entries are weighed. Stored format, for spectral files.
+SAMPLES = 3 * WIDTH
 
 
 @compiled
@@ -28,7 +29,7 @@ def _strengths(
 ) -> None:
     colours = table.coefficients.colours
     for index in range(len(cells)):
-        for lane in range(0, PROBES, WIDTH):
+        for lane in range(0, SAMPLES, WIDTH):
             x, y = load(xs, index, lane), load(ys, index, lane)
             active, coverage = packet.forward(table, steps, cells[index], x, y, scratch)
             entry = table.lists.start[cells[index]]
@@ -37,22 +38,25 @@ def _strengths(
                     entry += 1
                 strength = load(scratch.saved, slot, packet.ALPHA)
                 if by_colour:
-                    strength = lanes.splat(0.0)
+                    strength = simd.splat(0.0)
                     for channel in range(colours.shape[1]):
                         change = packet.change_without(scratch, colours, slot, channel, coverage)
                         strength = strength + change * change
-                strengths[entry] += lanes.total(strength)
+                strengths[entry] += simd.total(strength)
 
 
 @compiled
 def _rank(start: Array, cells: Array, strengths: Array, ranks: Array) -> None:
     """Count the stronger entries of each cell; of equal ones, the earlier is the stronger."""
     for cell in cells:
-        first, stop = uint64(start[cell]), uint64(start[cell + 1])
+        first = uint64(start[cell])
+        stop = uint64(start[cell + 1])
         for entry in range(first, stop):
-            stronger, own = 0, strengths[entry]
+            stronger, strength = 0, strengths[entry]
             for other in range(first, stop):
-                stronger += (strengths[other] > own) | (strengths[other] == own) & (other < entry)
+                stronger += (strengths[other] > strength) | (strengths[other] == strength) & (
+                    other < entry
+                )
             ranks[entry] = stronger
 
 
@@ -64,19 +68,21 @@ def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -
     counts = np.diff(table.lists.start)
     crowded = np.flatnonzero(counts > longer_than)
     left, right, bottom, top = cells.box[crowded].T[..., None]
-    x = left + (right - left) * (np.arange(PROBES) + 0.5) / PROBES
+    x = left + (right - left) * (np.arange(SAMPLES) + 0.5) / SAMPLES
     apex = table.grid.apex[cells.face[crowded], None]
     ceiling = np.minimum(top, np.minimum(x / apex, (1 - x) / (1 - apex)))
-    y = bottom + (ceiling - bottom) * (np.arange(PROBES) * 7 % PROBES + 0.5) / PROBES
+    y = bottom + (ceiling - bottom) * (np.arange(SAMPLES) * 7 % SAMPLES + 0.5) / SAMPLES
     weights = square_to_barycentrics(
-        table.grid, np.repeat(cells.face[crowded], PROBES), x.ravel(), y.ravel()
+        table.grid, np.repeat(cells.face[crowded], SAMPLES), x.ravel(), y.ravel()
     )
-    xs, ys = (np.ascontiguousarray(weights[:, i].reshape(-1, PROBES), np.float32) for i in (1, 2))
-    strengths, steps = np.zeros(len(table.lists.entries), np.float32), packet.step_table(table)
+    xs, ys = (np.ascontiguousarray(weights[:, i].reshape(-1, SAMPLES), np.float32) for i in (1, 2))
+    strengths = np.zeros(len(table.lists.entries), np.float32)
+    steps = packet.step_table(table)
     ranks = np.zeros(len(strengths), np.int32)
 
     def work(start: int, stop: int) -> None:
-        part, scratch = slice(start, stop), packet.make_scratch(table)
+        part = slice(start, stop)
+        scratch = packet.make_scratch(table)
         _strengths(table, steps, crowded[part], xs[part], ys[part], by_colour, scratch, strengths)
         _rank(table.lists.start, crowded[part], strengths, ranks)
 

@@ -2,15 +2,25 @@
 
 import torch
 
-from hktex.arrays import Array, ragged_range
-from hktex.kernels.model import SHARPNESS, THRESHOLD
+from hktex.kernels.model import (
+    CHART_X,
+    CHART_Y,
+    CONSTANT,
+    PER_X,
+    PER_Y,
+    SHARPNESS,
+    THRESHOLD,
+    WARP_U,
+    WARP_V,
+)
 from hktex.kernels.profile import soft_step
 from hktex.shading.table import Table
 from hktex.surface.grid import locate
+from hktex.utils.arrays import Array, ragged_range
 
 
 def _affine(rows: torch.Tensor, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-    return rows[:, 0] + rows[:, 1] * x + rows[:, 2] * y
+    return rows[:, CONSTANT] + rows[:, PER_X] * x + rows[:, PER_Y] * y
 
 
 def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
@@ -22,13 +32,15 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
     kernel = lists.kernel[footprint]
 
     _, x, y = colours.new_tensor(barycentrics[point]).T
-    charts, shapes = geometry.charts[footprint], geometry.shapes[kernel]
-    chart_x, chart_y = _affine(charts[:, :3], x, y), _affine(charts[:, 3:], x, y)
-    u, v = _affine(shapes[:, :3], chart_x, chart_y), _affine(shapes[:, 3:], chart_x, chart_y)
+    charts, profiles = geometry.charts[footprint], geometry.profiles[kernel]
+    chart_x = _affine(charts[:, CHART_X:], x, y)
+    chart_y = _affine(charts[:, CHART_Y:], x, y)
+    u = _affine(profiles[:, WARP_U:], chart_x, chart_y)
+    v = _affine(profiles[:, WARP_V:], chart_x, chart_y)
     heat = torch.exp(-(u**2) - v**2)
-    if len(geometry.gains):
+    if table.has_gains:
         heat = heat * _affine(geometry.gains[footprint], x, y)
-    alpha = soft_step(heat, shapes[:, SHARPNESS], shapes[:, THRESHOLD])[:, None]
+    alpha = soft_step(heat, profiles[:, SHARPNESS], profiles[:, THRESHOLD])[:, None]
 
     owner = torch.as_tensor(point, device=colours.device)
     coverage = colours.new_zeros(len(faces), 1).index_add(0, owner, alpha)

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from hktex.arrays import Array, DeviceArray
 from hktex.kernels.model import Geometry
 from hktex.shading.binning import Lists
 from hktex.surface.grid import Grid
+from hktex.utils.arrays import Array, DeviceArray
 
-# A cell's side, in mean distances between kernels.
+# A cell's side, in mean distances between kernels. Stored format, for spectral files.
 CELL_SIZE = 0.6
 
 
@@ -26,6 +26,7 @@ class Table(NamedTuple):
     lists: Lists
     face_base: Array  # (F,) row of `bases`
     coefficients: Coefficients
+    has_gains: bool  # the model's trait
 
 
 def spacing_of(kernel_count: int) -> float:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array
-from hktex.parallel import compiled, inlined
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, inlined
 
-# A ray caught among degenerate faces ends after this many.
+# A ray caught among degenerate faces ends after this many. Stored format.
 MAX_CROSSINGS = 100_000
 
 
@@ -56,47 +56,53 @@ def nearest_on_segment(start: complex, end: complex, point: complex) -> complex:
 
 
 @inlined
-def _exit_side(frames: Array, face: int, entry: int, start: complex, end: complex) -> int:
-    """The side through which the segment leaves the face, or -1 if it ends inside."""
+def _exit_edge(frames: Array, face: int, entry: int, start: complex, end: complex) -> int:
+    """The half-edge through which the segment leaves the face, or -1 if it ends inside."""
     found, earliest = -1, np.inf
-    for side in range(3):
-        origin = corner(frames, face, side)
-        along = corner(frames, face, side + 1) - origin
-        depth_at_start, depth_at_end = cross(along, start - origin), cross(along, end - origin)
-        if side != entry and depth_at_end < 0.0 and depth_at_end < depth_at_start:
+    for half_edge in range(3):
+        origin = corner(frames, face, half_edge)
+        along = corner(frames, face, half_edge + 1) - origin
+        depth_at_start = cross(along, start - origin)
+        depth_at_end = cross(along, end - origin)
+        if half_edge != entry and depth_at_end < 0.0 and depth_at_end < depth_at_start:
             time = depth_at_start / (depth_at_start - depth_at_end)
             if time < earliest:
-                found, earliest = side, time
+                found, earliest = half_edge, time
     return found
 
 
 @compiled
-def _trace(frames: Array, welded: Array, rings: Array, vectors: Array, walk: Walk) -> None:
+def _trace(frames: Array, welded: Array, radial: Array, vectors: Array, walk: Walk) -> None:
     for ray in range(len(vectors)):
         face, entry = walk.faces[ray], -1
         start = complex(walk.points[ray, 0], walk.points[ray, 1])
         end = start + complex(vectors[ray, 0], vectors[ray, 1])
         heading, mirrored = 1.0 + 0j, False
         for _ in range(MAX_CROSSINGS):
-            side = _exit_side(frames, face, entry, start, end)
-            if side < 0:
+            half_edge = _exit_edge(frames, face, entry, start, end)
+            if half_edge < 0:
                 break
-            tail, head = corner(frames, face, side), corner(frames, face, side + 1)
-            other = rings[3 * face + side]
-            if other == 3 * face + side:
+            tail = corner(frames, face, half_edge)
+            head = corner(frames, face, half_edge + 1)
+            other = radial[3 * face + half_edge]
+            if other == 3 * face + half_edge:
                 end = nearest_on_segment(tail, head, end)
                 break
             beyond, entry = other // 3, other % 3
-            new_tail, new_head = corner(frames, beyond, entry + 1), corner(frames, beyond, entry)
-            if welded[beyond, entry] == welded[face, side]:
+            new_tail = corner(frames, beyond, entry + 1)
+            new_head = corner(frames, beyond, entry)
+            if welded[beyond, entry] == welded[face, half_edge]:
                 # The neighbour is wound the other way, so its frame is a mirror image.
                 new_tail, new_head = new_head, new_tail
                 tail, head = tail.conjugate(), head.conjugate()
-                start, end, heading = start.conjugate(), end.conjugate(), heading.conjugate()
+                start = start.conjugate()
+                end = end.conjugate()
+                heading = heading.conjugate()
                 mirrored = not mirrored
             turn = (new_head - new_tail) * (head - tail).conjugate()
             turn *= 1.0 / np.sqrt(squared(turn))
-            start, end = new_tail + (start - tail) * turn, new_tail + (end - tail) * turn
+            start = new_tail + (start - tail) * turn
+            end = new_tail + (end - tail) * turn
             face, heading = beyond, heading * turn
         walk.faces[ray] = face
         walk.points[ray, 0], walk.points[ray, 1] = end.real, end.imag
@@ -105,11 +111,11 @@ def _trace(frames: Array, welded: Array, rings: Array, vectors: Array, walk: Wal
 
 
 def exponential_map(
-    mesh: Mesh, faces: Array, points: Array, vectors: Array, rings: Array | None = None
+    mesh: Mesh, faces: Array, points: Array, vectors: Array, radial: Array | None = None
 ) -> Walk:
     """Follow (n, 2) vectors from (n, 2) points, both in their faces' frames.
 
-    A geodesic that meets a boundary slides along that side and stops. `rings` replaces the mesh's
+    A geodesic that meets a boundary slides along that edge and stops. `radial` replaces the mesh's
     own adjacency, to make more edges boundaries.
     """
     count = len(faces)
@@ -119,6 +125,6 @@ def exponential_map(
         np.zeros(count),
         np.zeros(count, bool),
     )
-    adjacency = mesh.rings if rings is None else rings
+    adjacency = mesh.radial if radial is None else radial
     _trace(mesh.frames, mesh.welded, adjacency, np.ascontiguousarray(vectors, np.float64), walk)
     return walk

@@ -8,11 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array, ragged_range
-from hktex.parallel import compiled, inlined
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array, ragged_range
+from hktex.utils.parallel import compiled, inlined
 
+# Stored format, for spectral files, whose lists are cut short cell by cell.
 MAX_CELLS_ALONG = 4096
+# It settles isosceles faces the same way whatever the rounding.
+LONGEST_SIDE_BIAS = (1 + 2e-4, 1 + 1e-4, 1)
+# Columns of `Cells.box`.
+LEFT, RIGHT, BOTTOM, TOP = range(4)
 
 
 class Grid(NamedTuple):
@@ -35,9 +40,8 @@ class Cells(NamedTuple):
 
 def make_grid(mesh: Mesh, cell_size: float | Array) -> Grid:
     """Cut faces into cells no larger than `cell_size`, which may differ from face to face."""
-    lengths = mesh.side_lengths
-    # The bias settles isosceles faces the same way whatever the rounding.
-    origin = (lengths * [1 + 2e-4, 1 + 1e-4, 1]).argmax(1)
+    lengths = mesh.edge_lengths
+    origin = (lengths * LONGEST_SIDE_BIAS).argmax(1)
     faces = np.arange(len(lengths))
     base, right, left = (lengths[faces, (origin + step) % 3] for step in range(3))
     base = np.maximum(base, 1e-100)
@@ -52,7 +56,9 @@ def make_grid(mesh: Mesh, cell_size: float | Array) -> Grid:
 
 def describe_cells(mesh: Mesh, grid: Grid) -> Cells:
     face, rank = ragged_range(np.diff(grid.first))
-    columns, rows, apex = grid.columns[face], grid.rows[face], grid.apex[face].astype(np.float64)
+    columns = grid.columns[face]
+    rows = grid.rows[face]
+    apex = grid.apex[face].astype(np.float64)
     row, column = np.divmod(rank, columns)
     bottom, top = row / rows, (row + 1) / rows
     left = np.maximum(column / columns, bottom * apex)
@@ -79,7 +85,9 @@ def square_to_barycentrics(grid: Grid, faces: Array, x: Array, y: Array) -> Arra
 
 @inlined
 def cell_of(grid: Grid, face: int, barycentrics: Array, point: int) -> int:
-    origin, columns, rows = grid.origin[face], grid.columns[face], grid.rows[face]
+    origin = grid.origin[face]
+    columns = grid.columns[face]
+    rows = grid.rows[face]
     y = barycentrics[point, origin - 1 if origin else 2]
     x = barycentrics[point, origin + 1 if origin < 2 else 0] + grid.apex[face] * y
     column = min(max(int(x * columns), 0), columns - 1)
@@ -102,5 +110,5 @@ def locate(grid: Grid, faces: Array, barycentrics: Array) -> Array:
 
 def cell_centres(grid: Grid, cells: Cells) -> tuple[Array, Array]:
     """The face and barycentrics of the middle of each cell's box."""
-    x, y = cells.box[:, :2].mean(1), cells.box[:, 2:].mean(1)
+    x, y = cells.box[:, :BOTTOM].mean(1), cells.box[:, BOTTOM:].mean(1)
     return cells.face, square_to_barycentrics(grid, cells.face, x, y)

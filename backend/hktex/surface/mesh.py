@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hktex.arrays import Array
 from hktex.errors import HKTexError
-from hktex.limits import MAX_TRIANGLES, check_limit
 from hktex.surface import topology
+from hktex.utils.arrays import Array
+from hktex.utils.limits import MAX_TRIANGLES, check_limit
 
-# As a share of the square root of the surface's area.
+# As a share of the square root of the surface's area. Stored format.
 WELD_DISTANCE = 1e-6
 
 
@@ -24,7 +24,8 @@ class Mesh:
     def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
         self.vertices, self.faces = _checked(vertices, faces)
         corners = self.vertices[self.faces]
-        first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+        first = corners[:, 1] - corners[:, 0]
+        second = corners[:, 2] - corners[:, 0]
         double_areas = np.linalg.norm(np.cross(first, second), axis=1)
         if not 0 < double_areas.sum() < np.inf:
             raise HKTexError("The mesh has no area: every triangle is a line or a point.")
@@ -49,13 +50,13 @@ class Mesh:
         return int(self.welded.max()) + 1
 
     @cached_property
-    def rings(self) -> Array:
-        """(3F,) the next side on the same edge; side 3f + i runs from corner i to corner i + 1."""
-        return topology.edge_rings(self.welded)
+    def radial(self) -> Array:
+        """(3F,) the next half-edge of each radial cycle; 3f + i runs from corner i to i + 1."""
+        return topology.radial_cycles(self.welded)
 
     @cached_property
-    def side_lengths(self) -> Array:
-        """(F, 3) lengths of the sides."""
+    def edge_lengths(self) -> Array:
+        """(F, 3) lengths of the half-edges."""
         base, along, height = self.frames.T
         return np.stack([base, np.hypot(along - base, height), np.hypot(along, height)], 1)
 
@@ -85,7 +86,8 @@ class Mesh:
     def random_points(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Faces and barycentrics of points drawn uniformly by area, sorted by face."""
         faces = np.repeat(np.arange(len(self.faces)), rng.multinomial(count, self.areas))
-        root, share = np.sqrt(rng.random(count)), rng.random(count)
+        root = np.sqrt(rng.random(count))
+        share = rng.random(count)
         return faces, np.stack([1 - root, root * (1 - share), root * share], 1)
 
     def checked_points(self, faces: ArrayLike, barycentrics: ArrayLike) -> tuple[Array, Array]:
@@ -124,7 +126,8 @@ def _check_indices(indices: Array, count: int, noun: str) -> None:
 
 
 def _checked(vertices: ArrayLike, faces: ArrayLike) -> tuple[Array, Array]:
-    positions, indices = _as_array(vertices, "vertices"), _as_array(faces, "faces")
+    positions = _as_array(vertices, "vertices")
+    indices = _as_array(faces, "faces")
     if indices.size == 0:
         raise HKTexError("The mesh has no triangles.")
     for name, array in (("vertices", positions), ("faces", indices)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hktex.arrays import Array, ragged_range
+from hktex.utils.arrays import Array, ragged_range
 
 
 def _clip_ears(points: Array, normal: Array) -> list[list[int]]:
@@ -11,10 +11,15 @@ def _clip_ears(points: Array, normal: Array) -> list[list[int]]:
     def side(first: int, second: int, others: Array) -> Array:
         return np.cross(points[second] - points[first], others - points[first]) @ normal
 
-    left, triangles, tried, place = list(range(len(points))), [], 0, 0
+    left = list(range(len(points)))
+    triangles = []
+    tried = 0
+    place = 0
     while len(left) > 3 and tried < len(left):
         place %= len(left)
-        a, b, c = left[place - 1], left[place], left[(place + 1) % len(left)]
+        a = left[place - 1]
+        b = left[place]
+        c = left[(place + 1) % len(left)]
         others = points[[index for index in left if index not in (a, b, c)]]
         inside = (side(a, b, others) > 0) & (side(b, c, others) > 0) & (side(c, a, others) >= 0)
         if side(a, b, points[c]) > 0 and not inside.any():
@@ -31,7 +36,8 @@ def triangulate(points: Array, sizes: Array) -> Array:
 
     A polygon is a fan from its first corner, unless that would fold over.
     """
-    starts, first_triangles = np.cumsum(sizes) - sizes, np.cumsum(sizes - 2) - (sizes - 2)
+    starts = np.cumsum(sizes) - sizes
+    first_triangles = np.cumsum(sizes - 2) - (sizes - 2)
     polygon, rank = ragged_range(sizes - 2)
     corners = starts[polygon, None] + np.stack([0 * rank, rank + 1, rank + 2], 1)
     if sizes.max() == 3:
@@ -41,7 +47,9 @@ def triangulate(points: Array, sizes: Array) -> Array:
     )
     overall = np.add.reduceat(normals, first_triangles)
     for folded in np.unique(polygon[(normals * overall[polygon]).sum(1) < 0]):
-        start, size, first = starts[folded], sizes[folded], first_triangles[folded]
+        start = starts[folded]
+        size = sizes[folded]
+        first = first_triangles[folded]
         corners[first : first + size - 2] = start + np.array(
             _clip_ears(points[start : start + size], overall[folded])
         )

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hktex.arrays import Array, run_starts
-from hktex.parallel import compiled, inlined
+from hktex.utils.arrays import Array, run_starts
+from hktex.utils.parallel import compiled, inlined
 
 
 @inlined
@@ -18,7 +18,8 @@ def _root(parents: Array, node: int) -> int:
 @compiled
 def _join(parents: Array, links: Array) -> None:
     for link in range(len(links)):
-        first, second = _root(parents, links[link, 0]), _root(parents, links[link, 1])
+        first = _root(parents, links[link, 0])
+        second = _root(parents, links[link, 1])
         parents[max(first, second)] = min(first, second)
     for node in range(len(parents)):
         parents[node] = parents[parents[node]]
@@ -53,28 +54,31 @@ def by_first_use(faces: Array) -> Array:
     return np.argsort(np.argsort(first_use)).astype(np.int32)[corners].reshape(-1, 3)
 
 
-def edge_rings(welded: Array, cuts: Array | None = None) -> Array:
-    """Link the sides on each edge in a rising cycle.
+def radial_cycles(welded: Array, seams: Array | None = None) -> Array:
+    """Link the half-edges of each edge in a rising cycle.
 
-    A boundary side links to itself. So do the sides listed in `cuts`, and those of a face that
+    One on a boundary links to itself. So do those listed in `seams`, and those of a face that
     uses a vertex twice.
     """
-    starts, ends = welded.astype(np.int64), np.roll(welded, -1, 1).astype(np.int64)
+    starts = welded.astype(np.int64)
+    ends = np.roll(welded, -1, 1).astype(np.int64)
     linked = np.repeat((starts != ends).all(1), 3)
-    if cuts is not None:
-        linked[cuts] = False
+    if seams is not None:
+        linked[seams] = False
     keys = (np.minimum(starts, ends) << 32 | np.maximum(starts, ends)).ravel()
-    sides = np.flatnonzero(linked)
-    sides = sides[np.argsort(keys[sides], kind="stable")]
-    first = run_starts(keys[sides])
-    following = np.roll(sides, -1)
-    following[np.roll(first, -1)] = sides[first]
-    rings = np.arange(welded.size, dtype=np.int32)
-    rings[sides] = following
-    return rings
+    half_edges = np.flatnonzero(linked)
+    half_edges = half_edges[np.argsort(keys[half_edges], kind="stable")]
+    first = run_starts(keys[half_edges])
+    following = np.roll(half_edges, -1)
+    following[np.roll(first, -1)] = half_edges[first]
+    radial = np.arange(welded.size, dtype=np.int32)
+    radial[half_edges] = following
+    return radial
 
 
-def face_patches(rings: Array) -> Array:
+def face_patches(radial: Array) -> Array:
     """(F,) number of the edge-connected patch that each face is in."""
-    sides = np.flatnonzero(rings > np.arange(len(rings)))
-    return connected_groups(len(rings) // 3, np.stack([sides // 3, rings[sides] // 3], 1))
+    half_edges = np.flatnonzero(radial > np.arange(len(radial)))
+    return connected_groups(
+        len(radial) // 3, np.stack([half_edges // 3, radial[half_edges] // 3], 1)
+    )

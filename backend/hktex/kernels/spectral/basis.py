@@ -8,13 +8,14 @@ from scipy import linalg, sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from hktex.arrays import Array, index_hashes
 from hktex.errors import HKTexError
 from hktex.kernels.spectral import operators
 from hktex.progress import Reporter
 from hktex.surface.mesh import Mesh
 from hktex.surface.topology import connected_groups
+from hktex.utils.arrays import Array, index_hashes
 
+# Stored format, down to START_STREAM: a reader must solve the very same basis.
 ANGLES = np.radians(np.arange(0, 181, 30))
 ANISOTROPIES = np.array([1.0, 5, 15, 30, 60, 100, 200])
 NODES = len(ANGLES) * len(ANISOTROPIES)
@@ -22,6 +23,12 @@ DISTANCE_MODES, LEAST_MODES = 64, 16
 # Masses are disturbed by up to this share, which parts the repeated eigenvalues of symmetric
 # meshes.
 MASS_JITTER = 0.01
+# An odd share of a halving, so that rounding cannot change a component's count of modes.
+HALVING_BIAS = 0.0137
+# The eigensolver's shift, times the mass; where the hashes of the masses and its start begin.
+SHIFT = -0.1
+MASS_STREAM, START_STREAM = 1, 7919
+
 # Seconds for one vertex and one mode squared, over the whole grid, measured on two cores.
 SECONDS_PER_UNIT = 2.5e-7
 MAX_SECONDS = 3600
@@ -48,9 +55,9 @@ def plan_basis(mesh: Mesh, modes: int) -> Plan:
     """Share the modes out by area, and estimate the cost."""
     proper = mesh.welded[operators.proper_faces(mesh)]
     component = connected_groups(mesh.welded_count, np.concatenate([proper[:, :2], proper[:, 1:]]))
-    sizes, areas = np.bincount(component), np.bincount(component, operators.vertex_masses(mesh))
-    # Whole powers of two, entered at an odd share, so that rounding cannot change a count.
-    halvings = np.floor(np.log2(areas.max() / areas) + 0.0137).clip(0, 30).astype(int)
+    sizes = np.bincount(component)
+    areas = np.bincount(component, operators.vertex_masses(mesh))
+    halvings = np.floor(np.log2(areas.max() / areas) + HALVING_BIAS).clip(0, 30).astype(int)
     counts = np.minimum(np.maximum(modes >> halvings, min(LEAST_MODES, modes)), sizes)
     seconds = SECONDS_PER_UNIT * (sizes * counts * (counts + 64.0) / 1.25).sum() + 0.03 * len(sizes)
     memory = (
@@ -85,7 +92,7 @@ def eigenpairs(stiffness: sparse.csr_array, masses: Array, count: int) -> tuple[
     else:
         try:
             values, vectors = eigsh(
-                symmetric, count, sigma=-0.1 / masses.sum(), v0=_noise(len(masses), 7919)
+                symmetric, count, sigma=SHIFT / masses.sum(), v0=_noise(len(masses), START_STREAM)
             )
         except (ArpackError, RuntimeError) as error:
             raise HKTexError(
@@ -106,8 +113,9 @@ def align(values: Array, vectors: Array, reference: Array, masses: Array) -> tup
 
 
 def solve_basis(mesh: Mesh, plan: Plan, frame_kind: str, report: Reporter) -> Basis:
-    frames, count = operators.frame_angles(mesh, frame_kind), mesh.welded_count
-    masses = operators.vertex_masses(mesh) * (1 + MASS_JITTER * _noise(count, 1))
+    frames = operators.frame_angles(mesh, frame_kind)
+    count = mesh.welded_count
+    masses = operators.vertex_masses(mesh) * (1 + MASS_JITTER * _noise(count, MASS_STREAM))
     order = np.argsort(plan.component, kind="stable")
     ends = np.cumsum(np.bincount(plan.component))
     spans = [slice(start, end) for start, end in zip(np.r_[0, ends[:-1]], ends, strict=True)]
@@ -115,8 +123,8 @@ def solve_basis(mesh: Mesh, plan: Plan, frame_kind: str, report: Reporter) -> Ba
     def solve(angle: float, anisotropy: float, modes: Array) -> list[tuple[Array, Array]]:
         matrix = operators.stiffness(mesh, frames, angle, anisotropy)[order][:, order]
         return [
-            eigenpairs(matrix[span, span], masses[order[span]], own)
-            for span, own in zip(spans, modes, strict=True)
+            eigenpairs(matrix[span, span], masses[order[span]], kept)
+            for span, kept in zip(spans, modes, strict=True)
         ]
 
     isotropic = solve(0, 0, np.maximum(plan.modes, DISTANCE_MODES + 1))
@@ -128,12 +136,10 @@ def solve_basis(mesh: Mesh, plan: Plan, frame_kind: str, report: Reporter) -> Ba
         )
 
     width = -(-int(plan.modes.max()) // 8) * 8
-    all_vectors, all_values = (
-        np.zeros((count, NODES, width), np.float32),
-        np.zeros((len(spans), NODES, width), np.float32),
-    )
+    all_vectors = np.zeros((count, NODES, width), np.float32)
+    all_values = np.zeros((len(spans), NODES, width), np.float32)
     column_start = [
-        vectors[:, :own] for (_, vectors), own in zip(isotropic, plan.modes, strict=True)
+        vectors[:, :kept] for (_, vectors), kept in zip(isotropic, plan.modes, strict=True)
     ]
     for column, angle in enumerate(ANGLES):
         references = column_start

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from hktex import atomic
 from hktex.errors import HKTexError
 from hktex.kernels.spectral.basis import Basis, check_plan, plan_basis, solve_basis
 from hktex.progress import Reporter
 from hktex.surface.mesh import Mesh
+from hktex.utils import atomic
 
 DEFAULT_MEGABYTES = 4000
 
@@ -47,7 +47,9 @@ def _path(mesh: Mesh, modes: int, frame_kind: str) -> Path:
 
 
 def get_basis(mesh: Mesh, modes: int, frame_kind: str, report: Reporter) -> Basis:
-    plan, path, limit = plan_basis(mesh, modes), _path(mesh, modes, frame_kind), _limit()
+    plan = plan_basis(mesh, modes)
+    path = _path(mesh, modes, frame_kind)
+    limit = _limit()
     check_plan(plan, solving=not path.exists())
     with (
         suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),

@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, like, namespace
 from hktex.kernels.model import GEOMETRY, SHAPE, SHARPNESS, THRESHOLD, Footprints, Geometry
-from hktex.parallel import compiled, in_chunks, uint32
+from hktex.utils.arrays import Array, DeviceArray, like, namespace
+from hktex.utils.parallel import compiled, in_chunks, uint32
 
 # Shape columns, in the paper's own units.
-ANGLE, ANISOTROPY, STEP_THRESHOLD, STEP_SHARPNESS = range(4)
+ANGLE, ANISOTROPY, SHAPE_THRESHOLD, SHAPE_SHARPNESS = range(4)
+# Terms of a linearised quantity. Its derivatives by angle and by anisotropy follow these.
+VALUE, BY_X, BY_Y = range(3)
+# Stored format: what every squared side of an embedded triangle gains, as a share of their mean.
+SIDE_PADDING = 1e-4
 
 
 @compiled
@@ -18,14 +22,21 @@ def _distances(
     embedding: Array, corners: Array, sources: Array, kernels: Array, vertices: Array, result: Array
 ) -> None:
     for pair in range(len(kernels)):
-        kernel, squared, by_second, by_third = kernels[pair], 0.0, 0.0, 0.0
-        first, second, third = corners[kernel, 0], corners[kernel, 1], corners[kernel, 2]
+        kernel = kernels[pair]
+        squared = 0.0
+        by_second = 0.0
+        by_third = 0.0
+        first = corners[kernel, 0]
+        second = corners[kernel, 1]
+        third = corners[kernel, 2]
         for mode in range(embedding.shape[1]):
             gap = sources[kernel, mode] - embedding[vertices[pair], mode]
             squared += gap * gap
             by_second += gap * (embedding[second, mode] - embedding[first, mode])
             by_third += gap * (embedding[third, mode] - embedding[first, mode])
-        result[pair, 0], result[pair, 1], result[pair, 2] = squared, 2 * by_second, 2 * by_third
+        result[pair, 0] = squared
+        result[pair, 1] = 2 * by_second
+        result[pair, 2] = 2 * by_third
 
 
 def pair_distances(
@@ -53,7 +64,7 @@ class Triangles(NamedTuple):
 def embedded_triangles(corners: Array) -> Triangles:
     """From (F, 3, D) corners. Sides gain a little length, so that none is flat."""
     squares = ((corners - np.roll(corners, -1, 1)).astype(np.float64) ** 2).sum(2)
-    first, second, third = (squares + 1e-4 * squares.mean(1, keepdims=True) + 1e-12).T
+    first, second, third = (squares + SIDE_PADDING * squares.mean(1, keepdims=True) + 1e-12).T
     along = (first + third - second) / (2 * np.sqrt(first))
     return Triangles(np.sqrt(first), along, np.sqrt(third - along**2))
 
@@ -62,10 +73,19 @@ def coefficients(triangles: Triangles, heat: Array, distance: Array) -> Array:
     """(P, 5, terms): the chart's offsets and the gain, from (P, 3, terms) values at the corners.
 
     Term 0 is a value and the rest are its derivatives. The source is placed in the plane of the
-    embedded triangle from its three distances; what is left of them dims the gain.
+    embedded triangle from its three distances; what is left of them dims the gain. With squared
+    distances d0, d1 and d2 to the corners at (0, 0), (b, 0) and (a, h):
+
+        x = (d0 - d1 + b²) / 2b
+        y = (d0 - d2 + a² + h² - 2 a x) / 2h
+        rest = d0 - x² - y²
+        gain at corner i = heat_i * exp(-rest)
+
+    so that heat * exp(-d) = gain * exp(-|point - (x, y)|²) all over the face. The derivative of
+    `rest` is d0' - 2 (x x' + y y'), and that of the gain (heat' - heat * rest') * exp(-rest).
     """
     base, along, height = (part[:, None] for part in triangles)
-    is_value = np.arange(heat.shape[2]) == 0
+    is_value = np.arange(heat.shape[2]) == VALUE
     x = (distance[:, 0] - distance[:, 1] + base**2 * is_value) / (2 * base)
     y = (distance[:, 0] - distance[:, 2] + (along**2 + height**2) * is_value - 2 * along * x) / (
         2 * height
@@ -85,7 +105,8 @@ def peak_bound(triangles: Triangles, heat: Array, distance: Array) -> Array:
         + triangles.along**2
         + 2 * triangles.height**2
     ) / 6
-    hottest, nearest = reduce(np.maximum, heat.T), reduce(np.minimum, distance.T)
+    hottest = reduce(np.maximum, heat.T)
+    nearest = reduce(np.minimum, distance.T)
     return hottest * np.exp(np.minimum(sag - nearest, 20))
 
 
@@ -133,10 +154,13 @@ class LinearisedFootprints(Footprints):
             like(np.ascontiguousarray(part, np.float32), values)
             for part in (charts, rows[..., 0], rows[..., 1:])
         )
-        self._owner, self._start = like(kernel.astype(np.int64), values), values[:, :4] + 0
+        self._owner = like(kernel.astype(np.int64), values)
+        self._start = values[:, :4] + 0
 
     def geometry(self, values: DeviceArray) -> Geometry:
-        xp, moves, charts = namespace(values), values[:, :4] - self._start, self._charts + 0
+        xp = namespace(values)
+        moves = values[:, :4] - self._start
+        charts = self._charts + 0
         if xp is np:
             gains = np.empty((len(charts), 3), np.float32)
 
@@ -153,7 +177,7 @@ class LinearisedFootprints(Footprints):
             charts[:, ::3], gains = rows[:, :2], rows[:, 2:] + 0
         shapes, zero = values[:, SHAPE], 0 * values[:, 0]
         warp = [zero, zero + 1, zero, zero, zero, zero + 1]
-        steps = [shapes[:, STEP_SHARPNESS], shapes[:, STEP_THRESHOLD]]
+        steps = [shapes[:, SHAPE_SHARPNESS], shapes[:, SHAPE_THRESHOLD]]
         return Geometry(charts, gains, xp.stack(warp + steps, 1))
 
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
@@ -164,6 +188,6 @@ class LinearisedFootprints(Footprints):
         else:
             d_rows = xp.concatenate([gradient.charts[:, ::3], gradient.gains], 1)
             result[:, :4].index_add_(0, self._owner, xp.einsum("pij,pi->pj", self._slopes, d_rows))
-        result[:, SHAPE][:, STEP_THRESHOLD] = gradient.shapes[:, THRESHOLD]
-        result[:, SHAPE][:, STEP_SHARPNESS] = gradient.shapes[:, SHARPNESS]
+        result[:, SHAPE][:, SHAPE_THRESHOLD] = gradient.profiles[:, THRESHOLD]
+        result[:, SHAPE][:, SHAPE_SHARPNESS] = gradient.profiles[:, SHARPNESS]
         return result

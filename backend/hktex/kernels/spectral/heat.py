@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex import lanes
-from hktex.arrays import Array, DeviceArray, like, namespace, to_host
 from hktex.kernels.spectral.basis import ANGLES, ANISOTROPIES, NODES, Basis
-from hktex.lanes import WIDTH, Lanes, load, store
-from hktex.parallel import compiled, in_chunks, inlined
+from hktex.utils import simd
+from hktex.utils.arrays import Array, DeviceArray, like, namespace, to_host
+from hktex.utils.parallel import compiled, in_chunks, inlined
+from hktex.utils.simd import WIDTH, Float8, load, store
 
 PAIRS_AT_ONCE = 20_000
 # Rows of the result: the heat, and its derivatives by two barycentrics, angle and anisotropy.
@@ -49,9 +49,9 @@ def grid_weights(angles: Array, anisotropies: Array) -> tuple[Array, Array]:
 @inlined
 def _blend(
     table: Array, row: int, sources: Sources, kernel: int, modes: int, mode: int
-) -> tuple[Lanes, Lanes, Lanes]:
+) -> tuple[Float8, Float8, Float8]:
     """Eight interpolated modes, and their derivatives by angle and by anisotropy."""
-    value = by_angle = by_anisotropy = lanes.splat(0.0)
+    value = by_angle = by_anisotropy = simd.splat(0.0)
     for corner in range(4):
         node = load(table, row, sources.nodes[kernel, corner] * modes + mode)
         value = value + node * sources.weights[kernel, 0, corner]
@@ -63,8 +63,10 @@ def _blend(
 @inlined
 def _source_terms(basis: Basis, sources: Sources, kernel: int, time: float, terms: Array) -> None:
     """Fill (TERMS, M) with exp(-t λ) φ(source) / h(source, source), and its derivatives."""
-    modes, corners, weights = terms.shape[1], sources.corners[kernel], sources.barycentrics[kernel]
-    peak = d_second = d_third = d_angle = d_anisotropy = lanes.splat(0.0)
+    modes = terms.shape[1]
+    corners = sources.corners[kernel]
+    weights = sources.barycentrics[kernel]
+    peak = d_second = d_third = d_angle = d_anisotropy = simd.splat(0.0)
     for mode in range(0, modes, WIDTH):
         first = _blend(basis.vectors, corners[0], sources, kernel, modes, mode)
         second = _blend(basis.vectors, corners[1], sources, kernel, modes, mode)
@@ -72,14 +74,12 @@ def _source_terms(basis: Basis, sources: Sources, kernel: int, time: float, term
         rate, rate_by_angle, rate_by_anisotropy = _blend(
             basis.values, basis.component[corners[0]], sources, kernel, modes, mode
         )
-        decay = lanes.exp(rate * -time)
+        decay = simd.exp(rate * -time)
         value = first[0] * weights[0] + second[0] * weights[1] + third[0] * weights[2]
         by_angle = first[1] * weights[0] + second[1] * weights[1] + third[1] * weights[2]
         by_anisotropy = first[2] * weights[0] + second[2] * weights[1] + third[2] * weights[2]
-        cooling_by_angle, cooling_by_anisotropy = (
-            value * rate_by_angle * time,
-            value * rate_by_anisotropy * time,
-        )
+        cooling_by_angle = value * rate_by_angle * time
+        cooling_by_anisotropy = value * rate_by_anisotropy * time
         store(terms, 0, mode, decay * value)
         store(terms, 1, mode, decay * (second[0] - first[0]))
         store(terms, 2, mode, decay * (third[0] - first[0]))
@@ -90,12 +90,12 @@ def _source_terms(basis: Basis, sources: Sources, kernel: int, time: float, term
         d_third = d_third + decay * value * (third[0] - first[0]) * 2.0
         d_angle = d_angle + decay * value * (by_angle * 2.0 - cooling_by_angle)
         d_anisotropy = d_anisotropy + decay * value * (by_anisotropy * 2.0 - cooling_by_anisotropy)
-    scale = 1.0 / max(lanes.total(peak), 1e-20)
+    scale = 1.0 / max(simd.total(peak), 1e-20)
     d_peak = (
-        lanes.total(d_second),
-        lanes.total(d_third),
-        lanes.total(d_angle),
-        lanes.total(d_anisotropy),
+        simd.total(d_second),
+        simd.total(d_third),
+        simd.total(d_angle),
+        simd.total(d_anisotropy),
     )
     for mode in range(0, modes, WIDTH):
         normalised = load(terms, 0, mode) * scale
@@ -119,7 +119,7 @@ def _pair_heat(
         kernel = kernels[pair]
         if pair == 0 or kernel != kernels[pair - 1]:
             _source_terms(basis, sources, kernel, time, terms)
-        value = d_second = d_third = d_angle = d_anisotropy = lanes.splat(0.0)
+        value = d_second = d_third = d_angle = d_anisotropy = simd.splat(0.0)
         for mode in range(0, modes, WIDTH):
             here, by_angle, by_anisotropy = _blend(
                 basis.vectors, vertices[pair], sources, kernel, modes, mode
@@ -134,7 +134,7 @@ def _pair_heat(
             heat,
             pair,
             0,
-            lanes.totals((value, d_second, d_third, d_angle, d_anisotropy, value, value, value)),
+            simd.totals((value, d_second, d_third, d_angle, d_anisotropy, value, value, value)),
         )
 
 
@@ -145,10 +145,8 @@ def fused_heat(
     heat = np.empty((len(kernels), WIDTH), np.float32)
 
     def work(start: int, stop: int) -> None:
-        part, terms = (
-            slice(start, stop),
-            np.empty((TERMS, basis.values.shape[1] // NODES), np.float32),
-        )
+        part = slice(start, stop)
+        terms = np.empty((TERMS, basis.values.shape[1] // NODES), np.float32)
         _pair_heat(basis, sources, time, kernels[part], vertices[part], terms, heat[part])
 
     in_chunks(work, len(kernels))
@@ -164,20 +162,21 @@ def tensor_heat(
     vertices: Array,
 ) -> Array:
     """The same in torch, on the device that the (V, NODES, M) `vectors` are on."""
-    torch, parts = namespace(vectors), [np.zeros((0, TERMS), np.float32)]
+    torch = namespace(vectors)
+    parts = [np.zeros((0, TERMS), np.float32)]
     for start in range(0, len(kernels), PAIRS_AT_ONCE):
-        own, pair_kernel = np.unique(kernels[start : start + PAIRS_AT_ONCE], return_inverse=True)
-        corners, barycentrics, nodes, weights = (like(part[own], vectors) for part in sources)
+        present, pair_kernel = np.unique(
+            kernels[start : start + PAIRS_AT_ONCE], return_inverse=True
+        )
+        corners, barycentrics, nodes, weights = (like(part[present], vectors) for part in sources)
         rates = like(
             basis.values.reshape(len(basis.values), NODES, -1)[
-                basis.component[sources.corners[own, :1]], sources.nodes[own]
+                basis.component[sources.corners[present, :1]], sources.nodes[present]
             ],
             vectors,
         )
-        pair_kernel, at = (
-            like(pair_kernel, vectors),
-            like(vertices[start : start + PAIRS_AT_ONCE], vectors),
-        )
+        pair_kernel = like(pair_kernel, vectors)
+        at = like(vertices[start : start + PAIRS_AT_ONCE], vectors)
         gathered = (
             vectors[corners[:, :, None], nodes[:, None]],
             vectors[at[:, None], nodes[pair_kernel]],
@@ -193,7 +192,8 @@ def tensor_heat(
             return (cooled[pair_kernel] * here).sum(1) / (cooled * source).sum(1)[pair_kernel]
 
         # A pair depends on one kernel, so one forward pass gives a derivative for all of them.
-        point, blend = barycentrics.contiguous(), weights[:, 0].contiguous()
+        point = barycentrics.contiguous()
+        blend = weights[:, 0].contiguous()
         moves = [
             (torch.zeros_like(point) + point.new_tensor(step), 0 * blend)
             for step in ((-1, 1, 0), (-1, 0, 1))

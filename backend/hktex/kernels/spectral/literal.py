@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from hktex.arrays import Array
 from hktex.kernels.profile import CUTOFF
 from hktex.kernels.spectral.basis import ANGLES, ANISOTROPIES
 from hktex.kernels.spectral.model import SpectralModel
 from hktex.kernels.spectral.operators import AREA
+from hktex.utils.arrays import Array
 
 Tensor = torch.Tensor
 
@@ -35,16 +35,17 @@ class LiteralKernels:
     def __init__(
         self, model: SpectralModel, faces: Array, barycentrics: Tensor, shapes: Tensor
     ) -> None:
-        basis, self._options, self._shapes = model.basis, model.settings, shapes
+        basis = model.basis
+        self._options = model.settings
+        self._shapes = shapes
         grid = (len(ANGLES), len(ANISOTROPIES), -1)
         self._vectors = torch.from_numpy(basis.vectors).view(len(basis.vectors), *grid)
         self._values = torch.from_numpy(basis.values).view(len(basis.values), *grid)
-        self._embedding, self._welded = (
-            torch.from_numpy(basis.embedding),
-            torch.from_numpy(model.mesh.welded).long(),
-        )
+        self._embedding = torch.from_numpy(basis.embedding)
+        self._welded = torch.from_numpy(model.mesh.welded).long()
         self._component = torch.from_numpy(basis.component).long()
-        self._corners, self._barycentrics = self._welded[faces], barycentrics
+        self._corners = self._welded[faces]
+        self._barycentrics = barycentrics
         self._column, self._turn = _knot_share(ANGLES, shapes[:, 0])
         self._row, self._stretch = _knot_share(np.log1p(ANISOTROPIES), torch.log1p(shapes[:, 1]))
         self._embedded = self._embed(self._corners, barycentrics)
@@ -54,7 +55,8 @@ class LiteralKernels:
 
     def _interpolated(self, table: Tensor, rows: Tensor, kernels: Tensor) -> Tensor:
         column, row = self._column[kernels], self._row[kernels]
-        turn, stretch = self._turn[kernels, None], self._stretch[kernels, None]
+        turn = self._turn[kernels, None]
+        stretch = self._stretch[kernels, None]
         return (
             (1 - turn) * (1 - stretch) * table[rows, column, row]
             + turn * (1 - stretch) * table[rows, column + 1, row]

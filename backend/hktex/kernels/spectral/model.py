@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, like, run_starts
 from hktex.kernels.model import Footprints, KernelModel, Kernels
 from hktex.kernels.profile import least_heat
 from hktex.kernels.spectral import footprints, heat
@@ -14,8 +13,11 @@ from hktex.kernels.spectral.cache import get_basis
 from hktex.kernels.spectral.footprints import (
     ANGLE,
     ANISOTROPY,
-    STEP_SHARPNESS,
-    STEP_THRESHOLD,
+    BY_X,
+    BY_Y,
+    SHAPE_SHARPNESS,
+    SHAPE_THRESHOLD,
+    VALUE,
     Triangles,
 )
 from hktex.kernels.spectral.neighbours import nearest_sources
@@ -23,8 +25,11 @@ from hktex.kernels.spectral.operators import AREA
 from hktex.progress import Reporter
 from hktex.surface.geodesics import Walk
 from hktex.surface.grid import cell_centres, describe_cells, make_grid
+from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array, DeviceArray, like, run_starts
 
+# Stored format, down to SUPPORT_MARGIN.
 # About how fast -log(heat) grows with squared distance on a surface of area 1, at power 1.
 FALLOFF = 40 * AREA
 # Step units of the angle and of the logarithms of 1 + anisotropy, 1 - threshold and sharpness.
@@ -33,6 +38,7 @@ PAPER_BOUNDS = np.array([[0, ANISOTROPIES[0], 0.3, 10], [np.pi, ANISOTROPIES[-1]
 MAX_SHARPNESS = 5000
 # Footprints are kept down to this multiple of their support's depth, for the moves to come.
 SUPPORT_MARGIN = 1.3
+
 SPLIT_RADIUS, SPLIT_SHRINK = 0.15, 1.6
 
 
@@ -80,14 +86,17 @@ class SpectralModel(KernelModel):
     """A kernel's angle is measured from the frame field, so it does not turn as the source walks."""
 
     name = "spectral"
+    has_gains = has_basis = True
 
     def __init__(
         self, mesh: Mesh, options: Options, report: Reporter, basis: Basis | None = None
     ) -> None:
-        super().__init__(mesh, mesh.rings)
-        self.settings, self.blend_limit = options, options.blend_limit or None
+        super().__init__(mesh, mesh.radial)
+        self.settings = options
+        self.blend_limit = options.blend_limit or None
         self.basis = basis or get_basis(mesh, options.modes, options.frames, report)
-        self._falloff, self._vectors_on_device = FALLOFF * options.power, None
+        self._falloff = FALLOFF * options.power
+        self._vectors_on_device = None
         corners = self.basis.embedding[mesh.welded]
         self._triangles = footprints.embedded_triangles(
             corners * np.sqrt(options.biharmonic_weight * options.power)
@@ -98,6 +107,12 @@ class SpectralModel(KernelModel):
             "nc,ncm->nm", weights.astype(np.float32), corners[self._query_faces]
         )
         self._face_component = self.basis.component[mesh.welded[:, 0]]
+
+    @classmethod
+    def build(
+        cls, instancing: Instancing, seams: Array, options: dict[str, Any], report: Reporter
+    ) -> "SpectralModel":
+        return cls(instancing.prototype_mesh, Options.checked(options), report)
 
     def options(self) -> dict[str, Any]:
         return asdict(self.settings)
@@ -114,17 +129,16 @@ class SpectralModel(KernelModel):
         """(kernel, face) pairs, sorted, in which the source is among the nearest to part of the
         face.
         """
-        owners, asked, keys = (
-            self._face_component[kernels.faces],
-            self._face_component[self._query_faces],
-            [],
-        )
+        owners = self._face_component[kernels.faces]
+        asked = self._face_component[self._query_faces]
+        keys = []
         for component in np.unique(owners):
-            own, queries = np.flatnonzero(owners == component), np.flatnonzero(asked == component)
+            members = np.flatnonzero(owners == component)
+            queries = np.flatnonzero(asked == component)
             found = nearest_sources(
-                embedded[own], self._queries[queries], self.settings.neighbours, values
+                embedded[members], self._queries[queries], self.settings.neighbours, values
             )
-            keys.append((own[found] << 32 | self._query_faces[queries, None]).ravel())
+            keys.append((members[found] << 32 | self._query_faces[queries, None]).ravel())
         pairs = np.sort(np.concatenate([np.zeros(0, np.int64), *keys]))
         pairs = pairs[run_starts(pairs)]
         return pairs >> 32, pairs & 0xFFFFFFFF
@@ -142,13 +156,21 @@ class SpectralModel(KernelModel):
         return heat.tensor_heat(self._vectors_on_device, basis, sources, time, kernels, vertices)
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
-        sources, embedding, options = self.sources(kernels), self.basis.embedding, self.settings
+        """heat = (L * exp(-w d²)) ** power, at the corners of the faces that it reaches.
+
+        L = h(p, source) / h(source, source) is the normalised heat kernel, which is linear in a
+        face, d the biharmonic distance and w its weight.
+        """
+        sources = self.sources(kernels)
+        embedding = self.basis.embedding
+        options = self.settings
         embedded = np.einsum("kc,kcm->km", sources.barycentrics, embedding[sources.corners])
         kernel, face = self._candidates(kernels, embedded, values)
         keys, pair = np.unique(
             (kernel[:, None] << 32 | self.mesh.welded[face]).ravel(), return_inverse=True
         )
-        pair, at = pair.reshape(-1, 3), (keys >> 32, keys & 0xFFFFFFFF)
+        pair = pair.reshape(-1, 3)
+        at = (keys >> 32, keys & 0xFFFFFFFF)
         warmth = self._heat(sources, *at, values)
         distance = (
             footprints.pair_distances(embedding, sources.corners, embedded, *at)
@@ -160,24 +182,24 @@ class SpectralModel(KernelModel):
             warmth, distance = 0 * warmth + unit, options.power * (distance - warmth + unit)
 
         floor = (
-            least_heat(kernels.shapes[:, STEP_SHARPNESS], kernels.shapes[:, STEP_THRESHOLD])
+            least_heat(kernels.shapes[:, SHAPE_SHARPNESS], kernels.shapes[:, SHAPE_THRESHOLD])
             ** SUPPORT_MARGIN
         )
         triangles = Triangles(*(part[face] for part in self._triangles))
         kept = np.flatnonzero(
-            footprints.peak_bound(triangles, warmth[:, 0][pair], distance[:, 0][pair])
+            footprints.peak_bound(triangles, warmth[:, VALUE][pair], distance[:, VALUE][pair])
             > floor[kernel]
         )
-        kernel, face, triangles = (
-            kernel[kept],
-            face[kept],
-            Triangles(*(part[kept] for part in triangles)),
-        )
+        kernel = kernel[kept]
+        face = face[kept]
+        triangles = Triangles(*(part[kept] for part in triangles))
         rows = footprints.coefficients(triangles, warmth[pair[kept]], distance[pair[kept]])
 
         base, along, height = self.mesh.frames[kernels.faces][kernel].T[..., None]
-        rows[..., 1] /= np.maximum(base, 1e-9)
-        rows[..., 2] = (rows[..., 2] - rows[..., 1] * along) / np.maximum(height, 1e-9)
+        # From derivatives by barycentrics to those by the frame's x and y:
+        # second = (x - along * third) / base, and third = y / height.
+        rows[..., BY_X] /= np.maximum(base, 1e-9)
+        rows[..., BY_Y] = (rows[..., BY_Y] - rows[..., BY_X] * along) / np.maximum(height, 1e-9)
         return footprints.LinearisedFootprints(
             kernel.astype(np.int32), face.astype(np.int32), triangles, rows, values
         )
@@ -192,7 +214,7 @@ class SpectralModel(KernelModel):
     ) -> Array:
         angle, anisotropy, threshold, sharpness = rng.random((4, len(kernels)))
         threshold = (
-            least_threshold + (PAPER_BOUNDS[1, STEP_THRESHOLD] - least_threshold) * threshold**0.7
+            least_threshold + (PAPER_BOUNDS[1, SHAPE_THRESHOLD] - least_threshold) * threshold**0.7
         )
         return np.stack(
             [np.pi * angle, 1 + 99 * anisotropy, threshold, 10 + 40 * sharpness**0.5], 1
@@ -202,8 +224,10 @@ class SpectralModel(KernelModel):
         low, high = PAPER_BOUNDS.copy()
         if not self.settings.paper_bounds:
             depth = np.clip(self._falloff * spacing**2, 2e-3, 0.7)
-            low[STEP_THRESHOLD], high[STEP_THRESHOLD] = 1 - depth, 1 - 2e-4
-            low[STEP_SHARPNESS], high[STEP_SHARPNESS] = max(3 / depth, 10), MAX_SHARPNESS
+            low[SHAPE_THRESHOLD] = 1 - depth
+            high[SHAPE_THRESHOLD] = 1 - 2e-4
+            low[SHAPE_SHARPNESS] = max(3 / depth, 10)
+            high[SHAPE_SHARPNESS] = MAX_SHARPNESS
         return low, high
 
     def step_axes(self, shapes: Array) -> Array:
@@ -219,11 +243,12 @@ class SpectralModel(KernelModel):
         return shapes
 
     def extents(self, shapes: Array) -> Array:
-        return 1 - shapes[:, STEP_THRESHOLD]
+        return 1 - shapes[:, SHAPE_THRESHOLD]
 
     def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
-        shapes, extent = kernels.shapes.copy(), self.extents(kernels.shapes)
-        shapes[:, STEP_THRESHOLD] = 1 - extent / SPLIT_SHRINK
+        shapes = kernels.shapes.copy()
+        extent = self.extents(kernels.shapes)
+        shapes[:, SHAPE_THRESHOLD] = 1 - extent / SPLIT_SHRINK
         return (
             self.basis.frames[kernels.faces] + shapes[:, ANGLE],
             extent * SPLIT_RADIUS / AREA**0.5,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hktex.arrays import Array, DeviceArray, to_host
+from hktex.utils.arrays import Array, DeviceArray, to_host
 
 
 def exact_search(sources: Array, queries: Array, count: int) -> Array:

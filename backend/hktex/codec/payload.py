@@ -1,0 +1,192 @@
+"""The order, predictions and contexts with which a texture's integers become columns."""
+
+import numpy as np
+
+from hktex.codec.codes import MAX_LEVEL, BaseColours, KernelCodes, lattices, precision_of
+from hktex.codec.entropy import ColumnReader, ColumnWriter, DamagedStream
+from hktex.kernels.model import KernelModel
+from hktex.surface.instancing import ORDERS, Instancing
+from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array, rotate, run_starts
+from hktex.utils.parallel import compiled
+
+# Stored format: both.
+# Predictions round at this odd fraction, so that no exact tie can fall either way.
+ROUNDING_POINT = 0.4937
+WEIGHT_STEPS = 4
+
+
+def _z_order(points: Array) -> Array:
+    low = points.min(initial=0)
+    span = max(np.ptp(points) if points.size else 0, 1e-30)
+    cells = ((points - low) / span * 65535).astype(np.int64)
+    keys = np.zeros(len(points), np.int64)
+    for bit in range(16):
+        keys |= (cells[:, 0] >> bit & 1) << 2 * bit | (cells[:, 1] >> bit & 1) << 2 * bit + 1
+    return keys
+
+
+def _lattices(model: KernelModel, shapes: Array, levels: Array) -> tuple[Array, Array]:
+    return lattices(model, model.coded_shapes(shapes, precision_of(levels)), levels)
+
+
+def in_file_order(model: KernelModel, codes: KernelCodes) -> KernelCodes:
+    """Sort by face, and within a face so that neighbours follow each other."""
+    axes, steps = _lattices(model, codes.shapes, codes.levels)
+    return codes[np.lexsort((_z_order(rotate(codes.offsets * steps, axes)), codes.faces))]
+
+
+@compiled
+def _predict_offsets(
+    follows: Array, axes: Array, steps: Array, given: Array, sign: int, result: Array
+) -> None:
+    """Subtract (sign -1) or add back (+1) the lattice point nearest the face's previous source."""
+    previous = 0j
+    for kernel in range(len(follows)):
+        guess = previous * axes[kernel].conjugate() if follows[kernel] else 0j
+        along = int(np.floor(guess.real / steps[kernel, 0] + ROUNDING_POINT))
+        across = int(np.floor(guess.imag / steps[kernel, 1] + ROUNDING_POINT))
+        result[kernel, 0] = given[kernel, 0] + sign * along
+        result[kernel, 1] = given[kernel, 1] + sign * across
+        codes = result if sign > 0 else given
+        previous = (
+            complex(codes[kernel, 0] * steps[kernel, 0], codes[kernel, 1] * steps[kernel, 1])
+            * axes[kernel]
+        )
+
+
+@compiled
+def _predict_colours(levels: Array, weight: int, given: Array, sign: int, result: Array) -> None:
+    """Subtract or add back weight / 4 of the previous kernel's colour."""
+    previous = 0
+    for kernel in range(len(levels)):
+        shift = MAX_LEVEL + 2 - levels[kernel]
+        result[kernel] = given[kernel] + sign * ((weight * previous + (1 << shift - 1)) >> shift)
+        previous = (result[kernel] if sign > 0 else given[kernel]) << MAX_LEVEL - levels[kernel]
+
+
+def _offsets(
+    model: KernelModel, faces: Array, levels: Array, shapes: Array, given: Array, sign: int
+) -> Array:
+    axes, steps = _lattices(model, shapes, levels)
+    result = np.empty((len(faces), 2), np.int64)
+    _predict_offsets(
+        ~run_starts(faces), np.exp(1j * axes), steps, np.ascontiguousarray(given), sign, result
+    )
+    return result
+
+
+def _colours(levels: Array, weight: int, given: Array, sign: int) -> Array:
+    result = np.empty(len(levels), np.int64)
+    _predict_colours(levels, weight, np.ascontiguousarray(given), sign, result)
+    return result
+
+
+def _gaps(values: Array) -> Array:
+    return np.diff(values, prepend=0)
+
+
+def write_payload(
+    instancing: Instancing, model: KernelModel, base_colours: BaseColours, codes: KernelCodes
+) -> bytes:
+    """`codes` must be in file order."""
+    writer = ColumnWriter()
+    instances = instancing.instances
+    writer.column(_gaps(instances))
+    writer.column(_gaps(instancing.prototypes[instances] - instances))
+    writer.column(_gaps(instancing.orders[instances]) % len(ORDERS))
+    for rising in (base_colours.seams, base_colours.patches):
+        writer.number(len(rising))
+        writer.column(_gaps(rising))
+    writer.number(base_colours.steps)
+    for column in base_colours.codes.T:
+        writer.column(column)
+
+    writer.column(_gaps(codes.faces))
+    writer.column(codes.levels)
+    for column in codes.shapes.T:
+        writer.column(column, codes.levels)
+    residuals = _offsets(model, codes.faces, codes.levels, codes.shapes, codes.offsets, -1)
+    for column, contexts in zip(
+        residuals.T, model.offset_contexts(codes.shapes, codes.levels), strict=True
+    ):
+        writer.column(column, contexts)
+    writer.column(codes.colour_levels, model.area_contexts(codes.shapes, codes.levels))
+    for column in codes.colours.T:
+        options = [
+            _colours(codes.colour_levels, weight, column, -1) for weight in range(WEIGHT_STEPS + 1)
+        ]
+        weight = int(np.argmin([np.log1p(np.abs(option)).sum() for option in options]))
+        writer.number(weight)
+        writer.column(options[weight], codes.colour_levels)
+    return writer.finish()
+
+
+def _within(values: Array, low: int, high: int, what: str) -> Array:
+    if values.size and not low <= values.min() <= values.max() <= high:
+        raise DamagedStream(f"{what} is out of range")
+    return values
+
+
+def _rising(reader: ColumnReader, count: int, limit: int, what: str) -> Array:
+    gaps = _within(reader.column(count), 0, limit, what)
+    return _within(np.cumsum(gaps), 0, limit - 1, what)
+
+
+def read_instancing(reader: ColumnReader, mesh: Mesh, count: int) -> Instancing:
+    faces = len(mesh.faces)
+    prototypes = np.arange(faces)
+    orders = np.zeros(faces, np.int64)
+    instances = _rising(reader, count, faces, "an instance")
+    steps = _within(reader.column(count), -2 * faces, 2 * faces, "a prototype")
+    prototypes[instances] = _within(instances + np.cumsum(steps), 0, faces - 1, "a prototype")
+    orders[instances] = np.cumsum(reader.column(count) % len(ORDERS)) % len(ORDERS)
+    instancing = Instancing(mesh, prototypes, orders)
+    if len(instancing.instances) < count or (prototypes[prototypes] != prototypes).any():
+        raise DamagedStream("an instance has no prototype")
+    if not mesh.areas[instancing.prototype_faces].any():
+        raise DamagedStream("the prototypes have no area")
+    return instancing
+
+
+def read_base_colours(reader: ColumnReader, faces: int, channels: int) -> BaseColours:
+    lists = []
+    for limit, what in ((3 * faces, "a seam"), (faces, "a patch")):
+        count = _within(np.array(reader.number()), 0, limit, what)
+        lists.append(_rising(reader, int(count), limit, what))
+    steps = int(_within(np.array(reader.number()), 1, 65535, "the base step"))
+    bases = np.stack([reader.column(len(lists[1]) + 1) for _ in range(channels)], 1)
+    return BaseColours(lists[0], lists[1], _within(bases, 0, steps, "a base value"), steps)
+
+
+def read_kernels(
+    reader: ColumnReader, model: KernelModel, count: int, channels: int
+) -> KernelCodes:
+    largest = 1 << 36
+    faces = _rising(reader, count, len(model.mesh.faces), "a kernel's face")
+    levels = _within(reader.column(count), 0, MAX_LEVEL, "a level")
+    shapes = _within(
+        np.stack([reader.column(count, levels) for _ in range(4)], 1), -1 << 20, 1 << 20, "a shape"
+    )
+    residuals = np.stack(
+        [reader.column(count, contexts) for contexts in model.offset_contexts(shapes, levels)], 1
+    )
+    offsets = _within(
+        _offsets(model, faces, levels, shapes, residuals, 1), -largest, largest, "a position"
+    )
+    colour_levels = _within(
+        reader.column(count, model.area_contexts(shapes, levels)), 0, MAX_LEVEL, "a level"
+    )
+    colours = []
+    for _ in range(channels):
+        weight = int(_within(np.array(reader.number()), 0, WEIGHT_STEPS, "a prediction weight"))
+        colours.append(_colours(colour_levels, weight, reader.column(count, colour_levels), 1))
+    reader.finish()
+    return KernelCodes(
+        faces,
+        levels,
+        shapes,
+        offsets,
+        colour_levels,
+        _within(np.stack(colours, 1), -1 << 20, 1 << 20, "a colour"),
+    )

@@ -1,0 +1,1 @@
+"""A texture for programs that know no kernels: baked images, and Blender's preview."""

@@ -1,0 +1,182 @@
+"""One pass from a goal to a texture: seams, base colours, descent, quantisation and file."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from hktex.codec.codes import BaseColours, KernelCodes, decode_kernels, face_bases
+from hktex.codec.container import Header
+from hktex.errors import HKTexError
+from hktex.fitting.devices import Device
+from hktex.fitting.fitter import Fitter, Problem, Start
+from hktex.fitting.goal import Goal
+from hktex.fitting.loop import optimise
+from hktex.fitting.pool import PoolSampler
+from hktex.fitting.quantisation import Budget, Quantiser
+from hktex.fitting.sampling import CellSampler
+from hktex.fitting.seams import choose_base_colours, find_seams
+from hktex.fitting.settings import Settings
+from hktex.fitting.targets import SurfaceTarget
+from hktex.kernels.model import OFFSET, KernelModel, Kernels
+from hktex.kernels.registry import model_class
+from hktex.progress import Reporter
+from hktex.shading.table import CELL_SIZE, spacing_of
+from hktex.surface.grid import cell_centres, make_grid
+from hktex.surface.instancing import Instancing
+from hktex.texture import PROBES, Texture, decode, encode, probe_values
+from hktex.utils.arrays import Array
+
+# In kernel spacings from the paint: where a retouch may change and add kernels, and what it watches.
+RETOUCH_FREE, RETOUCH_WATCHED = 0.6, 6.0
+RETOUCH_SCALE, RETOUCH_STEPS = 0.6, 300
+# Kernels added for each cube, one spacing wide, that has paint in it.
+RETOUCH_DENSITY = 4
+# The most that one probe value adds to the compressed header.
+PROBE_BYTES = 4
+# The part of the progress bar that building the model gets, with and without a basis.
+SOLVING_SHARE, PREPARING_SHARE = 0.4, 0.02
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """`goal` is on the prototypes of `instancing`."""
+
+    goal: Goal
+    instancing: Instancing
+    header: Header
+    settings: Settings
+    device: Device
+    rng: np.random.Generator
+    max_bytes: int | None = None
+    spend_bytes: bool = False
+
+    def _sampler(self) -> CellSampler:
+        points = self.settings.points
+        grid = make_grid(self.goal.mesh, CELL_SIZE * spacing_of(self.settings.kernels))
+        uniform_share = points.uniform_share if points.sampling == "cells" else 1.0
+        return CellSampler(self.goal, grid, uniform_share, self.rng)
+
+    def _fitter(
+        self,
+        model: KernelModel,
+        base_colours: BaseColours,
+        sampler: CellSampler,
+        kernels: Kernels | None = None,
+        movable: Array | None = None,
+        spawn_mask: Array | None = None,
+    ) -> Fitter:
+        settings, points = self.settings, self.settings.points
+        pool = (
+            PoolSampler(sampler, points.pool_size, self.rng) if points.sampling == "pool" else None
+        )
+        target = SurfaceTarget(
+            pool or sampler, settings.points_per_step(), points.batch_uses, self.device
+        )
+        face_base = face_bases(model.radial, base_colours.patches)
+        problem = Problem(
+            model,
+            sampler.grid,
+            face_base,
+            self.device,
+            settings.kernels,
+            settings.rebuilds,
+            spawn_mask,
+        )
+        start = Start(base_colours.values(), kernels, movable)
+        return Fitter(problem, start, target, settings.optimiser)
+
+    def _finish(
+        self, fitter: Fitter, base_colours: BaseColours, kept: KernelCodes | None, report: Reporter
+    ) -> Texture:
+        model, settings, mesh = fitter.problem.model, self.settings, self.instancing.mesh
+
+        def to_bytes(codes: KernelCodes, bases: BaseColours, probes: list[list[float]]) -> bytes:
+            return encode(replace(self.header, probes=probes), self.instancing, model, bases, codes)
+
+        budget = None
+        if self.max_bytes is not None:
+            room = self.max_bytes - model.has_basis * PROBE_BYTES * PROBES * self.goal.width
+            budget = Budget(
+                room, lambda codes, bases: len(to_bytes(codes, bases, [])), self.spend_bytes
+            )
+        optimise(fitter, settings, self.rng, report.part(0, 0.88))
+        report("Compressing", 0.88)
+        quantiser = Quantiser(fitter, settings.quantisation, base_colours, kept, budget, self.rng)
+        base_colours, codes = quantiser.run(settings.density.prune)
+        data = to_bytes(codes, base_colours, [])
+        if model.has_basis and len(codes):
+            probes = probe_values(decode(data, mesh, "The fit", model))
+            data = to_bytes(codes, base_colours, probes.astype(float).round(3).tolist())
+        if self.max_bytes is not None and len(data) > self.max_bytes:
+            raise HKTexError(
+                f"This texture needs {len(data):,} bytes at least. Allow a larger size."
+            )
+        return decode(data, mesh, "The fit", model)
+
+    def begin(self, report: Reporter) -> tuple[Fitter, BaseColours]:
+        """Choose the model and the base colours. The fitter has no kernels yet."""
+        goal, settings = self.goal, self.settings
+        kind = model_class(self.header.model)
+        report("Preparing", 0)
+        seams = find_seams(
+            goal, settings.kernels, settings.seams.cut_contrast * kind.supports_seams
+        )
+        options = {}
+        if kind.has_basis:
+            options = settings.spectral.options(settings.kernels, goal.mesh.welded_count)
+        try:
+            model = kind.build(self.instancing, seams, options, report)
+        except ValueError as error:
+            raise HKTexError(f"A setting is out of range: {error}.") from error
+        base_colours = choose_base_colours(goal, seams, model.radial, settings.kernels, self.rng)
+        return self._fitter(model, base_colours, self._sampler()), base_colours
+
+    def fresh(self, report: Reporter) -> Texture:
+        """Fit from nothing."""
+        preparing = SOLVING_SHARE if model_class(self.header.model).has_basis else PREPARING_SHARE
+        fitter, base_colours = self.begin(report.part(0, preparing))
+        return self._finish(fitter, base_colours, None, report.part(preparing, 1))
+
+    def continued(
+        self, model: KernelModel, base_colours: BaseColours, kernels: Kernels, report: Reporter
+    ) -> Texture:
+        """Fit on from existing kernels, all of which may change."""
+        fitter = self._fitter(model, base_colours, self._sampler(), kernels)
+        return self._finish(fitter, base_colours, None, report)
+
+    def retouched(
+        self, texture: Texture, faces: Array, barycentrics: Array, report: Reporter
+    ) -> Texture:
+        """Fit on near the painted points; every other kernel keeps its exact codes."""
+        if len(faces) == 0:
+            raise HKTexError("Nothing was painted, so there is nothing to refit.")
+        model = texture.kernel_model
+        mesh = self.goal.mesh
+        spacing = spacing_of(self.settings.kernels)
+        painted = mesh.positions(*self.instancing.to_prototypes(faces, barycentrics)) / mesh.scale
+        patches = len(np.unique(np.floor(painted / spacing), axis=0))
+        count = max(self.settings.kernels, texture.kernels + RETOUCH_DENSITY * patches + 20)
+        settings = self.settings.changed(
+            kernels=count,
+            max_scale=RETOUCH_SCALE,
+            batch=self.settings.points.batch // 2,
+            steps=RETOUCH_STEPS,
+            rebuild_every=20,
+            rounding_steps=15,
+        )
+        near = replace(self, settings=settings)
+        paint = cKDTree(painted)
+
+        def within(places: Array, spacings: float) -> Array:
+            return np.isfinite(paint.query(places, distance_upper_bound=spacings * spacing)[0])
+
+        kernels = decode_kernels(model, texture.codes)
+        sizes = model.step_units(kernels.shapes)[:, OFFSET].max(1, initial=0)
+        movable = (sizes <= RETOUCH_SCALE * spacing) & within(kernels.places(mesh), RETOUCH_FREE)
+        sampler = near._sampler()
+        centres = mesh.positions(*cell_centres(sampler.grid, sampler.cells)) / mesh.scale
+        sampler.restrict(within(centres, RETOUCH_WATCHED))
+        spawn_mask = within(centres, RETOUCH_FREE)
+        fitter = near._fitter(model, texture.base_colours, sampler, kernels, movable, spawn_mask)
+        return near._finish(fitter, texture.base_colours, texture.codes, report)

@@ -1,0 +1,76 @@
+"""The presets, as the settings in which they differ from the defaults."""
+
+from typing import Any
+
+_SPECTRAL = {
+    "kernel_bytes": 7.5,
+    "max_scale": 1.2,
+    "angle_rate": 0.02,
+    "scale_rate": 0.02,
+    "size_rate": 0.03,
+}
+# The paper's table of hyperparameters, for UV fitting and for views.
+_PAPER = {
+    **_SPECTRAL,
+    "steps": 5000,
+    "batch": 4096,
+    "batch_uses": 1,
+    "initial_share": 0.2,
+    "least_threshold": 0.3,
+    "base_rate": 9.61e-4,
+    "colour_rate": 6.15e-3,
+    "angle_rate": 9.93e-2,
+    "scale_rate": 4.67e-3,
+    "size_rate": 1.09e-3,
+    "sharpness_rate": 1.29e-3,
+    "position_rate": 9.91e-2,
+    "momentum": 0.9,
+    "variance_decay": 0.999,
+    "relative_steps": False,
+    "position_optimiser": "sgd",
+    "schedule": "step",
+    "position_schedule": "step",
+    "colour_limit": 1.0,
+    "paper_bounds": True,
+    "sampling": "pool",
+    "initialisation": "gradient",
+    "density_control": "paper",
+}
+PAPER_VIEWS = {
+    "kernels": 10_000,
+    "initial_share": 0.5,
+    "least_threshold": 0.7,
+    "initialisation": "farthest",
+    "view_steps": 3840,
+    "view_rays": 1024,
+    "view_samples": 8,
+    "view_rate": 1.0,
+    "warm_start": False,
+    "diffusion_time": 1.11e-6,
+    "blend_limit": 20,
+    "base_rate": 1.71e-3,
+    "colour_rate": 3.33e-2,
+    "angle_rate": 1.07e-4,
+    "scale_rate": 3.66e-2,
+    "size_rate": 1.36e-3,
+    "sharpness_rate": 1.2e-3,
+    "position_rate": 6.3e-2,
+    "position_momentum": 0.0,
+    "position_schedule": "cosine",
+    "decay_share": 0.999,
+    "least_hits": 2.49e-3,
+    "least_energy": 2.05e-2,
+    "densify_error": 2.38e-2,
+    "split_extent": 0.181,
+}
+_DRAFT = {"steps": 200, "rounding_steps": 10, "view_steps": 40}
+_HIGH = {"steps": 4000, "batch": 40960, "rounding_steps": 60, "view_steps": 800}
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "local": {"draft": _DRAFT, "standard": {}, "high": _HIGH},
+    "spectral": {
+        "draft": {**_SPECTRAL, **_DRAFT},
+        "standard": _SPECTRAL,
+        "high": {**_SPECTRAL, **_HIGH},
+        "paper": _PAPER,
+    },
+}

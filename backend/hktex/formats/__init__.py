@@ -1,1 +1,0 @@
-"""Files: .hktex, models, images and the add-on's job folder."""

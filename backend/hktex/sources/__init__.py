@@ -1,0 +1,1 @@
+"""What a fit follows: materials, cameras and their pictures."""

@@ -1,0 +1,101 @@
+"""Filtered image lookups at surface points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, float32, float64, inlined, uint64
+from hktex.utils.simd import WIDTH, load, store
+
+WRAP_MODES = ("repeat", "clamp", "mirror")
+REPEAT, CLAMP, MIRROR = range(3)
+
+
+class _Lookup(NamedTuple):
+    rows: Array  # (H, W * channels)
+    uvs: Array
+    scale: float
+    wrap_u: int
+    wrap_v: int
+    nearest: bool
+
+
+def full_scale(values: Array) -> float:
+    """The stored value that means 1."""
+    return 1.0 if values.dtype.kind == "f" else float(np.iinfo(values.dtype).max)
+
+
+@inlined
+def _wrapped(index: int, size: int, mode: int) -> int:
+    if 0 <= index < size:
+        return index
+    if mode == REPEAT:
+        return index % size
+    if mode == CLAMP:
+        return min(max(index, 0), size - 1)
+    index %= 2 * size
+    return min(index, 2 * size - 1 - index)
+
+
+@inlined
+def _taps(coordinate: float, size: int, mode: int, nearest: bool) -> tuple[int, int, float]:
+    """The two texels around a coordinate, and the second one's share."""
+    position = coordinate * size - (0.0 if nearest else 0.5)
+    floor = np.floor(position)
+    index = int(floor)
+    share = float32(0.0 if nearest else position - floor)
+    return _wrapped(index, size, mode), _wrapped(index + 1, size, mode), share
+
+
+@compiled
+def _look_up(
+    lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, values: Array
+) -> None:
+    rows = lookup.rows
+    uvs = lookup.uvs
+    scale = float32(lookup.scale)
+    channels = values.shape[1]
+    width = rows.shape[1] // channels
+    height = len(rows)
+    for point in range(len(faces)):
+        face = uint64(faces[point])
+        second = float64(barycentrics[point, 1])
+        third = float64(barycentrics[point, 2])
+        first = 1.0 - second - third
+        u = first * uvs[face, 0, 0] + second * uvs[face, 1, 0] + third * uvs[face, 2, 0]
+        v = first * uvs[face, 0, 1] + second * uvs[face, 1, 1] + third * uvs[face, 2, 1]
+        left, right, across = _taps(u, width, lookup.wrap_u, lookup.nearest)
+        low, high, up = _taps(v, height, lookup.wrap_v, lookup.nearest)
+        if right == left + 1 and left * channels + WIDTH <= rows.shape[1]:
+            # Both texels of a row come with one load.
+            lower = load(rows, low, left * channels)
+            store(pair, 0, 0, lower + (load(rows, high, left * channels) - lower) * up)
+        else:
+            for place in range(2 * channels):
+                column = (
+                    left * channels + place if place < channels else (right - 1) * channels + place
+                )
+                pair[0, place] = rows[low, column] * (1 - up) + rows[high, column] * up
+        for channel in range(uint64(channels)):
+            near = pair[0, channel]
+            far = pair[0, channel + uint64(channels)]
+            values[point, channel] = (near + across * (far - near)) * scale
+
+
+def look_up(
+    image: Array,
+    uvs: Array,
+    wrap: tuple[str, str],
+    nearest: bool,
+    faces: Array,
+    barycentrics: Array,
+) -> Array:
+    """(n, C) bilinear or nearest values of a contiguous (H, W, C <= 4) image, bottom row first."""
+    values = np.empty((len(faces), image.shape[2]), np.float32)
+    wrap_u, wrap_v = (WRAP_MODES.index(mode) for mode in wrap)
+    lookup = _Lookup(
+        image.reshape(len(image), -1), uvs, 1 / full_scale(image), wrap_u, wrap_v, nearest
+    )
+    _look_up(lookup, faces, barycentrics, np.empty((1, WIDTH), np.float32), values)
+    return values

@@ -1,0 +1,1 @@
+"""Model, image and camera files. Bad input raises HKTexError, and nothing else."""

@@ -1,0 +1,113 @@
+"""Image files as arrays."""
+
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from hktex.errors import HKTexError
+from hktex.utils import atomic
+from hktex.utils.arrays import Array
+from hktex.utils.limits import MAX_IMAGE_SIDE
+
+_KTX2_MAGIC = b"\xabKTX 20"
+_FLOAT_MAGICS = (b"\x76\x2f\x31\x01", b"#?RADIANCE", b"#?RGBE")
+
+
+def _check_size(width: int, height: int, name: str) -> None:
+    if max(width, height) > MAX_IMAGE_SIDE:
+        raise HKTexError(
+            f'The image "{name}" is {width} x {height}, past the limit of {MAX_IMAGE_SIDE} a side. '
+            "Scale it down."
+        )
+
+
+def _as_rgba(pixels: Array) -> Array:
+    pixels = pixels.reshape(*pixels.shape[:2], -1)
+    colour = pixels[..., :3] if pixels.shape[2] >= 3 else np.repeat(pixels[..., :1], 3, 2)
+    opaque = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+    alpha = pixels[..., -1:] if pixels.shape[2] in (2, 4) else np.full_like(pixels[..., :1], opaque)
+    return np.concatenate([colour, alpha], 2)
+
+
+def _decode_deep(data: bytes) -> Array:
+    """Pillow reads neither float files nor more than 8 bits of colour; Mitsuba reads both."""
+    import mitsuba as mi
+
+    stream = mi.MemoryStream(len(data))
+    stream.write(data)
+    stream.seek(0)
+    pixels = np.array(mi.Bitmap(stream))
+    return _as_rgba(
+        pixels if pixels.dtype == np.uint16 else np.nan_to_num(pixels.astype(np.float32))
+    )
+
+
+def _open(data: bytes) -> Image.Image:
+    # The limit on a side, checked before any pixel is decoded, stands in for Pillow's on the area.
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        return Image.open(io.BytesIO(data))
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def decode_image(data: bytes, name: str) -> Array:
+    """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear."""
+    if data.startswith(_KTX2_MAGIC):
+        raise HKTexError(
+            f'The image "{name}" uses KTX2 (Basis) compression. Export it as PNG or JPEG.'
+        )
+    try:
+        if data.startswith(_FLOAT_MAGICS):
+            pixels = _decode_deep(data)
+            _check_size(pixels.shape[1], pixels.shape[0], name)
+            return pixels
+        image = _open(data)
+        _check_size(*image.size, name)
+        if image.mode.startswith("I"):
+            return _as_rgba(np.asarray(image).clip(0, 65535).astype(np.uint16))
+        if image.mode == "F":
+            return _as_rgba(np.nan_to_num(np.asarray(image)))
+        if image.format == "PNG" and data[24] == 16:
+            image.verify()
+            return _decode_deep(data)
+        with warnings.catch_warnings(action="ignore"):
+            return np.asarray(image.convert("RGBA"))
+    except UnidentifiedImageError as error:
+        raise HKTexError(
+            f'"{name}" is not an image in a known format. Save it as PNG or JPEG.'
+        ) from error
+    except (OSError, ValueError, SyntaxError, RuntimeError) as error:
+        raise HKTexError(f'The image "{name}" is damaged: {error}.') from error
+
+
+def read_image(path: Path) -> Array:
+    return decode_image(atomic.read_bytes(path), str(path))
+
+
+def to_bytes(values: Array) -> Array:
+    """Values in 0..1 as 8-bit integers."""
+    return np.round(np.clip(values, 0, 1) * 255).astype(np.uint8)
+
+
+def image_format(path: Path, animated: bool) -> str:
+    kind = Image.registered_extensions().get(path.suffix.lower(), "")
+    if kind not in (Image.SAVE_ALL if animated else Image.SAVE):
+        wanted = ".gif, .webp or .png" if animated else ".png or .jpg"
+        raise HKTexError(f'Cannot write "{path}": end its name in {wanted}.')
+    return kind
+
+
+def write_image(path: Path, frames: list[Array]) -> None:
+    """Write (H, W, C) values in 0..1, top row first; several frames make an animation."""
+    kind = image_format(path, animated=len(frames) > 1)
+    first, *rest = (
+        Image.fromarray(to_bytes(frame[..., 0] if frame.shape[2] == 1 else frame))
+        for frame in frames
+    )
+    options = {"save_all": True, "append_images": rest, "loop": 0, "duration": 80} if rest else {}
+    with atomic.replacing(path) as stream:
+        first.save(stream, kind, **options)

@@ -1,0 +1,132 @@
+"""Wavefront OBJ geometry. Polygons become triangles in the file's order."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hktex.errors import HKTexError
+from hktex.sources.model import Layer, SourceModel
+from hktex.sources.readers import text
+from hktex.sources.readers.mtl import MaterialLibrary
+from hktex.surface.mesh import Mesh
+from hktex.surface.polygons import triangulate
+from hktex.utils.arrays import Array, ragged_range
+from hktex.utils.colour import to_linear
+from hktex.utils.limits import MAX_TRIANGLES, check_limit
+
+
+@dataclass
+class _Contents:
+    vertices: list[list[float]] = field(default_factory=list)
+    uvs: list[list[float]] = field(default_factory=list)
+    corner_vertices: list[int] = field(default_factory=list)
+    corner_uvs: list[int] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
+    polygon_materials: list[str | None] = field(default_factory=list)
+    libraries: list[str] = field(default_factory=list)
+
+    def add_polygon(self, corners: list[str], material: str | None) -> None:
+        if len(corners) < 3:
+            return
+        for corner in corners:
+            vertex, uv, *_ = (corner + "/").split("/")
+            self.corner_vertices.append(_index(vertex, len(self.vertices)))
+            self.corner_uvs.append(_index(uv, len(self.uvs)) if uv else -1)
+        self.sizes.append(len(corners))
+        self.polygon_materials.append(material)
+
+
+def _index(word: str, count: int) -> int:
+    number = int(word)
+    if number == 0 or number < -count or number >= 2**31:
+        raise ValueError(f"there is no element {number}")
+    return number - 1 if number > 0 else count + number
+
+
+def _parse(path: Path) -> _Contents:
+    contents = _Contents()
+    material = None
+    for number, line in enumerate(re.sub(r"\\\n", " ", text.read_text(path)).split("\n"), 1):
+        keyword, *words = line.partition("#")[0].split() or [""]
+        try:
+            if keyword == "v":
+                x, y, z, *rest = map(float, words)
+                contents.vertices.append([x, y, z, *(rest[:3] if len(rest) >= 3 else [np.nan] * 3)])
+            elif keyword == "vt":
+                contents.uvs.append([float(words[0]), float(words[1]) if len(words) > 1 else 0.0])
+            elif keyword == "f":
+                contents.add_polygon(words, material)
+                if len(contents.sizes) > MAX_TRIANGLES:
+                    break
+            elif keyword == "usemtl":
+                material = line.strip()[len(keyword) :].strip()
+            elif keyword == "mtllib":
+                contents.libraries.append(line.strip()[len(keyword) :].strip())
+        except (ValueError, IndexError) as error:
+            raise HKTexError(
+                f'"{path.name}", line {number}: cannot read "{line[:60]}" ({error}).'
+            ) from error
+    check_limit(len(contents.corner_vertices) - 2 * len(contents.sizes), MAX_TRIANGLES, "triangles")
+    return contents
+
+
+def _vertex_tint(vertices: Array, faces: Array) -> Array | None:
+    colours = vertices[:, 3:]
+    if np.isnan(colours).all():
+        return None
+    colours = colours / 255 if np.nanmax(colours) > 2 else colours
+    return to_linear(np.nan_to_num(colours, nan=1.0)).astype(np.float32)[faces]
+
+
+def read_obj(path: Path, with_materials: bool) -> SourceModel:
+    contents = _parse(path)
+    if not contents.sizes:
+        raise HKTexError(f'"{path.name}" has no faces.')
+    vertices = np.array(contents.vertices).reshape(-1, 6)
+    corner_vertices = np.array(contents.corner_vertices)
+    for indices, count, noun in (
+        (corner_vertices, len(vertices), "vertex"),
+        (contents.corner_uvs, len(contents.uvs), "UV"),
+    ):
+        if (last := int(np.max(indices))) >= count:
+            raise HKTexError(
+                f'"{path.name}" uses {noun} {last + 1}, but has only {count}. It may be truncated.'
+            )
+    sizes = np.array(contents.sizes)
+    corners = triangulate(vertices[corner_vertices, :3], sizes)
+    faces = corner_vertices[corners]
+    face_uvs = np.array(contents.corner_uvs)[corners]
+    mesh = Mesh(vertices[:, :3].astype(np.float32), faces)
+    uvs = np.array([*contents.uvs, [0, 0]], np.float32)[face_uvs]
+    if not with_materials:
+        return SourceModel.bare(mesh, "Y", uvs if (face_uvs >= 0).all() else None)
+
+    names = {name: index for index, name in enumerate(dict.fromkeys(contents.polygon_materials))}
+    face_materials = np.array([names[name] for name in contents.polygon_materials])[
+        ragged_range(sizes - 2)[0]
+    ]
+    library = MaterialLibrary(path, contents.libraries)
+    tint = _vertex_tint(vertices, faces)
+    materials = []
+    for name, index in names.items():
+        layers = library.layers(name, uvs)
+        if (
+            any(layer.image is not None for layer in layers.values())
+            and (face_uvs[face_materials == index] < 0).all()
+        ):
+            raise HKTexError(
+                f'"{path.name}": material "{name}" has a texture, but its faces have no UVs.'
+            )
+        if tint is not None and ("colour" not in layers or layers["colour"].image is None):
+            layers["colour"] = Layer((1.0,) * 3, tint=tint)
+        materials.append(layers)
+    if not any("colour" in layers for layers in materials):
+        raise HKTexError(
+            f'"{path.name}" has no material and no vertex colours: there is nothing to fit.'
+        )
+    source_bytes = (
+        library.image_bytes + 8 * len(contents.uvs) + (0 if tint is None else 3 * len(vertices))
+    )
+    return SourceModel(mesh, face_materials, materials, source_bytes, "Y")

@@ -1,0 +1,1 @@
+"""Foundations that know nothing of textures: arrays, files, threads, SIMD and limits."""

@@ -1,0 +1,89 @@
+"""Array aliases, and the few helpers that let one formula serve numpy and torch."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+# A numpy array on the CPU path, a torch tensor on the GPU path.
+DeviceArray = Any
+
+
+class Rows:
+    """For dataclasses of equally long arrays: count, select and join their rows."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, other: Self) -> Self:
+        return self.joined([self, other])
+
+    def with_rows(self, rows: Array, other: Self) -> Self:
+        """A copy in which `other` takes the place of these rows."""
+        order = np.arange(len(self))
+        order[rows] = len(self) + np.arange(len(other))
+        return (self + other)[order]
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def namespace(array: DeviceArray) -> Any:
+    """Return the module, numpy or torch, that `array` belongs to."""
+    if isinstance(array, np.ndarray):
+        return np
+    import torch
+
+    return torch
+
+
+def to_host(array: DeviceArray) -> Array:
+    """View or copy `array` as a numpy array."""
+    return array if isinstance(array, np.ndarray) else array.detach().cpu().numpy()
+
+
+def like(host: Array, other: DeviceArray) -> DeviceArray:
+    """Put a numpy array on the device that `other` is on."""
+    if isinstance(other, np.ndarray):
+        return host
+    return namespace(other).as_tensor(host, device=other.device)
+
+
+def rotate(vectors: Array, angles: Array) -> Array:
+    """Turn (n, 2) vectors anticlockwise by (n,) radians."""
+    cos, sin = np.cos(angles), np.sin(angles)
+    x, y = vectors[:, 0], vectors[:, 1]
+    return np.stack([cos * x - sin * y, sin * x + cos * y], 1)
+
+
+def index_hashes(count: int, first: int) -> Array:
+    """32-bit hashes of `count` integers from `first` on. Stored format."""
+    mixed = (np.arange(count, dtype=np.uint32) + np.uint32(first)) * np.uint32(0x9E3779B1)
+    return (mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA77)
+
+
+def run_starts(sorted_keys: Array) -> Array:
+    """Mark the first element of each run of equal keys."""
+    starts = np.ones(len(sorted_keys), bool)
+    starts[1:] = sorted_keys[1:] != sorted_keys[:-1]
+    return starts
+
+
+def row_numbers(columns: list[Array]) -> Array:
+    """Number the rows of these integer columns from 0, giving equal rows the same number."""
+    order = np.lexsort(columns)
+    starts = np.logical_or.reduce([run_starts(column[order]) for column in columns])
+    numbers = np.empty(len(order), np.int64)
+    numbers[order] = np.cumsum(starts) - 1
+    return numbers
+
+
+def ragged_range(counts: Array) -> tuple[Array, Array]:
+    """For counts (2, 3), return owners (0, 0, 1, 1, 1) and ranks (0, 1, 0, 1, 2)."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

@@ -1,0 +1,77 @@
+"""Compilation and threading of the Numba kernels.
+
+Kernels release the GIL and run on plain threads. Numba's own `prange` would load an OpenMP
+runtime beside those of torch and faiss, and takes several times as long to compile.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from hktex.errors import HKTexError
+from hktex.utils.arrays import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+# A step is a millisecond of work: more threads than this only wait for each other.
+MAX_THREADS = 8
+# Kernels never allocate, so reference counting, which costs more than their loops, is left out.
+_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+# Casts for use in kernels. An unsigned index skips Numba's test for a negative one.
+uint32, uint64, float32, float64 = cast(
+    tuple[Any, ...], (np.uint32, np.uint64, np.float32, np.float64)
+)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a kernel that Python calls. Arithmetic stays strict IEEE."""
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper that is folded into the kernels that call it."""
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def thread_count() -> int:
+    """Threads to use: HKTEX_THREADS, or the cores that this process may run on."""
+    chosen = os.environ.get("HKTEX_THREADS")
+    if chosen:
+        if not chosen.isdecimal() or int(chosen) < 1:
+            raise HKTexError(f'HKTEX_THREADS is "{chosen}". Set it to a whole number from 1 up.')
+        return int(chosen)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, MAX_THREADS)
+
+
+@cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(workers, "hktex")
+
+
+def in_chunks(
+    work: Callable[[int, int], Result], count: int, grain: int = 256, costs: Array | None = None
+) -> list[Result]:
+    """Call `work(start, stop)` on even shares of `range(count)`, about `grain` items or more each.
+
+    With `costs`, the running total of what the items cost, the shares are even in that.
+    """
+    threads = thread_count()
+    shares = max(1, min(threads, count // grain))
+    edges = [count * share // shares for share in range(shares + 1)]
+    if costs is not None and shares > 1:
+        edges[1:-1] = costs.searchsorted(
+            [costs[-1] * edge // count for edge in edges[1:-1]]
+        ).tolist()
+    others = [
+        _pool(os.getpid(), threads - 1).submit(work, edges[share], edges[share + 1])
+        for share in range(1, shares)
+    ]
+    return [work(edges[0], edges[1]), *(other.result() for other in others)]

@@ -1,0 +1,90 @@
+"""What the add-on and the backend tell each other. Each half has this file; a test compares them."""
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+JOB_VERSION = 1
+
+Kind = Literal["fit", "fit_views", "refit", "retouch", "preview", "embed", "bake"]
+
+
+class LayerFields(TypedDict):
+    """One input of a material. `image`, `uvs` and `tint` name arrays of the job."""
+
+    factor: list[float]
+    image: NotRequired[str]
+    columns: NotRequired[list[int]]
+    uvs: NotRequired[str]
+    tint: NotRequired[str]
+    srgb: NotRequired[bool]
+    wrap: NotRequired[str]
+    nearest: NotRequired[bool]
+
+
+class CameraFields(TypedDict):
+    name: str
+    image: str
+    srgb: bool
+    to_world: list[list[float]]
+    intrinsics: list[float]  # focal lengths and principal point, in pixels
+
+
+class RequestFields(TypedDict, total=False):
+    """`job.json`. Which members are there depends on the kind."""
+
+    version: int
+    kind: Kind
+    options: dict[str, Any]  # keyword arguments of the function behind the kind
+    materials: list[dict[str, LayerFields]]
+    source_bytes: int
+    cameras: list[CameraFields]
+    finish: dict[str, float]
+    name: str
+    prefer_embedded: bool
+
+
+class ShaderLayout(TypedDict, total=False):
+    """How to read the data image (docs/preview.md); empty where there is none."""
+
+    slots: int
+    depth: int
+    first_node: int
+    node_stride: int
+    triples: list[list[str]]
+    threshold: float | None
+    width: int
+    height: int
+    agreement: float
+
+
+class ResultFields(TypedDict, total=False):
+    """`result.json`, which a converted mesh keeps with the last three members added."""
+
+    model: str
+    kernels: int
+    bytes: int
+    copies: int
+    channels: dict[str, int]
+    constants: dict[str, list[float]]
+    up: str
+    psnr: float | None
+    channel_psnr: dict[str, float]
+    view_psnr: float | None
+    unseen_share: float | None
+    target_reached: bool | None
+    seconds: float
+    device: str
+    notes: list[str]
+    shader: ShaderLayout
+    source_bytes: int
+    colour_only: bool
+    retouched: bool
+
+
+class ProgressLine(TypedDict, total=False):
+    """One line of JSON on the backend's standard output."""
+
+    stage: str
+    fraction: float
+    psnr: float | None
+    kernels: int | None
+    error: str

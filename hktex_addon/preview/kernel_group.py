@@ -1,0 +1,210 @@
+"""The node group that evaluates the kernels per pixel from the data image (docs/preview.md)."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import bpy
+
+from ..channels import CHANNELS
+from ..protocol import (
+    ShaderLayout,
+)
+from .graph import Graph, Group, Socket
+
+POINT_ATTRIBUTE = "hktex_point"
+FACE_ATTRIBUTE = "hktex_face"
+COLOUR_ATTRIBUTE = "hktex_colour"
+LIST_LENGTH = "Kernels"
+# The band of alpha that an outline covers.
+OUTLINE_LEVEL, OUTLINE_WIDTH = 0.4, 0.06
+Tree: TypeAlias = bpy.types.NodeTree
+
+
+class _Cell(NamedTuple):
+    point: Socket  # (x, y, 1) in the triangle's cells
+    start: Socket
+    count: Socket
+    bases: list[Socket]
+
+
+def tier_label(label: str, slots: int) -> str:
+    return f"{label} {slots}"
+
+
+def tiers(shader: ShaderLayout) -> list[int]:
+    """Slot counts short of the whole, for which the group also has outputs."""
+    return [slots for slots in (4, 8, 12, 16, 24, 32) if slots < shader["slots"]]
+
+
+def reader_group(image: bpy.types.Image) -> Tree:
+    """Texel at (column as a share of the width, row), moved right by `shift` of the width."""
+    group = Group(".HKTex texel", place="vector", shift="vector")
+    place, shift = group.inputs
+    uv = group.vector("MULTIPLY_ADD", place, (1, 1 / image.size[1], 0), shift)
+    node = group.node(
+        "TexImage", uv, image=image, interpolation="Closest", extension="EXTEND", name="Data"
+    )
+    return group.finish(
+        {"xyz": ("vector", node.outputs["Color"]), "w": ("float", node.outputs["Alpha"])}
+    )
+
+
+class _Builder:
+    def __init__(self, shader: ShaderLayout, reader: Tree, outlines: bool) -> None:
+        self._shader, self._reader, self._outlines = shader, reader, outlines
+        self._texel = 1 / shader["width"]
+        self._triples = 1 if outlines else len(shader["triples"])
+
+    def _read(
+        self, graph: Graph, address: Socket, offsets: range | list[int]
+    ) -> list[list[Socket]]:
+        place = graph.node(
+            "CombineXYZ", graph.math("FRACT", address), graph.math("FLOOR", address)
+        ).outputs[0]
+        shifts = [
+            ((offset + 0.5) * self._texel, 0.5 / self._shader["height"], 0) for offset in offsets
+        ]
+        return [graph.call(self._reader, place, shift) for shift in shifts]
+
+    def _slot(self) -> Tree:
+        """Adds one footprint to the running sums."""
+        sums = {f"sum{index}": "vector" for index in range(self._triples)}
+        group = Group(".HKTex slot", address="float", point="vector", coverage="float", **sums)
+        address, point, coverage, *running = group.inputs
+        threshold = self._shader["threshold"]
+        offsets = list(range(2 + self._triples))
+        last = [2 + len(self._shader["triples"])] if threshold is None else []
+        texels = self._read(group, address, offsets + last)
+        (u_row, half_sharpness), (v_row, gain), (colour, bias) = texels[:3]
+        u = group.vector("DOT_PRODUCT", u_row, point)
+        v = group.vector("DOT_PRODUCT", v_row, point)
+        squared = group.math("MULTIPLY_ADD", u, u, group.math("MULTIPLY", v, v))
+        heat = group.math(
+            "EXPONENT", group.math("MULTIPLY", group.math("MINIMUM", squared, 40), -1)
+        )
+        if threshold is None:
+            gain_row, threshold = texels.pop()
+            heat = group.math("MULTIPLY", heat, group.vector("DOT_PRODUCT", gain_row, point))
+        argument = group.math("MULTIPLY", group.math("SUBTRACT", heat, threshold), half_sharpness)
+        # Some drivers' tanh overflows to NaN past about 44.
+        step = group.math("TANH", group.math("MINIMUM", argument, 15))
+        alpha = group.math("MAXIMUM", group.math("MULTIPLY_ADD", step, gain, bias), 0)
+        values = [texel[0] for texel in texels[2:]]
+        if self._outlines:
+            alpha = group.math("COMPARE", alpha, OUTLINE_LEVEL, OUTLINE_WIDTH)
+            values = [
+                group.node("TexWhiteNoise", colour, gain, noise_dimensions="4D").outputs["Color"]
+            ]
+        outputs = {"coverage": ("float", group.math("ADD", coverage, alpha))}
+        for name, value, total in zip(sums, values, running, strict=True):
+            outputs[name] = "vector", group.vector("MULTIPLY_ADD", value, alpha, total)
+        return group.finish(outputs)
+
+    def _locate(self, graph: Graph) -> _Cell:
+        """Find the triangle in the polygon, then the cell in the triangle."""
+        shader, texel = self._shader, self._texel
+        flat = graph.node("Attribute", attribute_name=POINT_ATTRIBUTE).outputs["Vector"]
+        polygon = graph.math(
+            "ROUND", graph.node("Attribute", attribute_name=FACE_ATTRIBUTE).outputs[2]
+        )
+        node = graph.math(
+            "MULTIPLY_ADD", polygon, shader["node_stride"] * texel, shader["first_node"] * texel
+        )
+        for _ in range(shader["depth"]):
+            ((line, child),) = self._read(graph, node, [0])
+            left = graph.math("GREATER_THAN", graph.vector("DOT_PRODUCT", line, flat), 0)
+            node = graph.math("MULTIPLY_ADD", left, shader["node_stride"] * texel, child)
+        (x_row, columns), (y_row, rows), *bases = self._read(
+            graph, node, range(1, 3 + self._triples)
+        )
+        x = graph.vector("DOT_PRODUCT", x_row, flat)
+        y = graph.vector("DOT_PRODUCT", y_row, flat)
+        column, row = (
+            graph.math(
+                "FLOOR",
+                graph.node("Clamp", value, 0, graph.math("SUBTRACT", count, 0.5)).outputs[0],
+            )
+            for value, count in ((x, columns), (y, rows))
+        )
+        cell = graph.math(
+            "MULTIPLY_ADD", graph.math("MULTIPLY_ADD", row, columns, column), texel, bases[0][1]
+        )
+        start, count, _ = graph.split(self._read(graph, cell, [0])[0][0])
+        return _Cell(
+            graph.node("CombineXYZ", x, y, 1).outputs[0], start, count, [base[0] for base in bases]
+        )
+
+    def _channels(
+        self, graph: Graph, cell: _Cell, sums: list[Any], decode: Tree
+    ) -> dict[str, tuple[str, Socket]]:
+        share = graph.math("DIVIDE", 1, graph.math("MAXIMUM", sums[0], 1))
+        outputs = {}
+        for names, total, base in zip(self._shader["triples"], sums[1:], cell.bases, strict=False):
+            value = graph.vector(
+                "MULTIPLY_ADD", total, share, (0, 0, 0) if self._outlines else base
+            )
+            value = graph.vector("MINIMUM", graph.vector("MAXIMUM", value, (0, 0, 0)), (1, 1, 1))
+            if CHANNELS[names[0]].encoding == "srgb":
+                outputs[CHANNELS[names[0]].output] = "colour", graph.call(decode, value)[0]
+            else:
+                outputs |= {
+                    CHANNELS[name].output: ("float", part)
+                    for name, part in zip(names, graph.split(value), strict=False)
+                }
+        return outputs
+
+    def build(self, name: str, tiered: bool) -> Tree:
+        group = Group(name)
+        slot = self._slot()
+        decode = _decode_group()
+        cell = self._locate(group)
+        partial: dict[str, tuple[str, Socket]] = {}
+        sums: list[Any] = [0.0, *[(0, 0, 0)] * self._triples]
+        for first in range(0, self._shader["slots"], 4):
+            if tiered and first in tiers(self._shader):
+                channels = self._channels(group, cell, sums, decode)
+                partial |= {tier_label(label, first): output for label, output in channels.items()}
+            # The first term is zero. It orders the slots, without which Cycles runs out of stack.
+            address = group.math("ADD", group.math("MINIMUM", sums[0], 0), cell.start)
+            address = group.math("ADD", address, first // 4 * self._texel)
+            address = group.math(
+                "MULTIPLY", address, group.math("GREATER_THAN", cell.count, first + 0.5)
+            )
+            ((three, fourth),) = self._read(group, address, [0])
+            for footprint in (*group.split(three), fourth):
+                sums = group.call(slot, footprint, cell.point, *sums)
+        extras = {LIST_LENGTH: ("float", cell.count), **partial} if tiered else {}
+        return group.finish({**self._channels(group, cell, sums, decode), **extras})
+
+
+def _decode_group() -> Tree:
+    """sRGB to linear, exactly."""
+    group = Group(".HKTex sRGB", encoded="vector")
+    (encoded,) = group.inputs
+    curve = group.node(
+        "Gamma", group.vector("MULTIPLY_ADD", encoded, (1 / 1.055,) * 3, (0.055 / 1.055,) * 3), 2.4
+    )
+    toe = group.vector("MULTIPLY", encoded, (1 / 12.92,) * 3)
+    past_toe = group.vector("CEIL", group.vector("SUBTRACT", encoded, (0.04045,) * 3))
+    linear = group.vector(
+        "MULTIPLY_ADD", group.vector("SUBTRACT", curve.outputs[0], toe), past_toe, toe
+    )
+    return group.finish({"linear": ("colour", linear)})
+
+
+def build(
+    name: str, shader: ShaderLayout, reader: Tree, tiered: bool = False, outlines: bool = False
+) -> Tree:
+    return _Builder(shader, reader, outlines).build(name, tiered)
+
+
+def attribute_group(name: str) -> Tree:
+    """For a mesh too dense for a data image, where the corners' colours show nearly everything."""
+    group = Group(name)
+    return group.finish(
+        {
+            "Color": (
+                "colour",
+                group.node("Attribute", attribute_name=COLOUR_ATTRIBUTE).outputs["Color"],
+            )
+        }
+    )
