@@ -307,7 +307,7 @@ def test_components_get_modes_by_size_and_bad_faces_do_no_harm():
 
 def test_an_image_on_two_triangles():
     assert quick_fit(shapes.grid(1), model="spectral").report.psnr > 30
-    assert make_settings("spectral", "paper", {}).model_options("spectral", 4)["power"] == 30
+    assert make_settings("spectral", "paper", {}).spectral.options(5000, 4)["power"] == 30
 
 
 PAPER = {"modes": 32, "steps": 200, "batch": 2048, "pool_size": 100_000, "rounding_steps": 5}
