@@ -207,7 +207,7 @@ def fit_model(
         options["max_bytes"] = room_beside_mesh(options.get("max_bytes"), source.mesh)
     colour = source.sampler(groups[:1] if colour_only else groups)
     texture = fit(source.mesh, colour, constants=constants, up=source.up, **options)
-    texture.report.notes += advice(source, texture)
+    texture.report.notes += [*source.notes, *advice(source, texture)]
     return texture
 
 

@@ -140,13 +140,14 @@ def fit_views(
     )
     processor = choose_device(device)
     mitsuba(processor.variant)
-    stage = stage or stage_of(mesh, light, up)
+    stage = (stage or stage_of(mesh, light, up)).near_origin()
+    views = [replace(view, camera=stage.local(view.camera)) for view in views]
     hdr = any(view.image is not None and view.image.dtype.kind == "f" for view in views)
 
     with memory_errors():
         report("Tracing the views", 0)
         scene = Scene(stage, source_lookup(source, "colour") if source else lambda *_: [0.5])
-        pixels = observations.gather_pixels(views, scene, rng)
+        pixels, left_out = observations.gather_pixels(views, scene, rng)
         if source is not None:
             pixels = replace(
                 pixels, colours=scene.pixels(pixels.rays, observations.SHADING_SAMPLES, seed)
@@ -191,7 +192,7 @@ def fit_views(
             fitter.problem.model, base_colours, fitter.kernels, report.part(0.88, 0.98)
         )
 
-        texture.report = Report(device=processor.name, notes=[*processor.notes])
+        texture.report = Report(device=processor.name, notes=[*processor.notes, *left_out])
         texture.report.unseen_share = 1 - float(
             observations.visible(views, scene, *mesh.random_points(20_000, rng)).mean()
         )
@@ -224,12 +225,12 @@ def fit_synthetic_views(
         mesh, [View(camera) for camera in cameras], light, up=source.up, source=source, **options
     )
     scenes = (
-        Scene(stage_of(mesh, light, source.up), source_lookup(source, "colour")),
+        Scene(stage_of(mesh, light, source.up).near_origin(), source_lookup(source, "colour")),
         kernel_scene(texture, light),
     )
     pairs = [
         [gamma_space(scene.render(camera, 16), True) for scene in scenes]
-        for camera in five_views(used, source.up, size)
+        for camera in five_views(scenes[0].stage.corners.reshape(-1, 3), source.up, size)
     ]
     report = texture.report
     report.view_psnr = float(

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hktex.channels import Channels, channel_slices, total_width
-from hktex.codec import container, payload
+from hktex.codec import container, payload, sketch
 from hktex.codec.codes import BaseColours, KernelCodes, decode_kernels, face_bases
 from hktex.codec.container import Container, Header
 from hktex.codec.entropy import ColumnReader
-from hktex.codec.fingerprint import check_mesh
+from hktex.codec.fingerprint import matching_mesh
 from hktex.errors import HKTexError
 from hktex.kernels.model import KernelModel
 from hktex.kernels.registry import model_class
@@ -26,6 +26,8 @@ from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.utils import atomic
 from hktex.utils.arrays import Array
+from hktex.utils.malformed import Malformed, clause
+from hktex.utils.memory import memory_errors
 
 # A spectral file holds this many sampled values, to prove that its basis was solved alike.
 # Stored format.
@@ -101,6 +103,7 @@ class Texture:
             model, decode_kernels(model, self.codes), face_base, self.base_colours.values()
         )
 
+    @memory_errors()
     def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
         """(n, C) values in 0..1 of every channel, in the order of `channels`."""
         points = self.instancing.to_prototypes(*self.mesh.checked_points(faces, barycentrics))
@@ -126,7 +129,9 @@ class Texture:
 
     def to_bytes(self, with_mesh: bool = False) -> bytes:
         return container.pack(
-            self._parts._replace(mesh=container.pack_mesh(self.mesh) if with_mesh else b"")
+            self._parts._replace(
+                header=self.header, mesh=container.pack_mesh(self.mesh) if with_mesh else b""
+            )
         )
 
     def save(self, path: str | os.PathLike[str], with_mesh: bool = False) -> None:
@@ -165,6 +170,7 @@ def encode(
     return container.pack(Container(header, data, b""))
 
 
+@memory_errors()
 def decode(
     data: bytes,
     mesh: Mesh | None,
@@ -180,11 +186,13 @@ def decode(
         mesh = container.unpack_mesh(parts, name)
     elif not isinstance(mesh, Mesh):
         raise HKTexError(f"The mesh must be a hktex.Mesh, not {type(mesh).__name__}.")
-    check_mesh(header.mesh, mesh, name)
+    mesh = matching_mesh(header.mesh, mesh, name)
     try:
         reader = ColumnReader(parts.payload)
+        if header.kernels > 8 * len(parts.payload):
+            raise Malformed("it claims more kernels than it has bits")
         if header.copies and not model_class(header.model).supports_instancing:
-            raise ValueError(f"{header.model} kernels cannot have instances")
+            raise Malformed(f"{header.model} kernels cannot have instances")
         instancing = payload.read_instancing(reader, mesh, header.copies)
         base_colours = payload.read_base_colours(reader, len(instancing.prototype_faces), width)
         model = model or model_class(header.model).build(
@@ -203,13 +211,54 @@ def decode(
             else 0
         )
     except ValueError as error:
-        raise container.damaged(name, error) from error
+        raise container.damaged(name, clause(error)) from error
     if np.max(drift) > PROBE_TOLERANCE:
         raise HKTexError(
             f"{name}: its spectral basis came out differently here (colours are off by "
             f"{np.max(drift):.3f}). "
             "Run `hktex cache --clear` and give the exact mesh that it was fitted to, or fit "
             "it again."
+        )
+    if (
+        "sketch" in header.mesh
+        and texture.kernels
+        and sketch.differs(header.mesh["sketch"], sketch_of(texture))
+    ):
+        raise HKTexError(
+            f"{name} was fitted to a slightly different mesh, and would show specks on this one. "
+            "Its vertices may have been rounded, as gltfpack and Draco round them. Give the exact "
+            "mesh, or fit again to this one."
+        )
+    return texture
+
+
+def sketch_of(texture: Texture) -> list[int]:
+    table = texture.table
+    bare = table._replace(
+        coefficients=table.coefficients._replace(bases=0 * table.coefficients.bases)
+    )
+    return sketch.sketch(
+        texture.kernel_model.mesh, texture.codes.faces, partial(fused.evaluate, bare)
+    )
+
+
+def finished(
+    header: Header,
+    instancing: Instancing,
+    model: KernelModel,
+    base_colours: BaseColours,
+    codes: KernelCodes,
+) -> Texture:
+    """The texture that these parts' bytes open as, with the proofs that a reader will check."""
+    fingerprint = {key: value for key, value in header.mesh.items() if key != "sketch"}
+    header = replace(header, mesh=fingerprint, probes=[])
+    texture = decode(
+        encode(header, instancing, model, base_colours, codes), instancing.mesh, "The fit", model
+    )
+    if texture.kernels:
+        probes = probe_values(texture).astype(float).round(3).tolist() if model.has_basis else []
+        texture.header = replace(
+            texture.header, mesh=fingerprint | {"sketch": sketch_of(texture)}, probes=probes
         )
     return texture
 

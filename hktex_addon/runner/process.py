@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from ..common import Refusal
 from ..protocol import (
     ProgressLine,
 )
+from .exits import crash_cause
 
 Result = TypeVar("Result")
 # Long work is a generator that yields the process it waits for. Closing it cancels the work.
@@ -79,19 +81,19 @@ class Process:
         code = self.popen.returncode
         if code == 0 or self._error:
             return self._error or None
-        if code in (-9, 137):
-            return (
-                "the backend was killed, most often for lack of memory. Close other programs "
-                "or use fewer kernels."
-            )
         log = self._log.read_text("utf-8", "replace").strip() if self._log.exists() else ""
         print(log, file=sys.stderr)
+        if cause := crash_cause(code):
+            return f"the backend {cause}."
         if "No module named" in log:
             return (
                 f"the backend is incomplete ({log.splitlines()[-1]}). Install or repair it in "
                 "the HKTex preferences."
             )
-        cause = log.splitlines()[-1] if log else "it left no message; the disk may be full"
+        is_full = self._log.exists() and shutil.disk_usage(self._log).free < 1 << 20
+        cause = (
+            log.splitlines()[-1] if log else "the disk is full" if is_full else "it left no message"
+        )
         return f"the backend stopped with code {code}: {cause}"
 
 

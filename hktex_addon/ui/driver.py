@@ -146,7 +146,7 @@ class Job(Guarded):
             return self.fail(str(refusal))
         except Exception as error:
             traceback.print_exc()
-            return self.fail(f"HKTex failed unexpectedly: {error!r}. The console has the details.")
+            return self.fail(f"HKTex failed unexpectedly: {error}. The console has the details.")
         redraw()
         return None
 

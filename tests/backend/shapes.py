@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import struct
 
 import numpy as np
 from PIL import Image
@@ -195,6 +196,53 @@ def gltf_document(image=QUADRANTS, **attributes):
             {**accessor, "bufferView": index} for index, accessor in enumerate(accessors)
         ],
     }
+
+
+def add_accessor(document, values, kind=None):
+    blob = np.asarray(values, "<f4").tobytes()
+    document["buffers"].append({"uri": data_uri(blob), "byteLength": len(blob)})
+    document["bufferViews"].append(
+        {"buffer": len(document["buffers"]) - 1, "byteLength": len(blob)}
+    )
+    accessor = {"componentType": 5126, "count": len(values), "type": kind or f"VEC{len(values[0])}"}
+    document["accessors"].append(accessor | {"bufferView": len(document["bufferViews"]) - 1})
+    return len(document["accessors"]) - 1
+
+
+def colmap_binary(folder):
+    """One 16 x 12 camera at (0.5, 0.5, 3), which looks down."""
+    (folder / "sparse" / "0").mkdir(parents=True)
+    (folder / "images").mkdir()
+    Image.new("RGB", (16, 12), "red").save(folder / "images" / "a b.png")
+    pose = struct.pack("<QI7dI", 1, 1, 0, 1, 0, 0, -0.5, 0.5, 3, 4)
+    points = struct.pack("<Qddq", 1, 1.5, 2.5, -1)
+    (folder / "sparse/0/images.bin").write_bytes(pose + b"a b.png\0" + points)
+    lens = struct.pack("<QIiQQ4d", 1, 4, 2, 16, 12, 20, 8, 6, 0.01)
+    (folder / "sparse/0/cameras.bin").write_bytes(lens)
+    return folder
+
+
+def write_ply(path, vertex, face, encoding="ascii", comments=()):
+    """Each element maps "type name" to its rows; a row that is a list makes a list property."""
+    codes = {"float": "f", "double": "d", "uchar": "B", "ushort": "H", "int": "i"}
+    header, rows = ["ply", f"format {encoding} 1.0", *(f"comment {line}" for line in comments)], []
+    for name, element in (("vertex", vertex), ("face", face)):
+        columns = list(element.values())
+        header.append(f"element {name} {len(columns[0])}")
+        header += [
+            f"property {'list uchar ' * isinstance(element[key][0], list)}{key}" for key in element
+        ]
+        for values in zip(*columns, strict=True):
+            rows.append([])
+            for key, value in zip(element, values, strict=True):
+                rows[-1] += [("B", len(value))] if isinstance(value, list) else []
+                rows[-1] += [(codes[key.split()[0]], one) for one in np.ravel(value).tolist()]
+    body = "".join(" ".join(str(value) for _, value in row) + "\n" for row in rows).encode()
+    if encoding != "ascii":
+        order = ">" if "big" in encoding else "<"
+        body = b"".join(struct.pack(order + code, value) for row in rows for code, value in row)
+    path.write_bytes("\n".join([*header, "end_header", ""]).encode() + body)
+    return path
 
 
 def write_json(path, document):

@@ -14,6 +14,7 @@ from PIL import Image
 
 import hktex
 from hktex.cli.main import main
+from hktex.utils.exits import crash_cause
 
 FAST = ["--kernels", "60", "--set", "steps=60", "--set", "batch=4096", "--set", "rounding_steps=3"]
 
@@ -208,6 +209,28 @@ def test_batch_goes_on_past_a_bad_file_and_resumes(library, call):
     Image.fromarray(shapes.QUADRANTS[::-1]).save(folder / "c" / "paint.png")
     assert statuses(code=0) == ["skipped", "done", "done"]
     assert sorted(path.parent.name for path in out.rglob("quad.hktex")) == list("abc")
+
+
+def test_batch_names_what_it_skips(tmp_path, call, capsys):
+    shapes.write_obj(tmp_path / "in")
+    (tmp_path / "in" / "ship.FBX").touch()
+    words = ["batch", str(tmp_path / "in"), "-o", str(tmp_path / "out"), *FAST]
+    assert call(*words)["unsupported"] == ["ship.FBX"]
+    assert main(words) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert [line.partition(",")[0] for line in lines[:2]] == [
+        "quad.obj: skipped",
+        "ship.FBX: skipped",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [(-11, "SIGSEGV"), (134, "SIGABRT"), (0xC0000005, "access violation"), (-9, "memory")],
+)
+def test_a_silent_end_is_told_by_its_code(code, words):
+    assert words in crash_cause(code)
+    assert crash_cause(1) is None
 
 
 def test_batch_on_dask_survives_a_killed_worker(library):

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import hktex
 from hktex.codec import container
 from hktex.codec.entropy import ColumnReader, ColumnWriter
-from hktex.texture import decode
+from hktex.texture import decode, encode
 
 
 def test_every_cut_and_every_changed_byte_is_named(fitted):
@@ -41,6 +41,39 @@ def test_the_wrong_mesh_is_named(fitted):
     for message, other in others.items():
         with pytest.raises(hktex.HKTexError, match=message):
             decode(fitted.to_bytes(), other, "It")
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14, 16, 24])
+def test_a_mesh_with_rounded_vertices_gives_the_same_picture_or_an_error(rough_fit, bits):
+    mesh, points = rough_fit.mesh, shapes.points(rough_fit.mesh, 200_000)
+    step = np.ptp(mesh.vertices, axis=0).max() / 2**bits
+    rounded = hktex.Mesh(np.round(mesh.vertices / step) * step, mesh.faces)
+    try:
+        texture = decode(rough_fit.to_bytes(), rounded, "It")
+    except hktex.HKTexError as error:
+        assert "different mesh" in str(error)
+        assert bits < 24
+    else:
+        assert shapes.psnr(texture.sample(*points), rough_fit.sample(*points)) > 58
+        assert bits > 10
+
+
+@pytest.fixture(scope="module")
+def rough_fit():
+    ball = shapes.sphere(8)
+    mesh = hktex.Mesh(
+        ball.vertices * (1 + 0.3 * np.sin(9 * ball.vertices).prod(1))[:, None], ball.faces
+    )
+    return shapes.quick_fit(mesh, shapes.waves(mesh, frequency=30), 1500)
+
+
+def test_the_sketch_notices_one_speck(rough_fit):
+    colours = rough_fit.codes.colours.copy()
+    colours[700] += 1 << rough_fit.codes.colour_levels[700]
+    parts = rough_fit.instancing, rough_fit.kernel_model, rough_fit.base_colours
+    data = encode(rough_fit.header, *parts, replace(rough_fit.codes, colours=colours))
+    with pytest.raises(hktex.HKTexError, match="would show specks"):
+        decode(data, rough_fit.mesh, "It")
 
 
 def test_split_vertices_and_single_precision_are_the_same_mesh(fitted):

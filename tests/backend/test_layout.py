@@ -80,6 +80,7 @@ def test_no_modules_import_each_other():
 def test_both_halves_have_the_same_protocol_and_channels():
     addon = ROOT / "hktex_addon"
     assert (addon / "protocol.py").read_bytes() == (PACKAGE / "utils/protocol.py").read_bytes()
+    assert (addon / "runner/exits.py").read_bytes() == (PACKAGE / "utils/exits.py").read_bytes()
     theirs = runpy.run_path(str(addon / "channels.py"))["CHANNELS"].values()
     assert [(row.name, row.width, row.encoding, row.column) for row in theirs] == [
         (row.name, row.width, row.encoding, row.gltf.first_column) for row in CHANNELS.values()

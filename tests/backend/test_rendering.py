@@ -292,10 +292,11 @@ def test_the_papers_recipe_for_views_descends_from_random_colours(source, photog
 
 def test_bad_views_are_named_before_fitting(source, photographs):
     root = json.loads((photographs / "transforms.json").read_text())
-    root["frames"][2]["transform_matrix"][0][3] += 500
+    for frame in root["frames"]:
+        frame["transform_matrix"][0][3] += 500
     views = hktex.read_views(shapes.write_json(photographs / "far.json", root))
     stages = []
-    with pytest.raises(hktex.HKTexError, match='"images/view 2" sees nothing'):
+    with pytest.raises(hktex.HKTexError, match='"images/view 0" sees nothing.*Nor does any other'):
         hktex.fit_views(source.mesh, views, progress=lambda own: stages.append(own.stage))
     assert "Fitting" not in stages
     Image.new("RGB", (10, 10)).save(photographs / "images" / "view 3.png")
@@ -304,6 +305,17 @@ def test_bad_views_are_named_before_fitting(source, photographs):
     (photographs / "images" / "view 1.png").unlink()
     with pytest.raises(hktex.HKTexError, match='"view 1.png" is missing'):
         hktex.read_views(photographs / "sparse")
+
+
+def test_a_blind_camera_is_left_out_and_a_far_mesh_fits_as_a_near_one(source, photographs):
+    views, far = hktex.read_views(photographs, masks=photographs / "masks"), [5e5, 4.5e6, 100]
+    for view in views:
+        view.camera.to_world[:3, 3] += far
+    views[2].camera.to_world[0, 3] += 500
+    mesh = hktex.Mesh(source.mesh.vertices + far, source.mesh.faces)
+    report = hktex.fit_views(mesh, views, None, kernels=200, settings=FEW).report
+    assert '"images/view 2" sees nothing' in report.notes[0]
+    assert report.view_psnr > 30
 
 
 def test_bright_hdr_pictures_are_not_clipped(source):

@@ -16,8 +16,12 @@ from hktex.cli.common import Arguments, Outcome
 from hktex.errors import HKTexError
 from hktex.progress import Progress
 from hktex.utils import atomic
+from hktex.utils.exits import crash_cause
 
 REPORT = "report.json"
+# Models that only Blender reads for us.
+OTHER_MODELS = {".3ds", ".3mf", ".abc", ".blend", ".dae", ".fbx", ".off", ".stl", ".vrm", ".x3d"}
+OTHER_MODELS |= {".usd", ".usda", ".usdc", ".usdz"}
 Entry = dict[str, Any]
 Work = dict[str, list[str]]
 
@@ -31,8 +35,8 @@ def run_fit(words: list[str], threads: int | None = None) -> Entry:
         return json.loads(done.stdout.splitlines()[-1])
     except (ValueError, IndexError):
         last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        cause = last or "it was killed, perhaps for lack of memory"
-        return {"error": f"The fit stopped with code {done.returncode}: {cause}"}
+        cause = f"stopped with code {done.returncode}: {last or 'it left no message'}"
+        return {"error": f"The fit {crash_cause(done.returncode) or cause}."}
 
 
 def _locally(work: Work, jobs: int | None) -> Iterator[tuple[str, Entry]]:
@@ -65,7 +69,7 @@ def _on_cluster(work: Work, address: str) -> Iterator[tuple[str, Entry]]:
             try:
                 entry = future.result()
             except Exception as error:
-                entry = {"error": f"The cluster lost this fit: {error!r}"}
+                entry = {"error": f"The cluster lost this fit: {error}"}
             yield futures[future], entry
 
 
@@ -127,6 +131,11 @@ def _outputs(folder: Path, out: Path) -> dict[str, Path]:
     }
 
 
+def _unsupported(folder: Path) -> list[str]:
+    found = (path for path in folder.rglob("*") if path.suffix.lower() in OTHER_MODELS)
+    return sorted(path.relative_to(folder).as_posix() for path in found if path.is_file())
+
+
 def batch(arguments: Arguments) -> Outcome:
     """Fit every model under a folder. Run it again to go on where it stopped."""
     folder = arguments.input.resolve()
@@ -134,8 +143,12 @@ def batch(arguments: Arguments) -> Outcome:
     words = _option_words(arguments)
     outputs = _outputs(folder, out)
     earlier = _earlier(out / REPORT)
+    unsupported = _unsupported(folder)
     if not outputs:
-        raise HKTexError(f'There is no glTF, GLB, OBJ or PLY file under "{arguments.input}".')
+        others = f" Convert these in Blender: {', '.join(unsupported)}." if unsupported else ""
+        raise HKTexError(
+            f'There is no glTF, GLB, OBJ or PLY file under "{arguments.input}".{others}'
+        )
     entries, work = {}, {}
     for name, output in outputs.items():
         entry = earlier.get(name, {})
@@ -156,6 +169,7 @@ def batch(arguments: Arguments) -> Outcome:
         report = {
             **counts,
             "pending": len(outputs) - len(entries),
+            "unsupported": unsupported,
             "files": [entries[name] for name in sorted(entries)],
         }
         atomic.write_bytes(out / REPORT, json.dumps(report, indent=1).encode())
@@ -182,6 +196,8 @@ def batch(arguments: Arguments) -> Outcome:
             report = write_report()
             progress(Progress(f"{len(entries)} of {len(outputs)}", len(entries) / len(outputs)))
     lines = [f"{entry['input']}: {entry['error']}" for entry in report["files"] if "error" in entry]
+    lines += [f"{name}: skipped, as it is up to date" for name in outputs if name not in work]
+    lines += [f"{name}: skipped, as only Blender reads this format" for name in unsupported]
     lines.append(
         f"{report['done']} fitted, {report['skipped']} up to date, {report['failed']} failed. "
         f"See {out / REPORT}"

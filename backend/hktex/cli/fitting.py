@@ -144,7 +144,7 @@ def add_commands(commands: Any) -> None:
     views.add_argument(
         "--cameras",
         type=Path,
-        help="a transforms.json or a COLMAP text model; without it, the model is rendered",
+        help="a transforms.json, or a COLMAP model or project; without it, the model is rendered",
     )
     views.add_argument(
         "--images", type=Path, help="the folder of the images, if it is not the usual one"

@@ -33,6 +33,6 @@ def self_test(everything: bool) -> list[str]:
             for kind in (np.uint16, np.float32):
                 source(ramp.astype(kind)).survey()
     except Exception as error:
-        return [f"A test fit failed: {error!r}."]
+        return [f"A test fit failed: {error}."]
     psnr = texture.report.psnr or 0
     return [] if psnr >= LEAST_PSNR else [f"A test fit reached only {psnr:.1f} dB."]

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex.channels import Channels
+from hktex.channels import CHANNELS, Channels
+from hktex.codec import sketch
 from hktex.codec.fingerprint import SHAPE_SUMS
 from hktex.errors import HKTexError
 from hktex.surface.mesh import Mesh
 from hktex.utils.limits import MAX_CHANNELS, MAX_KERNELS, MAX_TRIANGLES, check_limit
+from hktex.utils.malformed import PARSING_ERRORS, Malformed, clause
 
 # Stored format: all of these.
 MAGIC = b"HKTEX\x1a"
@@ -57,7 +59,7 @@ def _inflate(data: bytes, limit: int) -> bytes:
     inflater = zlib.decompressobj(wbits=-15)
     result = inflater.decompress(data, limit + 1)
     if len(result) > limit or not inflater.eof:
-        raise ValueError("a compressed part has the wrong length")
+        raise Malformed("a compressed part has the wrong length")
     return result
 
 
@@ -106,8 +108,8 @@ def unpack(data: bytes, name: str) -> Container:
     )
     try:
         return Container(_parse_header(header), payload, mesh)
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError, zlib.error) as error:
-        raise damaged(name, f"its header is invalid ({error})") from error
+    except PARSING_ERRORS as error:
+        raise damaged(name, f"its header is invalid ({clause(error)})") from error
     except HKTexError as error:
         raise HKTexError(f"{name}: {error}") from error
 
@@ -118,25 +120,35 @@ def _parse_header(data: bytes) -> Header:
     header = Header(**{**fields, "channels": channels})
     names, widths = zip(*channels, strict=True)
     if type(header.kernels) is not int:
-        raise ValueError("the kernel count is not a whole number")
+        raise Malformed("the kernel count is not a whole number")
     if type(header.copies) is not int or not 0 <= header.copies < header.mesh["faces"]:
-        raise ValueError("the count of copies is wrong")
+        raise Malformed("the count of copies is wrong")
     if not all(
         type(count) is int and count > 0
         for count in (*widths, header.mesh["faces"], header.kernels + 1)
     ):
-        raise ValueError("a count is not a positive whole number")
+        raise Malformed("a count is not a positive whole number")
     if not all(
         type(text) is str for text in (*names, header.model, header.up, header.mesh["topology"])
     ):
-        raise ValueError("a name is not text")
+        raise Malformed("a name is not text")
     numbers = [header.mesh["shape"], header.probes, *header.constants.values()]
     if not all(np.isfinite(np.array(part, float)).all() for part in numbers) or np.shape(
         numbers[0]
     ) != (SHAPE_SUMS,):
-        raise ValueError("a list of numbers is wrong")
+        raise Malformed("a list of numbers is wrong")
+    sums = header.mesh.get("sketch", [0] * sketch.SUMS)
+    if len(sums) != sketch.SUMS or not all(
+        type(total) is int and abs(total) < 1 << 53 for total in sums
+    ):
+        raise Malformed("its sketch is wrong")
+    for name, values in header.constants.items():
+        if np.shape(values) != (CHANNELS[name].width if name in CHANNELS else len(values),):
+            raise Malformed("a constant has the wrong width")
+    if any(name in CHANNELS and CHANNELS[name].width != width for name, width in channels):
+        raise Malformed("a channel has the wrong width")
     if not isinstance(header.options, dict) or len(set(names)) < len(names):
-        raise ValueError("its options or channels are wrong")
+        raise Malformed("its options or channels are wrong")
     check_limit(header.kernels, MAX_KERNELS, "kernels")
     check_limit(header.mesh["faces"], MAX_TRIANGLES, "triangles")
     check_limit(sum(widths), MAX_CHANNELS, "channels")
@@ -159,7 +171,7 @@ def unpack_mesh(container: Container, name: str) -> Mesh:
         count, size = _MESH_PREFIX.unpack_from(container.mesh)
         check_limit(count, 3 * MAX_TRIANGLES, "vertices")
         if size not in (4, 8):
-            raise ValueError("positions have an unknown type")
+            raise Malformed("positions have an unknown type")
         split = 3 * count * size
         corners = 3 * container.header.mesh["faces"]
         planes = np.frombuffer(
@@ -170,5 +182,7 @@ def unpack_mesh(container: Container, name: str) -> Mesh:
         )
         faces = np.cumsum(planes[split:].reshape(4, corners).T.copy().view("<i4")).reshape(-1, 3)
         return Mesh(vertices, faces)
-    except (ValueError, struct.error, zlib.error, HKTexError) as error:
+    except PARSING_ERRORS as error:
+        raise damaged(name, f"its mesh is invalid ({clause(error)})") from error
+    except HKTexError as error:
         raise damaged(name, f"its mesh is invalid ({error})") from error

@@ -10,6 +10,7 @@ import constriction
 import numpy as np
 
 from hktex.utils.arrays import Array, ragged_range, run_starts
+from hktex.utils.malformed import Malformed
 
 # Stored format: all of these.
 PROBABILITY_TOTAL = 1 << 24
@@ -20,7 +21,7 @@ DIRECT = 8
 MAX_TOKENS = 96
 
 
-class DamagedStream(ValueError):
+class DamagedStream(Malformed):
     """The bytes cannot have come from a `ColumnWriter`."""
 
 

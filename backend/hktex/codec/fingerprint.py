@@ -1,6 +1,7 @@
 """Tie a file to its mesh, whatever the mesh's position, rotation, scale or split vertices."""
 
 import hashlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,23 @@ def fingerprint(mesh: Mesh) -> dict[str, Any]:
     }
 
 
-def check_mesh(stored: dict[str, Any], mesh: Mesh, name: str) -> None:
-    """Say how `mesh` differs from the one that a file was fitted to."""
+def _difference(stored: dict[str, Any], mesh: Mesh) -> str | None:
     if stored["faces"] != len(mesh.faces):
-        difference = f"that has {stored['faces']:,} triangles, and this one {len(mesh.faces):,}"
-    elif stored["topology"] != (found := fingerprint(mesh))["topology"]:
-        difference = "the triangles are joined or ordered differently"
-    elif not np.abs(np.subtract(stored["shape"], found["shape"])).max() <= SHAPE_TOLERANCE:
-        difference = "the triangles are the same, but vertices have moved"
-    else:
-        return
-    raise HKTexError(f"{name} was fitted to a different mesh: {difference}.")
+        return f"that has {stored['faces']:,} triangles, and this one {len(mesh.faces):,}"
+    if stored["topology"] != (found := fingerprint(mesh))["topology"]:
+        return "the triangles are joined or ordered differently"
+    if not np.abs(np.subtract(stored["shape"], found["shape"])).max() <= SHAPE_TOLERANCE:
+        return "the triangles are the same, but vertices have moved"
+    return None
+
+
+def matching_mesh(stored: dict[str, Any], mesh: Mesh, name: str) -> Mesh:
+    """The mesh, or what an earlier release read in its place; or else say how it differs."""
+    difference = _difference(stored, mesh)
+    if mesh.former is not None and (difference or "sketch" not in stored):
+        with suppress(HKTexError):
+            if _difference(stored, former := mesh.former()) is None:
+                return former
+    if difference:
+        raise HKTexError(f"{name} was fitted to a different mesh: {difference}.")
+    return mesh

@@ -4,7 +4,7 @@ import numpy as np
 
 from hktex.codec.codes import MAX_LEVEL, BaseColours, KernelCodes, lattices, precision_of
 from hktex.codec.entropy import ColumnReader, ColumnWriter, DamagedStream
-from hktex.kernels.model import KernelModel
+from hktex.kernels.model import OFFSET, KernelModel
 from hktex.surface.instancing import ORDERS, Instancing
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array, rotate, run_starts
@@ -14,6 +14,10 @@ from hktex.utils.parallel import compiled
 # Predictions round at this odd fraction, so that no exact tie can fall either way.
 ROUNDING_POINT = 0.4937
 WEIGHT_STEPS = 4
+
+# Kernels over a point, and pairs of a kernel with a face or a cell. Only past both is a file refused.
+USUAL_OVERLAP, MAX_PAIRS = 64, 3e7
+MAX_STEPS_OUTSIDE = 100
 
 
 def _z_order(points: Array) -> Array:
@@ -159,6 +163,18 @@ def read_base_colours(reader: ColumnReader, faces: int, channels: int) -> BaseCo
     return BaseColours(lists[0], lists[1], _within(bases, 0, steps, "a base value"), steps)
 
 
+def _check_cost(model: KernelModel, shapes: Array, levels: Array, offsets: Array) -> None:
+    """A few bytes can describe kernels that would take hours to place or to list."""
+    sizes = model.step_units(model.coded_shapes(shapes, precision_of(levels)))[:, OFFSET]
+    elements = len(sizes) + len(model.mesh.faces)
+    overlap = np.minimum(2 * sizes + elements**-0.5, 1).prod(1).sum()
+    if overlap > USUAL_OVERLAP and overlap * elements > MAX_PAIRS:
+        raise DamagedStream("its kernels overlap beyond reason")
+    lengths = np.abs(offsets * sizes * precision_of(levels)[:, None]) - MAX_STEPS_OUTSIDE * sizes
+    if lengths.max(initial=0) > 2 * model.mesh.edge_lengths.max():
+        raise DamagedStream("a kernel lies far outside its face")
+
+
 def read_kernels(
     reader: ColumnReader, model: KernelModel, count: int, channels: int
 ) -> KernelCodes:
@@ -182,6 +198,7 @@ def read_kernels(
         weight = int(_within(np.array(reader.number()), 0, WEIGHT_STEPS, "a prediction weight"))
         colours.append(_colours(colour_levels, weight, reader.column(count, colour_levels), 1))
     reader.finish()
+    _check_cost(model, shapes, levels, offsets)
     return KernelCodes(
         faces,
         levels,

@@ -13,7 +13,7 @@ from hktex.surface.instancing import Instancing
 from hktex.surface.matching import find_instances
 from hktex.surface.mesh import Mesh
 from hktex.surface.topology import face_patches
-from hktex.texture import Texture, decode, encode
+from hktex.texture import Texture, finished
 from hktex.utils.arrays import Array, ragged_range, rotate
 
 # Kernels that move to another face are quantised again, this many levels more finely.
@@ -99,5 +99,4 @@ def deinstanced(texture: Texture, faces: Array) -> Texture:
     model = LocalModel.build(instancing, seams, {}, Reporter())
     base_colours = _base_colours(texture, model, rows_shown, seams)
     kernels = _kernels(texture, instancing, model)
-    data = encode(texture.header, instancing, model, base_colours, kernels)
-    return decode(data, texture.mesh, "The texture", model)
+    return finished(texture.header, instancing, model, base_colours, kernels)

@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from hktex.codec.codes import BaseColours, KernelCodes, decode_kernels, face_bases
 from hktex.codec.container import Header
+from hktex.codec.sketch import SKETCH_BYTES
 from hktex.errors import HKTexError
 from hktex.fitting.devices import Device
 from hktex.fitting.fitter import Fitter, Problem, Start
@@ -24,7 +25,7 @@ from hktex.progress import Reporter
 from hktex.shading.table import CELL_SIZE, spacing_of
 from hktex.surface.grid import cell_centres, make_grid
 from hktex.surface.instancing import Instancing
-from hktex.texture import PROBES, Texture, decode, encode, probe_values
+from hktex.texture import PROBES, Texture, encode, finished
 from hktex.utils.arrays import Array
 
 # In kernel spacings from the paint: where a retouch may change and add kernels, and what it watches.
@@ -89,30 +90,24 @@ class Pipeline:
     def _finish(
         self, fitter: Fitter, base_colours: BaseColours, kept: KernelCodes | None, report: Reporter
     ) -> Texture:
-        model, settings, mesh = fitter.problem.model, self.settings, self.instancing.mesh
+        model, settings = fitter.problem.model, self.settings
+        proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.goal.width
 
-        def to_bytes(codes: KernelCodes, bases: BaseColours, probes: list[list[float]]) -> bytes:
-            return encode(replace(self.header, probes=probes), self.instancing, model, bases, codes)
-
-        budget = None
-        if self.max_bytes is not None:
-            room = self.max_bytes - model.has_basis * PROBE_BYTES * PROBES * self.goal.width
-            budget = Budget(
-                room, lambda codes, bases: len(to_bytes(codes, bases, [])), self.spend_bytes
+        def weigh(codes: KernelCodes, bases: BaseColours) -> int:
+            return len(encode(self.header, self.instancing, model, bases, codes)) + proofs * bool(
+                codes
             )
+
+        budget = None if self.max_bytes is None else Budget(self.max_bytes, weigh, self.spend_bytes)
         optimise(fitter, settings, self.rng, report.part(0, 0.88))
         report("Compressing", 0.88)
         quantiser = Quantiser(fitter, settings.quantisation, base_colours, kept, budget, self.rng)
-        base_colours, codes = quantiser.run(settings.density.prune)
-        data = to_bytes(codes, base_colours, [])
-        if model.has_basis and len(codes):
-            probes = probe_values(decode(data, mesh, "The fit", model))
-            data = to_bytes(codes, base_colours, probes.astype(float).round(3).tolist())
-        if self.max_bytes is not None and len(data) > self.max_bytes:
-            raise HKTexError(
-                f"This texture needs {len(data):,} bytes at least. Allow a larger size."
-            )
-        return decode(data, mesh, "The fit", model)
+        texture = finished(
+            self.header, self.instancing, model, *quantiser.run(settings.density.prune)
+        )
+        if self.max_bytes is not None and (size := len(texture.to_bytes())) > self.max_bytes:
+            raise HKTexError(f"This texture needs {size:,} bytes at least. Allow a larger size.")
+        return texture
 
     def begin(self, report: Reporter) -> tuple[Fitter, BaseColours]:
         """Choose the model and the base colours. The fitter has no kernels yet."""

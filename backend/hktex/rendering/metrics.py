@@ -44,9 +44,7 @@ def load_lpips(weights: Path) -> Any:
             {key: given["features." + key.partition(".")[2]] for key in network.net.state_dict()}
         )
     except Exception as error:
-        raise HKTexError(
-            f'"{weights}" does not hold torchvision\'s AlexNet weights ({error!r}).'
-        ) from error
+        raise HKTexError(f'"{weights}" does not hold torchvision\'s AlexNet weights.') from error
     return network
 
 

@@ -30,7 +30,8 @@ class Pixels:
 
 def _view_pixels(
     view: View, scene: Scene, stride: int, room: int, rng: np.random.Generator
-) -> Pixels:
+) -> Pixels | str:
+    """The pixels that show the mesh, or why there are none."""
     camera = view.camera
     centres = camera.pixel_centres(stride)
     faces, barycentrics = scene.hits(camera.position, np.nan_to_num(camera.directions(centres)))
@@ -49,7 +50,7 @@ def _view_pixels(
             if (faces >= 0).any()
             else "check its position and the mesh's axes and units"
         )
-        raise HKTexError(f'The camera "{camera.name}" sees nothing of the mesh: {cause}.')
+        return f'The camera "{camera.name}" sees nothing of the mesh: {cause}.'
     chosen = np.sort(rng.permutation(chosen)[:room])
     colours: Array = np.zeros((len(chosen), 3), np.float32)
     if view.image is not None:
@@ -61,14 +62,22 @@ def _view_pixels(
     )
 
 
-def gather_pixels(views: list[View], scene: Scene, rng: np.random.Generator) -> Pixels:
+def gather_pixels(
+    views: list[View], scene: Scene, rng: np.random.Generator
+) -> tuple[Pixels, list[str]]:
+    """The pixels of all the views, and a note on each view that was left out."""
     total = sum(view.camera.size[0] * view.camera.size[1] for view in views)
     stride = int(np.ceil(np.sqrt(total / MAX_TRACED_PIXELS)))
-    parts = [_view_pixels(view, scene, stride, MAX_PIXELS // len(views), rng) for view in views]
+    found = [_view_pixels(view, scene, stride, MAX_PIXELS // len(views), rng) for view in views]
+    parts = [part for part in found if isinstance(part, Pixels)]
+    blind = [part for part in found if isinstance(part, str)]
+    if not parts:
+        raise HKTexError(blind[0] + " Nor does any other." * (len(blind) > 1))
     columns = (
         [getattr(part, name) for part in parts] for name in ("faces", "barycentrics", "colours")
     )
-    return Pixels(PixelRays.joined([part.rays for part in parts]), *map(np.concatenate, columns))
+    pixels = Pixels(PixelRays.joined([part.rays for part in parts]), *map(np.concatenate, columns))
+    return pixels, [note + " It was left out." for note in blind]
 
 
 def visible(views: list[View], scene: Scene, faces: Array, barycentrics: Array) -> Array:

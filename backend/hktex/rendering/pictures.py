@@ -32,7 +32,7 @@ def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | Non
         for name, values in texture.header.constants.items()
     }
     finish |= {name: lookup(name) for name in others if name in CHANNELS}
-    stage = stage_of(texture.mesh, light, texture.header.up, finish)
+    stage = stage_of(texture.mesh, light, texture.header.up, finish).near_origin()
     return (
         Scene(stage, lookup(first), CUT_OUT_DEPTH)
         if "alpha" in others
@@ -72,9 +72,7 @@ def compare(
         kernel_scene(texture, light),
     )
     columns, figures = [], []
-    for camera in five_views(
-        texture.mesh.vertices[texture.mesh.faces.ravel()], texture.header.up, size
-    ):
+    for camera in five_views(scenes[0].stage.corners.reshape(-1, 3), texture.header.up, size):
         wanted, got = (picture(scene, camera, samples) for scene in scenes)
         view_figures, error_map = image_metrics(wanted, got, lpips)
         figures.append(view_figures)

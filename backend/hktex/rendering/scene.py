@@ -1,6 +1,6 @@
 """A mesh under a light, and the radiance along rays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import drjit as dr
@@ -15,6 +15,8 @@ from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 
 DEPTH = 3
+# From the origin, in the mesh's own size.
+FAR_AWAY = 10
 RAYS_AT_ONCE = 1 << 22
 # Faces that meet at more than this are not smoothed together.
 CREASE_COSINE = 0.75
@@ -35,6 +37,24 @@ class Stage:
     finish: Inputs = field(default_factory=dict)
     # Share of the light that gets past the gloss, for renderers whose diffuse layer lies under it.
     diffuse_share: float = 1.0
+    origin: tuple[float, ...] = (
+        0.0,
+        0.0,
+        0.0,
+    )  # where the corners' origin is in the caller's world
+
+    def near_origin(self) -> "Stage":
+        """Mitsuba has single precision, in which a georeferenced mesh would fall apart."""
+        low, high = self.corners.min((0, 1)), self.corners.max((0, 1))
+        if np.abs(low).max() < FAR_AWAY * (high - low).max():
+            return self
+        return replace(self, corners=self.corners - low, origin=tuple(low + self.origin))
+
+    def local(self, camera: Camera) -> Camera:
+        """A camera of the caller's world, among the corners."""
+        to_world = camera.to_world.astype(float)
+        to_world[:3, 3] -= self.origin
+        return replace(camera, to_world=to_world)
 
 
 def smooth_normals(mesh: Mesh) -> Array:

@@ -154,6 +154,7 @@ def _layer_lookup(layer: Layer) -> Lookup:
                     values, between_corners(tint, width, face, x, y, active), strict=True
                 )
             ]
+        values = [value + layer.offset for value in values]
         return [
             dr.clip(value, 0, 1)
             if layer.cutoff is None

@@ -1,6 +1,7 @@
 """A UV-textured model, as the function from surface points to values that a fit follows."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,12 @@ from hktex.utils.parallel import in_chunks
 LEAST_VARIATION = 1.5 / 255
 # What single precision does to a UV that is moved by a tile or two.
 ROUNDING = 2.5e-7
+MAX_FOLDED_VALUES = 2e8
 
 
 @dataclass(frozen=True)
 class Layer:
-    """One input of a material: factor * image * tint, multiplied in linear light."""
+    """One input of a material: offset + factor * image * tint, in linear light."""
 
     factor: tuple[float, ...]
     image: Array | None = None  # (H, W, width), bottom row first; uint8, uint16 or float32
@@ -29,6 +31,7 @@ class Layer:
     nearest: bool = False
     tint: Array | None = None  # (F, 3, width)
     cutoff: float | None = None  # makes the result 0 or 1
+    offset: float = 0.0
 
 
 def layer_of(material: dict[str, Layer], channel: str) -> Layer:
@@ -45,6 +48,7 @@ class SourceModel:
     source_bytes: int = 0  # of its images and UVs
     up: str = "Z"
     uvs: Array | None = None  # (F, 3, 2) of its first UV map
+    notes: tuple[str, ...] = ()  # what its reader left out or had to guess
 
     @staticmethod
     def bare(mesh: Mesh, up: str, uvs: Array | None) -> "SourceModel":
@@ -67,23 +71,33 @@ class SourceModel:
         return tuple(varying), constants
 
 
-def _prepared(layer: Layer, encode: bool) -> Layer:
-    """Lay the arrays out for the kernel, and fold a factor into a small sRGB image once."""
-    if layer.image is None:
-        return layer
-    image, factor = layer.image, layer.factor
-    if (
-        encode
-        and layer.srgb
-        and set(factor) != {1.0}
-        and image.dtype == np.uint8
-        and image.size < 1e8
-    ):
-        curves = to_srgb(to_linear(np.arange(256)[:, None] / 255) * factor).clip(0, 1)
-        image = np.round(curves * 65535).astype(np.uint16)[image, np.arange(len(factor))]
-        factor = (1.0,) * len(factor)
-    uvs = np.ascontiguousarray(layer.uvs, np.float32)
-    return replace(layer, image=np.require(image, requirements=("C", "W")), uvs=uvs, factor=factor)
+class _Images:
+    """Lays images out for the lookup, once for all the materials that share them."""
+
+    def __init__(self) -> None:
+        self._done: dict[Any, Array] = {}
+        self._folded_values = 0
+
+    def prepared(self, layer: Layer, encode: bool) -> Layer:
+        """Also folds a factor into an sRGB image, which spares the curves at every point."""
+        if layer.image is None:
+            return layer
+        image, factor = layer.image, layer.factor
+        key: Any = image.ctypes.data, image.shape, image.strides
+        foldable = encode and layer.srgb and set(factor) != {1.0} and image.dtype == np.uint8
+        if foldable and max(factor) <= 1 and self._folded_values + image.size < MAX_FOLDED_VALUES:
+            key = (key, factor)
+            if key not in self._done:
+                curves = to_srgb(to_linear(np.arange(256)[:, None] / 255) * factor).clip(0, 1)
+                self._done[key] = np.round(curves * 65535).astype(np.uint16)[
+                    image, np.arange(len(factor))
+                ]
+                self._folded_values += image.size
+            image, factor = self._done[key], (1.0,) * len(factor)
+        if key not in self._done or not self._done[key].flags.c_contiguous:
+            self._done[key] = np.require(image, requirements=("C", "W"))
+        uvs = np.ascontiguousarray(layer.uvs, np.float32)
+        return replace(layer, image=self._done[key], uvs=uvs, factor=factor)
 
 
 def _level_numbers(values: Array) -> Array:
@@ -111,13 +125,14 @@ def _sample(layer: Layer, encode: bool, faces: Array, barycentrics: Array) -> Ar
     if layer.image is not None and layer.uvs is not None:
         values = look_up(layer.image, layer.uvs, layer.wrap, layer.nearest, faces, barycentrics)
         plain = set(layer.factor) == {1.0} and layer.tint is None and layer.cutoff is None
-        if plain and layer.srgb == encode and layer.image.dtype.kind != "f":
+        if plain and not layer.offset and layer.srgb == encode and layer.image.dtype.kind != "f":
             return values
         if layer.srgb:
             values = to_linear(values)
     values = values * np.array(layer.factor, np.float32)
     if layer.tint is not None:
         values = values * np.einsum("nc,ncw->nw", barycentrics, layer.tint[faces])
+    values = values + np.float32(layer.offset)
     if layer.cutoff is not None:
         return (values >= layer.cutoff).astype(np.float32)
     return to_srgb(values.clip(0, 1)) if encode else values.clip(0, 1)
@@ -129,8 +144,9 @@ class Sampler:
     def __init__(self, model: SourceModel, groups: tuple[str, ...]) -> None:
         self.channels: Channels = tuple((name, CHANNELS[name].width) for name in groups)
         self._face_materials = model.face_materials.astype(np.min_scalar_type(len(model.materials)))
+        images = _Images()
         self._materials = [
-            [_prepared(layer_of(material, name), is_srgb(name)) for name in groups]
+            [images.prepared(layer_of(material, name), is_srgb(name)) for name in groups]
             for material in model.materials
         ]
 

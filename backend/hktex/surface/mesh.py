@@ -1,5 +1,6 @@
 """The caller's triangles, checked once, and their intrinsic geometry."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,8 @@ from hktex.utils.limits import MAX_TRIANGLES, check_limit
 
 # As a share of the square root of the surface's area. Stored format.
 WELD_DISTANCE = 1e-6
+# Squared areas must not overflow.
+MAX_COORDINATE = 1e70
 
 
 class Mesh:
@@ -39,6 +42,8 @@ class Mesh:
         )
         # A face's frame has corner 0 at (0, 0), corner 1 at (base, 0), corner 2 at (along, height).
         self.frames: Array = np.stack([base, along, double_areas / divisor], 1) / self.scale
+        # The same faces as release 0.1 read them from a file, where that differs.
+        self.former: Callable[[], Mesh] | None = None
 
     @cached_property
     def welded(self) -> Array:
@@ -135,7 +140,7 @@ def _checked(vertices: ArrayLike, faces: ArrayLike) -> tuple[Array, Array]:
             raise HKTexError(f"The {name} must have shape (n, 3), not {array.shape}.")
     check_limit(len(indices), MAX_TRIANGLES, "triangles")
     _check_indices(indices, len(positions), "vertex")
-    broken = np.flatnonzero(~np.isfinite(positions).all(1))
+    broken = np.flatnonzero(~(np.abs(positions) < np.float64(MAX_COORDINATE)).all(1))
     if len(broken):
         raise HKTexError(f"Vertex {broken[0]} has a NaN or infinite position. Fix or delete it.")
     copies = np.array(positions, np.float64, order="C"), np.array(indices, np.int32, order="C")

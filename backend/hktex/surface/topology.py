@@ -6,6 +6,8 @@ from scipy.spatial import cKDTree
 from hktex.utils.arrays import Array, run_starts
 from hktex.utils.parallel import compiled, inlined
 
+MAX_CLOSE_PAIRS = 1_000_000
+
 
 @inlined
 def _root(parents: Array, node: int) -> int:
@@ -33,6 +35,21 @@ def connected_groups(count: int, links: Array) -> Array:
     return numbers[parents].astype(np.int32)
 
 
+def _close_pairs(points: Array, distance: float) -> Array:
+    """Pairs that join the points within `distance` of each other."""
+
+    def search(among: Array) -> Array:
+        return cKDTree(among, balanced_tree=False).query_pairs(distance, output_type="ndarray")
+
+    # One stray vertex far away can put all the others within reach of each other.
+    cubes = np.floor(points / (distance / 2)) @ [1, np.pi * 1e4, np.e * 1e8]
+    _, leaders, cube, counts = np.unique(cubes, True, True, True)
+    if (counts.astype(float) ** 2).sum() < len(points) + MAX_CLOSE_PAIRS:
+        return search(points)
+    followers = np.stack([np.arange(len(points)), leaders[cube]], 1)
+    return np.concatenate([followers, leaders[search(points[leaders])]])
+
+
 def weld(vertices: Array, faces: Array, distance: float) -> Array:
     """Renumber the corners of `faces` so that vertices within `distance` are one."""
     used = np.zeros(len(vertices), bool)
@@ -42,7 +59,7 @@ def weld(vertices: Array, faces: Array, distance: float) -> Array:
     # Exact copies go first: the pair search is quadratic in the size of a cluster.
     distinct = np.r_[True, (np.diff(vertices[order], axis=0) != 0).any(1)]
     points = vertices[order[distinct]]
-    pairs = cKDTree(points, balanced_tree=False).query_pairs(distance, output_type="ndarray")
+    pairs = _close_pairs(points, distance)
     group = np.zeros(len(vertices), np.int32)
     group[order] = connected_groups(len(points), pairs)[np.cumsum(distinct) - 1]
     return by_first_use(group[faces])

@@ -49,6 +49,9 @@ def recording_reads() -> Iterator[list[Path]]:
 def read_bytes(path: Path) -> bytes:
     _reads.get([]).append(path)
     try:
+        # A device or a pipe may never end.
+        if path.exists() and not path.is_file() and not path.is_dir():
+            raise HKTexError(f'Cannot read "{path}": it is not a regular file.')
         return path.read_bytes()
     except OSError as error:
         raise HKTexError(f'Cannot read "{path}": {error.strerror or error}.') from error

@@ -6,6 +6,7 @@ MAX_TRIANGLES = 10_000_000
 MAX_IMAGE_SIDE = 16_384
 MAX_KERNELS = 2_000_000
 MAX_CHANNELS = 64
+MAX_CONCAVE_CORNERS = 10_000
 
 
 def check_limit(count: int, limit: int, what: str) -> None:

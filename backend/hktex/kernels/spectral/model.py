@@ -28,6 +28,7 @@ from hktex.surface.grid import cell_centres, describe_cells, make_grid
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array, DeviceArray, like, run_starts
+from hktex.utils.malformed import Malformed
 
 # Stored format, down to SUPPORT_MARGIN.
 # About how fast -log(heat) grows with squared distance on a surface of area 1, at power 1.
@@ -70,10 +71,10 @@ class Options:
         }
         kinds = {field.name: field.type for field in fields(Options)}
         if given.keys() != kinds.keys() or given["frames"] not in ("curvature", "smooth"):
-            raise ValueError("the spectral options are incomplete")
+            raise Malformed("the spectral options are incomplete")
         for name, (low, high) in ranges.items():
             if type(given[name]) is not kinds[name] or not low <= given[name] <= high:
-                raise ValueError(f"{name} must be from {low:g} to {high:g}")
+                raise Malformed(f"{name} must be from {low:g} to {high:g}")
         return Options(**given)
 
 

@@ -15,42 +15,84 @@ from hktex.sources.readers.images import decode_image
 from hktex.utils import atomic
 from hktex.utils.arrays import Array
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
+from hktex.utils.malformed import Malformed
 
 _COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
-_WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4}
+_WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
 _COMPRESSIONS = {
     "KHR_draco_mesh_compression": "Draco mesh compression",
     "EXT_meshopt_compression": "meshopt compression",
     "KHR_meshopt_compression": "meshopt compression",
     "KHR_texture_basisu": "KTX2 (Basis) texture compression",
 }
+_MATERIAL_EXTENSIONS = (
+    "anisotropy clearcoat diffuse_transmission dispersion emissive_strength ior iridescence "
+    "pbrSpecularGlossiness sheen specular transmission unlit variants volume"
+)
+# Those that are read, and those that have no bearing on the surface and its textures.
+_UNDERSTOOD = {
+    *(f"KHR_materials_{name}" for name in _MATERIAL_EXTENSIONS.split()),
+    *("KHR_mesh_quantization", "KHR_texture_transform", "EXT_mesh_gpu_instancing"),
+    *("EXT_texture_webp", "EXT_texture_avif"),
+    *("KHR_lights_punctual", "EXT_lights_image_based", "KHR_animation_pointer", "KHR_xmp_json_ld"),
+}
+
+
+def at(holder: Any, path: str, default: Any = None) -> Any:
+    """A member of nested objects, by its keys joined with dots."""
+    for key in path.split("."):
+        holder = (holder or {}).get(key)
+    return default if holder is None else holder
+
+
+def _number(word: str) -> float | int:
+    """glTF lets an integer be written as 4.0 or 4e0."""
+    value = float(word)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
-        data = atomic.read_bytes(path)
-        self._buffers: dict[int, bytes] = {}
-        self._images: dict[int, Array] = {}
         self.image_bytes = 0
+        self._buffers: dict[str | None, bytes | memoryview] = {}
+        self._accessors: dict[int, Array] = {}
+        self._images: dict[str | int, Array] = {}
+        data = atomic.read_bytes(path)
         if data[:4] == b"glTF":
             version, total, length = struct.unpack_from("<III", data, 4)
-            if version != 2:
-                raise HKTexError(f'"{path.name}" is glTF {version}. Export it as glTF 2.')
+            self._check_version(str(version))
             if total > len(data):
                 raise HKTexError(
                     f'"{path.name}" is truncated: it has {len(data):,} of {total:,} bytes.'
                 )
-            self._binary = data[28 + length : total]
+            self._buffers[None] = memoryview(data)[28 + length : total]
             data = data[20 : 20 + length]
-        self.json: dict[str, Any] = json.loads(text.decode_text(data))
+        self.json: dict[str, Any] = json.loads(text.decode_text(data), parse_float=_number)
+        self._check_version(
+            str(at(self.json, "asset.minVersion", at(self.json, "asset.version", 2)))
+        )
         for extension in self.json.get("extensionsRequired", []):
-            if extension in _COMPRESSIONS:
+            if extension not in _UNDERSTOOD:
+                what = _COMPRESSIONS.get(extension, "an extension")
                 raise HKTexError(
-                    f'"{path.name}" uses {_COMPRESSIONS[extension]} ({extension}), which is not '
-                    "supported. Export it uncompressed, or import it in Blender and convert "
-                    "it there."
+                    f'"{path.name}" needs {what} ({extension}), which is not supported. Export it '
+                    "without that, or import it in Blender and convert it there."
                 )
+
+    def _check_version(self, version: str) -> None:
+        major = version.partition(".")[0]
+        if major != "2":
+            raise HKTexError(f'"{self.path.name}" is glTF {major[:10]}. Export it as glTF 2.')
+
+    def entry(self, kind: str, index: Any) -> Any:
+        """An element of one of the top-level arrays."""
+        entries = self.json.get(kind, [])
+        if type(index) is not int:
+            raise Malformed(f"an index into its {kind} is not a whole number")
+        if not 0 <= index < len(entries):
+            raise Malformed(f"it uses number {index} of its {kind}, but has {len(entries)}")
+        return entries[index]
 
     def _fetch(self, uri: str, kind: str) -> bytes:
         if uri.startswith("data:"):
@@ -61,49 +103,72 @@ class Document:
         )
 
     def _view(self, index: int) -> memoryview:
-        view = self.json["bufferViews"][index]
-        number = view["buffer"]
-        start = view.get("byteOffset", 0)
-        if number not in self._buffers:
-            uri = self.json["buffers"][number].get("uri")
-            self._buffers[number] = self._binary if uri is None else self._fetch(uri, "buffer")
-        return memoryview(self._buffers[number])[start : start + view["byteLength"]]
+        view = self.entry("bufferViews", index)
+        uri = self.entry("buffers", view["buffer"]).get("uri")
+        if uri not in self._buffers:
+            if uri is None:
+                raise Malformed(f"buffer {view['buffer']} has no data")
+            self._buffers[uri] = self._fetch(uri, "buffer")
+        start, length = view.get("byteOffset", 0), view["byteLength"]
+        if min(start, length) < 0 or start + length > len(self._buffers[uri]):
+            raise Malformed(f"buffer view {index} reaches past its buffer, which may be truncated")
+        return memoryview(self._buffers[uri])[start : start + length]
 
     def _elements(self, place: dict[str, Any], component: int, count: int, width: int) -> Array:
-        kind = np.dtype(_COMPONENTS[component])
-        view = place["bufferView"]
-        stride = self.json["bufferViews"][view].get("byteStride") or width * kind.itemsize
+        """A view of the buffer, not a copy."""
+        if component not in _COMPONENTS:
+            raise Malformed("an accessor has an unknown component type")
+        kind, view = np.dtype(_COMPONENTS[component]), self._view(place["bufferView"])
+        size = width * kind.itemsize
+        stride = self.entry("bufferViews", place["bufferView"]).get("byteStride") or size
         offset = place.get("byteOffset", 0)
-        return np.ndarray(
-            (count, width), kind, self._view(view), offset, (stride, kind.itemsize)
-        ).copy()
+        if min(offset, stride) < 0 or count and offset + (count - 1) * stride + size > len(view):
+            raise Malformed(f"an accessor reaches past buffer view {place['bufferView']}")
+        return np.ndarray((count, width), kind, view, offset, (stride, kind.itemsize))
 
-    def accessor(self, index: int) -> Array:
-        """(count, width) values, scaled to floats where the file says they are normalised."""
-        accessor = self.json["accessors"][index]
-        component = accessor["componentType"]
-        count = accessor["count"]
-        width = _WIDTHS[accessor["type"]]
+    def count(self, index: int) -> int:
+        count = self.entry("accessors", index)["count"]
+        if type(count) is not int or count < 0:
+            raise Malformed(f"accessor {index} has no valid count")
         check_limit(count, 3 * MAX_TRIANGLES, f'elements in one array of "{self.path.name}"')
+        return count
+
+    def _stored(self, index: int) -> Array:
+        accessor, count = self.entry("accessors", index), self.count(index)
+        if accessor["type"] not in _WIDTHS:
+            raise Malformed(f"accessor {index} has a type that does not suit its use")
+        component, width = accessor["componentType"], _WIDTHS[accessor["type"]]
         if "bufferView" in accessor:
             values = self._elements(accessor, component, count, width)
         else:
-            values = np.zeros((count, width), _COMPONENTS[component])
+            values = np.broadcast_to(np.zeros(width, _COMPONENTS[component]), (count, width))
         if sparse := accessor.get("sparse"):
-            rows = self._elements(
-                sparse["indices"], sparse["indices"]["componentType"], sparse["count"], 1
-            )
+            indices, values = sparse["indices"], values.copy()
+            rows = self._elements(indices, indices["componentType"], sparse["count"], 1)
             values[rows[:, 0]] = self._elements(sparse["values"], component, sparse["count"], width)
-        if accessor.get("normalized") and values.dtype.kind != "f":
+        return values
+
+    def accessor(self, index: int, rows: Array | slice = slice(None)) -> Array:
+        """Some of its (count, width) values, as floats where the file says they are normalised."""
+        normalised = self.entry("accessors", index).get("normalized")
+        if index not in self._accessors:
+            self._accessors[index] = self._stored(index)
+        stored = self._accessors[index]
+        if isinstance(rows, np.ndarray) and rows.max(initial=-1) >= len(stored):
+            raise Malformed(f"a triangle uses a vertex that accessor {index} does not have")
+        values = stored[rows]
+        if normalised and values.dtype.kind != "f":
             return np.maximum(values / np.iinfo(values.dtype).max, -1).astype(np.float32)
         return values
 
     def image(self, index: int) -> Array:
-        if index not in self._images:
-            entry = self.json["images"][index]
-            uri = entry.get("uri", "")
-            data = self._fetch(uri, "texture") if uri else bytes(self._view(entry["bufferView"]))
+        """(H, W, 4), bottom row first. Entries that name the same bytes share one array."""
+        entry = self.entry("images", index)
+        uri = entry.get("uri", "")
+        source = uri or entry["bufferView"]
+        if source not in self._images:
+            data = self._fetch(uri, "texture") if uri else bytes(self._view(source))
             name = entry.get("name", f"image {index}") if uri[:5] in ("", "data:") else uri
-            self._images[index] = decode_image(data, name)
+            self._images[source] = decode_image(data, str(name))[::-1]
             self.image_bytes += len(data)
-        return self._images[index]
+        return self._images[source]

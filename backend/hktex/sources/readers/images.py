@@ -1,6 +1,8 @@
 """Image files as arrays."""
 
 import io
+import re
+import struct
 import warnings
 from pathlib import Path
 
@@ -13,7 +15,8 @@ from hktex.utils.arrays import Array
 from hktex.utils.limits import MAX_IMAGE_SIDE
 
 _KTX2_MAGIC = b"\xabKTX 20"
-_FLOAT_MAGICS = (b"\x76\x2f\x31\x01", b"#?RADIANCE", b"#?RGBE")
+_EXR_MAGIC = b"\x76\x2f\x31\x01"
+_FLOAT_MAGICS = (_EXR_MAGIC, b"#?RADIANCE", b"#?RGBE")
 
 
 def _check_size(width: int, height: int, name: str) -> None:
@@ -22,6 +25,33 @@ def _check_size(width: int, height: int, name: str) -> None:
             f'The image "{name}" is {width} x {height}, past the limit of {MAX_IMAGE_SIDE} a side. '
             "Scale it down."
         )
+
+
+def _float_size(data: bytes) -> tuple[int, int]:
+    """The width and height that an OpenEXR or Radiance header claims."""
+    if not data.startswith(_EXR_MAGIC):
+        found = re.search(rb"\n[-+]Y\s*(\d+)\s*[-+]X\s*(\d+)", data[: 1 << 20])
+        if found is None:
+            raise ValueError("its header gives no size")
+        return int(found[2]), int(found[1])
+    place, size = 8, None
+    while data[place : place + 1] > b"\0":
+        name, kind, _ = data[place : place + 520].split(b"\0", 2)
+        place += len(name) + len(kind) + 6
+        if name == b"dataWindow":
+            left, top, right, bottom = struct.unpack_from("<4i", data, place)
+            size = right - left + 1, bottom - top + 1
+        place += struct.unpack_from("<I", data, place - 4)[0]
+    if size is None:
+        raise ValueError("its header gives no size")
+    return size
+
+
+def has_alpha_channel(data: bytes) -> bool:
+    """Whether an image that `decode_image` takes stores an alpha, even an opaque one."""
+    if data.startswith(_FLOAT_MAGICS):
+        return data.startswith(_EXR_MAGIC) and b"\0A\0" in data[:200]
+    return _open(data).has_transparency_data
 
 
 def _as_rgba(pixels: Array) -> Array:
@@ -62,9 +92,8 @@ def decode_image(data: bytes, name: str) -> Array:
         )
     try:
         if data.startswith(_FLOAT_MAGICS):
-            pixels = _decode_deep(data)
-            _check_size(pixels.shape[1], pixels.shape[0], name)
-            return pixels
+            _check_size(*_float_size(data), name)
+            return _decode_deep(data)
         image = _open(data)
         _check_size(*image.size, name)
         if image.mode.startswith("I"):
@@ -80,7 +109,7 @@ def decode_image(data: bytes, name: str) -> Array:
         raise HKTexError(
             f'"{name}" is not an image in a known format. Save it as PNG or JPEG.'
         ) from error
-    except (OSError, ValueError, SyntaxError, RuntimeError) as error:
+    except (OSError, ValueError, SyntaxError, RuntimeError, EOFError, struct.error) as error:
         raise HKTexError(f'The image "{name}" is damaged: {error}.') from error
 
 

@@ -1,7 +1,6 @@
 """Open a model file of any supported kind."""
 
 import os
-import struct
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,21 @@ from hktex.sources.model import SourceModel
 from hktex.sources.readers.gltf import read_gltf
 from hktex.sources.readers.obj import read_obj
 from hktex.sources.readers.ply import read_ply
+from hktex.utils.malformed import PARSING_ERRORS, clause
 
 READERS = {".gltf": read_gltf, ".glb": read_gltf, ".obj": read_obj, ".ply": read_ply}
+# Further out, a texel's number would overflow, and single precision holds no fraction of a tile.
+MAX_VALUE = 1e9
+
+
+def _check_numbers(model: SourceModel) -> None:
+    layers = [layer for material in model.materials for layer in material.values()]
+    parts = [
+        part for layer in layers for part in (layer.factor, layer.uvs, layer.tint, layer.cutoff)
+    ]
+    for part in {id(part): part for part in (*parts, model.uvs) if part is not None}.values():
+        if not (np.abs(part) < MAX_VALUE).all():
+            raise HKTexError("It has NaN, infinite or huge UVs or colours.")
 
 
 def read_model(path: str | os.PathLike[str], materials: bool = True) -> SourceModel:
@@ -23,28 +35,17 @@ def read_model(path: str | os.PathLike[str], materials: bool = True) -> SourceMo
             f'"{path.name}" is not a glTF, GLB, OBJ or PLY file. Convert other formats in Blender.'
         )
     try:
-        model = READERS[path.suffix.lower()](path, materials)
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-        struct.error,
-    ) as error:
+        with np.errstate(all="ignore"):
+            model = READERS[path.suffix.lower()](path, materials)
+            _check_numbers(model)
+    except PARSING_ERRORS as error:
         raise HKTexError(
-            f'"{path.name}" is not a valid {path.suffix[1:]} file: {error!r}.'
+            f'"{path.name}" is not a valid {path.suffix[1:]} file: {clause(error)}.'
         ) from error
+    except MemoryError as error:
+        raise HKTexError(f'"{path.name}" needs more memory than there is.') from error
     except HKTexError as error:
         if path.name in str(error):
             raise
         raise HKTexError(f'"{path.name}": {error}') from error
-    for material in model.materials:
-        for layer in material.values():
-            if not all(
-                np.isfinite(part).all()
-                for part in (layer.factor, layer.uvs, layer.tint)
-                if part is not None
-            ):
-                raise HKTexError(f'"{path.name}" has NaN or infinite UVs or colours.')
     return model

@@ -1,6 +1,7 @@
 """Wavefront MTL materials, read as Blender reads them: a map replaces its constant."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,16 @@ from hktex.channels import CHANNELS
 from hktex.errors import HKTexError
 from hktex.sources.model import Layer
 from hktex.sources.readers import text
-from hktex.sources.readers.images import read_image
+from hktex.sources.readers.images import decode_image, has_alpha_channel
+from hktex.utils import atomic
 from hktex.utils.arrays import Array
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# What stands in for the PBR keywords in older files, and in Blender's own by default.
+_OLDER_MAPS = {"roughness": ("map_ns",), "metallic": ("map_refl",)}
+_OLDER_CONSTANTS: dict[str, tuple[str, Callable[[float], float]]] = {
+    "ns": ("roughness", lambda exponent: 1 - min(max(exponent / 1000, 0), 1) ** 0.5),
+}
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _OPTION = re.compile(
     rf"-(o|s|t|mm)((?:\s+{_NUMBER}(?=\s)){{1,3}})\s+"
     r"|-(blendu|blendv|bm|boost|cc|clamp|imfchan|texres|type|colorspace)\s+(\S+)\s+"
@@ -27,20 +34,42 @@ def _split_options(statement: str) -> tuple[dict[str, list[str]], str]:
     return options, statement
 
 
+def _numbers(
+    owner: Path, keyword: str, statements: dict[str, str], width: int
+) -> tuple[float, ...]:
+    try:
+        numbers = [float(word) for word in statements[keyword].partition("#")[0].split()]
+        return tuple(np.broadcast_to(numbers[:width], width).tolist())
+    except ValueError as error:
+        raise HKTexError(
+            f'"{owner.name}": cannot read "{keyword} {statements[keyword][:60]}".'
+        ) from error
+
+
 class MaterialLibrary:
     """The materials that the `mtllib` lines of an OBJ file name."""
 
-    def __init__(self, model: Path, lines: list[str]) -> None:
-        self._model, self.image_bytes = model, 0
+    def __init__(self, model: Path, lines: list[str], optional: bool) -> None:
+        """With `optional`, the model can do without them, and what is missing is only noted."""
+        self._model, self._optional = model, optional
         self._materials: dict[str, tuple[Path, dict[str, str]]] = {}
-        self._images: dict[Path, Array] = {}
-        for line in lines:
+        self._images: dict[Path, tuple[Array, bool]] = {}
+        self.image_bytes = 0
+        self.notes: list[str] = []
+        for line in dict.fromkeys(lines):
             # One name with spaces, or several names.
             several = [text.locate_file(model.parent, name) for name in line.split()]
-            if text.locate_file(model.parent, line) or not all(several):
-                several = [text.find_file(model, line, "material file")]
+            if whole := text.locate_file(model.parent, line):
+                several = [whole]
+            elif optional and not all(several):
+                self._do_without(f'file "{text.readings(line)[0]}"')
+            elif not all(several):
+                text.find_file(model, line, "material file")
             for path in filter(None, several):
                 self._read(path)
+
+    def _do_without(self, what: str) -> None:
+        self.notes.append(f"The material {what} is missing, so the vertex colours were used.")
 
     def _read(self, path: Path) -> None:
         statements: dict[str, str] = {}
@@ -68,20 +97,28 @@ class MaterialLibrary:
                 return material
         if name.lower() in ("", "none", "(null)", "default"):
             return None
+        if self._optional:
+            self._do_without(f'"{text.readings(name)[0]}"')
+            return None
         raise HKTexError(
             f'"{self._model.name}" uses the material "{text.readings(name)[0]}", which no material '
             "file defines. Check its mtllib line and the .mtl file."
         )
 
-    def _map(self, owner: Path, statement: str, group: str, uvs: Array) -> Layer:
+    def _map(self, owner: Path, statement: str, group: str, uvs: Array, is_colour: bool) -> Layer:
         options, name = _split_options(statement)
         path = text.locate_file(owner.parent, name) or text.locate_file(self._model.parent, name)
         path = path or text.find_file(owner, name.partition(" #")[0], "texture")
         if path not in self._images:
-            self._images[path] = read_image(path)[::-1]
-            self.image_bytes += path.stat().st_size
-        image, width = self._images[path], CHANNELS[group].width
-        has_alpha = group == "alpha" and image[..., 3].min() < image[..., 3].max()
+            data = atomic.read_bytes(path)
+            self._images[path] = decode_image(data, str(path))[::-1], has_alpha_channel(data)
+            self.image_bytes += len(data)
+        image, has_alpha = self._images[path]
+        width = CHANNELS[group].width
+        # Only a grey picture of its own, without any transparency, is read as a mask.
+        is_grey = group == "alpha" and (image[..., 0] == image[..., 1]).all()
+        is_mask = is_grey and image[..., 3].min() == image[..., 3].max() and not is_colour
+        has_alpha = group == "alpha" and not is_mask and (has_alpha or is_colour)
         if options.keys() & {"s", "o"}:
             scale, offset = (
                 [*map(float, options.get(key, [])), rest, rest][:2]
@@ -98,18 +135,17 @@ class MaterialLibrary:
         found = self._find(name)
         if found is None:
             return {}
-        (owner, statements) = found
+        owner, statements = found
         layers = {"colour": Layer((0.8,) * 3)}
+        for keyword, (group, convert) in _OLDER_CONSTANTS.items():
+            if statements.get(keyword):
+                layers[group] = Layer((convert(_numbers(owner, keyword, statements, 1)[0]),))
+        colour_file = _split_options(statements.get("map_kd", ""))[1]
         for group, channel in CHANNELS.items():
-            keyword, width = channel.mtl, channel.width
-            if statement := statements.get("map_" + keyword):
-                layers[group] = self._map(owner, statement, group, uvs)
-            elif statement := statements.get(keyword):
-                try:
-                    numbers = [float(word) for word in statement.partition("#")[0].split()]
-                    layers[group] = Layer(tuple(np.broadcast_to(numbers[:width], width).tolist()))
-                except ValueError as error:
-                    raise HKTexError(
-                        f'"{owner.name}": cannot read "{keyword} {statement}".'
-                    ) from error
+            keywords = ("map_" + channel.mtl, *_OLDER_MAPS.get(group, ()))
+            if statement := next(filter(None, map(statements.get, keywords)), None):
+                is_colour = _split_options(statement)[1] == colour_file
+                layers[group] = self._map(owner, statement, group, uvs, is_colour)
+            elif statements.get(channel.mtl):
+                layers[group] = Layer(_numbers(owner, channel.mtl, statements, channel.width))
         return layers

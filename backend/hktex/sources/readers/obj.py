@@ -1,6 +1,5 @@
 """Wavefront OBJ geometry. Polygons become triangles in the file's order."""
 
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,11 +9,15 @@ from hktex.errors import HKTexError
 from hktex.sources.model import Layer, SourceModel
 from hktex.sources.readers import text
 from hktex.sources.readers.mtl import MaterialLibrary
-from hktex.surface.mesh import Mesh
+from hktex.sources.readers.precision import read_mesh
 from hktex.surface.polygons import triangulate
 from hktex.utils.arrays import Array, ragged_range
 from hktex.utils.colour import to_linear
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
+from hktex.utils.malformed import Malformed
+from hktex.utils.parallel import compiled
+
+_NEWLINE, _COMMENT, _SPACE, _FACE = b"\n# f"
 
 
 @dataclass
@@ -41,14 +44,36 @@ class _Contents:
 def _index(word: str, count: int) -> int:
     number = int(word)
     if number == 0 or number < -count or number >= 2**31:
-        raise ValueError(f"there is no element {number}")
+        raise Malformed(f"there is no element {number}")
     return number - 1 if number > 0 else count + number
+
+
+@compiled
+def _count_triangles(data: Array) -> int:
+    """Every word of an `f` line past the third adds one."""
+    total, words, is_face, in_word = 0, 0, False, False
+    for place in range(len(data) - 1):
+        byte = data[place]
+        if byte == _NEWLINE:
+            words, is_face = 0, False
+        elif byte == _COMMENT:
+            words, is_face = 1, False
+        elif byte > _SPACE and not in_word:
+            words += 1
+            is_face |= words == 1 and byte == _FACE and data[place + 1] <= _SPACE
+            total += is_face and words > 3
+        in_word = byte > _SPACE
+    return total
 
 
 def _parse(path: Path) -> _Contents:
     contents = _Contents()
     material = None
-    for number, line in enumerate(re.sub(r"\\\n", " ", text.read_text(path)).split("\n"), 1):
+    content = text.read_text(path).replace("\\\n", " ")
+    if len(content) > 2 * MAX_TRIANGLES:
+        data = np.frombuffer((content + "\n").encode("ascii", "replace"), np.uint8)
+        check_limit(_count_triangles(data), MAX_TRIANGLES, "triangles")
+    for number, line in enumerate(content.split("\n"), 1):
         keyword, *words = line.partition("#")[0].split() or [""]
         try:
             if keyword == "v":
@@ -58,17 +83,15 @@ def _parse(path: Path) -> _Contents:
                 contents.uvs.append([float(words[0]), float(words[1]) if len(words) > 1 else 0.0])
             elif keyword == "f":
                 contents.add_polygon(words, material)
-                if len(contents.sizes) > MAX_TRIANGLES:
-                    break
             elif keyword == "usemtl":
                 material = line.strip()[len(keyword) :].strip()
             elif keyword == "mtllib":
                 contents.libraries.append(line.strip()[len(keyword) :].strip())
         except (ValueError, IndexError) as error:
+            cause = error if isinstance(error, Malformed) else "a number is missing or misspelt"
             raise HKTexError(
-                f'"{path.name}", line {number}: cannot read "{line[:60]}" ({error}).'
+                f'"{path.name}", line {number}: cannot read "{line[:60]}": {cause}.'
             ) from error
-    check_limit(len(contents.corner_vertices) - 2 * len(contents.sizes), MAX_TRIANGLES, "triangles")
     return contents
 
 
@@ -98,7 +121,7 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
     corners = triangulate(vertices[corner_vertices, :3], sizes)
     faces = corner_vertices[corners]
     face_uvs = np.array(contents.corner_uvs)[corners]
-    mesh = Mesh(vertices[:, :3].astype(np.float32), faces)
+    mesh = read_mesh(vertices[:, :3], faces)
     uvs = np.array([*contents.uvs, [0, 0]], np.float32)[face_uvs]
     if not with_materials:
         return SourceModel.bare(mesh, "Y", uvs if (face_uvs >= 0).all() else None)
@@ -107,8 +130,8 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
     face_materials = np.array([names[name] for name in contents.polygon_materials])[
         ragged_range(sizes - 2)[0]
     ]
-    library = MaterialLibrary(path, contents.libraries)
     tint = _vertex_tint(vertices, faces)
+    library = MaterialLibrary(path, contents.libraries, optional=tint is not None)
     materials = []
     for name, index in names.items():
         layers = library.layers(name, uvs)
@@ -129,4 +152,6 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
     source_bytes = (
         library.image_bytes + 8 * len(contents.uvs) + (0 if tint is None else 3 * len(vertices))
     )
-    return SourceModel(mesh, face_materials, materials, source_bytes, "Y")
+    return SourceModel(
+        mesh, face_materials, materials, source_bytes, "Y", notes=tuple(library.notes)
+    )

@@ -1,6 +1,7 @@
 """Text files and the paths in them, as exporters and editors on any system write them."""
 
 import codecs
+import os
 import unicodedata
 from pathlib import Path, PurePosixPath
 
@@ -21,6 +22,7 @@ CODE_PAGES = (
     "mac_roman",
     "cp850",
 )
+MAX_DEPTH = 64
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -70,7 +72,7 @@ def _descend(folder: Path, parts: tuple[str, ...]) -> Path | None:
         except (OSError, IndexError, ValueError):
             return None
         folder = folder / part
-    return folder if folder.is_file() else None
+    return folder if os.path.isfile(folder) else None  # noqa: PTH113 (it takes any name)
 
 
 def locate_file(folder: Path, name: str) -> Path | None:
@@ -80,7 +82,7 @@ def locate_file(folder: Path, name: str) -> Path | None:
     """
     for reading in readings(name.strip().strip('"')):
         parts = PurePosixPath(reading.replace("\\", "/")).parts
-        for start in range(len(parts)):
+        for start in range(max(len(parts) - MAX_DEPTH, 0), len(parts)):
             # A network path is never opened: merely looking at one can send credentials.
             if parts[start] != "//" and (found := _descend(folder, parts[start:])):
                 return found

@@ -1,33 +1,23 @@
-"""Pictures with their cameras, from a NeRF transforms.json or a COLMAP text model."""
+"""Pictures with their cameras, from a NeRF transforms.json or a COLMAP model."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from hktex.errors import HKTexError
 from hktex.sources.cameras import FROM_OPENGL, Camera, View
 from hktex.sources.lookup import full_scale
-from hktex.sources.readers import text
+from hktex.sources.readers import colmap, text
 from hktex.sources.readers.images import read_image
 from hktex.utils.arrays import Array
+from hktex.utils.malformed import PARSING_ERRORS, clause
 
-_SUFFIXES = ("", ".png", ".jpg", ".jpeg", ".exr")
-# Per COLMAP model: how many focal lengths come first, how many distortion terms, and if it is a
-# fisheye.
-_COLMAP_MODELS = {
-    "SIMPLE_PINHOLE": (1, 0, False),
-    "PINHOLE": (2, 0, False),
-    "SIMPLE_RADIAL": (1, 1, False),
-    "RADIAL": (1, 2, False),
-    "OPENCV": (2, 4, False),
-    "FULL_OPENCV": (2, 8, False),
-    "SIMPLE_RADIAL_FISHEYE": (1, 1, True),
-    "RADIAL_FISHEYE": (1, 2, True),
-    "OPENCV_FISHEYE": (2, 4, True),
-}
+_SUFFIXES = ("", ".png", ".jpg", ".jpeg", ".exr", ".webp")
+# Where COLMAP's users keep the pictures, largest first.
+_IMAGE_FOLDERS = ("images", "images_2", "images_4", "images_8")
 
 
 def _find(folders: list[Path], names: list[str], kind: str) -> Path:
@@ -38,12 +28,25 @@ def _find(folders: list[Path], names: list[str], kind: str) -> Path:
     raise HKTexError(f'The {kind} "{text.readings(names[0])[0]}" is missing from "{folders[0]}".')
 
 
-def _check_size(image: Array, path: Path, size: tuple[int, int]) -> None:
-    if image.shape[1::-1] != size:
+def _check_shape(image: Array, path: Path, size: tuple[int, int]) -> None:
+    """An image may be scaled, but not cropped or turned."""
+    height, width = image.shape[:2]
+    if min(size) < 1 or abs(width * size[1] - height * size[0]) > max(*size, width, height):
         raise HKTexError(
-            f'"{path}" is {image.shape[1]} x {image.shape[0]}, but its camera is {size[0]} x '
-            f"{size[1]}."
+            f'"{path}" is {width} x {height}, but its camera is {size[0]} x {size[1]}, which is '
+            "another shape."
         )
+
+
+def _scaled(camera: Camera, image: Array) -> Camera:
+    height, width = image.shape[:2]
+    across, down = width / camera.size[0], height / camera.size[1]
+    return replace(
+        camera,
+        size=(width, height),
+        focal=(camera.focal[0] * across, camera.focal[1] * down),
+        centre=(camera.centre[0] * across, camera.centre[1] * down),
+    )
 
 
 def _view(camera: Camera, image: Array, path: Path, mask_path: Path | None) -> View:
@@ -54,13 +57,18 @@ def _view(camera: Camera, image: Array, path: Path, mask_path: Path | None) -> V
         or np.linalg.det(camera.to_world[:3, :3]) == 0
     ):
         raise HKTexError(f'The camera "{camera.name}" has an invalid pose or focal length.')
-    _check_size(image, path, camera.size)
+    _check_shape(image, path, camera.size)
     mask = None
     if mask_path is not None:
         pixels = read_image(mask_path)
-        _check_size(pixels, mask_path, camera.size)
+        _check_shape(pixels, mask_path, camera.size)
+        rows, columns = (
+            (2 * np.arange(wanted) + 1) * given // (2 * wanted)
+            for wanted, given in zip(image.shape[:2], pixels.shape, strict=False)
+        )
+        pixels = pixels[rows][:, columns]
         mask = (pixels[..., :3].max(2) > 0) & (pixels[..., 3] > full_scale(pixels) / 2)
-    return View(camera, image, image.dtype.kind != "f", mask)
+    return View(_scaled(camera, image), image, image.dtype.kind != "f", mask)
 
 
 def _mask_path(masks: Path | None, name: str) -> Path | None:
@@ -71,7 +79,8 @@ def _nerf_view(
     frame: dict[str, Any], folder: Path, images: Path | None, masks: Path | None
 ) -> View:
     name = frame["file_path"]
-    path = _find([images or folder], [name + suffix for suffix in _SUFFIXES], "image")
+    places = [images] if images else [folder, *(folder / scaled for scaled in _IMAGE_FOLDERS)]
+    path = _find(places, [name + suffix for suffix in _SUFFIXES], "image")
     image = read_image(path)
     width = round(frame.get("w") or image.shape[1])
     height = round(frame.get("h") or image.shape[0])
@@ -80,14 +89,17 @@ def _nerf_view(
         height / 2 / np.tan(frame["camera_angle_y"] / 2) if "camera_angle_y" in frame else focal_x
     )
     kind = frame.get("camera_model", "OPENCV")
-    if kind not in _COLMAP_MODELS:
+    if kind not in colmap.LENS_MODELS:
         raise HKTexError(f'The camera "{name}" is of the unsupported kind {kind}.')
-    fisheye = _COLMAP_MODELS[kind][2] or frame.get("is_fisheye", False)
+    fisheye = colmap.LENS_MODELS[kind].fisheye or frame.get("is_fisheye", False)
     terms = ("k1", "k2", "k3", "k4") if fisheye else ("k1", "k2", "p1", "p2", "k3")
     to_world = np.eye(4)
     to_world[:3] = np.array(frame["transform_matrix"], float)[:3]
     centre = float(frame.get("cx", width / 2)), float(frame.get("cy", height / 2))
-    distortion = tuple(float(frame.get(term, 0)) for term in terms)
+    listed = dict(
+        zip(("k1", "k2", "k3", "k4", "p1", "p2"), frame.get("distortion_params", ()), strict=False)
+    )
+    distortion = tuple(float(listed.get(term, frame.get(term, 0))) for term in terms)
     camera = Camera(
         name,
         to_world @ FROM_OPENGL,
@@ -105,79 +117,22 @@ def _nerf_view(
     return _view(camera, image, path, mask)
 
 
-def _records(path: Path) -> list[str]:
-    return [
-        line.strip()
-        for line in text.read_text(path).split("\n")
-        if line.strip() and not line.lstrip().startswith("#")
-    ]
-
-
-def _is_pose(line: str) -> bool:
-    """An image's own line ends in its name; the line after it holds numbers alone."""
-    try:
-        float(line.rsplit(None, 1)[-1])
-    except ValueError:
-        return True
-    return False
-
-
-def _colmap_views(folder: Path, images: Path | None, masks: Path | None) -> list[View]:
-    if (folder / "cameras.bin").exists() and not (folder / "cameras.txt").exists():
-        raise HKTexError(
-            f'"{folder}" is a binary COLMAP model. Convert it: colmap model_converter '
-            "--output_type TXT"
-        )
-    lenses = {
-        words[0]: words[1:]
-        for words in map(str.split, _records(_find([folder], ["cameras.txt"], "file")))
-    }
-    places = (
-        [images]
-        if images
-        else [parent / "images" for parent in (folder, *folder.resolve().parents[:2])] + [folder]
-    )
+def _colmap_views(project: Path, images: Path | None, masks: Path | None) -> list[View]:
+    folder = colmap.find_model(project)
+    parents = (folder, *folder.resolve().parents[:3])
+    places = [parent / name for name in _IMAGE_FOLDERS for parent in parents] + [folder, project]
+    places = [images] if images else [place for place in places if place.is_dir()]
     views = []
-    for line in filter(_is_pose, _records(_find([folder], ["images.txt"], "file"))):
-        _, *pose, lens, name = line.split(None, 9)
-        kind, width, height, *words = lenses[lens]
-        if kind not in _COLMAP_MODELS:
-            raise HKTexError(
-                f"COLMAP's camera {lens} is of the unsupported kind {kind}. Undistort the "
-                "images first."
-            )
-        (focals, terms, fisheye) = _COLMAP_MODELS[kind]
-        numbers = [float(word) for word in words]
-        if len(numbers) != focals + 2 + terms:
-            raise HKTexError(
-                f"COLMAP's camera {lens} has {len(numbers)} parameters, which does not suit {kind}."
-            )
-        w, x, y, z, *shift = map(float, pose)
-        to_camera = np.eye(4)
-        to_camera[:3, :3] = Rotation.from_quat([x, y, z, w]).as_matrix()
-        to_camera[:3, 3] = shift
-        focal = (numbers[0], numbers[focals - 1])
-        centre = (numbers[focals], numbers[focals + 1])
-        camera = Camera(
-            name,
-            np.linalg.inv(to_camera),
-            (int(width), int(height)),
-            focal,
-            centre,
-            tuple(numbers[focals + 2 :]),
-            fisheye,
-        )
-        path = _find(places, [name], "image")
-        views.append(_view(camera, read_image(path), path, _mask_path(masks, name)))
+    for camera in colmap.read_cameras(folder):
+        path = _find(places, [camera.name], "image")
+        views.append(_view(camera, read_image(path), path, _mask_path(masks, camera.name)))
     return views
 
 
 def read_views(
     path: str | Path, images: Path | None = None, masks: Path | None = None
 ) -> list[View]:
-    """`path` is a transforms.json, or a folder with one or with COLMAP's cameras.txt and
-    images.txt.
-    """
+    """`path` is a transforms.json, a folder with one, or a COLMAP model or project."""
     path = Path(path)
     if not path.exists():
         raise HKTexError(f'The cameras "{path}" do not exist.')
@@ -191,8 +146,10 @@ def read_views(
             ]
         else:
             views = _colmap_views(path if path.is_dir() else path.parent, images, masks)
-    except (ValueError, LookupError, TypeError) as error:
-        raise HKTexError(f'Cannot read the cameras in "{path}": {error!r}.') from error
+    except PARSING_ERRORS as error:
+        raise HKTexError(f'Cannot read the cameras in "{path}": {clause(error)}.') from error
+    except MemoryError as error:
+        raise HKTexError(f'The pictures of "{path}" need more memory than there is.') from error
     if not views:
         raise HKTexError(f'"{path}" lists no images.')
     return views

@@ -1,0 +1,48 @@
+"""Prove that a file gives the same picture on this mesh as on the one that it was fitted to.
+
+Moving vertices by far less than the fingerprint notices can reroute charts, which leaves specks.
+So a file holds a few sums of its values with random signs. Where values have changed, the squared
+change of such a sum is, on average, the mean squared change over the surface.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array, index_hashes, ragged_range
+
+# Stored format, down to UNIT.
+SUMS = 8
+POINTS_FOR_FACES, POINTS_FOR_KERNELS = 1 << 15, 1 << 16
+UNIT = 1e-4
+# The root mean square change that still counts as the same picture: 65 dB.
+TOLERANCE = 5.6e-4
+# The most that a sketch adds to the compressed header.
+SKETCH_BYTES = 40
+
+
+def sketch(mesh: Mesh, kernel_faces: Array, values: Callable[[Array, Array], Array]) -> list[int]:
+    """`values` gives the (n, C) values less their bases. No point depends on the vertices."""
+    counts = np.bincount(kernel_faces, minlength=len(mesh.faces))
+    counts = (
+        counts * (POINTS_FOR_KERNELS // len(kernel_faces) + 2) + POINTS_FOR_FACES // len(counts) + 1
+    )
+    faces, _ = ragged_range(counts)
+    mixed = index_hashes(len(faces), 1)
+    numbers = np.arange(len(faces))
+    second, third = (numbers * step % 65521 / 65521 for step in (49460, 37337))
+    outside = second + third > 1
+    second[outside], third[outside] = 1 - second[outside], 1 - third[outside]
+    sampled = values(faces, np.stack([1 - second - third, second, third], 1))
+    # Each channel has another weight, so that changes of opposite sign do not cancel.
+    weights = np.cos(np.arange(sampled.shape[1])[:, None] * np.arange(SUMS))
+    terms = sampled @ weights * np.sqrt(mesh.areas / counts / sampled.shape[1])[faces, None]
+    signs = (
+        mixed[:, None] >> np.arange(31, 31 - SUMS, -1, dtype=np.uint32) & np.uint32(1)
+    ) * 2.0 - 1
+    return [round(total / UNIT) for total in (terms * signs).sum(0).tolist()]
+
+
+def differs(stored: list[int], found: list[int]) -> bool:
+    return bool(np.sqrt(np.mean(np.subtract(stored, found, dtype=float) ** 2)) * UNIT > TOLERANCE)

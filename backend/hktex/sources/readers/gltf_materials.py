@@ -1,0 +1,181 @@
+"""glTF materials as layers over the corners of a scene's triangles."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hktex.channels import CHANNELS, Channel
+from hktex.sources.model import Layer
+from hktex.sources.readers.gltf_data import Document, at
+from hktex.sources.readers.gltf_scene import Part
+from hktex.sources.specular_glossiness import to_metallic_roughness
+from hktex.utils.arrays import Array
+from hktex.utils.malformed import Malformed
+
+NEAREST, REPEAT = 9728, 10497
+_WRAPS = {REPEAT: "repeat", 33071: "clamp", 33648: "mirror"}
+_PBR, _GLOSSY = "pbrMetallicRoughness", "extensions.KHR_materials_pbrSpecularGlossiness"
+_BASE_TEXTURE = CHANNELS["colour"].gltf.texture
+_TRANSFORM = "extensions.KHR_texture_transform"
+
+
+def _uv_set(info: dict[str, Any]) -> str:
+    return f"TEXCOORD_{at(info, _TRANSFORM + '.texCoord', info.get('texCoord', 0))}"
+
+
+class MaterialReader:
+    def __init__(self, document: Document, parts: list[Part]) -> None:
+        self._document, self._parts = document, parts
+        self._spans: dict[int | None, list[tuple[Part, slice]]] = {}
+        self._face_count = 0
+        for part in parts:
+            span = slice(self._face_count, self._face_count + part.face_count)
+            self._spans.setdefault(part.material, []).append((part, span))
+            self._face_count = span.stop
+        self._corners: dict[str, Array] = {}
+        self._read: set[int] = set()
+        self.uv_bytes = 0
+        self.notes: list[str] = []
+
+    @property
+    def used(self) -> list[int | None]:
+        return list(self._spans)
+
+    def _attribute(self, name: str, width: int) -> Array:
+        """(F, 3, width) values at the corners, which are 1 where a part lacks them."""
+        if name not in self._corners:
+            corners = self._corners[name] = np.ones((self._face_count, 3, width), np.float32)
+            for part, span in (pair for pairs in self._spans.values() for pair in pairs):
+                if (index := part.attributes.get(name)) is not None:
+                    values = self._document.accessor(index, part.rows)
+                    instances = corners[span].reshape(len(part.matrices), -1, 3, width)
+                    instances[..., : values.shape[1]] = values[part.faces]
+                    self.uv_bytes += values.nbytes * (index not in self._read)
+                    self._read.add(index)
+            if name.startswith("TEXCOORD"):
+                corners[..., 1] = 1 - corners[..., 1]
+        return self._corners[name]
+
+    def _uvs(self, material: int | None, path: str, info: dict[str, Any]) -> Array:
+        """(F, 3, 2) with v upwards. Only the material's own faces are sure to be right."""
+        name, transform = _uv_set(info), at(info, _TRANSFORM)
+        if any(name not in part.attributes for part, _ in self._spans[material]):
+            raise Malformed(f"material {material} has a texture, but its mesh has no {name}")
+        plain = self._attribute(name, 2)
+        if not transform:
+            return plain
+        # One array serves a slot of every material, so that many materials take no more memory.
+        if path not in self._corners:
+            self._corners[path] = np.zeros_like(plain)
+        angle = float(transform.get("rotation", 0))
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        for _, span in self._spans[material]:
+            scaled = (plain[span] * [1, -1] + [0, 1]) * np.array(transform.get("scale", 1), float)
+            moved = scaled @ turn + np.array(transform.get("offset", 0), float)
+            self._corners[path][span] = moved * [1, -1] + [0, 1]
+        return self._corners[path]
+
+    def layout(self) -> Array | None:
+        """The UVs on which each material's colour lies, or else the first set, if all have one."""
+        uvs = np.empty((self._face_count, 3, 2), np.float32)
+        for index, spans in self._spans.items():
+            info = at(self._material(index), _BASE_TEXTURE, {})
+            if any(_uv_set(info) not in part.attributes for part, _ in spans):
+                return None
+            transformed = self._uvs(index, _BASE_TEXTURE, info)
+            for _, span in spans:
+                uvs[span] = transformed[span]
+        return uvs
+
+    def _material(self, index: int | None) -> dict[str, Any]:
+        if index is None:
+            return {_PBR: {"metallicFactor": 0}}
+        return self._document.entry("materials", index)
+
+    def _layer(
+        self, index: int | None, path: str, first_column: int, factor: Any, width: int
+    ) -> Layer:
+        """The texture at `path` in a material, if it is there, times a factor."""
+        factor = tuple(np.array(factor, float).reshape(width).tolist())
+        info = at(self._material(index), path)
+        if info is None:
+            return Layer(factor)
+        texture = self._document.entry("textures", info["index"])
+        sampler = (
+            self._document.entry("samplers", texture["sampler"]) if "sampler" in texture else {}
+        )
+        holders = (texture, *texture.get("extensions", {}).values())
+        source = next((holder["source"] for holder in holders if "source" in holder), None)
+        if source is None:
+            raise Malformed(f"texture {info['index']} has no image")
+        wrap_u, wrap_v = (
+            _WRAPS.get(sampler.get(axis, REPEAT), "repeat") for axis in ("wrapS", "wrapT")
+        )
+        image = self._document.image(source)[:, :, first_column : first_column + width]
+        return Layer(
+            factor,
+            image,
+            self._uvs(index, path, info),
+            srgb=width == 3 and image.dtype.kind != "f",
+            wrap=(wrap_u, wrap_v),
+            nearest=sampler.get("magFilter") == NEAREST,
+        )
+
+    def _channel(self, index: int | None, channel: Channel) -> Layer:
+        slot = channel.gltf
+        factors = np.ravel(at(self._material(index), slot.factor, [slot.default_factor] * 4))
+        factor = factors[slot.first_factor :][: channel.width]
+        return self._layer(index, slot.texture, slot.first_column, factor, channel.width)
+
+    def _from_glossiness(self, index: int | None) -> dict[str, Layer]:
+        given = at(self._material(index), _GLOSSY)
+        diffuse_path, gloss_path = (
+            _GLOSSY + ".diffuseTexture",
+            _GLOSSY + ".specularGlossinessTexture",
+        )
+        factor = given.get("diffuseFactor", [1] * 4)
+        diffuse = self._layer(index, diffuse_path, 0, factor[:3], 3)
+        specular = self._layer(index, gloss_path, 0, given.get("specularFactor", [1] * 3), 3)
+        gloss = self._layer(index, gloss_path, 3, given.get("glossinessFactor", 1), 1)
+        faces = np.concatenate([np.arange(span.start, span.stop) for _, span in self._spans[index]])
+        converted = to_metallic_roughness(diffuse, specular, faces)
+        if converted is None:
+            self.notes.append(
+                f"Material {index} has its diffuse and specular images on different UVs, so it was "
+                "read as not metallic."
+            )
+        colour, metallic = converted or (diffuse, Layer((0.0,)))
+        return {
+            "colour": colour,
+            "alpha": self._layer(index, diffuse_path, 3, factor[3], 1),
+            "roughness": replace(gloss, factor=(-gloss.factor[0],), offset=1.0),
+            "metallic": metallic,
+        }
+
+    def layers(self, index: int | None) -> dict[str, Layer]:
+        material = self._material(index)
+        glossy = at(material, _GLOSSY)
+        # The author's own conversion is better than ours, if it is a whole one.
+        has_fallback = bool(at(material, _PBR)) and (
+            at(material, _BASE_TEXTURE) is not None
+            or not any(key.endswith("Texture") for key in glossy or ())
+        )
+        layers = {} if glossy is None or has_fallback else self._from_glossiness(index)
+        mode = material.get("alphaMode", "OPAQUE")
+        for name, channel in CHANNELS.items():
+            if name not in layers:
+                layers[name] = self._channel(index, channel)
+        if any("COLOR_0" in part.attributes for part, _ in self._spans[index]):
+            tint = self._attribute("COLOR_0", 4)
+            layers["colour"] = replace(layers["colour"], tint=tint[..., :3])
+            layers["alpha"] = replace(layers["alpha"], tint=tint[..., 3:])
+        if mode == "MASK":
+            layers["alpha"] = replace(
+                layers["alpha"], cutoff=float(material.get("alphaCutoff", 0.5))
+            )
+        elif mode == "OPAQUE":
+            del layers["alpha"]
+        if at(material, "extensions.KHR_materials_unlit") is not None:
+            layers["metallic"] = Layer((0.0,))
+        return layers

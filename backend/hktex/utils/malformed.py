@@ -1,0 +1,38 @@
+"""Say in words what is wrong with a file that a parser has tripped over."""
+
+import json
+import struct
+import zlib
+
+
+class Malformed(ValueError):
+    """Its message is a clause for the user, such as "node 3 has two parents"."""
+
+
+# What reading a structure of the wrong shape raises.
+PARSING_ERRORS = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+    struct.error,
+    zlib.error,
+)
+
+
+def clause(error: Exception) -> str:
+    if isinstance(error, Malformed):
+        return str(error)
+    if isinstance(error, json.JSONDecodeError):
+        return f"its JSON is broken at line {error.lineno}, column {error.colno}"
+    if isinstance(error, KeyError) and isinstance(error.args[0], str):
+        return f'the entry "{error.args[0][:60]}" is missing'
+    if isinstance(error, LookupError):
+        return "it refers to something that is not there"
+    if isinstance(error, struct.error | zlib.error):
+        return "its data is cut short or damaged"
+    if isinstance(error, RecursionError):
+        return "it is nested too deeply"
+    return "a value has the wrong type or size"
