@@ -8,7 +8,6 @@ import numpy as np
 import suite
 
 import hktex
-from hktex.codec.codes import decode_kernels
 from hktex.fitting.settings import make_settings
 
 
@@ -17,7 +16,7 @@ def literal_seconds_per_point(texture, count: int = 1024) -> float:
 
     from hktex.kernels.spectral.literal import LiteralKernels
 
-    mesh, kernels = texture.mesh, decode_kernels(texture.kernel_model, texture.codes)
+    mesh, kernels = texture.mesh, texture.decoded()
     arrays = mesh.to_barycentrics(kernels.faces, kernels.points), kernels.shapes, kernels.colours
     weights, shapes, colours = (
         torch.tensor(own, dtype=torch.float32, requires_grad=True) for own in arrays

@@ -1,5 +1,13 @@
 """HKTex for Blender: textures made of heat kernels that live on the surface."""
 
-from .ui import register, unregister
+from typing import Any
 
-__all__ = ["register", "unregister"]
+from .ui import register, unregister
+from .ui.handlers import take_in_new_data
+
+__all__ = ["glTF2_pre_export_callback", "register", "unregister"]
+
+
+def glTF2_pre_export_callback(export_settings: dict[str, Any]) -> None:
+    """The glTF add-on calls this. It would never finish with a material from release 0.1."""
+    take_in_new_data()

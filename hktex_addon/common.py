@@ -10,10 +10,28 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 ADDON = __package__ or ""
+_SCRATCH = "HKTex scratch"
 
 
 class Refusal(Exception):
     """Something that the user can put right. The message names the object, cause and next step."""
+
+
+class NeedsAppliedCopy(Refusal):
+    """A copy with its modifiers applied would convert."""
+
+
+class Caution(str):
+    """A line of a report that the user must not miss."""
+
+    # The object for which the panel should offer to convert a copy.
+    offers_copy_of: str = ""
+
+    @staticmethod
+    def offering(text: str, name: str) -> "Caution":
+        caution = Caution(text)
+        caution.offers_copy_of = name
+        return caution
 
 
 def read(collection: Any, name: str, dtype: Any, width: int = 1) -> Array:
@@ -29,7 +47,7 @@ def about(name: str) -> Iterator[None]:
     try:
         yield
     except Refusal as refusal:
-        raise Refusal(f'"{name}": {refusal}') from refusal
+        raise type(refusal)(f'"{name}": {refusal}') from refusal
 
 
 @contextmanager
@@ -40,6 +58,39 @@ def scratch_data() -> Iterator[list[bpy.types.ID]]:
         yield blocks
     finally:
         bpy.data.batch_remove(blocks)
+
+
+@contextmanager
+def scratch_scene(made: list[bpy.types.ID]) -> Iterator[bpy.types.Scene]:
+    """An empty scene at the user's frame, current for the length of the block."""
+    scene = bpy.data.scenes.new(_SCRATCH)
+    made.append(scene)
+    scene.frame_current = bpy.context.scene.frame_current
+    with bpy.context.temp_override(scene=scene, view_layer=scene.view_layers[0]):
+        yield scene
+
+
+def is_scratch(scene: bpy.types.Scene) -> bool:
+    return bool(scene.name.startswith(_SCRATCH))
+
+
+def stand_in(
+    obj: bpy.types.Object, scene: bpy.types.Scene, made: list[bpy.types.ID]
+) -> bpy.types.Object:
+    """A visible copy of an object in a scratch scene, with the modifiers that it renders with."""
+    copy = obj.copy()
+    made.append(copy)
+    copy.hide_viewport = copy.hide_render = False
+    for modifier in copy.modifiers:
+        modifier.show_viewport = modifier.show_render = (
+            modifier.show_render or modifier.show_viewport
+        )
+    scene.collection.objects.link(copy)
+    return copy
+
+
+def evaluated(obj: bpy.types.Object) -> bpy.types.Object:
+    return obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
 
 
 def select_only(obj: bpy.types.Object) -> None:

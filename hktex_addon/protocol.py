@@ -2,9 +2,10 @@
 
 from typing import Any, Literal, NotRequired, TypedDict
 
-JOB_VERSION = 1
+# The backend also takes version 1, to which version 2 only adds.
+JOB_VERSION = 2
 
-Kind = Literal["fit", "fit_views", "refit", "retouch", "preview", "embed", "bake"]
+Kind = Literal["fit", "fit_views", "refit", "retouch", "preview", "embed", "bake", "layout"]
 
 
 class LayerFields(TypedDict):
@@ -18,6 +19,9 @@ class LayerFields(TypedDict):
     srgb: NotRequired[bool]
     wrap: NotRequired[str]
     nearest: NotRequired[bool]
+    offset: NotRequired[float]
+    space: NotRequired[Literal["tangent", "object"]]  # makes it a normal map
+    tangent_uvs: NotRequired[str]
 
 
 class CameraFields(TypedDict):
@@ -36,6 +40,8 @@ class RequestFields(TypedDict, total=False):
     options: dict[str, Any]  # keyword arguments of the function behind the kind
     materials: list[dict[str, LayerFields]]
     source_bytes: int
+    groups: list[str]  # those of `materials` to bake, in place of a stored texture
+    check_layout: bool
     cameras: list[CameraFields]
     finish: dict[str, float]
     name: str
@@ -49,6 +55,9 @@ class ShaderLayout(TypedDict, total=False):
     depth: int
     first_node: int
     node_stride: int
+    triangle_stride: int
+    turn_texel: int
+    ranges: dict[str, list[float]]
     triples: list[list[str]]
     threshold: float | None
     width: int
@@ -63,11 +72,13 @@ class ResultFields(TypedDict, total=False):
     kernels: int
     bytes: int
     copies: int
+    sheets: int
     channels: dict[str, int]
     constants: dict[str, list[float]]
     up: str
     psnr: float | None
     channel_psnr: dict[str, float]
+    normal_degrees: float | None
     view_psnr: float | None
     unseen_share: float | None
     target_reached: bool | None
@@ -75,6 +86,8 @@ class ResultFields(TypedDict, total=False):
     device: str
     notes: list[str]
     shader: ShaderLayout
+    ranges: dict[str, list[float]]  # of a bake's images
+    layout_obstacle: str
     source_bytes: int
     colour_only: bool
     retouched: bool

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hktex.channels import CHANNELS, Channels
-from hktex.codec.codes import decode_kernels
-from hktex.codec.container import Header, pack_mesh
+from hktex.channels import BASIC, CHANNELS, Channels, Layout
+from hktex.codec.container import VERSION, Header, pack_mesh
 from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
 from hktex.fitting.advice import advice
 from hktex.fitting.deinstancing import deinstanced
 from hktex.fitting.devices import choose_device
 from hktex.fitting.goal import ColourFunction, Goal, checked_values
-from hktex.fitting.instancing import choose_instancing, still_holds
+from hktex.fitting.instancing import still_holds
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.search import reach_psnr
 from hktex.fitting.settings import Settings, make_settings
-from hktex.kernels.registry import model_class
 from hktex.progress import Progress, Reporter
 from hktex.sources.model import SourceModel
 from hktex.surface.instancing import Instancing
@@ -33,8 +31,7 @@ from hktex.utils.memory import memory_errors
 Callback = Callable[[Progress], object] | None
 # The search for a PSNR stops here, unless a kernel count says otherwise.
 MOST_KERNELS_SEARCHED = 50_000
-# A file without kernels, and what each channel past the third adds to a kernel.
-EMPTY_FILE_BYTES, CHANNEL_BYTES = 250, 0.4
+EMPTY_FILE_BYTES = 250
 REFIT_STEP_SHARE = 0.5
 
 
@@ -70,7 +67,7 @@ def choose_settings(
         raise HKTexError(
             f"No texture fits in {max_bytes} bytes. Allow {EMPTY_FILE_BYTES + 50} or more."
         )
-    each = max(settings.quantisation.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
+    each = settings.kernel_bytes(width)
     # A kernel's address on the surface takes more bits when there are few.
     room = max(int((max_bytes - EMPTY_FILE_BYTES) / (each + 2000 / max_bytes**0.9)), 1)
     return replace(
@@ -91,7 +88,7 @@ def _make_goal(
     )
     channels = tuple((str(name), int(size)) for name, size in given)
     if len(dict(channels)) < len(channels) or any(
-        size < 1 or name in CHANNELS and CHANNELS[name].width != size for name, size in channels
+        size < 1 or name in BASIC and CHANNELS[name].width != size for name, size in channels
     ):
         raise HKTexError(f"The channels {channels} repeat a name or have a wrong width.")
     weights = None if importance is None else np.asarray(importance, float)
@@ -101,23 +98,21 @@ def _make_goal(
         raise HKTexError(
             f"importance must hold {len(mesh.faces)} numbers above 0, one for each face."
         )
-    return Goal(mesh, colour, channels, importance=weights)
-
-
-def _instancing(goal: Goal, model: str, settings: Settings) -> Instancing:
-    return choose_instancing(goal, model_class(model), settings.instancing, settings.kernel_bytes())
+    layout = getattr(colour, "layout", None)
+    layout = (
+        layout if isinstance(layout, Layout) and layout.channels == channels else Layout(channels)
+    )
+    return replace(Goal.of(mesh, colour, layout), importance=weights)
 
 
 def _reported(texture: Texture, goal: Goal, pipeline: Pipeline, started: float) -> Texture:
     figures = goal.measure(texture.sample_all)
     seconds = time.perf_counter() - started
+    notes = [*pipeline.device.notes]
     texture.report = Report(
-        figures[goal.channels[0][0]],
-        figures,
-        seconds,
-        pipeline.device.name,
-        [*pipeline.device.notes],
+        figures.psnr[goal.channels[0][0]], figures.psnr, seconds, pipeline.device.name, notes
     )
+    texture.report.normal_degrees = figures.normal_degrees
     return texture
 
 
@@ -151,11 +146,11 @@ def fit(
     chosen = choose_settings(model, preset, kernels, max_bytes, goal.width, settings)
     goal = replace(goal, material_weight=chosen.points.material_weight)
     header = Header(model, 0, goal.channels, fingerprint(mesh), constants=constants or {}, up=up)
+    header = replace(header, vectors=goal.vectors, ranges=goal.ranges)
     spend = kernels is None and target_psnr is None
-    instancing = _instancing(goal, model, chosen)
     pipeline = Pipeline(
-        goal.on_prototypes(instancing),
-        instancing,
+        goal,
+        Instancing.none(mesh),
         header,
         chosen,
         choose_device(device),
@@ -169,6 +164,7 @@ def fit(
         return texture, _reported(texture, goal, pipeline, started).report.psnr or 0.0
 
     with memory_errors():
+        pipeline = pipeline.sharing()
         if target_psnr is None:
             texture, _ = attempt(chosen.kernels, report)
         else:
@@ -182,11 +178,11 @@ def fit(
     return texture
 
 
-def room_beside_mesh(max_bytes: int | None, mesh: Mesh) -> int | None:
+def room_beside_mesh(max_bytes: int | None, mesh: Mesh, with_normals: bool = False) -> int | None:
     """What a size limit leaves for the kernels when the file embeds its mesh."""
     if max_bytes is None:
         return None
-    mesh_bytes = len(pack_mesh(mesh))
+    mesh_bytes = len(pack_mesh(mesh, with_normals))
     if mesh_bytes + EMPTY_FILE_BYTES > max_bytes:
         raise HKTexError(
             f"The mesh alone takes {mesh_bytes / 1000:.1f} KB. Allow a larger size, or leave "
@@ -203,9 +199,10 @@ def fit_model(
     `with_mesh` keeps room under `max_bytes` for saving the mesh too.
     """
     groups, constants = source.survey()
-    if with_mesh:
-        options["max_bytes"] = room_beside_mesh(options.get("max_bytes"), source.mesh)
     colour = source.sampler(groups[:1] if colour_only else groups)
+    if with_mesh:
+        with_normals = colour.layout.vectors > 0
+        options["max_bytes"] = room_beside_mesh(options.get("max_bytes"), source.mesh, with_normals)
     texture = fit(source.mesh, colour, constants=constants, up=source.up, **options)
     texture.report.notes += [*source.notes, *advice(source, texture)]
     return texture
@@ -230,24 +227,33 @@ def refit(
     """
     started = time.perf_counter()
     report = Reporter(progress)
-    instances = len(texture.instancing.instances)
     goal = _make_goal(texture.mesh, colour, texture.channels, importance)
     chosen = choose_settings(texture.model, preset, kernels, None, goal.width, None)
     points = None if painted is None else texture.mesh.checked_points(*painted)
+    was_shared = points is not None and texture.instancing.is_instanced(points[0]).any()
     if points is not None:
-        texture = deinstanced(texture, points[0])
+        texture, borders = deinstanced(texture, points[0])
+        points = np.r_[points[0], borders[0]], np.r_[points[1], borders[1]]
+    low, high = texture.layout.limits()
+    least, most = replace(goal, vectors=texture.layout.vectors).layout.limits()
+    fits_ranges = (low <= least).all() and (most <= high).all()
+    ranges = texture.layout.ranges if fits_ranges else goal.ranges
+    goal = replace(goal, vectors=texture.layout.vectors, ranges=ranges)
     goal = replace(goal, material_weight=chosen.points.material_weight)
     chosen = replace(
         chosen, kernels=max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500))
     )
-    goes_on = points is not None or still_holds(texture.instancing, goal)
+    goes_on = points is not None or fits_ranges and still_holds(texture.instancing, goal)
     if goes_on:
         chosen = chosen.changed(steps=int(chosen.optimiser.steps * REFIT_STEP_SHARE))
-    instancing = texture.instancing if goes_on else _instancing(goal, texture.model, chosen)
+    # Kernels that stay keep their version, which decides how they are charted.
+    header = texture.header if points is not None else replace(texture.header, version=VERSION)
+    header = replace(header, ranges=ranges)
+    instancing = texture.instancing if goes_on else Instancing.none(texture.mesh)
     pipeline = Pipeline(
         goal.on_prototypes(instancing),
         instancing,
-        texture.header,
+        header,
         chosen,
         choose_device(device),
         random_numbers(seed),
@@ -257,13 +263,13 @@ def refit(
             result = pipeline.retouched(texture, *points, report)
         elif goes_on:
             model = texture.kernel_model
-            result = pipeline.continued(
-                model, texture.base_colours, decode_kernels(model, texture.codes), report
-            )
+            if header.version != texture.header.version:
+                model = model.build(instancing, texture.base_colours.seams, header.recipe, report)
+            result = pipeline.continued(model, texture.base_colours, texture.decoded(), report)
         else:
-            result = pipeline.fresh(report)
+            result = pipeline.sharing().fresh(report)
     _reported(result, goal, pipeline, started)
-    if points is not None and len(instancing.instances) < instances:
+    if was_shared:
         result.report.notes.append(
             "The painted part shared its kernels with a copy of itself. It now has its own, "
             "so the file is larger."

@@ -28,7 +28,8 @@ from hktex.rendering import observations
 from hktex.rendering.observations import CellColours, Pixels
 from hktex.rendering.pictures import kernel_scene
 from hktex.rendering.scene import Scene, Stage, stage_of
-from hktex.rendering.texture import kernel_lookup, loaded, source_lookup
+from hktex.rendering.source_lookup import source_lookup
+from hktex.rendering.texture import kernel_lookup, loaded
 from hktex.rendering.variant import mitsuba
 from hktex.rendering.view_target import ViewTarget, gamma_space
 from hktex.shading import fused
@@ -236,6 +237,6 @@ def fit_synthetic_views(
     report.view_psnr = float(
         np.mean([psnr(float(((wanted - got) ** 2).mean())) for wanted, got in pairs])
     )
-    report.channel_psnr = Goal(mesh, source.sampler(), COLOUR_ONLY).measure(texture.sample_all)
+    report.channel_psnr = Goal(mesh, source.sampler(), COLOUR_ONLY).measure(texture.sample_all).psnr
     report.psnr = report.channel_psnr["colour"]
     return texture

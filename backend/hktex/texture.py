@@ -2,21 +2,21 @@
 
 import os
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hktex.channels import Channels, channel_slices, total_width
+from hktex.channels import Channels, Layout, channel_slices
 from hktex.codec import container, payload, sketch
 from hktex.codec.codes import BaseColours, KernelCodes, decode_kernels, face_bases
 from hktex.codec.container import Container, Header
 from hktex.codec.entropy import ColumnReader
 from hktex.codec.fingerprint import matching_mesh
 from hktex.errors import HKTexError
-from hktex.kernels.model import KernelModel
+from hktex.kernels.model import KernelModel, Kernels
 from hktex.kernels.registry import model_class
 from hktex.progress import Reporter
 from hktex.shading import fused
@@ -24,6 +24,7 @@ from hktex.shading.compiling import compile_table
 from hktex.shading.table import Table
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.surface.normals import normals_of, shading_normals, turned
 from hktex.utils import atomic
 from hktex.utils.arrays import Array
 from hktex.utils.malformed import Malformed, clause
@@ -46,6 +47,7 @@ class Report:
     target_reached: bool | None = None
     view_psnr: float | None = None
     unseen_share: float | None = None
+    normal_degrees: float | None = None  # root mean square
 
     def note_target(self, target: float) -> None:
         self.target_reached = self.psnr is not None and self.psnr >= target
@@ -95,20 +97,48 @@ class Texture:
         """The name and width of each group of channels."""
         return self.header.channels
 
+    @property
+    def layout(self) -> Layout:
+        return self.header.layout
+
+    def decoded(self) -> Kernels:
+        """The kernels, with their values as they were fitted."""
+        return decode_kernels(self.kernel_model, self.header.coding, self.codes)
+
     @cached_property
     def table(self) -> Table:
-        model = self.kernel_model
+        """It gives the values in their ranges, not yet clamped."""
+        model, kernels = self.kernel_model, self.decoded()
+        offsets, scales = self.layout.mapping()
+        kernels = replace(kernels, colours=kernels.colours * scales)
         face_base = face_bases(model.radial, self.base_colours.patches)
         return compile_table(
-            model, decode_kernels(model, self.codes), face_base, self.base_colours.values()
+            model, kernels, face_base, offsets + self.base_colours.values() * scales
         )
 
     @memory_errors()
     def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
-        """(n, C) values in 0..1 of every channel, in the order of `channels`."""
-        points = self.instancing.to_prototypes(*self.mesh.checked_points(faces, barycentrics))
-        values = fused.evaluate(self.table, *points)
-        return np.clip(values, 0, 1, out=values)
+        """(n, C) values of every channel, in the order of `channels`.
+
+        They are in 0..1 unless the source's were not. A normal comes as its lean.
+        """
+        layout, points = self.layout, self.mesh.checked_points(faces, barycentrics)
+        shown = self.instancing.to_prototypes(*points)
+        values = fused.evaluate(self.table, *shown)
+        if layout.vectors and not self.instancing.is_trivial:
+            leans = values[:, layout.scalar_width :]
+            leans[:] = turned(leans, self.instancing.turns_at(points[0], shown[0]))
+        limits = layout.limits() if layout.vectors or layout.ranges else (0, 1)
+        return np.clip(values, *limits, out=values)
+
+    def sample_normals(
+        self, faces: ArrayLike, barycentrics: ArrayLike, channel: str = "normal"
+    ) -> Array:
+        """(n, 3) unit normals in the mesh's coordinates: its own, leant as the kernels say."""
+        points = self.mesh.checked_points(faces, barycentrics)
+        if channel not in self.layout.vector_names:
+            return shading_normals(self.mesh, *points)
+        return normals_of(self.mesh, *points, self.sample(*points, channel))
 
     def sample(
         self, faces: ArrayLike, barycentrics: ArrayLike, channel: str | None = None
@@ -130,7 +160,8 @@ class Texture:
     def to_bytes(self, with_mesh: bool = False) -> bytes:
         return container.pack(
             self._parts._replace(
-                header=self.header, mesh=container.pack_mesh(self.mesh) if with_mesh else b""
+                header=self.header,
+                mesh=container.pack_mesh(self.mesh, self.layout.vectors > 0) if with_mesh else b"",
             )
         )
 
@@ -141,15 +172,19 @@ class Texture:
     def summary(self) -> dict[str, Any]:
         """The report and the file's vital figures, ready for JSON."""
         figures = {"model": self.model, "kernels": self.kernels, "bytes": len(self.to_bytes())}
-        figures["copies"] = self.header.copies
+        figures |= {"copies": self.header.copies, "sheets": self.header.sheets}
         return {**figures, "channels": dict(self.channels), **asdict(self.report)}
 
     def to_mitsuba(self, channel: str | None = None) -> Any:
-        """A `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same arrays."""
+        """A `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same arrays.
+
+        That of a normal is for Mitsuba's `normalmap`.
+        """
         from hktex.rendering.texture import mitsuba_texture
 
+        self.columns(channel)
         return mitsuba_texture(
-            self.table, self.instancing, self.columns(channel), channel or self.channels[0][0]
+            self.table, self.instancing, self.layout, channel or self.channels[0][0]
         )
 
 
@@ -162,7 +197,11 @@ def encode(
 ) -> bytes:
     """The bytes of a file without its mesh."""
     header = replace(
-        header, kernels=len(codes), options=model.options(), copies=len(instancing.instances)
+        header,
+        kernels=len(codes),
+        options=model.options(),
+        copies=len(instancing.instances),
+        sheets=len(instancing.maps.sheets),
     )
     data = payload.write_payload(
         instancing, model, base_colours, payload.in_file_order(model, codes)
@@ -181,7 +220,7 @@ def decode(
     """Read a file's bytes. `model` spares building the one that has just written them."""
     parts = container.unpack(data, name)
     header = parts.header
-    width = total_width(parts.header.channels)
+    width = parts.header.layout.width
     if mesh is None:
         mesh = container.unpack_mesh(parts, name)
     elif not isinstance(mesh, Mesh):
@@ -191,12 +230,14 @@ def decode(
         reader = ColumnReader(parts.payload)
         if header.kernels > 8 * len(parts.payload):
             raise Malformed("it claims more kernels than it has bits")
-        if header.copies and not model_class(header.model).supports_instancing:
+        if (header.copies or header.sheets) and not model_class(header.model).supports_instancing:
             raise Malformed(f"{header.model} kernels cannot have instances")
-        instancing = payload.read_instancing(reader, mesh, header.copies)
-        base_colours = payload.read_base_colours(reader, len(instancing.prototype_faces), width)
+        instancing = payload.read_instancing(reader, mesh, header.copies, header.sheets)
+        base_colours = payload.read_base_colours(
+            reader, len(instancing.prototype_mesh.faces), width
+        )
         model = model or model_class(header.model).build(
-            instancing, base_colours.seams, header.options, report or Reporter()
+            instancing, base_colours.seams, header.recipe, report or Reporter()
         )
         texture = Texture(
             parts,
@@ -237,8 +278,11 @@ def sketch_of(texture: Texture) -> list[int]:
     bare = table._replace(
         coefficients=table.coefficients._replace(bases=0 * table.coefficients.bases)
     )
+    scales = texture.layout.mapping()[1]
     return sketch.sketch(
-        texture.kernel_model.mesh, texture.codes.faces, partial(fused.evaluate, bare)
+        texture.kernel_model.mesh,
+        texture.codes.faces,
+        lambda *points: fused.evaluate(bare, *points) / scales,
     )
 
 
@@ -267,7 +311,9 @@ def probe_values(texture: Texture) -> Array:
     """The values at fixed points in the faces of a few kernels."""
     faces = texture.codes.faces[np.arange(PROBES) * texture.kernels // PROBES]
     shares = (np.arange(PROBES)[:, None] * [3, 5, 7] % PROBES + 1) / PROBES
-    return texture.sample_all(faces, shares / shares.sum(1, keepdims=True))
+    return texture.layout.to_fitted(
+        texture.sample_all(faces, shares / shares.sum(1, keepdims=True))
+    )
 
 
 def load(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Texture:

@@ -1,16 +1,19 @@
 """Convert UV textures, and fit from views."""
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeAlias
 
 import bpy
 
-from ..common import Refusal, about, kilobytes
-from ..export import checks, geometry, views
+from ..common import Array, Caution, NeedsAppliedCopy, Refusal, about, kilobytes
+from ..export import checks, geometry, modifiers, views
 from ..export.geometry import Triangles
-from ..export.materials import SourceReader
-from ..node_search import find_surface, has_nodes
-from ..preview import apply, display, families, store
+from ..export.subdivision import cage_points
+from ..nodes.plan import Plan
+from ..nodes.search import find_surface, has_nodes
+from ..preview import apply, comparison, families, store
 from ..protocol import (
     RequestFields,
     ResultFields,
@@ -18,42 +21,11 @@ from ..protocol import (
 from ..runner import backend
 from ..runner.jobs import Answer, Request, job_folder
 from ..runner.process import Task
+from .options import Options
+from .sources import choose_sources, materials_to_read, source_request
 from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
-
-
-@dataclass(frozen=True)
-class Options:
-    """A fit as the panel describes it. A limit of 0 is not set."""
-
-    kernels: int = 0
-    max_kb: float = 0
-    target_psnr: float = 0
-    model: str = "LOCAL"
-    preset: str = "STANDARD"
-    seed: int = 0
-    colour_only: bool = False
-    detail_group: str = ""
-    bake_resolution: int = 2048
-    fast_cycles: bool = False
-    lighting: str = "WORLD"
-
-    def for_backend(self, *names: str) -> dict[str, Any]:
-        everything = {
-            "kernels": self.kernels or None,
-            "max_bytes": int(self.max_kb * 1000) or None,
-            "target_psnr": self.target_psnr or None,
-            "model": self.model.lower(),
-            "colour_only": self.colour_only,
-        }
-        chosen = {name: everything[name] for name in names or everything}
-        return {
-            **chosen,
-            "preset": self.preset.lower(),
-            "seed": self.seed,
-            "device": backend.device(),
-        }
 
 
 def check_target(obj: Object) -> None:
@@ -68,36 +40,24 @@ def check_target(obj: Object) -> None:
             raise Refusal(
                 f'it has an attribute "{taken[0]}" that would be overwritten. Rename or delete it.'
             )
+
+
+def check_takeover(obj: Object) -> None:
+    """Likewise, for a texture that is not fitted to the object's materials."""
+    check_target(obj)
+    with about(obj.name):
+        modifiers.check_modifiers(obj)
         used = set(geometry.polygon_slots(obj).tolist())
         for index, material in enumerate(families.originals(obj)):
             if index in used and has_nodes(material):
                 find_surface(material)
 
 
-def source_request(
-    obj: Object, triangles: Triangles, options: Options, fields: dict[str, Any]
-) -> tuple[Request, list[str]]:
-    """A job that holds what the object's original materials show, and notes about it."""
-    if store.is_converted(obj) and (reason := display.view_obstacle(obj, families.ORIGINAL)):
-        raise Refusal(reason + ", so there is no source to fit.")
-    materials = families.originals(obj)
-    if not any(
-        materials[index] for index in set(geometry.polygon_slots(obj).tolist()) if materials
-    ):
-        raise Refusal("it has no material, so there is nothing to convert. Give it one.")
-    reader = SourceReader(obj, triangles)
-    described = reader.describe(materials, options.colour_only, options.bake_resolution)
-    arrays = {**triangles._asdict(), **reader.arrays}
-    if options.detail_group:
-        arrays["importance"] = geometry.face_importance(obj, options.detail_group, triangles.faces)
-    return Request(
-        {"options": fields, "materials": described, "source_bytes": reader.source_bytes}, arrays
-    ), reader.notes
-
-
 def summary(name: str, answer: Answer) -> list[str]:
     fields = answer.fields
     quality = f", {fields['psnr']:.1f} dB" if fields["psnr"] else ""
+    if degrees := fields.get("normal_degrees"):
+        quality += f", normals within {degrees:.1f}°"
     if not fields["shader"]:
         fields["notes"].append(
             "The mesh is too dense for a per-pixel preview, so it shows the colour at its corners."
@@ -108,45 +68,125 @@ def summary(name: str, answer: Answer) -> list[str]:
     ]
 
 
-def convert(objects: list[Object], options: Options) -> Task[list[str]]:
-    """Convert all the objects, or none. Those that share a mesh are converted once."""
-    backend.interpreter()
-    objects = list({obj.data: obj for obj in reversed(objects)}.values())[::-1]
-    for obj in objects:
-        check_target(obj)
-    jobs = []
-    for obj in objects:
-        with about(obj.name):
-            triangles = geometry.triangles(obj.data)
-            jobs.append(
-                (
-                    Watched(obj),
-                    triangles,
-                    *source_request(obj, triangles, options, options.for_backend()),
-                )
+class _Fit(NamedTuple):
+    """It holds no part of the scene, which the user may delete while the next fit runs."""
+
+    watched: Watched
+    triangles: Triangles
+    answer: Answer
+    plans: list[Plan | None]
+
+
+def _fit(watched: Watched, options: Options) -> Task[_Fit]:
+    with about(watched.name):
+        obj = watched.present()
+    check_target(obj)
+    with about(watched.name):
+        notes = modifiers.check_modifiers(obj)
+        choose_sources(obj, materials_to_read(obj), options.colour_only)
+        triangles = geometry.triangles(obj.data)
+        points = yield from cage_points(obj, triangles)
+        obj = watched.unchanged()
+        chosen = choose_sources(obj, materials_to_read(obj), options.colour_only)
+        plans = [source and source.plan for source in chosen.sources]
+        if any(source and store.KEY in source.material for source in chosen.sources):
+            notes.append(
+                "It was fitted to its own kernels, as its original material no longer shows the same."
             )
-    answers = []
-    for watched, _, request, notes in jobs:
-        with about(watched.name):
-            answers.append((yield from watched.run("fit", request)))
-        answers[-1].fields["notes"] += notes
-        answers[-1].fields.update(
-            ResultFields(
-                source_bytes=request.fields["source_bytes"], colour_only=options.colour_only
-            )
+        request = source_request(obj, triangles, points, chosen, options, options.for_backend())
+        answer = yield from watched.run("fit", request)
+    answer.fields["notes"] += notes + chosen.notes
+    answer.fields.update(
+        ResultFields(source_bytes=chosen.source_bytes, colour_only=options.colour_only)
+    )
+    return _Fit(watched, triangles, answer, plans)
+
+
+def _picture(obj: Object, materials: list[bpy.types.Material | None]) -> Array | None:
+    try:
+        return comparison.render(obj, materials)
+    except (Refusal, RuntimeError):
+        return None
+
+
+def _difference(obj: Object, before: Array | None, fields: ResultFields) -> str | None:
+    after = (
+        None if before is None else _picture(obj, [slot.material for slot in obj.material_slots])
+    )
+    if before is None or after is None:
+        return "Cycles could not render it, so before and after were not compared."
+    if (psnr := comparison.unexplained(before, after, fields)) is None:
+        return None
+    text = (
+        f"A small render differs from before by more than the fit explains ({psnr:.0f} dB). "
+        "Compare Original and HKTex."
+    )
+    if names := ", ".join(f'"{modifier.name}"' for modifier in modifiers.in_use(obj)):
+        return Caution.offering(
+            f"{text} If its modifiers ({names}) are the cause, press Convert a Copy.", obj.name
         )
-    for watched, *_ in jobs:
-        with about(watched.name):
-            watched.unchanged()
-    lines = []
-    for (watched, triangles, *_), answer in zip(jobs, answers, strict=True):
-        lines += summary(watched.name, answer)
-        lines += apply.attach(watched.unchanged(), triangles, answer, options.fast_cycles)
-    return lines
+    return Caution(text)
+
+
+def _attach(fit: _Fit, options: Options) -> list[str]:
+    with about(fit.watched.name):
+        obj = fit.watched.unchanged()
+        materials = materials_to_read(obj)
+        sources = choose_sources(obj, materials, options.colour_only).sources
+        if [source and source.plan.cuts for source in sources] != [
+            plan and plan.cuts for plan in fit.plans
+        ]:
+            raise Refusal(
+                "its materials were rewired during the job, so nothing was applied. Start again."
+            )
+    fields, before = fit.answer.fields, _picture(obj, materials)
+    fields["retouched"] = bool(store.info(obj.data).get("retouched"))
+    lines = summary(obj.name, fit.answer) + apply.attach(
+        obj, fit.triangles, fit.answer, options.fast_cycles, sources
+    )
+    if note := _difference(obj, before, fields):
+        fields["notes"].append(note)
+        store.record(obj.data)["info"] = json.dumps(fields)
+        lines.append(note)
+    return [Caution(line) if " was skipped: " in line else line for line in lines]
+
+
+def convert(objects: list[Object], options: Options) -> Task[list[str]]:
+    """Convert the objects that can be, and name the others. Those that share a mesh go together."""
+    backend.interpreter()
+    skipped: list[tuple[str, Refusal]] = []
+
+    @contextmanager
+    def skipping(name: str) -> Iterator[None]:
+        try:
+            yield
+        except Refusal as refusal:
+            skipped.append((name, refusal))
+
+    fits, lines = [], []
+    for watched in [
+        Watched(obj) for obj in reversed({obj.data: obj for obj in reversed(objects)}.values())
+    ]:
+        with skipping(watched.name):
+            fits.append((yield from _fit(watched, options)))
+    for fit in fits:
+        with skipping(fit.watched.name):
+            lines += _attach(fit, options)
+    if not lines:
+        offered = any(isinstance(refusal, NeedsAppliedCopy) for _, refusal in skipped)
+        raise (NeedsAppliedCopy if offered else Refusal)(
+            "\n".join(str(refusal) for _, refusal in skipped)
+        )
+    return lines + [
+        Caution.offering(
+            f"Skipped {refusal}", name if isinstance(refusal, NeedsAppliedCopy) else ""
+        )
+        for name, refusal in skipped
+    ]
 
 
 def fit_views(obj: Object, scene: bpy.types.Scene, options: Options) -> Task[list[str]]:
-    check_target(obj)
+    check_takeover(obj)
     watched = Watched(obj)
     with about(obj.name):
         triangles = geometry.triangles(obj.data)
@@ -166,6 +206,4 @@ def fit_views(obj: Object, scene: bpy.types.Scene, options: Options) -> Task[lis
                 "Only the world lights the fit. The light of lamps stays in the colour."
             )
         lines = summary(watched.name, answer)
-        return lines + apply.attach(
-            watched.unchanged(), triangles, answer, options.fast_cycles, standalone=True
-        )
+        return lines + apply.attach(watched.unchanged(), triangles, answer, options.fast_cycles)

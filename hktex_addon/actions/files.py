@@ -6,22 +6,27 @@ from typing import TypeAlias
 
 import bpy
 import numpy as np
+from mathutils import Vector
 
-from ..channels import CHANNELS
 from ..common import Array, Refusal, about, kilobytes, select_only
-from ..export import checks, geometry, images
+from ..export import checks, geometry
 from ..export.geometry import Triangles
-from ..preview import apply, display, store
+from ..export.subdivision import cage_points
+from ..nodes.search import KERNELS_MARK, has_nodes
+from ..preview import apply, families, store, wiring
 from ..protocol import (
     RequestFields,
 )
 from ..runner.jobs import Answer, Request, run_job
 from ..runner.process import Task
-from .convert import check_target, summary
+from .convert import check_takeover, summary
+from .options import Options
+from .sources import choose_sources, source_request
 from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
-BAKE_UV_MAP = "HKTex Bake"
+# A fit to kernels loses less with more kernels than those.
+REFIT_ROOM = 1.25
 
 
 def stored_request(
@@ -30,13 +35,37 @@ def stored_request(
     return Request(fields, {**triangles._asdict(), **arrays}, store.payload(obj.data))
 
 
+def _fit_again(obj: Object, triangles: Triangles) -> Task[Answer]:
+    """A texture for the present faces, from what they show."""
+    watched = Watched(obj)
+    points = yield from cage_points(obj, triangles)
+    obj = watched.unchanged()
+    pairs = zip(obj.material_slots, families.of_slots(obj), strict=True)
+    materials = [
+        slot.material if family is None else family.get(families.PREVIEW) for slot, family in pairs
+    ]
+    previews = filter(has_nodes, materials)
+    groups = {node.node_tree for material in previews for node in wiring.kernel_nodes(material)}
+    options = Options(kernels=int(REFIT_ROOM * sum(group[KERNELS_MARK] for group in groups)))
+    chosen = choose_sources(obj, materials, colour_only=False)
+    request = source_request(obj, triangles, points, chosen, options, options.for_backend())
+    return (yield from watched.run("fit", request))
+
+
 def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
+    notes = []
     with about(obj.name):
-        triangles = store.fitted_triangles(obj.data)
-        data = store.payload(obj.data)
+        if store.is_intact(obj.data):
+            triangles, data = store.fitted_triangles(obj.data), store.payload(obj.data)
+        else:
+            triangles = geometry.triangles(obj.data)
+            data = (yield from _fit_again(obj, triangles)).payload
+            notes.append(
+                "Its faces had changed since the fit, so the file was fitted to its preview."
+            )
         if with_mesh:
             data = (
-                yield from run_job("embed", stored_request(obj, triangles, {}), obj.name)
+                yield from run_job("embed", Request({}, triangles._asdict(), data), path.name)
             ).payload
     temporary = path.with_name(f".hktex-{secrets.token_hex(6)}.tmp")
     try:
@@ -47,12 +76,20 @@ def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise Refusal(f'Cannot write "{path}": {error.strerror}.') from error
-    return [f'Wrote "{path.name}", {kilobytes(len(data))}']
+    return [f'Wrote "{path.name}", {kilobytes(len(data))}', *notes]
 
 
 def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
-    vertices = answer.arrays["vertices"].astype(np.float32)
-    faces = answer.arrays["faces"]
+    vertices, faces = answer.arrays["vertices"], answer.arrays["faces"]
+    # Single precision holds a georeferenced mesh only around an origin of its own.
+    is_exact = np.array_equal(vertices.astype(np.float32), vertices)
+    origin = (
+        np.zeros(3)
+        if is_exact
+        else np.round(vertices.mean(0) / np.ptp(vertices, axis=0).max())
+        * np.ptp(vertices, axis=0).max()
+    )
+    vertices = (vertices - origin).astype(np.float32)
     mesh = bpy.data.meshes.new(name)
     mesh.vertices.add(len(vertices))
     mesh.vertices.foreach_set("co", vertices.ravel())
@@ -62,9 +99,13 @@ def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
     mesh.polygons.foreach_set("loop_start", np.arange(0, faces.size, 3, dtype=np.int32))
     mesh.update(calc_edges=True)
     mesh.shade_smooth()
-    mesh.set_sharp_from_angle(angle=np.radians(40))
+    if "shading_normals" in answer.arrays:
+        mesh.normals_split_custom_set(answer.arrays["shading_normals"].reshape(-1, 3))
+    else:
+        mesh.set_sharp_from_angle(angle=np.radians(40))
     obj = bpy.data.objects.new(name, mesh)
     obj.rotation_euler.x = np.pi / 2 if answer.fields["up"] == "Y" else 0
+    obj.location = obj.rotation_euler.to_matrix() @ Vector(origin)
     bpy.context.collection.objects.link(obj)
     select_only(obj)
     return obj, geometry.with_corners(mesh, vertices, np.arange(faces.size).reshape(-1, 3))
@@ -74,7 +115,7 @@ def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) ->
     """A file with its mesh becomes a new object; one without goes onto the active object."""
     watched, triangles = None, None
     if active is not None and not checks.obstacle(active) and active.data.polygons:
-        intact = store.is_converted(active) and not store.topology_changed(active.data)
+        intact = store.is_converted(active) and store.is_intact(active.data)
         watched = Watched(active)
         triangles = (
             store.fitted_triangles(active.data) if intact else geometry.triangles(active.data)
@@ -92,16 +133,14 @@ def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) ->
     if watched and any("faces" not in answer.arrays for answer in answers):
         with about(watched.name):
             target = watched.unchanged()
-        check_target(target)
+        check_takeover(target)
     lines = []
     for path, answer in zip(paths, answers, strict=True):
         obj, fitted = (
             _new_object(path.stem, answer) if "faces" in answer.arrays else (target, triangles)
         )
         assert obj is not None and fitted is not None
-        lines += summary(obj.name, answer) + apply.attach(
-            obj, fitted, answer, fast_cycles, standalone=True
-        )
+        lines += summary(obj.name, answer) + apply.attach(obj, fitted, answer, fast_cycles)
     return lines
 
 
@@ -116,46 +155,5 @@ def rebuild(obj: Object, fast_cycles: bool) -> Task[list[str]]:
         )
         answer = yield from watched.run("preview", request)
         answer = answer._replace(fields={**figures, "shader": answer.fields["shader"]})
-        apply.update(watched.unchanged(), triangles, answer, fast_cycles)
+        apply.update(watched.unchanged(), triangles, answer, fast_cycles, is_new_fit=False)
     return [f'"{watched.name}": the preview was rebuilt']
-
-
-def _baked_images(name: str, arrays: dict[str, Array]) -> dict[str, bpy.types.Image]:
-    first = next(iter(arrays.values()))
-    arrays = {**arrays, "colour": first[..., np.arange(3) % first.shape[2]]}
-    pixels: dict[str, Array] = {}
-    is_data: dict[str, bool] = {}
-    for channel in (CHANNELS[key] for key in CHANNELS if key in arrays):
-        image = pixels.get(channel.image, np.full((*first.shape[:2], 3), 255, np.uint8))
-        after = image[..., channel.column + channel.width :]
-        pixels[channel.image] = np.dstack(
-            [image[..., : channel.column], arrays[channel.name], after]
-        )
-        is_data.setdefault(channel.image, channel.encoding != "srgb")
-    made = {key: images.new_image(f"{name} {key}", pixels[key], is_data[key]) for key in pixels}
-    made["colour"].alpha_mode = "CHANNEL_PACKED"
-    return made
-
-
-def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) -> Task[list[str]]:
-    """`options` are the backend's: resolution, margin and antialias."""
-    watched = Watched(obj)
-    mesh = obj.data
-    with about(obj.name):
-        triangles = store.fitted_triangles(mesh)
-        layer = None if new_layout else geometry.uv_layer(mesh, uv_map)
-        if layer is None and uv_map and not new_layout:
-            raise Refusal(f'there is no UV map "{uv_map}".')
-        uv_map = layer.name if layer else ""
-        uvs = (
-            geometry.corner_uvs(layer) if layer else geometry.unwrapped(mesh, options["resolution"])
-        )
-        request = stored_request(obj, triangles, {"options": options}, uvs=uvs[triangles.corners])
-        answer = yield from watched.run("bake", request)
-        obj = watched.unchanged()
-        uv_map = uv_map or geometry.add_uv_layer(obj.data, BAKE_UV_MAP, uvs)
-        display.attach_baked(obj, _baked_images(obj.name, answer.arrays), uv_map)
-    return [
-        f'"{obj.name}" now shows images baked to the UV map "{uv_map}"',
-        *answer.fields["notes"],
-    ]

@@ -7,16 +7,21 @@ import bpy
 
 from ..common import Refusal, about, select_only
 from ..export import geometry, images
-from ..preview import apply, store
-from ..preview.graph import Graph
+from ..export.modifiers import SUBDIVIDERS
+from ..export.subdivision import cage_points
+from ..nodes.graph import Graph
+from ..nodes.search import find_surface
+from ..preview import apply, display, families, store
+from ..preview.materials import copy_of
 from ..protocol import (
     RequestFields,
     ResultFields,
 )
-from ..rewiring import editable_copy
 from ..runner.process import Task
-from .convert import Options, source_request, summary
+from .convert import summary
 from .files import stored_request
+from .options import Options
+from .sources import choose_sources, source_request
 from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
@@ -40,9 +45,8 @@ def subject_of(obj: Object | None) -> Object | None:
 
 
 def _paint_material(image: bpy.types.Image) -> bpy.types.Material:
-    blank = bpy.data.materials.new("HKTex retouch")
-    material, surface = editable_copy(blank, [])
-    bpy.data.materials.remove(blank)
+    material = copy_of(None, "HKTex retouch")
+    surface = find_surface(material)
     graph = Graph(material.node_tree, -400, 300)
     graph.tree.nodes.active = graph.node("TexImage", image=image)
     graph.put(graph.tree.nodes.active.outputs["Color"], surface.inputs()["colour"].socket)
@@ -64,6 +68,10 @@ def start(obj: Object) -> Task[list[str]]:
     canvas.name = f"{obj.name} retouch"
     canvas.data = obj.data.copy()
     store.erase(canvas.data)
+    for modifier in canvas.modifiers:
+        if modifier.type in SUBDIVIDERS:
+            # The preview's attributes are not smoothed, so the canvas's UVs must not be.
+            modifier.uv_smooth = "NONE"
     while canvas.data.uv_layers:
         canvas.data.uv_layers.remove(canvas.data.uv_layers[0])
     geometry.add_uv_layer(canvas.data, "Retouch", uvs)
@@ -71,6 +79,8 @@ def start(obj: Object) -> Task[list[str]]:
         images.new_image(name, answer.arrays["colour"], False)
         for name in (canvas.name, ".HKTex before")
     )
+    for slot in canvas.material_slots:
+        slot.link = "DATA"
     canvas.data.materials.clear()
     canvas.data.materials.append(_paint_material(paint))
     canvas[KEY] = {
@@ -152,7 +162,14 @@ def _follow_source(obj: Object, options: Options, drop_retouch: bool) -> Task[li
             "it was not converted from its materials, so it has no source. Use Start Retouch."
         )
     options = replace(options, colour_only=figures["colour_only"])
-    request, _ = source_request(obj, triangles, options, options.for_backend("kernels"))
+    if reason := display.view_obstacle(obj, families.ORIGINAL):
+        raise Refusal(reason + ", so there is no source to follow. Use Start Retouch.")
+    points = yield from cage_points(obj, triangles)
+    obj = watched.unchanged()
+    chosen = choose_sources(obj, families.originals(obj), options.colour_only)
+    request = source_request(
+        obj, triangles, points, chosen, options, options.for_backend("kernels")
+    )
     answer = yield from watched.run("refit", request._replace(payload=store.payload(obj.data)))
     answer.fields.update(
         ResultFields(source_bytes=request.fields["source_bytes"], colour_only=options.colour_only)

@@ -1,24 +1,28 @@
 """Find what still needs UVs, and remove the maps once nothing does."""
 
+from typing import Any
+
 import bpy
 
-from ..node_search import inputs_on_uvs
-from ..preview import display, families, store
+from ..export.modifiers import users_of
+from ..nodes.search import inputs_on_uvs
+from ..preview import apply, display, families, store
+
+
+def _reads_uvs(modifier: bpy.types.Modifier) -> bool:
+    return "UV" in (getattr(modifier, name, "") for name in ("texture_coords", "mask_tex_mapping"))
 
 
 def still_on_uvs(obj: bpy.types.Object) -> list[str]:
     """The material inputs and modifiers that read a UV map after conversion."""
-    mesh = obj.data
-    found = set()
-    for slot in obj.material_slots:
-        family = families.family_of(slot, mesh)
+    mesh, found = obj.data, set()
+    for slot, family in zip(obj.material_slots, families.of_slots(obj), strict=True):
         found.update(
             inputs_on_uvs(slot.material if family is None else family.get(families.PREVIEW), mesh)
         )
+    users = users_of(mesh) if mesh.users > 1 else [obj]
     found.update(
-        modifier.name
-        for modifier in obj.modifiers
-        if getattr(modifier, "texture_coords", "") == "UV"
+        modifier.name for user in users for modifier in user.modifiers if _reads_uvs(modifier)
     )
     return sorted(found)
 
@@ -35,7 +39,12 @@ def removal_obstacle(obj: bpy.types.Object) -> str | None:
 def remove(obj: bpy.types.Object) -> None:
     mesh = obj.data
     display.show(obj, families.PREVIEW)
-    needed = any(inputs_on_uvs(material, mesh) for material in families.originals(obj))
-    store.record(mesh)["uvs_removed"] = needed
+    apply.keep_baked(mesh)
+
+    def note_loss(family: Any) -> None:
+        if inputs_on_uvs(family.get(families.ORIGINAL), mesh):
+            family[families.PREVIEW][store.KEY][families.LOST_UVS] = True
+
+    apply.revise(obj, note_loss)
     while mesh.uv_layers:
         mesh.uv_layers.remove(mesh.uv_layers[0])

@@ -17,7 +17,7 @@ class Watched:
         self._id = obj.session_uid
         self._stamp = edit_stamp(obj)
 
-    def _find(self) -> bpy.types.Object:
+    def present(self) -> bpy.types.Object:
         obj = next((other for other in bpy.data.objects if other.session_uid == self._id), None)
         if obj is None:
             raise Refusal("it was deleted during the job.")
@@ -25,7 +25,7 @@ class Watched:
 
     def unchanged(self) -> bpy.types.Object:
         """The object, if the job's result still suits it."""
-        obj = self._find()
+        obj = self.present()
         if obj.data.is_editmode or edit_stamp(obj) != self._stamp:
             raise Refusal("it was edited during the job, so nothing was applied. Start again.")
         return obj
@@ -36,7 +36,7 @@ class Watched:
         try:
             while True:
                 yield next(job)
-                self._find()
+                self.present()
         except StopIteration as done:
             return done.value
         finally:

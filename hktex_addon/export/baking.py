@@ -4,106 +4,164 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import bpy
+import numpy as np
 
-from ..common import Array, Refusal, scratch_data
-from ..node_search import has_nodes, is_fed
-from ..rewiring import editable_copy, feed
+from ..channels import listed
+from ..common import Array, Refusal, scratch_data, scratch_scene
+from ..nodes.graph import Graph
+from ..nodes.rewiring import editable_copy, feed
+from ..nodes.search import Address, Place, has_nodes, rendered_inputs, upstream
 from . import atlas, images
 from .geometry import add_uv_layer
+
+# One colour or normal, or up to three numbers side by side. None leaves a column empty.
+Sources = list[Address | None]
 
 
 @contextmanager
 def cycles_scene(made: list[bpy.types.ID]) -> Iterator[bpy.types.Scene]:
     """An empty one-sample scene, current for the length of the block."""
-    scene = bpy.data.scenes.new("HKTex bake")
-    made.append(scene)
-    try:
-        scene.render.engine = "CYCLES"
-    except TypeError as error:
-        raise Refusal(
-            "reading these nodes needs Cycles. Enable it under Preferences > Add-ons."
-        ) from error
-    scene.cycles.samples, scene.cycles.use_denoising = 1, False
-    scene.frame_current = bpy.context.scene.frame_current
-    with bpy.context.temp_override(scene=scene, view_layer=scene.view_layers[0]):
+    with scratch_scene(made) as scene, images.paint_kept():
+        try:
+            scene.render.engine = "CYCLES"
+        except TypeError as error:
+            raise Refusal(
+                "reading these nodes needs Cycles. Enable it under Preferences > Add-ons."
+            ) from error
+        scene.cycles.samples, scene.cycles.use_denoising = 1, False
         yield scene
 
 
-def _emitter(
-    material: bpy.types.Material, channels: tuple[str, ...], made: list[bpy.types.ID]
+def _image_outputs(material: bpy.types.Material, *others: Place) -> list[Place]:
+    found = upstream(*rendered_inputs(material.node_tree), *others)
+    return [source for source in found if source.node.type == "TEX_IMAGE" and source.node.image]
+
+
+def with_unsaved_paint(
+    material: bpy.types.Material, made: list[bpy.types.ID], addresses: list[Address] | None = None
 ) -> bpy.types.Material:
-    """A copy that emits one colour input, or three number inputs side by side."""
-    copy, surface = editable_copy(material, made)
-    tree = copy.node_tree
-    inputs = surface.inputs()
-    emission = tree.nodes.new("ShaderNodeEmission")
-    if len(channels) == 1:
-        feed(inputs.get(channels[0], inputs["colour"]), emission.inputs["Color"])
-    else:
-        combine = tree.nodes.new("ShaderNodeCombineXYZ")
-        tree.links.new(combine.outputs[0], emission.inputs["Color"])
-        for name, target in zip(channels, combine.inputs, strict=True):
-            if name in inputs:
-                feed(inputs[name], target)
-    if "alpha" in inputs and is_fed(inputs["alpha"]):
-        # An image whose Alpha output goes unused gives premultiplied colour, so keep it in use.
-        strength = tree.nodes.new("ShaderNodeMath")
-        strength.operation = "MULTIPLY_ADD"
-        strength.inputs[1].default_value = 1e-9
-        strength.inputs[2].default_value = 1
-        feed(inputs["alpha"], strength.inputs[0])
-        tree.links.new(strength.outputs[0], emission.inputs["Strength"])
-    for other in [node for node in tree.nodes if node.type == "OUTPUT_MATERIAL"]:
-        tree.nodes.remove(other)
-    tree.links.new(
-        emission.outputs[0], tree.nodes.new("ShaderNodeOutputMaterial").inputs["Surface"]
-    )
+    """A copy in which Cycles sees each image as Blender shows it, to be rewired at `addresses`."""
+    others = [address.resolve(material.node_tree) for address in addresses or ()]
+    found = [source.address for source in _image_outputs(material, *others)]
+    copy, seen = editable_copy(material, made, [*found, *(addresses or ())]), {}
+    for node in {address.resolve(copy.node_tree).node for address in found}:
+        if node.image not in seen:
+            seen[node.image] = images.as_cycles_must_see(node.image, made)
+        node.image = seen[node.image]
     return copy
 
 
-def bake_inputs(
-    obj: bpy.types.Object,
-    materials: list[bpy.types.Material | None],
-    channels: tuple[str, ...],
-    uvs: Array,
-    resolution: int,
-) -> Array:
-    """(R, R, 3) linear values over (L, 2) `uvs`. Slots whose material is None are left out."""
-    with scratch_data() as made, cycles_scene(made) as scene:
-        mesh = obj.data.copy()
-        copy = bpy.data.objects.new("HKTex bake", mesh)
-        target = bpy.data.images.new(
-            "HKTex bake", resolution, resolution, float_buffer=True, is_data=True
+def _emitter(
+    material: bpy.types.Material,
+    channel: str,
+    sources: Sources,
+    on_square: bool,
+    made: list[bpy.types.ID],
+) -> bpy.types.Material:
+    copy = with_unsaved_paint(material, made, list(filter(None, sources)))
+    tree, graph = copy.node_tree, Graph(copy.node_tree)
+    places = [address and address.resolve(tree) for address in sources]
+    outputs = _image_outputs(copy, *filter(None, places))
+    emission, encoding = graph.node("Emission"), listed(channel).encoding
+    targets = [emission.inputs["Color"]]
+    if encoding == "linear":
+        combine = graph.node("CombineXYZ")
+        graph.put(combine.outputs[0], targets[0])
+        targets = list(combine.inputs)
+    elif encoding == "vector":
+        local = graph.node(
+            "VectorTransform", vector_type="NORMAL", convert_from="WORLD", convert_to="OBJECT"
         )
-        blank = bpy.data.materials.new("HKTex bake")
-        made += [copy, mesh, target, blank]
-        copy.matrix_world = obj.matrix_world
-        copy.color = obj.color
-        copy.pass_index = obj.pass_index
-        layer = add_uv_layer(mesh, "HKTex bake", uvs)
-        for index, material in enumerate(materials):
-            emitter = mesh.materials[index] = _emitter(
-                material if has_nodes(material) else blank, channels, made
-            )
-            nodes = emitter.node_tree.nodes
-            for node in nodes:
-                node.select = False
-            nodes.active = nodes.new("ShaderNodeTexImage")
-            nodes.active.image, nodes.active.select = target, True
-        scene.collection.objects.link(copy)
+        unit = graph.vector("NORMALIZE", local.outputs[0])
+        graph.put(graph.vector("MULTIPLY_ADD", unit, (0.5,) * 3, (0.5,) * 3), targets[0])
+        targets = [local.inputs[0]]
+    for place, target in zip(places, targets, strict=False):
+        if place is not None:
+            feed(place, target)
+    # An image whose Alpha output goes unused gives premultiplied colour, so keep in use what was.
+    strength = 1.0
+    needed = {source.node for source in upstream(*filter(None, places))}
+    for source in outputs:
+        if source.socket.name == "Alpha" and source.node in needed:
+            total = graph.node("Math", None, 1e-9, strength, operation="MULTIPLY_ADD")
+            feed(source, total.inputs[0])
+            strength = total.outputs[0]
+        for link in source.node.inputs["Vector"].links if on_square else ():
+            link.id_data.links.remove(link)
+    graph.put(strength, emission.inputs["Strength"])
+    for other in [node for node in tree.nodes if node.type == "OUTPUT_MATERIAL"]:
+        tree.nodes.remove(other)
+    graph.node("OutputMaterial", emission.outputs[0])
+    return copy
+
+
+def _bake(
+    obj: bpy.types.Object, layer: str, size: tuple[int, int], made: list[bpy.types.ID]
+) -> Array:
+    target = bpy.data.images.new("HKTex bake", *size, float_buffer=True, is_data=True)
+    made.append(target)
+    for material in obj.data.materials:
+        nodes = material.node_tree.nodes
+        for node in nodes:
+            node.select = False
+        nodes.active = nodes.new("ShaderNodeTexImage")
+        nodes.active.image, nodes.active.select = target, True
+    with cycles_scene(made) as scene:
+        scene.collection.objects.link(obj)
         scene.view_layers[0].update()
-        with bpy.context.temp_override(
-            active_object=copy,
-            object=copy,
-            selected_objects=[copy],
-            selected_editable_objects=[copy],
-        ):
+        chosen = {"selected_objects": [obj], "selected_editable_objects": [obj]}
+        with bpy.context.temp_override(active_object=obj, object=obj, **chosen):
             try:
                 done = bpy.ops.object.bake(
                     type="EMIT", margin=atlas.PADDING, margin_type="EXTEND", uv_layer=layer
                 )
             except RuntimeError as error:
                 raise Refusal(f"Cycles could not bake its nodes: {error}") from error
-        if done != {"FINISHED"}:
-            raise Refusal("Cycles could not bake its nodes. Feed the colour from one image.")
-        return images.pixels(target)[..., :3]
+    if done != {"FINISHED"}:
+        raise Refusal("Cycles could not bake its nodes. Feed the colour from one image.")
+    return images.pixels(target)[..., :3]
+
+
+def _new_object(mesh: bpy.types.Mesh, made: list[bpy.types.ID]) -> bpy.types.Object:
+    made += [obj := bpy.data.objects.new("HKTex bake", mesh), mesh]
+    return obj
+
+
+def bake_on_mesh(
+    obj: bpy.types.Object,
+    mesh: bpy.types.Mesh,
+    slots: list[tuple[bpy.types.Material, Sources] | None],
+    channel: str,
+    uvs: Array,
+    resolution: int,
+) -> Array:
+    """(R, R, 3) linear values over (L, 2) `uvs`, for the slots that are not None.
+
+    `channel` says what kind they are. Normals come as in an object-space map.
+    """
+    with scratch_data() as made:
+        copy = _new_object(mesh.copy(), made)
+        copy.shape_key_clear()
+        copy.matrix_world = obj.matrix_world
+        layer = add_uv_layer(copy.data, "HKTex bake", uvs)
+        made.append(blank := bpy.data.materials.new("HKTex bake"))
+        if not has_nodes(blank):
+            blank.use_nodes = True
+        for index, slot in enumerate(slots):
+            copy.data.materials[index] = (
+                _emitter(slot[0], channel, slot[1], False, made) if slot else blank
+            )
+        return _bake(copy, layer, (resolution, resolution), made)
+
+
+def bake_on_square(
+    material: bpy.types.Material, channel: str, source: Address, size: tuple[int, int]
+) -> Array:
+    """(H, W, 3) linear values of a chain of images, as an image on their common coordinates."""
+    with scratch_data() as made:
+        corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+        mesh = bpy.data.meshes.new("HKTex bake")
+        mesh.from_pydata(np.pad(corners, ((0, 0), (0, 1))).tolist(), [], [range(4)])
+        square = _new_object(mesh, made)
+        mesh.materials.append(_emitter(material, channel, [source], True, made))
+        return _bake(square, add_uv_layer(mesh, "HKTex bake", corners), size, made)

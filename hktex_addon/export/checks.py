@@ -5,33 +5,11 @@ import hashlib
 import bpy
 import numpy as np
 
-from ..common import Refusal, read, scratch_data
+from ..common import Refusal, read
 from .geometry import corner_uvs, topology_hash
+from .modifiers import users_of
 
 MAX_TRIANGLES = 10_000_000
-# These carry attributes to the faces that they make, or leave the faces alone.
-_SAFE_MODIFIERS = {
-    *(
-        "SUBSURF",
-        "MULTIRES",
-        "MIRROR",
-        "ARRAY",
-        "TRIANGULATE",
-        "SOLIDIFY",
-        "MASK",
-        "EDGE_SPLIT",
-        "BUILD",
-    ),
-    *("ARMATURE", "CLOTH", "SOFT_BODY", "COLLISION", "PARTICLE_SYSTEM"),
-}
-_UV_SHIFTS = (
-    "use_mirror_u",
-    "use_mirror_v",
-    "offset_u",
-    "offset_v",
-    "material_offset",
-    "material_offset_rim",
-)
 
 
 def _surface_hash(mesh: bpy.types.Mesh) -> str:
@@ -47,39 +25,6 @@ def edit_stamp(obj: bpy.types.Object) -> tuple[object, ...]:
     positions = hashlib.sha256(read(obj.data.vertices, "co", np.float32, 3).tobytes()).hexdigest()
     materials = [slot.material and slot.material.session_uid for slot in obj.material_slots]
     return obj.data.session_uid, _surface_hash(obj.data), positions, materials
-
-
-def _alters_faces(obj: bpy.types.Object, name: str) -> bool:
-    """Try one modifier on a copy: does it change faces, UVs or materials?"""
-    with scratch_data() as made:
-        copy = obj.copy()
-        made.append(copy)
-        for other in [modifier for modifier in copy.modifiers if modifier.name != name]:
-            copy.modifiers.remove(other)
-        copy.modifiers[name].show_viewport, copy.hide_viewport = True, False
-        bpy.context.scene.collection.objects.link(copy)
-        result = copy.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
-        names = [
-            [material and material.name for material in mesh.materials]
-            for mesh in (result, obj.data)
-        ]
-        return _surface_hash(result) != _surface_hash(obj.data) or names[0] != names[1]
-
-
-def _check_modifiers(obj: bpy.types.Object) -> None:
-    for modifier in obj.modifiers:
-        if not (modifier.show_render or modifier.show_viewport):
-            continue
-        if modifier.type in _SAFE_MODIFIERS:
-            if any(getattr(modifier, option, 0) for option in _UV_SHIFTS):
-                raise Refusal(
-                    f'modifier "{modifier.name}" shifts UVs or materials. Apply it first.'
-                )
-        elif _alters_faces(obj, modifier.name):
-            raise Refusal(
-                f'modifier "{modifier.name}" changes faces, UVs or materials. Apply or '
-                "disable it first."
-            )
 
 
 def obstacle(obj: bpy.types.Object | None) -> str | None:
@@ -104,7 +49,7 @@ def check_mesh(obj: bpy.types.Object) -> None:
         )
     if not np.isfinite(read(mesh.vertices, "co", np.float32, 3)).all():
         raise Refusal("some vertices have NaN or infinite positions. Delete them.")
-    users = [other for other in bpy.data.objects if other.data == mesh]
+    users = users_of(mesh)
     if len(users) > 1 and any(
         slot.link == "OBJECT" for user in users for slot in user.material_slots
     ):
@@ -112,5 +57,3 @@ def check_mesh(obj: bpy.types.Object) -> None:
             "its mesh is shared by objects with materials of their own. "
             "Use Object > Relations > Make Single User > Object & Data first."
         )
-    for user in users:
-        _check_modifiers(user)

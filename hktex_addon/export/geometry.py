@@ -16,14 +16,25 @@ class Triangles(NamedTuple):
     faces: Array
     corners: Array  # (F, 3) loop numbers
     polygons: Array
+    shading_normals: Array  # (F, 3, 3)
+
+
+def _corner_normals(mesh: bpy.types.Mesh, vertices: Array) -> Array:
+    """(L, 3) the mesh's shading normals, with its vertices at these places."""
+    if np.array_equal(vertices, read(mesh.vertices, "co", np.float32, 3)):
+        return read(mesh.corner_normals, "vector", np.float32, 3)
+    with scratch_data() as made:
+        made.append(copy := mesh.copy())
+        copy.vertices.foreach_set("co", vertices.ravel())
+        copy.update()
+        return read(copy.corner_normals, "vector", np.float32, 3)
 
 
 def with_corners(mesh: bpy.types.Mesh, vertices: Array, corners: Array) -> Triangles:
     sizes = read(mesh.polygons, "loop_total", np.int32)
     polygons = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes - 2)
-    return Triangles(
-        vertices, read(mesh.loops, "vertex_index", np.int32)[corners], corners, polygons
-    )
+    faces = read(mesh.loops, "vertex_index", np.int32)[corners]
+    return Triangles(vertices, faces, corners, polygons, _corner_normals(mesh, vertices)[corners])
 
 
 def triangles(mesh: bpy.types.Mesh) -> Triangles:
@@ -39,10 +50,17 @@ def topology_hash(mesh: bpy.types.Mesh) -> str:
     return digest.hexdigest()[:16]
 
 
-def polygon_slots(obj: bpy.types.Object) -> Array:
-    """The material slot of each polygon."""
-    indices = read(obj.data.polygons, "material_index", np.int32)
+def polygon_slots(obj: bpy.types.Object, mesh: bpy.types.Mesh | None = None) -> Array:
+    """The material slot of each polygon, of the object's own mesh or of one made from it."""
+    indices = read((mesh or obj.data).polygons, "material_index", np.int32)
     return np.minimum(indices, max(len(obj.material_slots) - 1, 0))
+
+
+def set_attribute(
+    mesh: bpy.types.Mesh, name: str, kind: str, domain: str, field: str, values: Array
+) -> None:
+    attribute = mesh.attributes.new(name, kind, domain)
+    attribute.data.foreach_set(field, np.ascontiguousarray(values, np.float32).ravel())
 
 
 def uv_layer(mesh: bpy.types.Mesh, name: str = "") -> bpy.types.MeshUVLoopLayer | None:

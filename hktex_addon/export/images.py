@@ -1,5 +1,7 @@
 """Read Blender's images as they are in memory, unsaved paint included, and change nothing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import bpy
@@ -27,6 +29,10 @@ def check_image(image: bpy.types.Image) -> None:
     if min(image.size) == 0 or on_disk and not all(path.is_file() for path in _files(image)):
         raise Refusal(
             f'image "{image.name}" is missing. Use File > External Data > Find Missing Files.'
+        )
+    if image.source == "TILED" and image.is_dirty:
+        raise Refusal(
+            f'image "{image.name}" has unsaved paint, which Cycles misses on UDIM tiles. Save it.'
         )
     if max(image.size) > MAX_SIDE:
         raise Refusal(
@@ -56,6 +62,44 @@ def pixels(image: bpy.types.Image) -> Array:
     values *= 255
     values += 0.5
     return values.astype(np.uint8)
+
+
+def _has_paint_that_cycles_misses(image: bpy.types.Image) -> bool:
+    return image.is_dirty and not image.packed_files and image.source != "GENERATED"
+
+
+@contextmanager
+def paint_kept() -> Iterator[None]:
+    """Without a window, Cycles before 5.2 unloads all image files, with their unsaved paint."""
+    at_risk = bpy.app.background and bpy.app.version < (5, 2)
+    kept = {}
+    for image in filter(_has_paint_that_cycles_misses, bpy.data.images if at_risk else ()):
+        if image.source != "FILE":
+            raise Refusal(f'Cycles would drop the unsaved paint of image "{image.name}". Save it.')
+        kept[image] = image.size[:], np.empty(len(image.pixels), np.float32)
+        image.pixels.foreach_get(kept[image][1])
+    try:
+        yield
+    finally:
+        for image, (size, values) in kept.items():
+            if not image.is_dirty:
+                if image.size[:] != size:
+                    image.scale(*size)
+                image.pixels.foreach_set(values)
+
+
+def as_cycles_must_see(image: bpy.types.Image, made: list[bpy.types.ID]) -> bpy.types.Image:
+    """The image, or a copy in memory where Cycles would read its file and miss unsaved paint."""
+    if not _has_paint_that_cycles_misses(image) or image.source != "FILE":
+        return image
+    copy = bpy.data.images.new("HKTex paint", *image.size, alpha=True, float_buffer=image.is_float)
+    made.append(copy)
+    if not image.is_float or image.colorspace_settings.is_data:
+        copy.colorspace_settings.name = image.colorspace_settings.name
+    copy.alpha_mode = image.alpha_mode
+    values = pixels(image)
+    copy.pixels.foreach_set((values if image.is_float else values / np.float32(255)).ravel())
+    return copy
 
 
 def new_image(name: str, values: Array, is_data: bool) -> bpy.types.Image:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..channels import CHANNELS
 from ..common import Array, Refusal, read, scratch_data
-from ..node_search import Place, active_output, find_surface, has_nodes, is_fed, origin
+from ..nodes.search import Place, engine_outputs, find_surface, has_nodes, is_fed, origin
 from ..protocol import (
     CameraFields,
 )
@@ -127,7 +127,7 @@ def world_light(world: bpy.types.World | None, folder: Path) -> Array:
         raise Refusal("the scene has no world to light it. Add one, or set Lighting to Unlit.")
     if not has_nodes(world):
         return np.array(world.color, np.float32).reshape(1, 1, 3)
-    output = active_output(world.node_tree)
+    output = next(iter(engine_outputs(world.node_tree)), None)
     node = output and origin(Place(output.inputs["Surface"])).socket.node
     if node and node.type == "BACKGROUND" and not any(socket.is_linked for socket in node.inputs):
         colour = np.array(node.inputs["Color"].default_value[:3], np.float32)
@@ -151,8 +151,7 @@ def finish(material: bpy.types.Material | None) -> dict[str, float]:
     shader = find_surface(material).shader if has_nodes(material) else None
     if shader is not None and shader.type != "BSDF_PRINCIPLED":
         return {"specular": 0.0}
-    labels = {name: CHANNELS[name].socket for name in ("roughness", "metallic")}
-    labels["specular"] = "Specular IOR Level"
+    labels = {name: CHANNELS[name].socket for name in ("roughness", "metallic", "specular")}
     sockets = {name: shader.inputs[label] for name, label in labels.items()} if shader else {}
     return {
         name: socket.default_value for name, socket in sockets.items() if not is_fed(Place(socket))

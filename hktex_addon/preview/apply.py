@@ -1,77 +1,100 @@
 """Put a backend's answer on an object, and take it off again."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import bpy
 
+from ..channels import CHANNELS
 from ..export.geometry import Triangles, polygon_slots
-from ..node_search import find_surface, fittable_inputs, is_fed
-from ..protocol import (
-    ResultFields,
-)
+from ..export.materials import Source
+from ..nodes.graph import Graph
+from ..nodes.plan import takeover_plan
+from ..nodes.search import find_surface, has_nodes
+from ..protocol import ResultFields
 from ..runner.jobs import Answer
-from . import data_image, families, kernel_group, store, wiring
+from . import data_image, fallback, families, kernel_group, store, tiers, wiring
 from .display import show, view_obstacle
-from .families import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
-from .materials import copy_of, untiered_copy
+from .families import BAKED, ERROR, LOST_UVS, ORIGINAL, OUTLINES, OWN_LOOK, PREVIEW
+from .materials import bare_copy, copy_of, untiered_copy
 
 Object: TypeAlias = bpy.types.Object
 Material: TypeAlias = bpy.types.Material
 
 
 def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
-    stored = store.record(mesh)
-    description = answer.fields["shader"]
-    name = f"HKTex {mesh.name}"
-    if not description:
-        stored["group"] = kernel_group.attribute_group(name)
-        stored.pop("reader", None)
-        return
-    stored["reader"] = kernel_group.reader_group(
-        data_image.create(f"{name} data", answer.arrays["texels"], description["width"])
-    )
-    stored["group"] = kernel_group.build(name, description, stored["reader"], tiered)
-
-
-def _new_preview(
-    original: Material | None, obj: Object, fields: ResultFields, standalone: bool
-) -> Material:
-    material, surface = copy_of(original, f"{(original or obj).name} HKTex")
-    channels = [name for triple in fields["shader"].get("triples", [["colour"]]) for name in triple]
-    constants = {} if fields.get("colour_only") else fields["constants"]
-    if standalone:
-        taken = set(surface.inputs())
-        constants = constants if original is None else {}
-        if "emission" in taken and ("emission" in channels or any(constants.get("emission", ()))):
-            strength = surface.shader.inputs["Emission Strength"]
-            strength.default_value = strength.default_value or 1
+    stored, description, name = store.record(mesh), answer.fields["shader"], f"HKTex {mesh.name}"
+    stored["tiered"] = tiered
+    stored.pop("reader", None)
+    if description:
+        image = data_image.create(f"{name} data", answer.arrays["texels"], description["width"])
+        stored["reader"] = kernel_group.reader_group(image)
+        group = kernel_group.build(name, description, stored["reader"], tiered)
     else:
-        # A value that the artist typed in stays theirs to change.
-        taken = {
-            "colour",
-            *(name for name, place in fittable_inputs(surface).items() if is_fed(place)),
-        }
+        group = kernel_group.attribute_group(name)
+    stored["group"] = kernel_group.marked(group, answer.fields["kernels"], stored.get("reader"))
+
+
+def _taken_over(original: Material | None, obj: Object, fields: ResultFields) -> Material:
+    """Kernels that were not fitted to a material take all of its inputs that they carry."""
+    material = copy_of(original, f"{(original or obj).name} HKTex")
+    constants = fields["constants"] if original is None else {}
+    surface = find_surface(material)
+    if constants.get("unlit") == [1]:
+        Graph(material.node_tree).put(
+            Graph(material.node_tree).node("Emission").outputs[0], surface.output.inputs[0]
+        )
+        material.node_tree.nodes.remove(surface.shader)
+        surface = find_surface(material)
+    channels = [name for triple in fields["shader"].get("triples", [["colour"]]) for name in triple]
+    glows = "emission" in channels or any(constants.get("emission", ()))
+    if glows and (strength := surface.shader.inputs.get(CHANNELS["emission"].needs)):
+        strength.default_value = strength.default_value or 1
+    plan = takeover_plan(surface, [*channels, *constants])
+    wiring.wire_kernels(material, plan, store.record(obj.data)["group"], constants)
+    return material
+
+
+def _fitted(
+    source: Source, original: Material | None, obj: Object, fields: ResultFields
+) -> Material:
+    plan, name = source.plan, f"{(original or obj).name} HKTex"
+    addresses = [address for cut in plan.cuts.values() for address in cut.targets]
+    material = copy_of(source.material, name, addresses)
+    if store.KEY in material:
+        tiers.remove_tiers(material)
+    if not has_nodes(source.material):
+        plan = takeover_plan(find_surface(material), ["colour"])
+    is_whole = fields["shader"] and not fields.get("colour_only")
     wiring.wire_kernels(
-        surface,
-        store.record(obj.data)["group"],
-        [name for name in channels if name in taken],
-        {name: values for name, values in constants.items() if name in taken},
+        material, plan, store.record(obj.data)["group"], fields["constants"] if is_whole else None
     )
     return material
 
 
-def _finish_preview(material: Material, fields: ResultFields, tiered: bool, edited: bool) -> None:
-    if tiered and fields["shader"]:
-        wiring.add_tiers(find_surface(material), kernel_group.tiers(fields["shader"]))
+def finish_preview(family: Any, fields: ResultFields | None, edited: bool) -> None:
+    """With `fields`, it gets its tiers."""
+    preview = family[PREVIEW]
+    families.tag(preview, PREVIEW, family)
+    is_outdated = any(families.has_flag(preview, flag) for flag in (LOST_UVS, OWN_LOOK))
+    fallback.show(preview, family.get(BAKED) or (None if is_outdated else family.get(ORIGINAL)))
+    if fields and fields["shader"]:
+        tiers.add_tiers(find_surface(preview), kernel_group.tiers(fields["shader"]))
     if not edited:
-        families.seal(material)
+        families.seal(preview)
+
+
+def keep_baked(mesh: bpy.types.Mesh) -> None:
+    """Baked materials are the user's to keep, as ordinary ones."""
+    for material in filter(None, families.release(mesh, (BAKED,))):
+        material.use_fake_user = True
+        material.pop(store.KEY, None)
 
 
 def _generated(mesh: bpy.types.Mesh) -> list[Any]:
-    """Let go of all generated materials and groups; baked materials are the user's to keep."""
+    """Let go of all generated materials and groups."""
     stored = store.record(mesh)
-    for material in filter(None, families.release(mesh, (BAKED,))):
-        material.use_fake_user = True
+    keep_baked(mesh)
     return [
         *families.release(mesh, (PREVIEW, ERROR, OUTLINES)),
         stored.pop("group", None),
@@ -80,61 +103,91 @@ def _generated(mesh: bpy.types.Mesh) -> list[Any]:
 
 
 def attach(
-    obj: Object, triangles: Triangles, answer: Answer, tiered: bool, standalone: bool = False
+    obj: Object,
+    triangles: Triangles,
+    answer: Answer,
+    tiered: bool,
+    sources: list[Source | None] | None = None,
 ) -> list[str]:
-    """Show a new texture through fresh copies of the original materials.
+    """Show a new texture through fresh copies of the `sources` that it was fitted to, slot by slot.
 
-    A `standalone` texture was not fitted to those materials, so it takes over all that it carries.
+    Without those it takes over the original materials.
     """
     mesh, outdated = obj.data, []
+    originals = families.originals(obj) or [None]
     if store.is_converted(obj):
         families.show(obj, ORIGINAL)
         outdated = _generated(mesh)
     store.write(mesh, triangles, answer.payload, answer.fields, answer.arrays)
     stored = store.record(mesh)
-    stored["materials"], stored["tiered"] = {}, tiered
+    stored["materials"], stored["slots"] = {}, {}
     _new_group(mesh, answer, tiered)
     if not obj.material_slots:
         mesh.materials.append(None)
         stored["added_slot"] = True
-    used = set(polygon_slots(obj).tolist())
-    chosen = dict.fromkeys(
-        slot.material for index, slot in enumerate(obj.material_slots) if index in used
-    )
-    for number, original in enumerate(material for material in chosen if material or standalone):
-        preview = _new_preview(original, obj, answer.fields, standalone)
-        _finish_preview(preview, answer.fields, tiered, edited=False)
-        stored["materials"][str(number)] = {
-            PREVIEW: preview,
-            **({ORIGINAL: original} if original else {}),
-        }
-    families.show(obj, PREVIEW)
-    return families.discard(outdated)
+    keys: dict[Material | None, str] = {}
+    for index in sorted(set(polygon_slots(obj).tolist())):
+        original, source = originals[index], sources[index] if sources else None
+        if sources and (source is None or source.is_left_out):
+            continue
+        material = source.material if source else original
+        if material not in keys:
+            preview = (
+                _fitted(source, original, obj, answer.fields)
+                if source
+                else _taken_over(original, obj, answer.fields)
+            )
+            if source is None:
+                preview[store.KEY] = {OWN_LOOK: True}
+            keys[material] = families.add(
+                mesh, {PREVIEW: preview, **({ORIGINAL: original} if original else {})}
+            )
+            finish_preview(
+                stored["materials"][keys[material]], answer.fields if tiered else None, edited=False
+            )
+        stored["slots"][str(index)] = keys[material]
+        obj.material_slots[index].material = stored["materials"][keys[material]][PREVIEW]
+    # The edits of a preview that was read as a source live on in its copy.
+    for source in filter(None, sources or ()):
+        if source.material in outdated and source.material.users == 0:
+            families.seal(source.material)
+    names = {
+        family[PREVIEW]: f"{(family.get(ORIGINAL) or obj).name} HKTex"
+        for family in families.of_mesh(mesh)
+    }
+    notes = families.discard(outdated)
+    _rename(names)
+    return notes
 
 
-def update(obj: Object, triangles: Triangles, answer: Answer, tiered: bool) -> None:
-    """Swap the kernels under the present preview materials, which keeps the user's edits to them."""
-    mesh = obj.data
-    stored = store.record(obj.data)
-    role = families.shown(obj)
+def _rename(names: dict[Material, str]) -> None:
+    for material, name in names.items():
+        material.name = material.name if name in bpy.data.materials else name
+
+
+def revise(obj: Object, change: Callable[[Any], None], outdated: list[Any] | None = None) -> None:
+    """Let `change` alter each family's preview, which keeps the user's edits to it."""
+    mesh, role = obj.data, families.shown(obj)
     families.show(obj, PREVIEW)
-    outdated = [
-        *families.release(mesh, (ERROR, OUTLINES)),
-        stored.get("group"),
-        stored.get("reader"),
-    ]
-    store.write(mesh, triangles, answer.payload, answer.fields, answer.arrays)
-    stored["tiered"] = tiered
-    _new_group(mesh, answer, tiered)
-    names = {}
+    families.discard(families.release(mesh, (ERROR, OUTLINES)))
+    outdated, names = list(outdated or ()), {}
+    is_tiered = store.record(mesh).get("tiered")
     for family in families.of_mesh(mesh):
         # Always a copy: a duplicate of the object may still be using the old material.
-        old = family[PREVIEW]
-        preview, surface = untiered_copy(old, old.name)
-        if node := wiring.kernel_node(surface):
-            node.node_tree = stored["group"]
-        _finish_preview(preview, answer.fields, tiered, families.is_edited(old))
-        family[PREVIEW], names[preview] = preview, old.name
+        if (old := family.get(PREVIEW)) is None:
+            continue
+        family[PREVIEW] = preview = untiered_copy(old, old.name)
+        names[preview] = old.name
+        change(family)
+        is_own = any(
+            node.node_tree == store.record(mesh).get("group")
+            for node in wiring.kernel_nodes(preview)
+        )
+        finish_preview(
+            family, store.info(mesh) if is_tiered and is_own else None, families.is_edited(old)
+        )
+        if family.get(BAKED):
+            families.tag(family[BAKED], BAKED, family)
         for slot in obj.material_slots:
             slot.material = preview if slot.material == old else slot.material
         if old.users == 0:
@@ -142,9 +195,43 @@ def update(obj: Object, triangles: Triangles, answer: Answer, tiered: bool) -> N
             families.seal(old)
         outdated.append(old)
     families.discard(outdated)
-    for preview, name in names.items():
-        preview.name = preview.name if name in bpy.data.materials else name
-    show(obj, PREVIEW if role == BAKED or view_obstacle(obj, role) else role)
+    _rename(names)
+    show(obj, PREVIEW if view_obstacle(obj, role) else role)
+
+
+def update(
+    obj: Object, triangles: Triangles, answer: Answer, tiered: bool, is_new_fit: bool = True
+) -> None:
+    """Swap the kernels under the present preview materials."""
+    mesh, stored = obj.data, store.record(obj.data)
+    if is_new_fit:
+        if families.shown(obj) == BAKED:
+            families.show(obj, PREVIEW)
+        keep_baked(mesh)
+    outdated = [stored.get("group"), stored.get("reader")]
+    store.write(mesh, triangles, answer.payload, answer.fields, answer.arrays)
+    _new_group(mesh, answer, tiered)
+
+    def swap(family: Any) -> None:
+        wiring.swap_kernels(family[PREVIEW], stored["group"])
+        if is_new_fit:
+            family[PREVIEW][store.KEY][OWN_LOOK] = bool(answer.fields.get("retouched"))
+
+    revise(obj, swap, outdated)
+
+
+def attach_baked(
+    obj: Object, images: dict[str, bpy.types.Image], ranges: dict[str, list[float]], uv_map: str
+) -> None:
+    families.show(obj, PREVIEW)
+    keep_baked(obj.data)
+
+    def add_baked(family: Any) -> None:
+        family[BAKED] = bare_copy(family[PREVIEW], f"{(family.get(ORIGINAL) or obj).name} baked")
+        wiring.wire_images(family[BAKED], images, ranges, uv_map)
+
+    revise(obj, add_baked)
+    families.show(obj, BAKED)
 
 
 def revert(obj: Object) -> list[str]:

@@ -6,6 +6,8 @@ from ..common import Array
 
 # The most texels that EEVEE has been seen to read correctly.
 EEVEE_TEXELS = 4_200_000
+# Stored format.
+PLACEHOLDER = "hktex_placeholder"
 
 
 def create(name: str, texels: Array, width: int) -> bpy.types.Image:
@@ -19,6 +21,29 @@ def create(name: str, texels: Array, width: int) -> bpy.types.Image:
     image.pack()
     image["hktex_owned"] = True
     return image
+
+
+def placeholder() -> bpy.types.Image:
+    """What a file is saved with in place of the image. A file that links it can fill it."""
+    image = bpy.data.images.new("HKTex left out", 1, 1, alpha=True, float_buffer=True, is_data=True)
+    image.alpha_mode, image.use_half_precision = "CHANNEL_PACKED", False
+    image["hktex_owned"] = image[PLACEHOLDER] = True
+    return image
+
+
+def is_missing(node: bpy.types.Node | None) -> bool:
+    return (
+        node is None or node.image is None or PLACEHOLDER in node.image and not node.image.is_dirty
+    )
+
+
+def fill(node: bpy.types.Node, texels: Array, width: int) -> None:
+    """For linked data, which may not be given another image."""
+    if node.image is None:
+        node.image = create("HKTex data", texels, width)
+    else:
+        node.image.generated_width, node.image.generated_height = width, len(texels) // width
+        node.image.pixels.foreach_set(texels.ravel())
 
 
 def node_of(reader: bpy.types.NodeTree | None) -> bpy.types.Node | None:

@@ -1,59 +1,71 @@
 """Switch what a converted object shows: the original, the kernels, an inspection or a bake."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import bpy
 
 from ..common import Refusal
+from ..export.modifiers import circumstances_of
+from ..nodes.plan import Plan, make_plan
+from ..nodes.search import has_nodes
 from . import families, kernel_group, store, wiring
-from .families import BAKED, ERROR, ORIGINAL, OUTLINES, PREVIEW
-from .materials import copy_of, untiered_copy
+from .families import BAKED, ERROR, LOST_UVS, ORIGINAL, OUTLINES, PREVIEW
+from .materials import copy_of
 
 Object: TypeAlias = bpy.types.Object
 
 
 def view_obstacle(obj: Object, role: str) -> str | None:
     """Why a view cannot be shown."""
-    mesh = obj.data
-    if role in (ORIGINAL, ERROR) and store.record(mesh).get("uvs_removed"):
+    stored, used = store.record(obj.data), families.in_use(obj)
+    previews = [family[PREVIEW] for family in used if family.get(PREVIEW)]
+    if role in (ORIGINAL, ERROR) and any(
+        families.has_flag(preview, LOST_UVS) for preview in previews
+    ):
         return "The UV maps that the original needs were removed"
-    if role == ERROR and not any(family.get(ORIGINAL) for family in families.of_mesh(mesh)):
+    if role == ERROR and not any(family.get(ORIGINAL) for family in used):
         return "There is no original to compare with"
-    if role == OUTLINES and "reader" not in store.record(mesh):
-        return "The mesh is too dense for a per-pixel preview"
-    if role == BAKED and not all(family.get(BAKED) for family in families.of_mesh(mesh)):
+    if role == OUTLINES:
+        groups = {node.node_tree for preview in previews for node in wiring.kernel_nodes(preview)}
+        if groups - {stored.get("group")}:
+            return "Its parts have kernels of their own. Convert it again"
+        if "reader" not in stored:
+            return "The mesh is too dense for a per-pixel preview"
+    if role == BAKED and not (used and all(family.get(BAKED) for family in used)):
         return "Nothing has been baked yet"
+    if role != ORIGINAL and len(previews) < len(used):
+        return "Its preview material was deleted. Convert it again"
     return None
+
+
+def _error_view(obj: Object, family: Any) -> bpy.types.Material:
+    original = family.get(ORIGINAL)
+    plan = make_plan(original, circumstances_of(obj)) if has_nodes(original) else Plan()
+    material = copy_of(
+        original, f"{obj.name} HKTex error", [cut.source for cut in plan.cuts.values()]
+    )
+    for node in wiring.kernel_nodes(family[PREVIEW])[:1]:
+        wiring.wire_error(material, plan, node.node_tree)
+    return material
 
 
 def show(obj: Object, role: str) -> None:
     """Switch the slots to a view, making its materials on first use."""
     if reason := view_obstacle(obj, role):
         raise Refusal(reason + ".")
-    mesh = obj.data
-    stored = store.record(obj.data)
+    families.adopt(obj)
     outlines = None
-    for family in families.of_mesh(mesh):
-        if role == ERROR and role not in family:
-            family[role], surface = copy_of(family.get(ORIGINAL), f"{obj.name} HKTex error")
-            wiring.wire_error(surface, stored["group"])
-        elif role == OUTLINES and role not in family:
-            description = store.info(mesh)["shader"]
+    for family in families.in_use(obj):
+        if role == ERROR and not family.get(role):
+            family[role] = _error_view(obj, family)
+        elif role == OUTLINES and not family.get(role):
+            description, reader = store.info(obj.data)["shader"], store.record(obj.data)["reader"]
             outlines = outlines or kernel_group.build(
-                ".HKTex outlines", description, stored["reader"], outlines=True
+                ".HKTex outlines", description, reader, outlines=True
             )
-            family[role], surface = copy_of(None, f"{obj.name} HKTex outlines")
-            wiring.wire_outlines(surface, outlines)
+            family[role] = copy_of(None, f"{obj.name} HKTex outlines")
+            wiring.wire_outlines(family[role], outlines)
+        else:
+            continue
+        families.tag(family[role], role, family)
     families.show(obj, role)
-
-
-def attach_baked(obj: Object, images: dict[str, bpy.types.Image], uv_map: str) -> None:
-    families.show(obj, PREVIEW)
-    for family in families.of_mesh(obj.data):
-        if family.get(BAKED):
-            family[BAKED].use_fake_user = True
-        family[BAKED], surface = untiered_copy(
-            family[PREVIEW], f"{(family.get(ORIGINAL) or obj).name} baked"
-        )
-        wiring.wire_images(surface, images, uv_map)
-    families.show(obj, BAKED)

@@ -13,29 +13,104 @@ PREVIEW = "preview"
 ERROR = "error"
 OUTLINES = "outlines"
 BAKED = "baked"
+# A preview's flags: its original's UV maps are gone; it was retouched, or not fitted to its original.
+LOST_UVS, OWN_LOOK = "lost_uvs", "own_look"
 
 
 def of_mesh(mesh: bpy.types.Mesh) -> list[Any]:
     """One mapping from role to material for each original. A role without a material is absent."""
-    return list(store.record(mesh)["materials"].values()) if store.KEY in mesh else []
+    return list(store.record(mesh).get("materials", {}).values())
 
 
-def family_of(slot: bpy.types.MaterialSlot, mesh: bpy.types.Mesh) -> Any:
-    for family in of_mesh(mesh):
-        if slot.material in family.values() if slot.material else not family.get(ORIGINAL):
-            return family
-    return None
+def tag(material: Material, role: str, family: Any) -> None:
+    """Let a stand-in hold its original, which then lasts wherever the stand-in goes."""
+    kin = {name: family[name] for name in (ORIGINAL, PREVIEW) if name != role and family.get(name)}
+    flags = {
+        name: True for name in (LOST_UVS, OWN_LOOK) if role == PREVIEW and has_flag(material, name)
+    }
+    material[store.KEY] = {"role": role, **kin, **flags}
+
+
+def has_flag(preview: Material, name: str) -> bool:
+    return bool(preview.get(store.KEY, {}).get(name))
+
+
+def _tagged_family(material: Material | None) -> dict[str, Material] | None:
+    """That of a stand-in which came with another mesh, or is a copy that the user made."""
+    if material is None or store.KEY not in material:
+        return None
+    given = material[store.KEY]
+    family = {name: given[name] for name in (ORIGINAL, PREVIEW) if given.get(name)} | {
+        given["role"]: material
+    }
+    return family if PREVIEW in family else None
+
+
+def _keyed_families(obj: bpy.types.Object) -> list[tuple[str, Any]]:
+    """Each slot's family, if it has one, and that family's key in the record, if it is there."""
+    stored = store.record(obj.data)
+    known, remembered = stored.get("materials", {}), stored.get("slots", {})
+    found = []
+    for index, slot in enumerate(obj.material_slots):
+        # Two families may have one original, so a slot remembers which it was showing.
+        keys = [key for key in (remembered.get(str(index)), *known) if key in [*known]]
+        holds = (
+            key
+            for key in keys
+            if (
+                slot.material in known[key].values()
+                if slot.material
+                else not known[key].get(ORIGINAL)
+            )
+        )
+        key = next(holds, "")
+        found.append((key, known[key] if key else _tagged_family(slot.material)))
+    return found
+
+
+def of_slots(obj: bpy.types.Object) -> list[Any]:
+    return (
+        [family for _, family in _keyed_families(obj)]
+        if store.is_converted(obj)
+        else [None] * len(obj.material_slots)
+    )
+
+
+def in_use(obj: bpy.types.Object) -> list[Any]:
+    """The families of the slots, each once."""
+    return list(
+        {family.get(PREVIEW): family for family in of_slots(obj) if family is not None}.values()
+    )
+
+
+def add(mesh: bpy.types.Mesh, family: dict[str, Material]) -> str:
+    known = store.ensure_record(mesh)["materials"]
+    key = next(str(number) for number in range(len(known) + 1) if str(number) not in known)
+    known[key] = family
+    return key
+
+
+def adopt(obj: bpy.types.Object) -> None:
+    """Take into the record the families that the slots have gained, and note which has which."""
+    store.ensure_record(obj.data)
+    for index in range(len(obj.material_slots)):
+        key, family = _keyed_families(obj)[index]
+        if family is not None and not key:
+            add(obj.data, family)
+    store.record(obj.data)["slots"] = {
+        str(index): key for index, (key, _) in enumerate(_keyed_families(obj))
+    }
 
 
 def originals(obj: bpy.types.Object) -> list[Material | None]:
     """What each slot held before any conversion."""
-    pairs = [(slot, family_of(slot, obj.data)) for slot in obj.material_slots]
+    pairs = zip(obj.material_slots, of_slots(obj), strict=True)
     return [slot.material if family is None else family.get(ORIGINAL) for slot, family in pairs]
 
 
 def shown(obj: bpy.types.Object) -> str:
-    for slot in obj.material_slots:
-        if (family := family_of(slot, obj.data)) is not None:
+    for slot, family in zip(obj.material_slots, of_slots(obj), strict=True):
+        if family is not None:
             return next(
                 (role for role, material in family.items() if material == slot.material), ORIGINAL
             )
@@ -43,8 +118,9 @@ def shown(obj: bpy.types.Object) -> str:
 
 
 def show(obj: bpy.types.Object, role: str) -> None:
-    for slot in obj.material_slots:
-        if (family := family_of(slot, obj.data)) is not None:
+    adopt(obj)
+    for slot, family in zip(obj.material_slots, of_slots(obj), strict=True):
+        if family is not None:
             slot.material = family.get(role)
 
 

@@ -4,15 +4,17 @@ from typing import Any, NamedTuple, TypeAlias
 
 import bpy
 
-from ..channels import CHANNELS
+from ..channels import listed
+from ..nodes.graph import Graph, Group, Socket
+from ..nodes.search import KERNELS_MARK
 from ..protocol import (
     ShaderLayout,
 )
-from .graph import Graph, Group, Socket
+from .normals import Frame, frame_of, normal_of, turned
+from .store import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
 
-POINT_ATTRIBUTE = "hktex_point"
-FACE_ATTRIBUTE = "hktex_face"
-COLOUR_ATTRIBUTE = "hktex_colour"
+# Stored format: the property of a kernel group that holds the group with its data image.
+READER = "hktex_reader"
 LIST_LENGTH = "Kernels"
 # The band of alpha that an outline covers.
 OUTLINE_LEVEL, OUTLINE_WIDTH = 0.4, 0.06
@@ -24,6 +26,7 @@ class _Cell(NamedTuple):
     start: Socket
     count: Socket
     bases: list[Socket]
+    turn: list[Socket]  # a 2 x 2 matrix from the prototype's frame into the polygon's plane
 
 
 def tier_label(label: str, slots: int) -> str:
@@ -99,6 +102,26 @@ class _Builder:
             outputs[name] = "vector", group.vector("MULTIPLY_ADD", value, alpha, total)
         return group.finish(outputs)
 
+    def _across_sheet(self, graph: Graph, leaf: Socket, flat: Socket) -> tuple[Socket, Socket]:
+        """The record of the sheet's triangle that a point shows, and its (x, y, 1) in that square."""
+        *axes, (way, first) = self._read(graph, leaf, range(1, 4))
+        *per_periods, stride = graph.split(way)
+        squares, shares = [], []
+        for (row, count), per_period in zip(axes, per_periods, strict=True):
+            place = graph.vector("DOT_PRODUCT", row, flat)
+            periods = graph.math("FLOOR", graph.math("MULTIPLY", place, per_period))
+            place = graph.math("SUBTRACT", place, graph.math("MULTIPLY", periods, count))
+            last = graph.math("SUBTRACT", count, 0.5)
+            squares.append(graph.math("FLOOR", graph.node("Clamp", place, 0, last).outputs[0]))
+            shares.append(graph.math("SUBTRACT", place, squares[-1]))
+        square = graph.math("MULTIPLY_ADD", squares[1], axes[0][1], squares[0])
+        triangle = graph.math(
+            "MULTIPLY_ADD", square, 2, graph.math("GREATER_THAN", shares[1], shares[0])
+        )
+        return graph.math("MULTIPLY_ADD", triangle, stride, first), graph.node(
+            "CombineXYZ", *shares, 1
+        ).outputs[0]
+
     def _locate(self, graph: Graph) -> _Cell:
         """Find the triangle in the polygon, then the cell in the triangle."""
         shader, texel = self._shader, self._texel
@@ -113,6 +136,11 @@ class _Builder:
             ((line, child),) = self._read(graph, node, [0])
             left = graph.math("GREATER_THAN", graph.vector("DOT_PRODUCT", line, flat), 0)
             node = graph.math("MULTIPLY_ADD", left, shader["node_stride"] * texel, child)
+        turn = []
+        if shader.get("turn_texel") and not self._outlines:
+            (turn,) = self._read(graph, node, [shader["turn_texel"]])
+        if shader.get("triangle_stride"):
+            node, flat = self._across_sheet(graph, node, flat)
         (x_row, columns), (y_row, rows), *bases = self._read(
             graph, node, range(1, 3 + self._triples)
         )
@@ -130,26 +158,42 @@ class _Builder:
         )
         start, count, _ = graph.split(self._read(graph, cell, [0])[0][0])
         return _Cell(
-            graph.node("CombineXYZ", x, y, 1).outputs[0], start, count, [base[0] for base in bases]
+            graph.node("CombineXYZ", x, y, 1).outputs[0],
+            start,
+            count,
+            [base[0] for base in bases],
+            turn,
         )
 
+    def _limits(self, names: list[str]) -> list[tuple[float, ...]]:
+        ranges = {} if self._outlines else self._shader.get("ranges", {})
+        ends = [
+            (-1, 1) if listed(name).encoding == "vector" else ranges.get(name, (0, 1))
+            for name in names
+        ]
+        return list(zip(*(ends * 3)[:3], strict=True))
+
     def _channels(
-        self, graph: Graph, cell: _Cell, sums: list[Any], decode: Tree
+        self, graph: Graph, cell: _Cell, sums: list[Any], decode: Tree, frame: Frame | None
     ) -> dict[str, tuple[str, Socket]]:
         share = graph.math("DIVIDE", 1, graph.math("MAXIMUM", sums[0], 1))
         outputs = {}
         for names, total, base in zip(self._shader["triples"], sums[1:], cell.bases, strict=False):
+            channel, (low, high) = listed(names[0]), self._limits(names)
             value = graph.vector(
                 "MULTIPLY_ADD", total, share, (0, 0, 0) if self._outlines else base
             )
-            value = graph.vector("MINIMUM", graph.vector("MAXIMUM", value, (0, 0, 0)), (1, 1, 1))
-            if CHANNELS[names[0]].encoding == "srgb":
-                outputs[CHANNELS[names[0]].output] = "colour", graph.call(decode, value)[0]
+            value = graph.vector("MINIMUM", graph.vector("MAXIMUM", value, low), high)
+            if channel.encoding == "srgb":
+                outputs[channel.output] = "colour", graph.call(decode, value)[0]
+            elif channel.encoding == "vector" and frame is not None:
+                outputs[channel.output] = (
+                    "vector",
+                    normal_of(graph, frame, turned(graph, value, cell.turn)),
+                )
             else:
-                outputs |= {
-                    CHANNELS[name].output: ("float", part)
-                    for name, part in zip(names, graph.split(value), strict=False)
-                }
+                parts = zip(names, graph.split(value), strict=False)
+                outputs |= {listed(name).output: ("float", part) for name, part in parts}
         return outputs
 
     def build(self, name: str, tiered: bool) -> Tree:
@@ -157,11 +201,12 @@ class _Builder:
         slot = self._slot()
         decode = _decode_group()
         cell = self._locate(group)
+        frame = frame_of(group) if cell.turn else None
         partial: dict[str, tuple[str, Socket]] = {}
         sums: list[Any] = [0.0, *[(0, 0, 0)] * self._triples]
         for first in range(0, self._shader["slots"], 4):
             if tiered and first in tiers(self._shader):
-                channels = self._channels(group, cell, sums, decode)
+                channels = self._channels(group, cell, sums, decode, frame)
                 partial |= {tier_label(label, first): output for label, output in channels.items()}
             # The first term is zero. It orders the slots, without which Cycles runs out of stack.
             address = group.math("ADD", group.math("MINIMUM", sums[0], 0), cell.start)
@@ -173,7 +218,7 @@ class _Builder:
             for footprint in (*group.split(three), fourth):
                 sums = group.call(slot, footprint, cell.point, *sums)
         extras = {LIST_LENGTH: ("float", cell.count), **partial} if tiered else {}
-        return group.finish({**self._channels(group, cell, sums, decode), **extras})
+        return group.finish({**self._channels(group, cell, sums, decode, frame), **extras})
 
 
 def _decode_group() -> Tree:
@@ -184,11 +229,23 @@ def _decode_group() -> Tree:
         "Gamma", group.vector("MULTIPLY_ADD", encoded, (1 / 1.055,) * 3, (0.055 / 1.055,) * 3), 2.4
     )
     toe = group.vector("MULTIPLY", encoded, (1 / 12.92,) * 3)
-    past_toe = group.vector("CEIL", group.vector("SUBTRACT", encoded, (0.04045,) * 3))
+    past_toe = group.vector(
+        "MINIMUM",
+        group.vector("CEIL", group.vector("SUBTRACT", encoded, (0.04045,) * 3)),
+        (1, 1, 1),
+    )
     linear = group.vector(
         "MULTIPLY_ADD", group.vector("SUBTRACT", curve.outputs[0], toe), past_toe, toe
     )
     return group.finish({"linear": ("colour", linear)})
+
+
+def marked(group: Tree, kernels: int, reader: Tree | None) -> Tree:
+    """A kernel group carries what is needed of it once its mesh has been joined to another."""
+    group[KERNELS_MARK] = kernels
+    if reader is not None:
+        group[READER] = reader
+    return group
 
 
 def build(

@@ -1,29 +1,40 @@
 """Editable copies of materials, so that no original is ever changed."""
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import bpy
 
-from ..node_search import Surface, find_surface
-from ..rewiring import editable_copy
-from . import wiring
+from ..nodes.rewiring import editable_copy
+from ..nodes.search import Address
+from . import fallback, store, tiers
 
 Material: TypeAlias = bpy.types.Material
 
 
-def copy_of(material: Material | None, name: str) -> tuple[Material, Surface]:
-    """An editable copy of a material, or a new Principled one in place of None."""
+def copy_of(material: Material | None, name: str, addresses: Iterable[Address] = ()) -> Material:
+    """A copy that can be rewired at `addresses`, or a new Principled material in place of None."""
     blank = bpy.data.materials.new(name) if material is None else None
-    copy, surface = editable_copy(material or blank, [])
+    copy = editable_copy(material or blank, [], addresses)
     if blank is not None:
         bpy.data.materials.remove(blank)
     copy.name, copy.use_fake_user = name, False
-    return copy, surface
+    copy.asset_clear()
+    return copy
 
 
-def untiered_copy(preview: Material, name: str) -> tuple[Material, Surface]:
+def untiered_copy(preview: Material, name: str) -> Material:
     """An editable copy of a preview material, with its one true shader alone."""
     copy = preview.copy()
     copy.name, copy.use_fake_user = name, False
-    wiring.remove_tiers(copy)
-    return copy, find_surface(copy)
+    tiers.remove_tiers(copy)
+    return copy
+
+
+def bare_copy(preview: Material, name: str) -> Material:
+    """Likewise, as a material that is no stand-in, and has nothing for exporters."""
+    copy = untiered_copy(preview, name)
+    fallback.remove(copy)
+    for key in (store.KEY, "hktex_signature"):
+        copy.pop(key, None)
+    return copy

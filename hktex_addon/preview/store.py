@@ -8,31 +8,50 @@ import bpy
 import numpy as np
 
 from ..common import Array, Refusal, read
-from ..export.geometry import Triangles, topology_hash, with_corners
+from ..export.bevel_seams import parted
+from ..export.geometry import Triangles, set_attribute, topology_hash, with_corners
 from ..protocol import (
     ResultFields,
 )
-from .kernel_group import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
 
-KEY, VERSION = "hktex", 1
+# Stored format: all of these. A generated material has a property KEY too.
+KEY, VERSION = "hktex", 2
+POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE = "hktex_point", "hktex_face", "hktex_colour"
 REST_ATTRIBUTE = "hktex_rest"
 ATTRIBUTES = (POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE, REST_ATTRIBUTE)
 Mesh: TypeAlias = bpy.types.Mesh
 
 
 def is_converted(obj: bpy.types.Object | None) -> bool:
-    return obj is not None and obj.type == "MESH" and KEY in obj.data
+    """Joined to a plain mesh, a converted one loses its record but keeps its materials."""
+    if obj is None or obj.type != "MESH":
+        return False
+    has_stand_ins = any(slot.material and KEY in slot.material for slot in obj.material_slots)
+    return KEY in obj.data or has_stand_ins and FACE_ATTRIBUTE in obj.data.attributes
 
 
 def record(mesh: Mesh) -> Any:
-    if mesh[KEY]["version"] > VERSION:
+    """Empty where there is none."""
+    stored = mesh.get(KEY, {})
+    if stored.get("version", 0) > VERSION:
         raise Refusal("it was converted by a newer HKTex. Update the add-on.")
-    return mesh[KEY]
+    return stored
+
+
+def ensure_record(mesh: Mesh) -> Any:
+    if KEY not in mesh:
+        active = mesh.attributes.active_color_name
+        mesh[KEY] = {
+            "version": VERSION,
+            "materials": {},
+            "active_colour": "" if active == COLOUR_ATTRIBUTE else active,
+        }
+    return record(mesh)
 
 
 def info(mesh: Mesh) -> ResultFields:
     """The figures of the last fit, and the shader's description."""
-    return json.loads(record(mesh)["info"])
+    return json.loads(record(mesh).get("info", "{}"))
 
 
 def payload(mesh: Mesh) -> bytes:
@@ -40,7 +59,12 @@ def payload(mesh: Mesh) -> bytes:
 
 
 def topology_changed(mesh: Mesh) -> bool:
-    return record(mesh)["topology"] != topology_hash(mesh)
+    return record(mesh).get("topology") != topology_hash(mesh)
+
+
+def is_intact(mesh: Mesh) -> bool:
+    """Whether the stored texture still belongs to these faces, in this order."""
+    return not topology_changed(mesh) and REST_ATTRIBUTE in mesh.attributes
 
 
 def _polygon_starts(mesh: Mesh) -> Array:
@@ -50,24 +74,16 @@ def _polygon_starts(mesh: Mesh) -> Array:
 
 def fitted_triangles(mesh: Mesh) -> Triangles:
     """The triangles as they were at the fit, however the vertices have moved since."""
-    if topology_changed(mesh) or REST_ATTRIBUTE not in mesh.attributes:
+    if not is_intact(mesh):
         raise Refusal(
-            "its faces or HKTex attributes have changed since the fit. Undo that, or convert "
-            "it again."
+            "its faces have changed since the fit. Press Convert UV to HKTex, which keeps its look."
         )
     corners = np.frombuffer(zlib.decompress(record(mesh)["corners"]), "<i4").reshape(-1, 3)
     rest = read(mesh.attributes[REST_ATTRIBUTE].data, "vector", np.float32, 3)
     return with_corners(mesh, rest, corners + _polygon_starts(mesh))
 
 
-def _set_attribute(
-    mesh: Mesh, name: str, kind: str, domain: str, field: str, values: Array
-) -> None:
-    attribute = mesh.attributes.new(name, kind, domain)
-    attribute.data.foreach_set(field, np.ascontiguousarray(values, np.float32).ravel())
-
-
-def _remove_attributes(mesh: Mesh) -> None:
+def remove_attributes(mesh: Mesh) -> None:
     for name in ATTRIBUTES:
         if name in mesh.attributes:
             mesh.attributes.remove(mesh.attributes[name])
@@ -77,13 +93,8 @@ def write(
     mesh: Mesh, triangles: Triangles, data: bytes, figures: ResultFields, arrays: dict[str, Array]
 ) -> None:
     """Store a texture and its attributes, keeping the materials' records if there are any."""
-    if KEY not in mesh:
-        mesh[KEY] = {
-            "version": VERSION,
-            "materials": {},
-            "active_colour": mesh.attributes.active_color_name,
-        }
-    stored = record(mesh)
+    stored = ensure_record(mesh)
+    stored["version"] = VERSION
     for key in ("payload", "corners"):
         # Bytes assigned over older bytes come out cut short.
         stored.pop(key, None)
@@ -93,12 +104,13 @@ def write(
     stored["corners"] = zlib.compress(
         (triangles.corners - _polygon_starts(mesh)).astype("<i4").tobytes()
     )
-    _remove_attributes(mesh)
-    _set_attribute(mesh, REST_ATTRIBUTE, "FLOAT_VECTOR", "POINT", "vector", triangles.vertices)
-    ones = np.ones(len(mesh.loops))
+    remove_attributes(mesh)
+    set_attribute(mesh, REST_ATTRIBUTE, "FLOAT_VECTOR", "POINT", "vector", triangles.vertices)
+    ones, colours = np.ones(len(mesh.loops)), arrays["colours"]
     if "points" in arrays:
+        colours = parted(mesh, colours)
         # Three components, because a two-component corner attribute would be a UV map.
-        _set_attribute(
+        set_attribute(
             mesh,
             POINT_ATTRIBUTE,
             "FLOAT_VECTOR",
@@ -106,24 +118,22 @@ def write(
             "vector",
             np.column_stack([arrays["points"], ones]),
         )
-        _set_attribute(
-            mesh, FACE_ATTRIBUTE, "FLOAT", "FACE", "value", np.arange(len(mesh.polygons))
-        )
-    _set_attribute(
+        set_attribute(mesh, FACE_ATTRIBUTE, "FLOAT", "FACE", "value", np.arange(len(mesh.polygons)))
+    set_attribute(
         mesh,
         COLOUR_ATTRIBUTE,
         "BYTE_COLOR",
         "CORNER",
         "color_srgb",
-        np.column_stack([arrays["colours"], ones]),
+        np.column_stack([colours, ones]),
     )
     mesh.attributes.active_color_name = COLOUR_ATTRIBUTE
     mesh.update()
 
 
 def erase(mesh: Mesh) -> None:
-    _remove_attributes(mesh)
-    mesh.attributes.active_color_name = record(mesh)["active_colour"]
+    remove_attributes(mesh)
+    mesh.attributes.active_color_name = ensure_record(mesh)["active_colour"]
     del mesh[KEY]
     mesh.update()
 

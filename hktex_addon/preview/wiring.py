@@ -3,154 +3,149 @@
 from typing import Any
 
 import bpy
-from mathutils import Color
+import numpy as np
 
-from ..channels import CHANNELS
-from ..node_search import Surface
-from ..rewiring import feed
-from .graph import Graph, Socket
-from .kernel_group import LIST_LENGTH, tier_label
+from ..channels import Channel, channel_of_output, listed
+from ..common import Array
+from ..nodes.graph import Graph, Socket
+from ..nodes.plan import Plan
+from ..nodes.rewiring import OWNED, Pruner, feed, set_constant, supply
+from ..nodes.search import Place, find_surface, gltf_inputs, is_kernel_node
 
-KERNEL_NODE, TIER_MARK = "HKTex", "hktex_tier"
+KERNEL_NODE = "HKTex"
 # The difference in sRGB that the heat map shows as its hottest colour.
 HOTTEST_ERROR = 0.1
 _HEAT_COLOURS = ((0, 0, 0.02, 1), (0.1, 0.01, 0.3, 1), (0.8, 0.05, 0.03, 1), (1, 0.9, 0.2, 1))
+# What brings a distance between two values to the scale of one colour channel's error.
+_ERROR_SCALES = {"srgb": 3**-0.5, "linear": 0.5 * 3**-0.5, "vector": 0.5}
 
 
 def _graph_beside(node: bpy.types.Node) -> Graph:
     return Graph(node.id_data, node.location.x - 320, node.location.y)
 
 
-def _feeders(tree: bpy.types.NodeTree) -> set[bpy.types.Node]:
-    """The nodes that reach an output of the tree."""
-    sources: dict[bpy.types.Node, list[bpy.types.Node]] = {}
-    for link in tree.links:
-        sources.setdefault(link.to_node, []).append(link.from_node)
-    pending = [
-        node
-        for node in tree.nodes
-        if node.type in ("OUTPUT_MATERIAL", "OUTPUT_AOV", "GROUP_OUTPUT")
-    ]
-    found = set(pending)
-    while pending:
-        fresh = set(sources.get(pending.pop(), ())) - found
-        found |= fresh
-        pending += fresh
+def _linear(encoded: Array) -> Array:
+    return np.where(encoded <= 0.04045, encoded / 12.92, ((np.abs(encoded) + 0.055) / 1.055) ** 2.4)
+
+
+def kernel_nodes(material: bpy.types.Material) -> list[bpy.types.Node]:
+    """Usually one. Version 1 put it beside the shader, which may be inside a group."""
+    trees, found = [material.node_tree], []
+    for tree in trees:
+        for node in tree.nodes:
+            if is_kernel_node(node):
+                found.append(node)
+            elif node.type == "GROUP" and node.node_tree and OWNED in node.node_tree:
+                trees.append(node.node_tree)
     return found
 
 
 def wire_kernels(
-    surface: Surface,
+    material: bpy.types.Material,
+    plan: Plan,
     group: bpy.types.NodeTree,
-    channels: list[str],
-    constants: dict[str, list[float]],
+    constants: dict[str, list[float]] | None,
 ) -> None:
-    """Feed inputs from the kernels or set them to constants, and delete the nodes that only fed
-    them.
+    """Feed a plan's inputs from the kernels, and delete the nodes that only fed them.
+
+    An input that has no channel is set to its constant, or without `constants` left as it is.
     """
-    tree = surface.shader.id_data
-    inputs = surface.inputs()
-    before = _feeders(tree)
-    node = _graph_beside(surface.shader).node(
-        "Group", node_tree=group, name=KERNEL_NODE, label=KERNEL_NODE
-    )
-    for name in channels:
-        tree.links.new(node.outputs[CHANNELS[name].output], inputs[name].socket)
-    for name, values in constants.items():
-        for link in inputs[name].socket.links:
+    tree, surface = material.node_tree, find_surface(material)
+    targets = {
+        name: [address.resolve(tree) for address in cut.targets] for name, cut in plan.cuts.items()
+    }
+    pruner = Pruner(tree)
+    for name, place in gltf_inputs(tree).items():
+        # The exporter would search the kernels' nodes for ever. The fallback feeds these.
+        for link in place.socket.links if name in plan.cuts else ():
             tree.links.remove(link)
-        is_colour = CHANNELS[name].encoding == "srgb"
-        inputs[name].socket.default_value = (
-            [*Color(values).from_srgb_to_scene_linear(), 1] if is_colour else values[0]
-        )
-    for unused in before - _feeders(tree):
-        if unused.type != "GROUP_INPUT":
-            tree.nodes.remove(unused)
+    graph = _graph_beside(surface.groups[0] if surface.groups else surface.shader)
+    node = graph.node("Group", node_tree=group, label=KERNEL_NODE)
+    for name, places in targets.items():
+        channel = listed(name)
+        for place in places:
+            if channel.output in node.outputs:
+                supply(node.outputs[channel.output], place)
+            elif constants is not None and channel.encoding == "vector":
+                supply(graph.node("NewGeometry").outputs["Normal"], place)
+            elif constants is not None:
+                values = np.resize(constants.get(name, channel.default), channel.width)
+                is_encoded = channel.encoding == "srgb" and name in constants
+                set_constant(place.socket, (_linear(values) if is_encoded else values).tolist())
+    pruner.prune()
+    node.name = KERNEL_NODE
 
 
-def kernel_node(surface: Surface) -> bpy.types.Node | None:
-    return surface.shader.id_data.nodes.get(KERNEL_NODE)
+def swap_kernels(material: bpy.types.Material, group: bpy.types.NodeTree) -> None:
+    for node in kernel_nodes(material):
+        links = [(socket.name, link.to_socket) for socket in node.outputs for link in socket.links]
+        node.node_tree = group
+        for link in [link for socket in node.outputs for link in socket.links]:
+            node.id_data.links.remove(link)
+        for label, target in links:
+            if label in node.outputs:
+                node.id_data.links.new(node.outputs[label], target)
 
 
-def add_tiers(surface: Surface, counts: list[int]) -> None:
-    """Choose among copies of the shader by the cell's kernel count: Cycles skips the others'
-    nodes.
-    """
-    shader = surface.shader
-    kernels = kernel_node(surface)
-    if kernels is None or not shader.outputs:
-        return
-    graph = Graph(shader.id_data, shader.location.x + 300, shader.location.y - 700)
-    targets = [link.to_socket for link in shader.outputs[0].links]
-    result = shader.outputs[0]
-    options = {
-        name: getattr(shader, name)
-        for name in ("distribution", "subsurface_method")
-        if hasattr(shader, name)
-    }
-    for slots in reversed(counts):
-        twin = graph.node(shader.bl_idname.removeprefix("ShaderNode"), hide=True, **options)
-        for copied, theirs in zip(twin.inputs, shader.inputs, strict=True):
-            source: Any = (
-                theirs.links[0].from_socket
-                if theirs.is_linked
-                else getattr(theirs, "default_value", None)
-            )
-            from_kernels = theirs.is_linked and source.node == kernels
-            graph.put(
-                kernels.outputs[tier_label(source.name, slots)] if from_kernels else source, copied
-            )
-        longer = graph.math("GREATER_THAN", kernels.outputs[LIST_LENGTH], slots + 0.5)
-        result = graph.node("MixShader", longer, twin.outputs[0], result).outputs[0]
-        twin[TIER_MARK] = longer.node[TIER_MARK] = result.node[TIER_MARK] = True
-    for target in targets:
-        graph.put(result, target)
+class _BakedNodes:
+    """Image nodes laid out as the glTF exporter expects."""
 
+    def __init__(
+        self,
+        graph: Graph,
+        images: dict[str, bpy.types.Image],
+        ranges: dict[str, list[float]],
+        uv_map: str,
+    ) -> None:
+        self._graph, self._images, self._ranges, self._uv_map = graph, images, ranges, uv_map
+        self._uv = graph.node("UVMap", uv_map=uv_map).outputs[0]
+        self._outputs: dict[str, Any] = {}
+        self._separated: dict[str, Any] = {}
 
-def remove_tiers(material: bpy.types.Material) -> None:
-    """Undo `add_tiers` in a fresh copy of a preview, which also gets its own copies of the groups
-    around the shader.
-    """
-    trees = [material.node_tree]
-    for tree in trees:
-        for node in tree.nodes:
-            if (
-                node.type == "GROUP"
-                and node.node_tree
-                and "hktex_owned" in node.node_tree
-                and node.name != KERNEL_NODE
-            ):
-                node.node_tree = node.node_tree.copy()
-                trees.append(node.node_tree)
-        for node in [other for other in tree.nodes if TIER_MARK in other]:
-            if node.type == "MIX_SHADER" and node.inputs[2].is_linked:
-                for target in [link.to_socket for link in node.outputs[0].links]:
-                    tree.links.new(node.inputs[2].links[0].from_socket, target)
-            tree.nodes.remove(node)
-
-
-def wire_images(surface: Surface, images: dict[str, bpy.types.Image], uv_map: str) -> None:
-    """Put image nodes where the kernels were, laid out as the glTF exporter expects."""
-    kernels = kernel_node(surface)
-    graph = _graph_beside(surface.shader)
-    if kernels is None:
-        return
-    uv = graph.node("UVMap", uv_map=uv_map).outputs[0]
-    outputs = {
-        name: graph.node("TexImage", uv, image=image).outputs for name, image in images.items()
-    }
-    separated: dict[str, Any] = {}
-    for channel in CHANNELS.values():
-        if channel.image not in outputs or channel.output not in kernels.outputs:
-            continue
-        socket = outputs[channel.image]["Alpha" if channel.column == 3 else "Color"]
+    def socket(self, channel: Channel) -> Socket:
+        graph, name = self._graph, channel.image
+        if name not in self._outputs:
+            self._outputs[name] = graph.node("TexImage", self._uv, image=self._images[name]).outputs
+        socket = self._outputs[name]["Alpha" if channel.column == 3 else "Color"]
+        if channel.encoding == "vector":
+            return graph.node("NormalMap", 1, socket, uv_map=self._uv_map).outputs[0]
         if channel.width == 1 and channel.column < 3:
-            if channel.image not in separated:
-                separated[channel.image] = graph.node("SeparateColor", socket).outputs
-            socket = separated[channel.image][channel.column]
-        for target in [link.to_socket for link in kernels.outputs[channel.output].links]:
-            graph.put(socket, target)
-    graph.tree.nodes.remove(kernels)
+            if name not in self._separated:
+                self._separated[name] = graph.node("SeparateColor", socket).outputs
+            socket = self._separated[name][channel.column]
+        if channel.name not in self._ranges:
+            return socket
+        low, high = self._ranges[channel.name]
+        if channel.width == 1:
+            return graph.math("MULTIPLY_ADD", socket, high - low, low)
+        return graph.vector("MULTIPLY_ADD", socket, (high - low,) * 3, (low,) * 3)
+
+
+def wire_images(
+    material: bpy.types.Material,
+    images: dict[str, bpy.types.Image],
+    ranges: dict[str, list[float]],
+    uv_map: str,
+) -> None:
+    """Put image nodes where the kernels were."""
+    for kernels in kernel_nodes(material):
+        tree = kernels.id_data
+        baked, unshown = (
+            _BakedNodes(_graph_beside(kernels), images, ranges, uv_map),
+            gltf_inputs(tree),
+        )
+        for output in kernels.outputs:
+            channel, targets = (
+                channel_of_output(output.name),
+                [link.to_socket for link in output.links],
+            )
+            if channel and channel.name in unshown:
+                targets.append(unshown[channel.name].socket)
+            if channel and targets and channel.image in images:
+                socket = baked.socket(channel)
+                for target in targets:
+                    tree.links.new(socket, target)
+        tree.nodes.remove(kernels)
 
 
 def _emit(graph: Graph, colour: Socket) -> None:
@@ -159,20 +154,40 @@ def _emit(graph: Graph, colour: Socket) -> None:
     graph.node("OutputMaterial", graph.node("Emission", colour).outputs[0])
 
 
-def wire_outlines(surface: Surface, group: bpy.types.NodeTree) -> None:
-    graph = Graph(surface.output.id_data)
+def wire_outlines(material: bpy.types.Material, group: bpy.types.NodeTree) -> None:
+    graph = Graph(material.node_tree)
     _emit(graph, graph.call(group)[0])
 
 
-def wire_error(surface: Surface, group: bpy.types.NodeTree) -> None:
-    """Show, in a copy of the original material, how far the kernels' colour is from its own."""
-    graph = Graph(surface.output.id_data)
-    wanted, fitted = (
-        graph.node("Gamma", colour, 1 / 2.2) for colour in (None, graph.call(group)[0])
-    )
-    feed(surface.inputs()["colour"], wanted.inputs[0])
-    error = graph.vector("DISTANCE", wanted.outputs[0], fitted.outputs[0])
-    ramp = graph.node("ValToRGB", graph.math("DIVIDE", error, HOTTEST_ERROR * 3**0.5))
+def _distance(graph: Graph, wanted: Place, fitted: Socket, channel: Channel) -> Socket:
+    if channel.encoding == "srgb":
+        nodes = [graph.node("Gamma", colour, 1 / 2.2) for colour in (None, fitted)]
+    elif channel.encoding == "linear":
+        nodes = [graph.node("Math", value, 0, operation="ADD") for value in (None, fitted)]
+    else:
+        nodes = [
+            graph.node("VectorMath", normal, operation="NORMALIZE") for normal in (None, fitted)
+        ]
+    feed(wanted, nodes[0].inputs[0])
+    distance = graph.vector("DISTANCE", *(node.outputs[0] for node in nodes))
+    return graph.math("MULTIPLY", distance, _ERROR_SCALES[channel.encoding] / HOTTEST_ERROR)
+
+
+def wire_error(material: bpy.types.Material, plan: Plan, group: bpy.types.NodeTree) -> None:
+    """Show, in a copy of the original material, how far the kernels' worst channel is from it."""
+    graph = Graph(material.node_tree)
+    sources = {
+        name: cut.source.resolve(graph.tree) for name, cut in plan.cuts.items() if cut.targets
+    }
+    kernels, error = graph.node("Group", node_tree=group).outputs, 0.0
+    for name, source in sources.items():
+        if listed(name).output in kernels:
+            error = graph.math(
+                "MAXIMUM",
+                error,
+                _distance(graph, source, kernels[listed(name).output], listed(name)),
+            )
+    ramp = graph.node("ValToRGB", error)
     stops = ramp.color_ramp.elements
     for index in (1, 2):
         stops.new(index / 3)

@@ -8,6 +8,7 @@ from pathlib import Path
 import bpy
 
 from ..actions import convert
+from ..actions.options import Options
 from ..common import Refusal
 from ..preview import store
 from .driver import finish
@@ -52,7 +53,7 @@ def _destination(source: Path, arguments: argparse.Namespace) -> Path:
     )
 
 
-def convert_file(source: Path, destination: Path, options: convert.Options) -> list[str]:
+def convert_file(source: Path, destination: Path, options: Options) -> list[str]:
     """Convert every local mesh that has a material, and save the result."""
     bpy.ops.wm.open_mainfile(filepath=str(source), load_ui=True, use_scripts=False)
     if bpy.context.object and bpy.context.object.mode != "OBJECT":
@@ -86,7 +87,7 @@ def main(argv: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     names = ("kernels", "max_kb", "target_psnr", "model", "preset", "seed")
-    options = convert.Options(**{name: getattr(arguments, name) for name in names})
+    options = Options(**{name: getattr(arguments, name) for name in names})
     sources = [arguments.input]
     if arguments.input.is_dir():
         found = sorted(arguments.input.rglob("*.blend"))

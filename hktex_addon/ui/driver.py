@@ -7,7 +7,7 @@ from typing import Any
 
 import bpy
 
-from ..common import Refusal
+from ..common import Caution, NeedsAppliedCopy, Refusal
 from ..runner.process import Process, Task
 
 POLL_SECONDS = 0.1
@@ -23,6 +23,8 @@ class Status:
     message: str = ""
     failed: bool = False
     survives_undo: bool = False
+    # The objects of which the panel offers to convert copies; an empty list means the selected ones.
+    offered: list[str] | None = None
 
     def stop(self, reason: str) -> None:
         """Cancel the running task, if there is one."""
@@ -36,6 +38,7 @@ class Status:
         self.process = None
         self.message = message
         self.failed = failed
+        self.offered = None
         redraw()
 
 
@@ -89,13 +92,18 @@ class Guarded:
         raise NotImplementedError
 
     def succeed(self, lines: list[str]) -> set[str]:
-        status.end("", failed=False)
-        for line in lines:
-            self.report({"INFO"}, line)
+        cautions = [line for line in lines if isinstance(line, Caution)]
+        status.end("\n".join(cautions), failed=False)
+        status.offered = [line.offers_copy_of for line in cautions if line.offers_copy_of] or None
+        # The status bar shows the last report.
+        for line in sorted(lines, key=lambda line: line in cautions):
+            self.report({"WARNING" if line in cautions else "INFO"}, line)
         return {"FINISHED"}
 
-    def fail(self, message: str) -> set[str]:
+    def fail(self, refusal: Refusal | str) -> set[str]:
+        message = str(refusal)
         status.end(message, failed=True)
+        status.offered = [] if isinstance(refusal, NeedsAppliedCopy) else None
         self.report({"ERROR"}, message)
         return {"CANCELLED"}
 
@@ -103,7 +111,7 @@ class Guarded:
         try:
             return self.succeed(self.act(context))
         except Refusal as refusal:
-            return self.fail(str(refusal))
+            return self.fail(refusal)
 
 
 class Job(Guarded):
@@ -143,7 +151,7 @@ class Job(Guarded):
         except StopIteration as done:
             return self.succeed(done.value)
         except Refusal as refusal:
-            return self.fail(str(refusal))
+            return self.fail(refusal)
         except Exception as error:
             traceback.print_exc()
             return self.fail(f"HKTex failed unexpectedly: {error}. The console has the details.")

@@ -6,7 +6,7 @@ import bpy
 from bpy.props import BoolProperty, CollectionProperty, IntProperty, StringProperty
 from bpy.types import Context, Event, Operator
 
-from ..actions import files
+from ..actions import baking, files
 from ..preview import store
 from ..runner import backend
 from ..runner.process import Task
@@ -141,12 +141,12 @@ class LeaveOutImage(Guarded, Operator):
         return converted_obstacle(context)
 
     def act(self, context: Context) -> list[str]:
-        store.record(context.active_object.data)["leave_out_image"] = self.enable
+        store.ensure_record(context.active_object.data)["leave_out_image"] = self.enable
         return []
 
 
 class Bake(StoredJob, Operator):
-    """Write the kernels to images on a UV layout, in an ordinary material that any exporter takes"""
+    """Write the kernels to images, in an ordinary material that any exporter takes"""
 
     bl_idname, bl_label = "hktex.bake", "Bake to Image"
     __annotations__ = {
@@ -197,7 +197,7 @@ class Bake(StoredJob, Operator):
             "margin": self.margin,
             "antialias": self.antialias,
         }
-        return files.bake(context.active_object, self.uv_map, self.new_layout, options)
+        return baking.bake(context.active_object, self.uv_map, self.new_layout, options)
 
 
 CLASSES = (ExportFile, ImportFile, DropFiles, Rebuild, LeaveOutImage, Bake)

@@ -4,8 +4,8 @@ import bpy
 from bpy.props import BoolProperty, EnumProperty
 from bpy.types import Context, Event, Operator
 
-from ..actions import convert, retouch, uv_maps
-from ..export import checks
+from ..actions import applied_copy, convert, retouch, uv_maps
+from ..export import checks, modifiers
 from ..preview import apply, display, families, store
 from ..runner import backend
 from ..runner.process import Task
@@ -62,10 +62,34 @@ class Convert(Job, Operator):
         meshes = selected_meshes(context)
         if any(retouch.canvas_of(obj) for obj in meshes[:8]):
             return "A retouch is under way. Refit or discard it first"
-        return next(filter(None, map(checks.obstacle, meshes or [None])), None) or backend.problem()
+        obstacles = [checks.obstacle(obj) for obj in meshes or [None]]
+        return obstacles[0] if all(obstacles) else backend.problem()
 
     def task(self, context: Context) -> Task[list[str]]:
         return convert.convert(selected_meshes(context), chosen_options(self, context.scene))
+
+
+class ConvertCopy(Job, Operator):
+    """Convert copies of the selected meshes with their modifiers applied, and hide the originals"""
+
+    bl_idname, bl_label = "hktex.convert_copy", "Convert a Copy"
+    __annotations__ = arguments()
+
+    @staticmethod
+    def _objects(context: Context) -> list[bpy.types.Object]:
+        modified = [obj for obj in selected_meshes(context) if modifiers.in_use(obj)]
+        return [obj for obj in modified if obj.name in (status.offered or ())] or modified
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        if context.mode != "OBJECT":
+            return "Switch to Object Mode first"
+        return backend.problem() if cls._objects(context) else "Select a mesh that has modifiers"
+
+    def task(self, context: Context) -> Task[list[str]]:
+        return applied_copy.convert_copies(
+            self._objects(context), chosen_options(self, context.scene)
+        )
 
 
 class FitViews(Job, Operator):
@@ -231,4 +255,15 @@ class Cancel(Operator):
         return {"FINISHED"}
 
 
-CLASSES = (Convert, FitViews, Refit, StartRetouch, DiscardRetouch, Show, Revert, RemoveUVs, Cancel)
+CLASSES = (
+    Convert,
+    ConvertCopy,
+    FitViews,
+    Refit,
+    StartRetouch,
+    DiscardRetouch,
+    Show,
+    Revert,
+    RemoveUVs,
+    Cancel,
+)

@@ -6,19 +6,22 @@ from typing import Any
 import bpy
 from bpy.app.handlers import persistent
 
-from ..actions import files
-from ..common import Refusal
-from ..preview import data_image, store
+from ..actions import lean_files
+from ..common import Refusal, is_scratch
+from ..preview import migration, store
 from .driver import finish, status
 
 # By mesh: whether its faces differ from the fit's. Hashing them at every redraw would be slow.
 _topology: dict[int, bool] = {}
-_left_out: list[tuple[bpy.types.Node, bpy.types.Image]] = []
+# How many meshes and libraries there were at the last look; more may have been appended or linked.
+_counts = [0, 0]
+# The meshes whose data image has been asked for since the file was opened.
+_tried: set[int] = set()
 
 
 def topology_changed(mesh: bpy.types.Mesh) -> bool:
     if mesh.session_uid not in _topology:
-        _topology[mesh.session_uid] = store.topology_changed(mesh)
+        _topology[mesh.session_uid] = not store.is_intact(mesh)
     return _topology[mesh.session_uid]
 
 
@@ -27,6 +30,8 @@ def _on_update(scene: bpy.types.Scene, depsgraph: bpy.types.Depsgraph) -> None:
     for update in depsgraph.updates if _topology else ():
         if isinstance(update.id, bpy.types.Mesh):
             _topology.pop(update.id.original.session_uid, None)
+    if _counts != _count_data() and not is_scratch(scene):
+        take_in_new_data()
 
 
 @persistent
@@ -39,55 +44,39 @@ def _before_undo(*_: Any) -> None:
 @persistent
 def _before_load(*_: Any) -> None:
     _topology.clear()
+    _tried.clear()
     status.stop("The job was cancelled because another file was opened.")
-
-
-def _lean_objects() -> list[tuple[bpy.types.Object, bpy.types.Node]]:
-    """An object and the image node of each mesh that is saved without its data image."""
-    owners = {obj.data: obj for obj in bpy.data.objects if store.is_converted(obj)}
-    nodes = [
-        (obj, data_image.node_of(mesh[store.KEY].get("reader")))
-        for mesh, obj in owners.items()
-        if mesh[store.KEY].get("leave_out_image")
-    ]
-    return [(obj, node) for obj, node in nodes if node is not None]
 
 
 @persistent
 def _before_save(*_: Any) -> None:
-    for obj, node in _lean_objects():
-        # An image that could not be rebuilt, or that a duplicate relies on, is saved after all.
-        sharers = [
-            mesh
-            for mesh in bpy.data.meshes
-            if store.KEY in mesh and mesh[store.KEY].get("reader") == node.id_data
-        ]
-        rebuildable = all(
-            mesh[store.KEY].get("leave_out_image") and not store.topology_changed(mesh)
-            for mesh in sharers
-        )
-        if node.image is not None and rebuildable and not obj.data.library:
-            _left_out.append((node, node.image))
-            node.image = None
+    lean_files.leave_out()
 
 
 @persistent
 def _after_save(*_: Any) -> None:
-    while _left_out:
-        node, image = _left_out.pop()
-        node.image = image
+    lean_files.put_back()
+
+
+def _count_data() -> list[int]:
+    return [len(bpy.data.meshes), len(bpy.data.libraries)]
 
 
 @persistent
-def _after_load(*_: Any) -> None:
-    for obj in [
-        obj for obj, node in _lean_objects() if node.image is None and not obj.data.library
-    ]:
-        try:
-            finish(files.rebuild(obj, bool(obj.data[store.KEY].get("tiered"))))
-        except Refusal as refusal:
-            status.end(f"The preview could not be rebuilt. {refusal}", failed=True)
-            print(status.message)
+def take_in_new_data(*_: Any) -> None:
+    """Migrate what an earlier release converted, and rebuild the data images that were left out."""
+    _counts[:] = _count_data()
+    problems = migration.migrate_all()
+    for obj in lean_files.lacking():
+        if obj.data.session_uid not in _tried:
+            _tried.add(obj.data.session_uid)
+            try:
+                finish(lean_files.restore(obj))
+            except Refusal as refusal:
+                problems.append(f"The preview could not be rebuilt. {refusal}")
+    if problems:
+        status.message, status.failed = "\n".join(problems), True
+        print(status.message)
 
 
 HANDLERS: dict[str, Callable[..., None]] = {
@@ -95,8 +84,10 @@ HANDLERS: dict[str, Callable[..., None]] = {
     "undo_pre": _before_undo,
     "redo_pre": _before_undo,
     "load_pre": _before_load,
-    "load_post": _after_load,
+    "load_post": take_in_new_data,
     "save_pre": _before_save,
     "save_post": _after_save,
     "save_post_fail": _after_save,
 }
+if hasattr(bpy.app.handlers, "blend_import_post"):
+    HANDLERS["blend_import_post"] = take_in_new_data

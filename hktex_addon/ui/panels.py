@@ -6,6 +6,7 @@ from bpy.types import Context, Panel, UILayout
 from ..actions import retouch, uv_maps
 from ..common import Refusal, kilobytes
 from ..preview import data_image, display, families, store
+from ..protocol import ResultFields
 from ..runner import backend, install
 from .driver import status
 from .fit_operators import VIEWS
@@ -16,11 +17,14 @@ from .widgets import draw_status, paragraph
 def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
     """What is wrong with a converted object's preview right now."""
     mesh, found = obj.data, []
-    shader = store.info(mesh)["shader"]
+    shader = store.info(mesh).get("shader")
     node = data_image.node_of(store.record(mesh).get("reader"))
     if not mesh.is_editmode and topology_changed(mesh):
-        found.append("The faces have changed since the fit. Undo that, or convert again.")
-    if shader and (node is None or node.image is None):
+        found.append(
+            "The faces have changed since the fit. "
+            "It still bakes and exports; convert it again to retouch it."
+        )
+    if shader and data_image.is_missing(node):
         found.append("The data image is missing. Press Rebuild Preview.")
     return found + (
         data_image.size_warnings(shader["width"], shader["height"], scene) if shader else []
@@ -33,6 +37,24 @@ def _figures(layout: UILayout, rows: dict[str, str]) -> None:
         row = column.split(factor=0.56)
         row.label(text=label)
         row.label(text=value)
+
+
+def _result_rows(info: ResultFields) -> dict[str, str]:
+    rows = {"Kernels": f"{info['kernels']:,}"}
+    for name, psnr in info["channel_psnr"].items():
+        if name == "normal" and info.get("normal_degrees") is not None:
+            rows["Normals"] = f"{info['normal_degrees']:.1f}° off"
+        else:
+            rows["PSNR" if name == "colour" else f"PSNR, {name.replace('_', ' ')}"] = (
+                f"{psnr:.1f} dB"
+            )
+    if info["view_psnr"]:
+        rows["PSNR in the views"] = f"{info['view_psnr']:.1f} dB"
+        rows["Seen by no camera"] = f"{info['unseen_share']:.1%}"
+    rows["HKTex file"] = kilobytes(info["bytes"])
+    if info.get("source_bytes"):
+        rows["Images and UVs"] = kilobytes(info["source_bytes"])
+    return rows
 
 
 class Sidebar:
@@ -93,21 +115,10 @@ class ResultPanel(Sidebar, Panel):
         except Refusal as refusal:
             paragraph(layout, context, f'"{obj.name}": {refusal}', "ERROR")
             return
-        rows = {"Kernels": f"{info['kernels']:,}"}
-        for name, psnr in info["channel_psnr"].items():
-            rows["PSNR" if name == "colour" else f"PSNR, {name}"] = f"{psnr:.1f} dB"
-        if info["view_psnr"]:
-            rows |= {
-                "PSNR in the views": f"{info['view_psnr']:.1f} dB",
-                "Seen by no camera": f"{info['unseen_share']:.1%}",
-            }
-        rows["HKTex file"] = kilobytes(info["bytes"])
-        if info.get("source_bytes"):
-            rows["Images and UVs"] = kilobytes(info["source_bytes"])
-        _figures(layout, rows)
+        _figures(layout, _result_rows(info) if info else {})
         for text in warnings(obj, context.scene):
             paragraph(layout, context, text, "ERROR")
-        for text in info["notes"]:
+        for text in info.get("notes", ()):
             paragraph(layout, context, text, "INFO")
         if needs := uv_maps.still_on_uvs(obj):
             paragraph(layout, context, "Still on UVs: " + ", ".join(needs), "UV")
@@ -126,6 +137,20 @@ class ResultPanel(Sidebar, Panel):
         layout.operator("hktex.revert", text="Revert", icon="LOOP_BACK")
 
 
+def _shipping_advice(obj: bpy.types.Object) -> str:
+    used = families.in_use(obj)
+    if used and all(family.get(families.BAKED) for family in used):
+        return "glTF, FBX, OBJ and USD exports get the baked images."
+    previews = filter(None, (family.get(families.PREVIEW) for family in used))
+    flags = families.LOST_UVS, families.OWN_LOOK
+    is_outdated = any(families.has_flag(preview, flag) for preview in previews for flag in flags)
+    fallback = "vertex colours" if is_outdated else "the original images"
+    return (
+        f"glTF, FBX, OBJ and USD cannot hold kernels, and get {fallback}. "
+        "To ship what you see, press Bake to Image first, or Export HKTex."
+    )
+
+
 class ShipPanel(Sidebar, Panel):
     bl_idname = "HKTEX_PT_ship"
     bl_label = "Ship"
@@ -134,11 +159,15 @@ class ShipPanel(Sidebar, Panel):
     @classmethod
     def poll(cls, context: Context) -> bool:
         obj = context.active_object
-        return store.is_converted(obj) and obj.data[store.KEY]["version"] <= store.VERSION
+        return (
+            store.is_converted(obj)
+            and obj.data.get(store.KEY, {}).get("version", 0) <= store.VERSION
+        )
 
     def draw(self, context: Context) -> None:
         layout, mesh = self.layout, context.active_object.data
         stored = store.record(mesh)
+        paragraph(layout, context, _shipping_advice(context.active_object), "INFO")
         column = layout.column(align=True)
         column.operator("hktex.export_file", icon="EXPORT")
         column.operator("hktex.bake", icon="IMAGE_DATA")
@@ -151,7 +180,7 @@ class ShipPanel(Sidebar, Panel):
         ).enable = not lean
         packed = node and node.image and node.image.packed_file
         weights = {
-            "Kernel data": kilobytes(len(stored["payload"])),
+            "Kernel data": kilobytes(len(stored.get("payload", b""))),
             "Attributes": kilobytes(store.attribute_bytes(mesh)),
             "Data image": "not saved" if lean or not packed else kilobytes(packed.size),
         }
@@ -190,7 +219,7 @@ class AdvancedPanel(Sidebar, Panel):
 def _object_menu(menu: bpy.types.Menu, context: Context) -> None:
     menu.layout.separator()
     menu.layout.operator_context = "INVOKE_DEFAULT"
-    for name in ("convert", "fit_views", "revert"):
+    for name in ("convert", "convert_copy", "fit_views", "revert"):
         menu.layout.operator(f"hktex.{name}")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty, StringProperty
 
-from ..actions.convert import Options
+from ..actions.options import Options
 
 PRESETS = [
     ("DRAFT", "Draft", "A quick look"),

@@ -32,4 +32,7 @@ def draw_status(layout: bpy.types.UILayout, context: bpy.types.Context) -> None:
     elif status.message:
         box = layout.box()
         box.alert = status.failed
-        paragraph(box, context, status.message, "ERROR" if status.failed else "INFO")
+        for line in status.message.split("\n"):
+            paragraph(box, context, line, "ERROR" if status.failed else "INFO")
+        if status.offered is not None:
+            box.operator("hktex.convert_copy", icon="MODIFIER")

@@ -21,8 +21,10 @@ studio = importlib.import_module("studio")
 SAMPLE_SCRIPT = """
 import sys, numpy as np, hktex
 given = np.load(sys.argv[1] + "/given.npz")
-texture = hktex.load(sys.argv[1] + "/texture.hktex", hktex.Mesh(given["vertices"], given["faces"]))
-np.save(sys.argv[1] + "/values.npy", texture.sample(given["hit"], given["weights"], sys.argv[2]))
+mesh = hktex.Mesh(given["vertices"], given["faces"], given["normals"])
+texture = hktex.load(sys.argv[1] + "/texture.hktex", mesh)
+sample = texture.sample_normals if sys.argv[2] == "normal" else texture.sample
+np.save(sys.argv[1] + "/values.npy", sample(given["hit"], given["weights"], sys.argv[2]))
 """
 
 
@@ -38,6 +40,47 @@ def convert(**options):
 
 def info(obj):
     return json.loads(obj.data["hktex"]["info"])
+
+
+def notes(obj):
+    return " ".join(info(obj)["notes"])
+
+
+def reported(**options):
+    """Convert the selection, and return the lines of the report."""
+    chosen = addon("actions.options").Options(preset="DRAFT", bake_resolution=256, **options)
+    return addon("ui.driver").finish(
+        addon("actions.convert").convert(bpy.context.selected_objects, chosen)
+    )
+
+
+def select(*objects):
+    for own in bpy.context.view_layer.objects:
+        own.select_set(own in objects)
+    bpy.context.view_layer.objects.active = objects[0]
+
+
+def edit(operator, **options):
+    """Run a mesh operator on all of the active object."""
+    bpy.ops.object.mode_set(mode="EDIT")
+    bpy.ops.mesh.select_all(action="SELECT")
+    operator(**options)
+    bpy.ops.object.mode_set(mode="OBJECT")
+
+
+def reopen(path):
+    bpy.ops.wm.save_as_mainfile(filepath=str(path))
+    bpy.ops.wm.open_mainfile(filepath=str(path))
+
+
+def add_normal_map(obj, **properties):
+    lean = 0.7 * (pattern(64, 1) - 0.5) + [0.5, 0.5, 0]
+    lean[..., 2] = 0.95
+    node = add_node(shader(obj).inputs["Normal"], "NormalMap", **properties)
+    image = studio.make_image("Normal", lean, is_data=True)
+    image.pack()
+    add_node(node.inputs["Color"], "TexImage", image=image)
+    return node
 
 
 def psnr(first, second):
@@ -130,12 +173,14 @@ def render_input(obj, engine, size, label="Base Color"):
     undo = []
     for material in {slot.material for slot in obj.material_slots}:
         tree = material.node_tree
-        surface = tree.get_output_node("ALL").inputs["Surface"]
+        surface = tree.get_output_node(engine if engine == "CYCLES" else "EEVEE").inputs["Surface"]
         undo.append((tree, surface.links[0].from_socket, surface, add_node(surface, "Emission")))
-        tree.links.new(
-            tree.nodes["Principled BSDF"].inputs[label].links[0].from_socket,
-            undo[-1][3].inputs["Color"],
-        )
+        target = undo[-1][3].inputs["Color"]
+        if label == "Normal":
+            shift = add_node(target, "VectorMath", operation="MULTIPLY_ADD")
+            shift.inputs[1].default_value = shift.inputs[2].default_value = (0.5,) * 3
+            target = shift.inputs[0]
+        tree.links.new(tree.nodes["Principled BSDF"].inputs[label].links[0].from_socket, target)
     pixels = studio.render(size, 1, engine, filter_width=0.01)
     for tree, source, surface, emission in undo:
         tree.nodes.remove(emission)
@@ -172,6 +217,7 @@ def backend_values(obj, hit, weights, channel="colour"):
             Path(folder, "given.npz"),
             vertices=triangles.vertices,
             faces=triangles.faces,
+            normals=triangles.shading_normals,
             hit=hit,
             weights=weights,
         )

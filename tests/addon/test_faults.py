@@ -23,7 +23,7 @@ def running(tmp_path, monkeypatch):
     harness.make_vase()
     actions, status = addon("actions.convert"), addon("ui.driver").status
     status.task = actions.convert(
-        [bpy.context.object], actions.Options(kernels=300, preset="DRAFT")
+        [bpy.context.object], addon("actions.options").Options(kernels=300, preset="DRAFT")
     )
     status.process = process = next(status.task)
     yield status

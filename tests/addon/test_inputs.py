@@ -215,7 +215,7 @@ def test_an_input_whose_image_is_flat_becomes_a_constant():
     assert harness.addon("actions.uv_maps").still_on_uvs(plane) == []
 
 
-def test_material_channels_move_to_the_kernels_and_normal_maps_stay():
+def test_material_channels_and_normal_maps_move_to_the_kernels():
     plane = make_plane()
     inputs = shader(plane).inputs
     separate = add_node(inputs["Roughness"], "SeparateColor", "Green")
@@ -239,11 +239,19 @@ def test_material_channels_move_to_the_kernels_and_normal_maps_stay():
     harness.convert()
 
     figures = harness.info(plane)["channel_psnr"]
-    assert list(figures) == ["colour", "roughness", "metallic", "emission"]
+    assert list(figures) == ["colour", "roughness", "metallic", "emission", "normal"]
     assert min(figures.values()) > 32
     assert harness.psnr(harness.lit(samples=16), before) > 36
     expected = harness.expected_picture(plane, 64, "metallic")
     assert harness.agreement(plane, "CYCLES", expected=expected, label="Metallic") > 45
-    assert harness.addon("actions.uv_maps").still_on_uvs(plane) == ["Normal"]
-    with pytest.raises(RuntimeError, match="still needed by: Normal"):
+    bpy.ops.hktex.remove_uvs()
+    assert harness.psnr(harness.lit(samples=16), before) > 36
+
+
+def test_uvs_stay_while_a_live_input_needs_them():
+    plane = make_plane()
+    tangent = add_node(shader(plane).inputs["Tangent"], "Tangent", direction_type="UV_MAP")
+    tangent.uv_map = "UVMap"
+    harness.convert(kernels=20)
+    with pytest.raises(RuntimeError, match="still needed by: Tangent"):
         bpy.ops.hktex.remove_uvs()

@@ -136,23 +136,12 @@ def not_a_number(obj, folder):
     obj.data.vertices.foreach_set("co", np.full(3 * len(obj.data.vertices), np.nan, np.float32))
 
 
-def two_textured_shaders(obj, folder):
-    mix = harness.add_node(
-        obj.active_material.node_tree.nodes["Material Output"].inputs["Surface"], "MixShader"
-    )
-    for socket in mix.inputs[1:]:
-        harness.add_node(
-            harness.add_node(socket, "BsdfPrincipled").inputs["Base Color"], "TexChecker"
-        )
-
-
 REFUSED = {
     "Object Mode": in_edit_mode,
     "Make Local": linked,
     '"Vase": image "wood.png" is missing': missing_image,
     "Make Single User": own_materials_on_a_shared_mesh,
     "NaN": not_a_number,
-    "mixes several": two_textured_shaders,
     "reads a UV map": lambda obj, folder: harness.remove_uvs(obj),
     "no material": lambda obj, folder: obj.data.materials.clear(),
     "changes faces": lambda obj, folder: obj.modifiers.new("Remesh", "REMESH"),
@@ -170,12 +159,34 @@ REFUSED = {
 
 @pytest.mark.parametrize("message", REFUSED)
 def test_refused_with_the_cause_and_nothing_changed(message, tmp_path):
-    make_plane()
     REFUSED[message](make_vase(), tmp_path)
     state = harness.snapshot()
     with pytest.raises(RuntimeError, match=message):
         convert()
     assert harness.snapshot() == state
+
+
+@pytest.mark.parametrize("message", ["Make Local", "NaN", "no material", "changes faces"])
+def test_the_others_go_on_when_one_object_is_refused(message, tmp_path):
+    plane, vase = make_plane(), make_vase()
+    REFUSED[message](vase, tmp_path)
+    lines = harness.reported(kernels=20)
+    assert ("hktex" in plane.data, "hktex" in vase.data) == (True, False)
+    assert [line for line in lines if line.startswith('Skipped "Vase"') and message in line]
+
+
+def test_a_slot_that_cannot_be_read_is_named_and_keeps_its_material(tmp_path):
+    plane = make_plane(polygons=((0, 1, 2), (0, 2, 3)))
+    plane.data.materials.append(plane.active_material.copy())
+    plane.data.polygons[1].material_index = 1
+    missing_image(plane, tmp_path)
+    kept = list(plane.data.materials)
+    convert()
+    assert 'slot of "Pattern" was skipped' in harness.notes(plane)
+    assert [now == old for now, old in zip(plane.data.materials, kept, strict=True)] == [
+        True,
+        False,
+    ]
 
 
 def test_every_property_and_operator_has_a_tooltip():

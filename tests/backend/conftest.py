@@ -5,6 +5,8 @@ import pytest
 import shapes
 from hypothesis import settings
 
+import hktex
+from hktex.kernels.model import Recipe
 from hktex.kernels.spectral.model import SpectralModel
 from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.progress import Reporter
@@ -32,8 +34,11 @@ def make_spectral(private_cache):
     def make(mesh, **overrides):
         given = {"kernels": 200, "modes": 48, "power": 1.0, **overrides}
         kernels = given.pop("kernels")
+        given_vectors = given.pop("vectors", 0)
         options = SpectralSettings(**given).options(kernels, mesh.welded_count)
-        return SpectralModel.build(Instancing.none(mesh), [], options, Reporter())
+        return SpectralModel.build(
+            Instancing.none(mesh), [], Recipe(options, given_vectors), Reporter()
+        )
 
     return make
 
@@ -56,3 +61,8 @@ def fitted():
 def repeated():
     source = shapes.repeating()
     return shapes.quick_fit(source.mesh, source.sampler())
+
+
+@pytest.fixture(scope="session")
+def whole():
+    return hktex.fit_model(shapes.whole_material(), kernels=600, settings=shapes.QUICK)

@@ -7,6 +7,7 @@ import struct
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 import hktex
 from hktex.kernels.local import LocalModel
@@ -99,8 +100,8 @@ def table_of(model, kernels):
     return compile_table(model, kernels, np.zeros(len(model.mesh.faces), np.int32), bases)
 
 
-def local_model(mesh):
-    return LocalModel(mesh, mesh.radial)
+def local_model(mesh, vectors=0):
+    return LocalModel(mesh, mesh.radial, vectors=vectors)
 
 
 # Red, green on top; blue, white below.
@@ -142,6 +143,66 @@ def repeating(count=3):
     corner_uvs = (np.r_[uvs, uvs + [1, 0], uvs[:size] + 0.4] + 0.03)[mesh.faces]
     layer = Layer((1.0,) * 3, image.astype(np.uint8), corner_uvs.astype(np.float32), srgb=True)
     return SourceModel(mesh, np.zeros(len(mesh.faces), int), [{"colour": layer}])
+
+
+def picture(size=128):
+    """Seamless, and with about as much detail everywhere."""
+    noise = np.random.default_rng(5).normal(size=(size, size, 3))
+    smooth = ndimage.gaussian_filter(noise, (size / 50, size / 50, 0), mode="wrap")
+    return np.round(255 / (1 + np.exp(-smooth / smooth.std()))).astype(np.uint8)
+
+
+def painted(mesh, uvs, image=None, normal_map=None):
+    uvs = np.asarray(uvs, np.float32)
+    material = {"colour": Layer((1.0,) * 3, picture() if image is None else image, uvs, srgb=True)}
+    if normal_map is not None:
+        material["normal"] = Layer((1.0,) * 3, normal_map, uvs, space="tangent")
+    return SourceModel(mesh, np.zeros(len(mesh.faces), int), [material])
+
+
+def bumps(size=64):
+    """A tangent-space normal map that leans by up to 35°."""
+    v, u = (np.mgrid[0:size, 0:size] + 0.5) * (2 * np.pi / size)
+    normals = np.dstack([0.5 * np.sin(2 * u + v), 0.5 * np.cos(u - 3 * v), np.ones_like(u)])
+    return np.round((normals / np.linalg.norm(normals, axis=2, keepdims=True) + 1) * 127.5).astype(
+        np.uint8
+    )
+
+
+def laid_out(kind, count=12, **images):
+    """One picture laid once, mirrored about a strip, on islands that overlap, or tiled 8 x 8."""
+    sheet = grid(count)
+    flat = sheet.vertices[sheet.faces, :2]
+    if kind == "once":
+        return painted(sheet, flat, **images)
+    if kind == "tiled":
+        return painted(sheet, 8 * flat + 0.3, **images)
+    if kind == "mirrored":
+        # Its halves' triangles do not match, as its diagonals all rise.
+        x = 1.8 * flat[..., 0]
+        in_right = x.mean(1, keepdims=True) > 1.0
+        uvs = np.stack([np.where(in_right, 1.85 - x, x) / 1.05, flat[..., 1]], 2)
+        return painted(hktex.Mesh(sheet.vertices * [1.8, 1, 1], sheet.faces), uvs, **images)
+    starts = np.array([[0, 0], [0.3, 0], [0, 0.3], [0.3, 0.3], [0.17, 0.11]])
+    vertices = np.concatenate(
+        [0.7 * sheet.vertices + [index, 0, 0] for index in range(len(starts))]
+    )
+    faces = np.concatenate(
+        [sheet.faces + index * len(sheet.vertices) for index in range(len(starts))]
+    )
+    uvs = np.concatenate([0.7 * flat + start for start in starts])
+    return painted(hktex.Mesh(vertices, faces), uvs, **images)
+
+
+def whole_material():
+    """All that version 3 holds: instances, a tiled sheet, normals, and emission above 1."""
+    parts = repeating()
+    uvs = parts.materials[0]["colour"].uvs.copy()
+    uvs[-18:] = 5 * parts.mesh.vertices[parts.mesh.faces[-18:], :2]
+    material = painted(parts.mesh, uvs, picture(32), bumps()).materials[0]
+    material["emission"] = Layer((3.0, 2.0, 1.0), picture(32), uvs, srgb=True)
+    tiled = material | {"colour": Layer((0.5,) * 3, picture(32), uvs, srgb=True)}
+    return SourceModel(parts.mesh, np.arange(90) // 72, [material, tiled])
 
 
 def write_obj(folder, name="quad", texture="paint.png", image=QUADRANTS):

@@ -167,7 +167,10 @@ JSON = st.recursive(
 
 
 @settings(max_examples=400)
-@given(st.sampled_from(list(container.Header.__dataclass_fields__)), JSON)
+@given(
+    st.sampled_from([name for name in container.Header.__dataclass_fields__ if name != "version"]),
+    JSON,
+)
 def test_any_header_value_gives_an_error_or_the_same_colours(fitted, name, value):
     parts, points = container.unpack(fitted.to_bytes(), "It"), shapes.points(fitted.mesh, 50)
     try:

@@ -184,7 +184,8 @@ def test_advice_when_the_result_is_larger_or_worse():
         srgb=True,
     )
     source = SourceModel(mesh, np.zeros(2, int), [{"colour": layer}], source_bytes=260)
-    larger, worse = hktex.fit_model(source, kernels=150, settings=shapes.QUICK).report.notes
+    unshared = shapes.QUICK | {"sheets": False}
+    larger, worse = hktex.fit_model(source, kernels=150, settings=unshared).report.notes
     assert "larger than the source" in larger
     assert "tiled or shared about 81 times" in worse
 

@@ -9,7 +9,6 @@ import shapes
 from shapes import psnr, quick_fit
 
 import hktex
-from hktex.codec import container
 from hktex.fitting.deinstancing import deinstanced
 from hktex.rendering.texture import loaded
 from hktex.sources.model import SourceModel
@@ -19,8 +18,8 @@ from hktex.surface.matching import find_instances
 SHEET = 18
 
 
-def instancing_of(source, kernel_bits=1e9):
-    return find_instances(source.mesh, source.sampler().corner_keys(), kernel_bits)
+def instancing_of(source):
+    return find_instances(source.mesh, source.sampler().corner_keys())
 
 
 def with_layer(source, **changes):
@@ -45,28 +44,51 @@ def test_what_differs_in_material_tint_or_wrapping_is_not_shared():
     second_pair = np.arange(5 * SHEET) // (2 * SHEET) == 1
     tint = np.where(second_pair[:, None, None], 0.5, np.ones((5 * SHEET, 3, 3)))
     for other in (
-        replace(source, face_materials=second_pair * 1, materials=source.materials * 2),
+        replace(
+            source,
+            face_materials=second_pair * 1,
+            materials=source.materials + with_layer(source, factor=(0.5,) * 3).materials,
+        ),
         with_layer(source, tint=tint),
         with_layer(source, wrap=("clamp", "clamp")),
     ):
         assert sorted(set(instancing_of(other).instances // SHEET)) == [1, 3]
 
 
-def test_nothing_is_shared_that_would_make_a_seam():
+def test_faces_are_shared_within_a_piece_and_meet_as_well_as_a_border_fits():
     """Two arms with the same UVs, on a body that has its own."""
     mesh = shapes.grid(6)
-    uvs = mesh.vertices[mesh.faces, :2].copy()
-    column = (uvs[..., 0].mean(1) * 6).astype(int)
-    uvs[column >= 4, :, 0] -= 4 / 6
-    source = with_layer(SourceModel(mesh, column * 0, shapes.repeating().materials), uvs=uvs)
-    assert len(np.unique(np.sort(source.sampler().corner_keys()), axis=0)) == 48
-    assert len(instancing_of(source).instances) == 0
+    uvs = mesh.vertices[mesh.faces, :2] * [1.5, 1]
+    source = shapes.painted(mesh, uvs)
+    texture = quick_fit(mesh, source.sampler(), 2000, settings={"sheets": False})
+    assert texture.header.copies == 24
+    sides = np.flatnonzero(texture.instancing.torn())
+    middles = (np.eye(3) + np.roll(np.eye(3), 1, 1)) / 2
+    here, there = (
+        texture.sample(side // 3, middles[side % 3]) for side in (sides, mesh.radial[sides])
+    )
+    rim = np.flatnonzero(mesh.radial == np.arange(mesh.faces.size))
+    border = rim // 3, middles[rim % 3]
+    # Two errors, one from each side, make 3 dB.
+    assert psnr(here, there) > psnr(texture.sample(*border), source.sampler()(*border)) - 3 - 3
 
 
 def test_nothing_is_shared_that_would_not_pay_or_has_no_picture():
     source = shapes.repeating()
-    assert len(instancing_of(source, kernel_bits=10).instances) == 0
+    assert quick_fit(source.mesh, source.sampler(), 1).header.copies == 0
     assert len(instancing_of(SourceModel.bare(source.mesh, "Z", None)).instances) == 0
+
+
+@pytest.fixture(scope="module")
+def laid_once():
+    return hktex.fit_model(shapes.laid_out("once"), kernels=2000, preset="draft")
+
+
+@pytest.mark.parametrize("kind", ["mirrored", "islands", "tiled"])
+def test_a_picture_takes_little_more_however_often_it_is_laid(laid_once, kind):
+    limit = int(1.25 * len(laid_once.to_bytes()))
+    texture = hktex.fit_model(shapes.laid_out(kind), max_bytes=limit, preset="draft")
+    assert texture.report.psnr >= laid_once.report.psnr
 
 
 def test_a_speck_of_a_face_is_not_the_original_of_a_large_one():
@@ -81,7 +103,7 @@ def test_sharing_gains_and_leaves_no_seam(repeated):
     source = shapes.repeating()
     apart = quick_fit(source.mesh, source.sampler(), settings={"share_repeats": False})
     assert repeated.report.psnr > apart.report.psnr + 3
-    assert [container.version_of(own.to_bytes()) for own in (apart, repeated)] == [1, 2]
+    assert [own.header.copies for own in (apart, repeated)] == [0, 3 * SHEET]
     sides, middles = np.arange(15 * SHEET), (np.eye(3) + np.roll(np.eye(3), 1, 1)) / 2
     values = repeated.sample(sides // 3, middles[sides % 3])
     assert values == pytest.approx(values[source.mesh.radial], abs=1e-4)
@@ -105,7 +127,7 @@ def test_the_documented_reader_and_mitsuba_show_the_copies(repeated):
 @pytest.mark.parametrize("sheet", range(4))
 def test_parting_a_face_from_its_copies_keeps_the_picture(repeated, sheet):
     face, points = np.array([sheet * SHEET + 7]), shapes.points(repeated.mesh, 20_000)
-    parted = deinstanced(repeated, face)
+    parted, _ = deinstanced(repeated, face)
     assert not parted.instancing.is_instanced(face).any()
     assert len(parted.instancing.instances) >= SHEET
     before, after = repeated.sample(*points), parted.sample(*points)

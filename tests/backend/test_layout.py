@@ -82,8 +82,9 @@ def test_both_halves_have_the_same_protocol_and_channels():
     assert (addon / "protocol.py").read_bytes() == (PACKAGE / "utils/protocol.py").read_bytes()
     assert (addon / "runner/exits.py").read_bytes() == (PACKAGE / "utils/exits.py").read_bytes()
     theirs = runpy.run_path(str(addon / "channels.py"))["CHANNELS"].values()
-    assert [(row.name, row.width, row.encoding, row.column) for row in theirs] == [
-        (row.name, row.width, row.encoding, row.gltf.first_column) for row in CHANNELS.values()
+    assert [(row.name, row.width, row.encoding, row.default, row.column) for row in theirs] == [
+        (row.name, row.width, row.encoding, row.default, row.gltf.first_column if row.gltf else 0)
+        for row in CHANNELS.values()
     ]
 
 

@@ -53,6 +53,8 @@ def _described(fields: dict[str, Any]) -> Outcome:
         f"{fields['seconds']:.1f} s on {fields['device']}"
     ]
     lines += [f"  {name}: {psnr:.1f} dB" for name, psnr in fields["channel_psnr"].items()]
+    if fields["normal_degrees"] is not None:
+        lines.append(f"  normals are {fields['normal_degrees']:.2f}° off, as a root mean square")
     if fields["view_psnr"] is not None:
         lines.append(
             f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the "
@@ -111,13 +113,15 @@ def info(arguments: Arguments) -> Outcome:
     data = atomic.read_bytes(arguments.input)
     header, payload, mesh = container.unpack(data, f'"{arguments.input}"')
     fields = {
-        "version": container.version_of(data),
+        "version": header.version,
         "model": header.model,
         "kernels": header.kernels,
         "channels": dict(header.channels),
         "constants": header.constants,
+        "ranges": header.ranges,
         "faces": header.mesh["faces"],
         "copies": header.copies,
+        "sheets": header.sheets,
         "bytes": len(data),
         "kernel_bytes": len(payload),
         "mesh_bytes": len(mesh),

@@ -19,7 +19,7 @@ NEEDED = {
     "PIL": "pillow",
     "psutil": "psutil",
 }
-OTHERS = ("trimesh", "mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
+OTHERS = ("mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
 
 
 def _version(distribution: str) -> str | None:

@@ -94,14 +94,15 @@ def compare(arguments: Arguments) -> Outcome:
         lpips,
     )
     sampler = source.sampler(tuple(name for name, _ in texture.channels))
-    surface = Goal(source.mesh, sampler, texture.channels).measure(texture.sample_all)
+    surface, degrees = Goal.of(source.mesh, sampler, sampler.layout).measure(texture.sample_all)
     if arguments.output:
         write_image(arguments.output, [result.sheet])
     lines = [
         f"{name.upper().replace('_', '-'):<9}{value:.5g}" for name, value in result.figures.items()
     ]
     lines += [f"Surface PSNR, {name}: {psnr:.1f} dB" for name, psnr in surface.items()]
-    return Outcome({**result.figures, "surface_psnr": surface}, lines)
+    lines += [] if degrees is None else [f"Normals: {degrees:.2f}° off"]
+    return Outcome({**result.figures, "surface_psnr": surface, "normal_degrees": degrees}, lines)
 
 
 def bake(arguments: Arguments) -> Outcome:
@@ -110,21 +111,36 @@ def bake(arguments: Arguments) -> Outcome:
     """
     from hktex.export import baking
     from hktex.export.baked_files import write_baked
+    from hktex.export.raster import new_layout
 
     if arguments.output.suffix.lower() not in (".png", ".glb"):
         raise HKTexError(f'Cannot write "{arguments.output}": end its name in .png or .glb.')
     texture, source = _open(arguments, materials=False)
-    uvs = None if source is None or arguments.new_layout else source.uvs
+    uvs, notes = None if source is None or arguments.new_layout else source.uvs, []
+    if uvs is not None and (obstacle := baking.layout_obstacle(texture, uvs)):
+        uvs = None
+        notes.append(f"The model's UVs {obstacle}. A new layout was made.")
     is_new = uvs is None
-    uvs = baking.new_layout(texture.mesh, arguments.resolution) if uvs is None else uvs
+    uvs = new_layout(texture.mesh, arguments.resolution) if uvs is None else uvs
     baked = baking.bake(
         texture, uvs, arguments.resolution, arguments.margin, not arguments.no_antialias
     )
-    maps = {name: baked.values[::-1, :, texture.columns(name)] for name, _ in texture.channels}
-    files = write_baked(arguments.output, texture.mesh, uvs, maps, texture.header, is_new)
-    fields = {"outputs": [str(path) for path in files], "new_layout": is_new, "notes": baked.notes}
+    files, left_out = write_baked(
+        arguments.output, texture.mesh, uvs, baked, texture.header, is_new
+    )
+    notes += left_out
+    if (
+        files[-1].suffix.lower() == ".glb"
+        and source
+        and arguments.mesh.suffix.lower() in (".gltf", ".glb")
+    ):
+        notes.append(
+            "The GLB holds one unposed mesh with one double-sided material. The source's nodes, skin, "
+            "morph targets, animations, alphaMode and single-sidedness are left out."
+        )
+    fields = {"outputs": [str(path) for path in files], "new_layout": is_new, "notes": notes}
     return Outcome(
-        fields, [f"Wrote {path}" for path in files] + [f"Note: {note}" for note in baked.notes]
+        fields, [f"Wrote {path}" for path in files] + [f"Note: {note}" for note in notes]
     )
 
 

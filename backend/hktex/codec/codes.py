@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hktex.kernels.model import OFFSET, KernelModel, Kernels
-from hktex.surface.geodesics import exponential_map
+from hktex.surface.geodesics import Walk, exponential_map
 from hktex.surface.mesh import Mesh
+from hktex.surface.normals import inverted, turned, turns_of
 from hktex.surface.topology import face_patches
 from hktex.utils.arrays import Array, Rows, rotate
 
-# Stored format: both.
+# Stored format: all of these.
 MAX_LEVEL = 10
+BASIS_STEPS = 64
 # Rows are brightness, red against blue, and green against both. Orthonormal, so errors carry over.
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [-1, 2, -1]]) / np.sqrt([[3], [2], [6]])
 
@@ -76,28 +78,46 @@ def geometry_codes(model: KernelModel, kernels: Kernels, levels: Array) -> tuple
     return shapes, np.round(offsets / steps).astype(np.int64)
 
 
-def colour_basis(channels: int) -> Array:
-    """(C, C) orthonormal rows along which colours are rounded."""
-    basis = np.eye(channels)
-    if channels >= 3:
-        basis[:3, :3] = OPPONENT
-    return basis
+@dataclass(frozen=True)
+class ColourCoding:
+    """How a kernel's values become integers: scalars along a basis, vectors along its own axes."""
+
+    basis: Array  # (S, S) a row for each code
+
+    @staticmethod
+    def stored(scalars: int, rows: list[list[int]]) -> "ColourCoding":
+        """From a header's rows, if it has any."""
+        basis = np.eye(scalars)
+        if scalars >= 3:
+            basis[:3, :3] = OPPONENT
+        return ColourCoding(np.array(rows) / BASIS_STEPS if rows else basis)
+
+    def codes(self, colours: Array, levels: Array, turns: Array) -> Array:
+        """`turns` are those of `vector_turns`."""
+        scalars, vectors = np.split(colours, [len(self.basis)], 1)
+        along = np.hstack([scalars @ np.linalg.inv(self.basis), turned(vectors, inverted(turns))])
+        return np.round(along / precision_of(levels)[:, None]).astype(np.int64)
+
+    def colours(self, codes: Array, levels: Array, turns: Array) -> Array:
+        scalars, vectors = np.split(codes * precision_of(levels)[:, None], [len(self.basis)], 1)
+        return np.hstack([scalars @ self.basis, turned(vectors, turns)])
 
 
-def colour_codes(colours: Array, levels: Array) -> Array:
-    rotated = colours @ colour_basis(colours.shape[1]).T
-    return np.round(rotated / precision_of(levels)[:, None]).astype(np.int64)
-
-
-def coded_colours(codes: Array, levels: Array) -> Array:
-    return (codes * precision_of(levels)[:, None]) @ colour_basis(codes.shape[1])
-
-
-def decode_kernels(model: KernelModel, codes: KernelCodes) -> Kernels:
+def placed_shapes(model: KernelModel, codes: KernelCodes) -> tuple[Array, Walk]:
+    """The shapes at their faces' centroids, and the walks from there to the sources."""
     shapes = model.coded_shapes(codes.shapes, precision_of(codes.levels))
     axes, steps = lattices(model, shapes, codes.levels)
     starts = centroids(model.mesh, codes.faces)
     offsets = rotate(codes.offsets * steps, axes)
-    walk = exponential_map(model.mesh, codes.faces, starts, offsets, model.radial)
-    colours = coded_colours(codes.colours, codes.colour_levels)
+    return shapes, exponential_map(model.mesh, codes.faces, starts, offsets, model.radial)
+
+
+def vector_turns(model: KernelModel, shapes: Array, walk: Walk) -> Array:
+    """From the axes along which each kernel's vectors are coded to the frame of its face."""
+    return turns_of(walk.transport_angles(model.step_axes(shapes)), walk.mirrored)
+
+
+def decode_kernels(model: KernelModel, coding: ColourCoding, codes: KernelCodes) -> Kernels:
+    shapes, walk = placed_shapes(model, codes)
+    colours = coding.colours(codes.colours, codes.colour_levels, vector_turns(model, shapes, walk))
     return Kernels(walk.faces, walk.points, model.transported(shapes, walk), colours)

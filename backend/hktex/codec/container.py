@@ -8,19 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex.channels import CHANNELS, Channels
+from hktex.channels import Channels, Layout
 from hktex.codec import sketch
+from hktex.codec.codes import ColourCoding
 from hktex.codec.fingerprint import SHAPE_SUMS
 from hktex.errors import HKTexError
+from hktex.kernels.model import Recipe
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
 from hktex.utils.limits import MAX_CHANNELS, MAX_KERNELS, MAX_TRIANGLES, check_limit
 from hktex.utils.malformed import PARSING_ERRORS, Malformed, clause
 
 # Stored format: all of these.
 MAGIC = b"HKTEX\x1a"
-# Version 2 added instances, which the header counts as `copies`.
-# A file without any is written as version 1.
-VERSION = 2
+VERSION = 3
+# Added to the size of a coordinate where the mesh has normals; and their steps from 0 to 1.
+WITH_NORMALS, NORMAL_STEPS = 16, 1024
 MAX_HEADER_BYTES = 1 << 20
 # Magic, version, the lengths of the three parts, and a checksum of these.
 _PREFIX = struct.Struct("<6sHIII")
@@ -39,6 +42,24 @@ class Header:
     probes: list[list[float]] = field(default_factory=list)
     up: str = "Z"
     copies: int = 0
+    sheets: int = 0
+    vectors: int = 0
+    ranges: dict[str, list[float]] = field(default_factory=dict)
+    basis: list[list[int]] = field(default_factory=list)
+    # From the file's first bytes. Kernels keep the version that they were fitted in.
+    version: int = VERSION
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.channels, self.vectors, self.ranges)
+
+    @property
+    def coding(self) -> ColourCoding:
+        return ColourCoding.stored(self.layout.scalar_width, self.basis)
+
+    @property
+    def recipe(self) -> Recipe:
+        return Recipe(self.options, self.vectors, self.version)
 
 
 class Container(NamedTuple):
@@ -71,10 +92,11 @@ def pack(container: Container) -> bytes:
     fields = {
         key: value for key, value in asdict(container.header).items() if value or key == "kernels"
     }
+    version = fields.pop("version")
+    # Versions 1 and 2 differ only in that the second has instances.
+    version = version if version > 2 else 1 + ("copies" in fields)
     parts = [_deflate(json.dumps(fields, separators=(",", ":")).encode()), *container[1:]]
-    prefix = _with_checksum(
-        _PREFIX.pack(MAGIC, VERSION if "copies" in fields else 1, *map(len, parts))
-    )
+    prefix = _with_checksum(_PREFIX.pack(MAGIC, version, *map(len, parts)))
     return prefix + _with_checksum(b"".join(parts))
 
 
@@ -107,20 +129,38 @@ def unpack(data: bytes, name: str) -> Container:
         for size, end in zip(lengths, start + np.cumsum(lengths), strict=True)
     )
     try:
-        return Container(_parse_header(header), payload, mesh)
+        return Container(_parse_header(header, version), payload, mesh)
     except PARSING_ERRORS as error:
         raise damaged(name, f"its header is invalid ({clause(error)})") from error
     except HKTexError as error:
         raise HKTexError(f"{name}: {error}") from error
 
 
-def _parse_header(data: bytes) -> Header:
+def _check_layout(header: Header) -> None:
+    widths = [width for _, width in header.channels]
+    if type(header.vectors) is not int or not 0 <= header.vectors < len(widths):
+        raise Malformed("its count of vectors is wrong")
+    if set(widths[len(widths) - header.vectors :]) - {2}:
+        raise Malformed("a vector does not have two columns")
+    scalars = dict(header.channels[: len(widths) - header.vectors])
+    for name, (low, high) in header.ranges.items():
+        if name not in scalars or not -1e9 < low < high - 1e-9 < 1e9:
+            raise Malformed("a range is wrong")
+    size = header.layout.scalar_width
+    whole = all(
+        type(entry) is int and abs(entry) < 1 << 16 for row in header.basis for entry in row
+    )
+    if header.basis != [] and not (whole and np.shape(header.basis) == (size, size)):
+        raise Malformed("its basis is wrong")
+
+
+def _parse_header(data: bytes, version: int) -> Header:
     fields = json.loads(_inflate(data, MAX_HEADER_BYTES))
     channels = tuple((name, width) for name, width in fields["channels"])
-    header = Header(**{**fields, "channels": channels})
+    header = Header(**{**fields, "channels": channels, "version": version})
     names, widths = zip(*channels, strict=True)
-    if type(header.kernels) is not int:
-        raise Malformed("the kernel count is not a whole number")
+    if type(header.kernels) is not int or type(header.sheets) is not int:
+        raise Malformed("a count is not a whole number")
     if type(header.copies) is not int or not 0 <= header.copies < header.mesh["faces"]:
         raise Malformed("the count of copies is wrong")
     if not all(
@@ -142,11 +182,7 @@ def _parse_header(data: bytes) -> Header:
         type(total) is int and abs(total) < 1 << 53 for total in sums
     ):
         raise Malformed("its sketch is wrong")
-    for name, values in header.constants.items():
-        if np.shape(values) != (CHANNELS[name].width if name in CHANNELS else len(values),):
-            raise Malformed("a constant has the wrong width")
-    if any(name in CHANNELS and CHANNELS[name].width != width for name, width in channels):
-        raise Malformed("a channel has the wrong width")
+    _check_layout(header)
     if not isinstance(header.options, dict) or len(set(names)) < len(names):
         raise Malformed("its options or channels are wrong")
     check_limit(header.kernels, MAX_KERNELS, "kernels")
@@ -155,13 +191,26 @@ def _parse_header(data: bytes) -> Header:
     return header
 
 
-def pack_mesh(mesh: Mesh) -> bytes:
+def _planes(array: Array) -> bytes:
+    return np.ascontiguousarray(array).view(np.uint8).reshape(-1, array.itemsize).T.tobytes()
+
+
+def _from_planes(planes: Array, kind: str) -> Array:
+    return planes.reshape(np.dtype(kind).itemsize, -1).T.copy().view(kind).ravel()
+
+
+def pack_mesh(mesh: Mesh, with_normals: bool = False) -> bytes:
     """The mesh, exactly: positions, then index differences, each as planes of bytes."""
     single = mesh.vertices.astype("<f4")
     vertices = single if np.array_equal(single, mesh.vertices) else mesh.vertices.astype("<f8")
-    arrays = np.ascontiguousarray(vertices.T), np.diff(mesh.faces.ravel(), prepend=0).astype("<i4")
-    planes = [array.view(np.uint8).reshape(-1, array.itemsize).T.tobytes() for array in arrays]
-    return _MESH_PREFIX.pack(len(vertices), vertices.itemsize) + _deflate(b"".join(planes))
+    arrays = [vertices.T, np.diff(mesh.faces.ravel(), prepend=0).astype("<i4")]
+    if with_normals:
+        by_vertex = mesh.corner_normals.reshape(-1, 3)[
+            np.argsort(mesh.faces.ravel(), kind="stable")
+        ]
+        arrays.append(np.diff(np.round(by_vertex.T * NORMAL_STEPS), prepend=0).astype("<i2"))
+    prefix = _MESH_PREFIX.pack(len(vertices), vertices.itemsize + WITH_NORMALS * with_normals)
+    return prefix + _deflate(b"".join(map(_planes, arrays)))
 
 
 def unpack_mesh(container: Container, name: str) -> Mesh:
@@ -170,18 +219,20 @@ def unpack_mesh(container: Container, name: str) -> Mesh:
     try:
         count, size = _MESH_PREFIX.unpack_from(container.mesh)
         check_limit(count, 3 * MAX_TRIANGLES, "vertices")
-        if size not in (4, 8):
+        with_normals, size = divmod(size, WITH_NORMALS)
+        if size not in (4, 8) or with_normals > 1:
             raise Malformed("positions have an unknown type")
-        split = 3 * count * size
         corners = 3 * container.header.mesh["faces"]
-        planes = np.frombuffer(
-            _inflate(container.mesh[_MESH_PREFIX.size :], split + 4 * corners), np.uint8
-        )
-        vertices = (
-            planes[:split].reshape(size, 3 * count).T.copy().view(f"<f{size}").reshape(3, count).T
-        )
-        faces = np.cumsum(planes[split:].reshape(4, corners).T.copy().view("<i4")).reshape(-1, 3)
-        return Mesh(vertices, faces)
+        ends = np.cumsum([3 * count * size, 4 * corners, 6 * corners * with_normals])
+        data = np.frombuffer(_inflate(container.mesh[_MESH_PREFIX.size :], int(ends[-1])), np.uint8)
+        positions, steps, normal_steps = np.split(data, ends[:2])
+        vertices = _from_planes(positions, f"<f{size}").reshape(3, count).T
+        indices = np.cumsum(_from_planes(steps, "<i4").reshape(corners))
+        normals = None
+        if with_normals:
+            by_vertex = np.cumsum(_from_planes(normal_steps, "<i2").reshape(3, corners), 1).T
+            normals = by_vertex[np.argsort(np.argsort(indices, kind="stable"))].reshape(-1, 3, 3)
+        return Mesh(vertices, indices.reshape(-1, 3), normals)
     except PARSING_ERRORS as error:
         raise damaged(name, f"its mesh is invalid ({clause(error)})") from error
     except HKTexError as error:

@@ -25,6 +25,12 @@ class DamagedStream(Malformed):
     """The bytes cannot have come from a `ColumnWriter`."""
 
 
+def within(values: Array, low: int, high: int, what: str) -> Array:
+    if values.size and not low <= values.min() <= values.max() <= high:
+        raise DamagedStream(f"{what} is out of range")
+    return values
+
+
 def zigzag(values: Array) -> Array:
     return np.where(values < 0, -2 * values - 1, 2 * values)
 

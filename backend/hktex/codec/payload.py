@@ -3,7 +3,8 @@
 import numpy as np
 
 from hktex.codec.codes import MAX_LEVEL, BaseColours, KernelCodes, lattices, precision_of
-from hktex.codec.entropy import ColumnReader, ColumnWriter, DamagedStream
+from hktex.codec.entropy import ColumnReader, ColumnWriter, DamagedStream, within
+from hktex.codec.sheet_maps import read_maps, write_maps
 from hktex.kernels.model import OFFSET, KernelModel
 from hktex.surface.instancing import ORDERS, Instancing
 from hktex.surface.mesh import Mesh
@@ -99,6 +100,9 @@ def write_payload(
     writer.column(_gaps(instances))
     writer.column(_gaps(instancing.prototypes[instances] - instances))
     writer.column(_gaps(instancing.orders[instances]) % len(ORDERS))
+    if instancing.maps.sheets:
+        is_prototype = instancing.prototypes == np.arange(len(instancing.prototypes))
+        write_maps(writer, instancing.mesh, instancing.maps, is_prototype)
     for rising in (base_colours.seams, base_colours.patches):
         writer.number(len(rising))
         writer.column(_gaps(rising))
@@ -126,28 +130,25 @@ def write_payload(
     return writer.finish()
 
 
-def _within(values: Array, low: int, high: int, what: str) -> Array:
-    if values.size and not low <= values.min() <= values.max() <= high:
-        raise DamagedStream(f"{what} is out of range")
-    return values
-
-
 def _rising(reader: ColumnReader, count: int, limit: int, what: str) -> Array:
-    gaps = _within(reader.column(count), 0, limit, what)
-    return _within(np.cumsum(gaps), 0, limit - 1, what)
+    gaps = within(reader.column(count), 0, limit, what)
+    return within(np.cumsum(gaps), 0, limit - 1, what)
 
 
-def read_instancing(reader: ColumnReader, mesh: Mesh, count: int) -> Instancing:
+def read_instancing(reader: ColumnReader, mesh: Mesh, count: int, sheets: int) -> Instancing:
     faces = len(mesh.faces)
     prototypes = np.arange(faces)
     orders = np.zeros(faces, np.int64)
     instances = _rising(reader, count, faces, "an instance")
-    steps = _within(reader.column(count), -2 * faces, 2 * faces, "a prototype")
-    prototypes[instances] = _within(instances + np.cumsum(steps), 0, faces - 1, "a prototype")
+    steps = within(reader.column(count), -2 * faces, 2 * faces, "a prototype")
+    prototypes[instances] = within(instances + np.cumsum(steps), 0, faces - 1, "a prototype")
     orders[instances] = np.cumsum(reader.column(count) % len(ORDERS)) % len(ORDERS)
     instancing = Instancing(mesh, prototypes, orders)
     if len(instancing.instances) < count or (prototypes[prototypes] != prototypes).any():
         raise DamagedStream("an instance has no prototype")
+    if sheets:
+        maps = read_maps(reader, mesh, sheets, prototypes == np.arange(faces))
+        return Instancing(mesh, prototypes, orders, maps)
     if not mesh.areas[instancing.prototype_faces].any():
         raise DamagedStream("the prototypes have no area")
     return instancing
@@ -156,11 +157,11 @@ def read_instancing(reader: ColumnReader, mesh: Mesh, count: int) -> Instancing:
 def read_base_colours(reader: ColumnReader, faces: int, channels: int) -> BaseColours:
     lists = []
     for limit, what in ((3 * faces, "a seam"), (faces, "a patch")):
-        count = _within(np.array(reader.number()), 0, limit, what)
+        count = within(np.array(reader.number()), 0, limit, what)
         lists.append(_rising(reader, int(count), limit, what))
-    steps = int(_within(np.array(reader.number()), 1, 65535, "the base step"))
+    steps = int(within(np.array(reader.number()), 1, 65535, "the base step"))
     bases = np.stack([reader.column(len(lists[1]) + 1) for _ in range(channels)], 1)
-    return BaseColours(lists[0], lists[1], _within(bases, 0, steps, "a base value"), steps)
+    return BaseColours(lists[0], lists[1], within(bases, 0, steps, "a base value"), steps)
 
 
 def _check_cost(model: KernelModel, shapes: Array, levels: Array, offsets: Array) -> None:
@@ -180,22 +181,22 @@ def read_kernels(
 ) -> KernelCodes:
     largest = 1 << 36
     faces = _rising(reader, count, len(model.mesh.faces), "a kernel's face")
-    levels = _within(reader.column(count), 0, MAX_LEVEL, "a level")
-    shapes = _within(
+    levels = within(reader.column(count), 0, MAX_LEVEL, "a level")
+    shapes = within(
         np.stack([reader.column(count, levels) for _ in range(4)], 1), -1 << 20, 1 << 20, "a shape"
     )
     residuals = np.stack(
         [reader.column(count, contexts) for contexts in model.offset_contexts(shapes, levels)], 1
     )
-    offsets = _within(
+    offsets = within(
         _offsets(model, faces, levels, shapes, residuals, 1), -largest, largest, "a position"
     )
-    colour_levels = _within(
+    colour_levels = within(
         reader.column(count, model.area_contexts(shapes, levels)), 0, MAX_LEVEL, "a level"
     )
     colours = []
     for _ in range(channels):
-        weight = int(_within(np.array(reader.number()), 0, WEIGHT_STEPS, "a prediction weight"))
+        weight = int(within(np.array(reader.number()), 0, WEIGHT_STEPS, "a prediction weight"))
         colours.append(_colours(colour_levels, weight, reader.column(count, colour_levels), 1))
     reader.finish()
     _check_cost(model, shapes, levels, offsets)
@@ -205,5 +206,5 @@ def read_kernels(
         shapes,
         offsets,
         colour_levels,
-        _within(np.stack(colours, 1), -1 << 20, 1 << 20, "a colour"),
+        within(np.stack(colours, 1), -1 << 20, 1 << 20, "a colour"),
     )

@@ -41,8 +41,8 @@ def advice(source: SourceModel, texture: Texture) -> list[str]:
     if psnr is not None and psnr < VISIBLE_LOSS:
         reuse = _image_reuse(source, texture.instancing.prototype_faces)
         cause = (
-            f"Its image is tiled or shared about {reuse:.0f} times over, and kernels are "
-            "reused only by whole copies of a part."
+            f"Its image is tiled or shared about {reuse:.0f} times over, in a way that "
+            "kernels cannot share at this size."
             if reuse >= REUSE
             else "It has more detail than this many kernels can hold."
         )

@@ -29,6 +29,7 @@ from hktex.shading.ranking import limited
 from hktex.shading.table import Coefficients, Table, spacing_of
 from hktex.surface.geodesics import exponential_map
 from hktex.surface.grid import Cells, Grid, describe_cells
+from hktex.surface.normals import turns_of
 from hktex.utils.arrays import Array, like, namespace, rotate, to_host
 
 POINTS_PER_KERNEL, LEAST_POINTS = 16, 16384
@@ -87,7 +88,8 @@ class Fitter:
         self._rebuilder.select(self._start_rows)
         self._kernels = kernels
         self._values = problem.device.put(kernels.values())
-        self.retarget(target, settings)
+        self._target, self._settings = target, settings
+        self._forget_momentum()
         self._relist()
 
     def __len__(self) -> int:
@@ -164,6 +166,7 @@ class Fitter:
         self._values = apply(values, step, self._low, self._high)
         if self._trains_bases:
             step = self._base_moments.direction(d_table.bases) * (settings.base_rate * factor)
+            step[:, step.shape[1] - 2 * self._problem.model.vectors :] = 0
             self._bases = (self._bases - step).clip(0, 1)
 
     def rebuild(self, slack: float = 0, edit: Callable[[Kernels], Exchange] | None = None) -> None:
@@ -207,10 +210,13 @@ class Fitter:
 
     def retarget(self, target: Target | None, settings: OptimiserSettings) -> None:
         """Go on without momentum, under another loss if one is given."""
-        self._target: Target = target or self._target
-        self._settings = settings
-        self._moments = Moments(self._values, settings)
-        self._base_moments = Moments(self._bases, settings, has_sources=False)
+        self._target, self._settings = target or self._target, settings
+        self._forget_momentum()
+        self._set_limits()
+
+    def _forget_momentum(self) -> None:
+        self._moments = Moments(self._values, self._settings)
+        self._base_moments = Moments(self._bases, self._settings, has_sources=False)
 
     @cached_property
     def _cells(self) -> Cells:
@@ -221,9 +227,8 @@ class Fitter:
         colours = colours.copy() if isinstance(colours, np.ndarray) else colours.contiguous()
         geometry = self._rebuilder.footprints.geometry(self._values)
         coefficients = Coefficients(geometry, colours, self._bases)
-        return Table(
-            problem.grid, self._lists, problem.face_base, coefficients, problem.model.has_gains
-        )
+        traits = problem.model.has_gains, problem.model.vectors, self._rebuilder.footprints.turns
+        return Table(problem.grid, self._lists, problem.face_base, coefficients, *traits)
 
     def _settle(self, slack: float) -> None:
         old, model, trainable = self._kernels, self._problem.model, self._trainable
@@ -244,7 +249,8 @@ class Fitter:
         self._moments.transport(
             walk.transport_angles(axes) - model.step_axes(shapes), walk.mirrored
         )
-        self._kernels = Kernels(walk.faces, walk.points, shapes, colours)
+        self._moments.turn_vectors(model.vectors, turns_of(walk.turns, walk.mirrored))
+        self._kernels = Kernels(walk.faces, walk.points, shapes, model.carried(colours, walk))
         settled = np.where(moved[:, None], self._kernels.values(), values.astype(np.float32))
         self._values = self._problem.device.put(settled)
         self._has_stepped = False

@@ -1,14 +1,16 @@
 """What a surface fit aims at: a colour function, and how much each value matters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hktex.channels import CHANNELS, Channels, channel_slices, total_width
+from hktex.channels import Channels, Layout, channel_named, channel_slices
 from hktex.errors import HKTexError
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.surface.normals import degrees_between
 from hktex.utils.arrays import Array
 from hktex.utils.colour import psnr
 from hktex.utils.limits import MAX_CHANNELS, check_limit
@@ -16,6 +18,7 @@ from hktex.utils.limits import MAX_CHANNELS, check_limit
 ColourFunction = Callable[[Array, Array], Array]
 # Points behind every reported PSNR.
 MEASURE_POINTS = 400_000
+POINTS_PER_SHEET_FACE = 40
 
 
 def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) -> Array:
@@ -33,7 +36,13 @@ def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) ->
             f"it must return ({len(faces)}, channels)."
         )
     check_limit(values.shape[1], MAX_CHANNELS, "channels")
-    low, high = values.min(initial=0), values.max(initial=1)
+    return values
+
+
+def _check_range(values: Array, layout: Layout) -> None:
+    """`values` are as they will be fitted."""
+    low = values[:, : layout.scalar_width].min(initial=0)
+    high = values.max(initial=1)
     if not np.isfinite(low + high):
         raise HKTexError("The colour function returned NaN or infinite values.")
     if low < -0.01 or high > 1.01:
@@ -41,7 +50,24 @@ def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) ->
             f"The colour function returned {low if low < -0.01 else high:g}. Values must be "
             "in 0..1."
         )
-    return values
+
+
+def _sheet_masses(instancing: Instancing, importance: Array) -> Array:
+    """How much of the surface shows each face of the prototype mesh by way of a sheet."""
+    mesh, mapped = instancing.mesh, np.flatnonzero(instancing.on_sheet)
+    wanted = max(POINTS_PER_SHEET_FACE * instancing.maps.starts[-1], MEASURE_POINTS // 4)
+    counts = np.ceil(wanted * mesh.areas[mapped] / mesh.areas[mapped].sum() + 1e-9).astype(np.int64)
+    faces = np.repeat(mapped, counts)
+    rows, _ = instancing.to_prototypes(
+        faces, np.random.default_rng(0).dirichlet([1, 1, 1], len(faces))
+    )
+    weights = np.repeat((mesh.areas * importance)[mapped] / counts, counts)
+    return np.bincount(rows, weights, len(instancing.prototype_mesh.faces))
+
+
+class Figures(NamedTuple):
+    psnr: dict[str, float]  # of each channel group, against the span of its range
+    normal_degrees: float | None
 
 
 @dataclass(frozen=True)
@@ -51,10 +77,21 @@ class Goal:
     channels: Channels
     material_weight: float = 1.0
     importance: Array | None = None  # (F,) relative weight of each face's error
+    seamless_from: int | None = None  # the first face of the sheets
+    vectors: int = 0
+    ranges: dict[str, list[float]] = field(default_factory=dict)
+
+    @staticmethod
+    def of(mesh: Mesh, colour: ColourFunction, layout: Layout) -> "Goal":
+        return Goal(mesh, colour, layout.channels, vectors=layout.vectors, ranges=layout.ranges)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.channels, self.vectors, self.ranges)
 
     @property
     def width(self) -> int:
-        return total_width(self.channels)
+        return self.layout.width
 
     def values(self, faces: Array, barycentrics: Array) -> Array:
         values = checked_values(self.colour, faces, barycentrics)
@@ -62,22 +99,44 @@ class Goal:
             raise HKTexError(
                 f"The colour function returned {values.shape[1]} channels, not {self.width}."
             )
+        values = self.layout.to_fitted(values)
+        _check_range(values, self.layout)
         return values
 
-    def on_prototypes(self, instancing: Instancing) -> "Goal":
-        """The same aim on the prototypes alone, each of which counts for all that show it."""
-        if len(instancing.instances) == 0:
+    def on_prototypes(
+        self, instancing: Instancing, on_sheets: ColourFunction | None = None
+    ) -> "Goal":
+        """The same aim on the prototypes alone, each of which counts for all that show it.
+
+        `on_sheets` gives the values on the sheets' triangles; without it they count for nothing.
+        """
+        if instancing.is_trivial:
             return self
-        kept = instancing.prototype_faces
-        areas = self.mesh.areas + 1e-30
-        masses = np.bincount(
-            instancing.prototype_rows, areas * (1 if self.importance is None else self.importance)
-        )
+        mesh, kept = instancing.prototype_mesh, instancing.prototype_faces
+        importance = np.ones(len(self.mesh.areas)) if self.importance is None else self.importance
+        on_surface = (self.mesh.areas + 1e-30) * importance * ~instancing.on_sheet
+        masses = np.bincount(instancing.prototype_rows, on_surface, len(mesh.faces))
+        if instancing.maps.sheets and on_sheets is not None:
+            masses += _sheet_masses(instancing, importance)
+
+        def colour(faces: Array, barycentrics: Array) -> Array:
+            on_sheet = faces >= len(kept)
+            if not on_sheet.any():
+                return self.colour(kept[faces], barycentrics)
+            values = np.zeros((len(faces), self.width), np.float32)
+            if on_sheets is not None:
+                values[on_sheet] = on_sheets(faces[on_sheet] - len(kept), barycentrics[on_sheet])
+            if not on_sheet.all():
+                values[~on_sheet] = self.colour(kept[faces[~on_sheet]], barycentrics[~on_sheet])
+            return values
+
+        areas = mesh.areas * (mesh.scale / self.mesh.scale) ** 2 + 1e-30
         return replace(
             self,
-            mesh=instancing.prototype_mesh,
-            colour=lambda faces, barycentrics: self.colour(kept[faces], barycentrics),
-            importance=masses / areas[kept],
+            mesh=mesh,
+            colour=colour,
+            importance=np.maximum(masses / areas, 1e-9),
+            seamless_from=len(kept),
         )
 
     def channel_weights(self) -> Array:
@@ -85,7 +144,8 @@ class Goal:
         first_name, first_width = self.channels[0]
         weights = []
         for name, width in self.channels:
-            listed = CHANNELS[name].weight if name in CHANNELS else None
+            channel = channel_named(name)
+            listed = channel.weight if channel and channel.width == width else None
             weights += [1.0 if name == first_name else listed or self.material_weight] * width
         return np.array(weights, np.float32) / first_width
 
@@ -100,17 +160,23 @@ class Goal:
             weights *= (targets[..., alpha, :] > 0) | is_alpha
         return weights
 
-    def measure(self, sample: ColourFunction, seed: int = 0) -> dict[str, float]:
+    def measure(self, sample: ColourFunction, seed: int = 0) -> Figures:
         """Surface PSNR of each channel group, at points that no fit has seen."""
         faces, barycentrics = self.mesh.random_points(
             MEASURE_POINTS, np.random.default_rng([seed, 1])
         )
         wanted = self.values(faces, barycentrics)
-        squares = (sample(faces, barycentrics) - wanted) ** 2
+        got = self.layout.to_fitted(sample(faces, barycentrics))
+        squares = (got - wanted) ** 2
         slices = channel_slices(self.channels)
         visible = wanted[:, slices["alpha"].start] > 0 if "alpha" in slices else slice(None)
         figures = {}
         for name, columns in slices.items():
             counted = squares[:, columns] if name == "alpha" else squares[visible, columns]
             figures[name] = psnr(float(counted.mean(dtype=np.float64)) if counted.size else 0.0)
-        return figures
+        if "normal" not in self.layout.vector_names:
+            return Figures(figures, None)
+        angles = degrees_between(got[visible, slices["normal"]], wanted[visible, slices["normal"]])
+        return Figures(
+            figures, float(np.sqrt((angles**2).sum(dtype=np.float64) / max(len(angles), 1)))
+        )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hktex.kernels.model import GEOMETRY, OFFSET
+from hktex.surface.normals import turned
 from hktex.utils.arrays import Array, DeviceArray, like, namespace, rotate, to_host
 from hktex.utils.parallel import compiled, float32
 from hktex.utils.settings import setting
@@ -125,6 +126,12 @@ class Moments:
         momentum = to_host(self.first[:, OFFSET]).copy()
         momentum[mirrored, 1] *= -1
         self.first[:, OFFSET] = like(rotate(momentum, turns).astype(np.float32), self.first)
+
+    def turn_vectors(self, count: int, turns: Array) -> None:
+        """Carry the momentum of the kernels' vectors into their new faces."""
+        if count:
+            momentum = turned(to_host(self.first[:, -2 * count :]), turns).astype(np.float32)
+            self.first[:, -2 * count :] = like(momentum, self.first)
 
     def halt(self, rows: Array) -> None:
         """Take the momentum out of these kernels' places and shapes."""

@@ -109,7 +109,12 @@ def split(fitter: Fitter, kernels: Kernels) -> Kernels:
         for sign in (1, -1)
     ]
     first, second = (
-        Kernels(walk.faces, walk.points, model.transported(shapes, walk), kernels.colours)
+        Kernels(
+            walk.faces,
+            walk.points,
+            model.transported(shapes, walk),
+            model.carried(kernels.colours, walk),
+        )
         for walk in walks
     )
     return first + second

@@ -1,27 +1,30 @@
 """One pass from a goal to a texture: seams, base colours, descent, quantisation and file."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hktex.codec.codes import BaseColours, KernelCodes, decode_kernels, face_bases
+from hktex.codec.codes import BaseColours, face_bases
 from hktex.codec.container import Header
 from hktex.codec.sketch import SKETCH_BYTES
 from hktex.errors import HKTexError
 from hktex.fitting.devices import Device
 from hktex.fitting.fitter import Fitter, Problem, Start
-from hktex.fitting.goal import Goal
+from hktex.fitting.goal import ColourFunction, Goal
+from hktex.fitting.instancing import Shared, choose_instancing
 from hktex.fitting.loop import optimise
 from hktex.fitting.pool import PoolSampler
-from hktex.fitting.quantisation import Budget, Quantiser
+from hktex.fitting.quantisation import Budget, Quantised, Quantiser
 from hktex.fitting.sampling import CellSampler
 from hktex.fitting.seams import choose_base_colours, find_seams
 from hktex.fitting.settings import Settings
 from hktex.fitting.targets import SurfaceTarget
-from hktex.kernels.model import OFFSET, KernelModel, Kernels
+from hktex.kernels.model import OFFSET, KernelModel, Kernels, Recipe
 from hktex.kernels.registry import model_class
 from hktex.progress import Reporter
+from hktex.shading import fused
 from hktex.shading.table import CELL_SIZE, spacing_of
 from hktex.surface.grid import cell_centres, make_grid
 from hktex.surface.instancing import Instancing
@@ -37,6 +40,8 @@ RETOUCH_DENSITY = 4
 PROBE_BYTES = 4
 # The part of the progress bar that building the model gets, with and without a basis.
 SOLVING_SHARE, PREPARING_SHARE = 0.4, 0.02
+# A trial of 100 steps was seen to rank its options wrongly.
+TRIAL_KERNELS, TRIAL_STEPS = 4000, 300
 
 
 @dataclass(frozen=True)
@@ -88,26 +93,39 @@ class Pipeline:
         return Fitter(problem, start, target, settings.optimiser)
 
     def _finish(
-        self, fitter: Fitter, base_colours: BaseColours, kept: KernelCodes | None, report: Reporter
+        self, fitter: Fitter, base_colours: BaseColours, kept: Quantised | None, report: Reporter
     ) -> Texture:
         model, settings = fitter.problem.model, self.settings
         proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.goal.width
 
-        def weigh(codes: KernelCodes, bases: BaseColours) -> int:
-            return len(encode(self.header, self.instancing, model, bases, codes)) + proofs * bool(
-                codes
-            )
+        def weigh(parts: Quantised) -> int:
+            header = replace(self.header, basis=parts.basis)
+            data = encode(header, self.instancing, model, parts.base_colours, parts.codes)
+            return len(data) + proofs * bool(parts.codes)
 
         budget = None if self.max_bytes is None else Budget(self.max_bytes, weigh, self.spend_bytes)
         optimise(fitter, settings, self.rng, report.part(0, 0.88))
         report("Compressing", 0.88)
-        quantiser = Quantiser(fitter, settings.quantisation, base_colours, kept, budget, self.rng)
+        weights = self.goal.channel_weights()
+        quantiser = Quantiser(
+            fitter, settings.quantisation, base_colours, weights, kept, budget, self.rng
+        )
+        base_colours, codes, basis = quantiser.run(settings.density.prune)
         texture = finished(
-            self.header, self.instancing, model, *quantiser.run(settings.density.prune)
+            replace(self.header, basis=basis), self.instancing, model, base_colours, codes
         )
         if self.max_bytes is not None and (size := len(texture.to_bytes())) > self.max_bytes:
             raise HKTexError(f"This texture needs {size:,} bytes at least. Allow a larger size.")
         return texture
+
+    def sharing(self) -> "Pipeline":
+        """This one, on the prototypes that pay. It must have none yet."""
+        kind, settings = model_class(self.header.model), self.settings
+        each = settings.kernel_bytes(self.goal.width)
+        instancing, goal = choose_instancing(
+            self.goal, kind, settings.instancing, settings.kernels, each, self.trial
+        )
+        return replace(self, goal=goal, instancing=instancing)
 
     def begin(self, report: Reporter) -> tuple[Fitter, BaseColours]:
         """Choose the model and the base colours. The fitter has no kernels yet."""
@@ -121,11 +139,22 @@ class Pipeline:
         if kind.has_basis:
             options = settings.spectral.options(settings.kernels, goal.mesh.welded_count)
         try:
-            model = kind.build(self.instancing, seams, options, report)
+            model = kind.build(self.instancing, seams, Recipe(options, goal.vectors), report)
         except ValueError as error:
             raise HKTexError(f"A setting is out of range: {error}.") from error
         base_colours = choose_base_colours(goal, seams, model.radial, settings.kernels, self.rng)
         return self._fitter(model, base_colours, self._sampler()), base_colours
+
+    def trial(self, shared: Shared) -> ColourFunction:
+        """The values of a short, small fit on other prototypes."""
+        kernels = min(self.settings.kernels, TRIAL_KERNELS)
+        steps = min(self.settings.optimiser.steps, TRIAL_STEPS)
+        settings = self.settings.changed(kernels=kernels, steps=steps)
+        rng = np.random.default_rng(0)
+        short = Pipeline(shared.goal, shared.instancing, self.header, settings, Device(), rng)
+        fitter, _ = short.begin(Reporter())
+        optimise(fitter, settings, rng, Reporter())
+        return partial(fused.evaluate, fitter.table())
 
     def fresh(self, report: Reporter) -> Texture:
         """Fit from nothing."""
@@ -149,7 +178,9 @@ class Pipeline:
         model = texture.kernel_model
         mesh = self.goal.mesh
         spacing = spacing_of(self.settings.kernels)
-        painted = mesh.positions(*self.instancing.to_prototypes(faces, barycentrics)) / mesh.scale
+        on_surface = ~self.instancing.on_sheet[faces]
+        shown = self.instancing.to_prototypes(faces[on_surface], barycentrics[on_surface])
+        painted = mesh.positions(*shown) / mesh.scale
         patches = len(np.unique(np.floor(painted / spacing), axis=0))
         count = max(self.settings.kernels, texture.kernels + RETOUCH_DENSITY * patches + 20)
         settings = self.settings.changed(
@@ -166,7 +197,7 @@ class Pipeline:
         def within(places: Array, spacings: float) -> Array:
             return np.isfinite(paint.query(places, distance_upper_bound=spacings * spacing)[0])
 
-        kernels = decode_kernels(model, texture.codes)
+        kernels = texture.decoded()
         sizes = model.step_units(kernels.shapes)[:, OFFSET].max(1, initial=0)
         movable = (sizes <= RETOUCH_SCALE * spacing) & within(kernels.places(mesh), RETOUCH_FREE)
         sampler = near._sampler()
@@ -174,4 +205,5 @@ class Pipeline:
         sampler.restrict(within(centres, RETOUCH_WATCHED))
         spawn_mask = within(centres, RETOUCH_FREE)
         fitter = near._fitter(model, texture.base_colours, sampler, kernels, movable, spawn_mask)
-        return near._finish(fitter, texture.base_colours, texture.codes, report)
+        kept = Quantised(texture.base_colours, texture.codes, texture.header.basis)
+        return near._finish(fitter, texture.base_colours, kept, report)

@@ -17,9 +17,10 @@ from hktex.utils.arrays import Array
 SENSITIVITY_ROUNDS = 12
 
 
-def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Array]:
+def sensitivities(fitter: Fitter, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Per kernel, the error that a unit step of its geometry, and of its colour, adds.
 
+    A channel's unit is the inverse root of its entry in `weights`.
     The squared gradient for residuals of random sign estimates the Gauss-Newton diagonal.
     """
     squares = np.zeros(fitter.trainable.shape)
@@ -33,7 +34,7 @@ def sensitivities(fitter: Fitter, rng: np.random.Generator) -> tuple[Array, Arra
         squares[:, COLOUR] += d_table.colours**2
     squares[:, GEOMETRY] *= fitter.problem.model.step_units(fitter.kernels.shapes) ** 2
     squares /= SENSITIVITY_ROUNDS
-    colours = squares[:, COLOUR]
+    colours = squares[:, COLOUR] / weights
     return squares[:, GEOMETRY].mean(1), (colours.max(1) + colours.mean(1)) / 2
 
 

@@ -2,22 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hktex.codec import codes
-from hktex.codec.codes import MAX_LEVEL, BaseColours, KernelCodes
+from hktex.codec.codes import MAX_LEVEL, BaseColours, ColourCoding, KernelCodes
+from hktex.codec.decorrelation import choose_basis
 from hktex.fitting.blame import aimed_at, blame_for_change
 from hktex.fitting.density import spared
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.precision import least_that_fits, levels_for, sensitivities
 from hktex.kernels.model import COLOUR, GEOMETRY_WIDTH, OFFSET, SHAPE, Kernels
 from hktex.shading import fused
+from hktex.surface.normals import turns_of
 from hktex.utils.arrays import Array, rotate
 from hktex.utils.settings import setting
 
 COLOUR_ROUNDS, PRUNING_ROUNDS = 3, 6
 RETRIES = 10
+# Against a colour's. It bounds a channel's step at four times a colour's.
+LEAST_WEIGHT = 1 / 16
 # Harm under this share of the fit's error is not worth another retry.
 BEARABLE = 0.01
 # In steps of the lattice.
@@ -39,12 +44,18 @@ class QuantisationSettings:
     kernel_bytes: float = setting(5.6, "the guess by which a size becomes a kernel count")
 
 
+class Quantised(NamedTuple):
+    base_colours: BaseColours
+    codes: KernelCodes
+    basis: list[list[int]]  # as the header has it
+
+
 @dataclass(frozen=True)
 class Budget:
     """A size that the file must not pass. With `spend`, room left over buys precision."""
 
     max_bytes: int
-    weigh: Callable[[KernelCodes, BaseColours], int]
+    weigh: Callable[[Quantised], int]
     spend: bool
 
 
@@ -59,16 +70,42 @@ class Quantiser:
         fitter: Fitter,
         settings: QuantisationSettings,
         base_colours: BaseColours,
-        kept: KernelCodes | None,
+        weights: Array,
+        kept: Quantised | None,
         budget: Budget | None,
         rng: np.random.Generator,
     ) -> None:
         self._fitter, self._settings = fitter, settings
         self._kept, self._budget, self._rng = kept, budget, rng
+        self._weights = np.clip(weights / weights[0], LEAST_WEIGHT, 1)
+        self._basis = kept.basis if kept else []
         self._base_colours = base_colours.with_values(fitter.bases)
         share = max(settings.rounding_share, 1e-6) / max(fitter.trainable.sum(), 1)
         self._finest = share * max(settings.error_floor, 1e-12)
         self._tolerance = max(share * fitter.error, self._finest)
+
+    @property
+    def _coding(self) -> ColourCoding:
+        scalars = len(self._weights) - 2 * self._fitter.problem.model.vectors
+        return ColourCoding.stored(scalars, self._basis)
+
+    def _size(self, budget: Budget, rounded: KernelCodes) -> int:
+        return budget.weigh(Quantised(self._base_colours, rounded, self._basis))
+
+    def _turns(self, rounded: KernelCodes) -> Array:
+        model = self._fitter.problem.model
+        return codes.vector_turns(model, *codes.placed_shapes(model, rounded))
+
+    def _weigh_values(self) -> None:
+        """Find what a step of each kernel costs, and the basis for its values."""
+        fitter, scalars = self._fitter, len(self._coding.basis)
+        units = np.where(np.arange(len(self._weights)) < scalars, self._weights, 1)
+        self._shape_cost, self._colour_cost = sensitivities(fitter, units, self._rng)
+        if self._kept is None:
+            steps = codes.precision_of(levels_for(self._colour_cost, self._tolerance, 2))
+            self._basis = choose_basis(
+                fitter.kernels.colours[:, :scalars] / steps[:, None], units[:scalars]
+            )
 
     def _saliency(self) -> Array:
         return fused.usage(*self._fitter.large_batch(32)).saliency
@@ -91,13 +128,19 @@ class Quantiser:
     def _codes(self, kernels: Kernels, levels: Array) -> KernelCodes:
         shapes, offsets = codes.geometry_codes(self._fitter.problem.model, kernels, levels)
         colour_levels = levels_for(self._colour_cost, self._tolerance, 2)
-        colours = codes.colour_codes(kernels.colours, colour_levels)
+        model = self._fitter.problem.model
+        # Until the colours' own turn comes, their codes serve only to weigh the file.
+        turns = turns_of(
+            model.step_axes(model.coded_shapes(shapes, codes.precision_of(levels))),
+            np.zeros(len(levels)),
+        )
+        colours = self._coding.codes(kernels.colours, colour_levels, turns)
         result = KernelCodes(
             kernels.faces.astype(np.int64), levels, shapes, offsets, colour_levels, colours
         )
         if self._kept is not None:
             for name, column in vars(result).items():
-                column[self._fixed] = getattr(self._kept, name)[
+                column[self._fixed] = getattr(self._kept.codes, name)[
                     self._fitter.start_rows[self._fixed]
                 ]
         return result
@@ -107,7 +150,7 @@ class Quantiser:
             self._tolerance = tolerance
             rounded = self._codes(self._fitter.kernels, levels_for(self._shape_cost, tolerance, 1))
             # Harmful roundings will take a little more.
-            return budget.weigh(rounded, self._base_colours) <= 0.99 * budget.max_bytes
+            return self._size(budget, rounded) <= 0.99 * budget.max_bytes
 
         usual = self._tolerance
         self._tolerance = least_that_fits(fits, usual / (16 if budget.spend else 1), 3 * usual)
@@ -152,7 +195,11 @@ class Quantiser:
             )
             rounded = self._codes(exact, levels)
             if sources:
-                kernels = replace(codes.decode_kernels(model, rounded), colours=exact.colours)
+                shapes, walk = codes.placed_shapes(model, rounded)
+                colours = np.where(
+                    self._fixed[:, None], exact.colours, model.carried(exact.colours, walk)
+                )
+                kernels = Kernels(walk.faces, walk.points, model.transported(shapes, walk), colours)
             else:
                 shapes = model.coded_shapes(rounded.shapes, codes.precision_of(rounded.levels))
                 kernels = replace(
@@ -177,26 +224,28 @@ class Quantiser:
             fitter.overwrite(best)
         return rounded
 
-    def _quantise_colours(self, rounded: KernelCodes, rows: Array) -> None:
+    def _quantise_colours(self, rounded: KernelCodes, rows: Array, turns: Array) -> None:
         """Round these rows in place, coarsely enough to keep the budget."""
         colours = self._fitter.values[rows, COLOUR].astype(np.float64)
         budget = self._budget
 
         def fits(tolerance: float) -> bool:
             rounded.colour_levels[rows] = levels_for(self._colour_cost[rows], tolerance, 2)
-            rounded.colours[rows] = codes.colour_codes(colours, rounded.colour_levels[rows])
-            return budget is None or budget.weigh(rounded, self._base_colours) <= budget.max_bytes
+            rounded.colours[rows] = self._coding.codes(
+                colours, rounded.colour_levels[rows], turns[rows]
+            )
+            return budget is None or self._size(budget, rounded) <= budget.max_bytes
 
         if not fits(self._tolerance):
             fits(least_that_fits(fits, self._tolerance, 3 * self._tolerance))
 
-    def run(self, prune: bool) -> tuple[BaseColours, KernelCodes]:
+    def run(self, prune: bool) -> Quantised:
         fitter = self._fitter
         fitter.freeze_bases(self._base_colours.values())
         if prune:
             self._prune()
         self._fixed = np.asarray(~fitter.trainable.any(1))
-        self._shape_cost, self._colour_cost = sensitivities(fitter, self._rng)
+        self._weigh_values()
         if self._budget is not None:
             self._meet_budget(self._budget)
         rounded = self._quantise_geometry(
@@ -208,29 +257,28 @@ class Quantiser:
         rounded = self._quantise_geometry(rounded.levels, sources=True)
         fitter.freeze(slice(None), OFFSET)
 
+        turns = self._turns(rounded)
         # Coarse colours first, so that the fine ones absorb their errors.
         order = np.lexsort((self._rng.random(len(fitter)), rounded.colour_levels))
         parts = np.array_split(order[~self._fixed[order]], COLOUR_ROUNDS)
         for number, rows in enumerate(parts):
             self._recover(0.3)
-            self._quantise_colours(rounded, np.concatenate(parts[number:]))
-            colours = codes.coded_colours(rounded.colours[rows], rounded.colour_levels[rows])
+            self._quantise_colours(rounded, np.concatenate(parts[number:]), turns)
+            colours = self._coding.colours(
+                rounded.colours[rows], rounded.colour_levels[rows], turns[rows]
+            )
             fitter.freeze_colours(rows, colours)
-        return self._base_colours, self._trimmed(rounded)
+        return Quantised(self._base_colours, self._trimmed(rounded), self._basis)
 
     def _trimmed(self, rounded: KernelCodes) -> KernelCodes:
         """The last resort of a budget that not even the coarsest values keep: fewer kernels."""
         budget = self._budget
-        if budget is None or budget.weigh(rounded, self._base_colours) <= budget.max_bytes:
+        if budget is None or self._size(budget, rounded) <= budget.max_bytes:
             return rounded
         rows = np.argsort(-self._saliency(), kind="stable")
         while (
             len(rows)
-            and (
-                excess := budget.weigh(rounded[np.sort(rows)], self._base_colours)
-                - budget.max_bytes
-            )
-            > 0
+            and (excess := self._size(budget, rounded[np.sort(rows)]) - budget.max_bytes) > 0
         ):
             rows = rows[: -(excess // 8 + 1)]
         return rounded[np.sort(rows)]

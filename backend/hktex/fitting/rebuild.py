@@ -6,9 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from hktex.kernels.local import LocalFootprints
+from hktex.kernels.local import LocalFootprints, LocalModel
 from hktex.kernels.model import (
-    GEOMETRY,
     Footprints,
     Geometry,
     KernelModel,
@@ -127,7 +126,7 @@ class IncrementalRebuild:
         old = cast(LocalFootprints, self.footprints)
         moved = np.flatnonzero(~self._unmoved(kernels))
         moved_values = kernels[moved].values()
-        fresh = LocalFootprints.of(self._model, kernels[moved], moved_values)
+        fresh = LocalFootprints.of(cast(LocalModel, self._model), kernels[moved], moved_values)
         jumped = self._jumped(old, fresh, moved_values, self._rows[moved], allowed[moved])
         undone = moved[jumped]
         kept = self._rows.copy()
@@ -135,10 +134,15 @@ class IncrementalRebuild:
         kept[moved[~jumped]] = -1
         sources[moved[~jumped]] = len(self._charted) + np.flatnonzero(~jumped)
         if len(undone):
-            earlier = replace(self._charted[self._rows[undone]], colours=kernels.colours[undone])
+            earlier = self._charted[self._rows[undone]]
+            # The vectors go back too, as they are in the frame of the face.
+            scalars = np.arange(kernels.colours.shape[1])[::-1] >= 2 * self._model.vectors
+            earlier = replace(
+                earlier, colours=np.where(scalars, kernels.colours[undone], earlier.colours)
+            )
             kernels = kernels.with_rows(undone, earlier)
             host = to_host(values).copy()
-            host[undone, GEOMETRY] = earlier.values()[:, GEOMETRY]
+            host[undone] = earlier.values()
             values = like(host, values)
         footprints = old.spliced(fresh, sources, values)
         self._build(

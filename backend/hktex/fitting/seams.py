@@ -7,6 +7,8 @@ import numpy as np
 from hktex.codec.codes import BaseColours, face_bases
 from hktex.fitting.goal import Goal
 from hktex.shading.table import spacing_of
+from hktex.surface.mesh import Mesh
+from hktex.surface.normals import turned, turns_of
 from hktex.surface.topology import face_patches
 from hktex.utils.arrays import Array
 from hktex.utils.settings import setting
@@ -48,6 +50,8 @@ def find_seams(goal: Goal, kernels: int, contrast: float) -> Array:
     mesh = goal.mesh
     spacing = spacing_of(kernels)
     half_edges = np.flatnonzero(mesh.radial > np.arange(len(mesh.radial)))
+    if goal.seamless_from is not None:
+        half_edges = half_edges[half_edges < 3 * goal.seamless_from]
     if contrast == 0 or len(half_edges) == 0:
         return half_edges[:0]
     gains = np.concatenate(
@@ -58,6 +62,17 @@ def find_seams(goal: Goal, kernels: int, contrast: float) -> Array:
     )
     best = np.argsort(-gains, kind="stable")[:kernels]
     return np.sort(mesh.radial[half_edges[best[gains[best] > 0]]]).astype(np.int64)
+
+
+def _turns_across(mesh: Mesh, half_edges: Array, others: Array) -> Array:
+    """From the frames of the faces of `others` to those of the faces of `half_edges`."""
+    base, along, height = mesh.frames.T
+    apex = along + 1j * height
+    angles = np.angle(np.stack([base, apex - base, -apex], 1)).ravel()
+    same_way = mesh.welded.ravel()[others] == mesh.welded.ravel()[half_edges]
+    return turns_of(
+        angles[half_edges] + np.where(same_way, angles[others], np.pi - angles[others]), same_way
+    )
 
 
 def _seam_gains(goal: Goal, half_edges: Array, spacing: float, contrast: float) -> Array:
@@ -71,6 +86,12 @@ def _seam_gains(goal: Goal, half_edges: Array, spacing: float, contrast: float) 
     )
     near = [_beside(goal, along, backwards, spacing) for along, backwards in halves]
     far = [_beside(goal, along, backwards, 3 * spacing) for along, backwards in halves]
+    if goal.vectors:
+        across = _turns_across(mesh, half_edges, others)
+        for values in (near[1], far[1]):
+            leans = values[..., -2 * goal.vectors :]
+            flat = leans.reshape(-1, leans.shape[2])
+            leans[:] = turned(flat, across.repeat(SAMPLES_PER_EDGE, 0)).reshape(leans.shape)
     jump = ((near[0] - near[1]) ** 2 @ weights).mean(1)
     variation = sum(
         ((shallow - deeper) ** 2 @ weights).mean(1)
@@ -96,5 +117,7 @@ def choose_base_colours(
     middles = np.minimum(np.cumsum(counts) - counts + counts // 2, len(rows) - 1)
     medians = np.stack([column[np.lexsort((column, rows))[middles]] for column in values.T], 1)
     medians[counts == 0] = np.median(values, 0)
+    # No one vector suits all the frames of a patch.
+    medians[:, goal.layout.scalar_width :] = 0
     steps = 255 if len(patches) > 32 else 4080
     return BaseColours(seams, patches, np.round(medians.clip(0, 1) * steps).astype(np.int64), steps)

@@ -20,6 +20,9 @@ from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.utils.limits import MAX_KERNELS, check_limit
 from hktex.utils.settings import checked, setting
 
+# What each channel past the third adds to a kernel.
+CHANNEL_BYTES = 0.4
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -48,12 +51,12 @@ class Settings:
                 changes[name] = value
         return replace(self, **changes)
 
+    def kernel_bytes(self, width: int) -> float:
+        """About what a kernel with this many values takes in the file."""
+        return max(self.quantisation.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
+
     def points_per_step(self) -> int:
         return self.points.points_per_step(self.kernels)
-
-    def kernel_bytes(self) -> float:
-        """About what all the kernels will take."""
-        return self.quantisation.kernel_bytes * self.kernels
 
 
 def _declared() -> dict[str, tuple[str, Field[Any]]]:

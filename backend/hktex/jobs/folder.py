@@ -1,6 +1,7 @@
 """The job folder, which with the progress lines is all that the add-on and the backend share."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,10 @@ import numpy as np
 
 from hktex.errors import HKTexError
 from hktex.sources.model import Layer, SourceModel
+from hktex.sources.overlaid import SubdividedModel
 from hktex.surface.mesh import Mesh
+from hktex.surface.overlay import Flattened, Overlay
+from hktex.surface.tangents import mikk_tangents
 from hktex.utils import atomic
 from hktex.utils.arrays import Array
 from hktex.utils.protocol import (
@@ -25,7 +29,7 @@ class Job:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.request: RequestFields = json.loads(atomic.read_bytes(folder / "job.json"))
-        if self.request.get("version") != JOB_VERSION:
+        if self.request.get("version") not in range(1, JOB_VERSION + 1):
             raise HKTexError(
                 f"The add-on writes jobs of version {self.request.get('version')}, but this "
                 "backend "
@@ -33,14 +37,31 @@ class Job:
             )
         with np.load(folder / "job.npz", allow_pickle=False) as stored:
             self.arrays: dict[str, Array] = dict(stored)
+        self._meshes: dict[str, Mesh] = {}
+        self._tangents: dict[str, Array] = {}
 
-    def mesh(self) -> Mesh:
-        return Mesh(self.arrays["vertices"], self.arrays["faces"])
+    def mesh(self, prefix: str = "") -> Mesh:
+        if prefix not in self._meshes:
+            vertices, faces = self.arrays[prefix + "vertices"], self.arrays[prefix + "faces"]
+            self._meshes[prefix] = Mesh(
+                vertices, faces, self.arrays.get(prefix + "shading_normals")
+            )
+        return self._meshes[prefix]
+
+    @property
+    def is_subdivided(self) -> bool:
+        """Then the job's UVs and materials are on a finer mesh, whose arrays start with fine_."""
+        return "fine_faces" in self.arrays
+
+    def flattened(self, prefix: str = "") -> Flattened:
+        return Flattened(
+            self.mesh(prefix), self.arrays[prefix + "polygons"], self.arrays[prefix + "points"]
+        )
 
     def payload(self) -> bytes:
         return atomic.read_bytes(self.folder / "job.hktex")
 
-    def _layer(self, fields: LayerFields) -> Layer:
+    def _layer(self, fields: LayerFields, mesh: Mesh) -> Layer:
         names = {key: fields.get(key) for key in ("image", "uvs", "tint")}
         named: dict[str, Any] = {key: self.arrays[str(name)] for key, name in names.items() if name}
         if "columns" in fields:
@@ -48,18 +69,35 @@ class Job:
         wrap = fields.get("wrap", "repeat")
         srgb = fields.get("srgb", False)
         nearest = fields.get("nearest", False)
+        if name := fields.get("tangent_uvs"):
+            if name not in self._tangents:
+                self._tangents[name] = mikk_tangents(mesh, self.arrays[name])
+            named["tangents"] = self._tangents[name]
+        named |= {key: fields.get(key) for key in ("offset", "space") if key in fields}
         return Layer(
             tuple(fields["factor"]), srgb=srgb, wrap=(wrap, wrap), nearest=nearest, **named
         )
 
-    def source(self) -> SourceModel:
+    def shown_source(self) -> SourceModel:
+        """The materials, on the mesh that they were read on."""
+        mesh = self.mesh("fine_" if self.is_subdivided else "")
         materials = [
-            {name: self._layer(fields) for name, fields in material.items()}
+            {name: self._layer(fields, mesh) for name, fields in material.items()}
             for material in self.request["materials"]
         ]
         return SourceModel(
-            self.mesh(), self.arrays["face_materials"], materials, self.request["source_bytes"]
+            mesh, self.arrays["face_materials"], materials, self.request["source_bytes"]
         )
+
+    def source(self) -> SourceModel:
+        shown = self.shown_source()
+        if not self.is_subdivided:
+            return shown
+        cage = replace(
+            SourceModel.bare(self.mesh(), shown.up, None), source_bytes=shown.source_bytes
+        )
+        overlay = Overlay(self.flattened(), self.flattened("fine_"))
+        return SubdividedModel(**vars(cage), fine=shown, overlay=overlay)
 
     def write_result(
         self, result: ResultFields, arrays: dict[str, Any], payload: bytes | None

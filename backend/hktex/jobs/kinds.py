@@ -7,13 +7,17 @@ import numpy as np
 
 from hktex import api
 from hktex.codec import container
-from hktex.export import baking
+from hktex.export import baking, raster
+from hktex.export.preview.polygons import lay_out
 from hktex.export.preview.texels import build_preview
 from hktex.jobs.folder import Job
 from hktex.progress import Reporter
 from hktex.sources.lookup import look_up
+from hktex.sources.overlaid import Field, Overlaid
+from hktex.surface.overlay import Overlay
 from hktex.texture import Texture, decode
 from hktex.utils.arrays import Array
+from hktex.utils.colour import to_linear, to_srgb
 from hktex.utils.protocol import (
     Kind,
     ResultFields,
@@ -73,16 +77,19 @@ def _retouch(job: Job, report: Reporter) -> Outcome:
     uvs = job.arrays["uvs"]
     after = job.arrays["after"]
     changed = (after != job.arrays["before"]).any(2)
-    raster = baking.rasterise(uvs, len(after), 0)
-    texels = np.flatnonzero(changed & (raster.faces >= 0))
-    painted = baking.texel_points(raster, texels[:: len(texels) // 200_000 + 1])
+    layout = raster.rasterise(uvs, len(after), 0)
+    texels = np.flatnonzero(changed & (layout.faces >= 0))
+    painted = raster.texel_points(layout, texels[:: len(texels) // 200_000 + 1])
     paint = np.dstack([after, changed.astype(np.uint8) * 255])
 
     def colour(faces: Array, barycentrics: Array) -> Array:
         values = texture.sample_all(faces, barycentrics)
         weights = np.ascontiguousarray(barycentrics, np.float32)
         painted = look_up(paint, uvs, ("clamp", "clamp"), False, faces.astype(np.int64), weights)
-        values[:, :3] = np.where(painted[:, 3:] > 0, painted[:, :3], values[:, :3])
+        # The canvas shows colours past white scaled down, as a bake does.
+        brightest = to_linear(np.array(texture.layout.ranges.get("colour", (0, 1))[1]))
+        stroke = to_srgb(to_linear(painted[:, :3]) * brightest)
+        values[:, :3] = np.where(painted[:, 3:] > 0, stroke, values[:, :3])
         return values
 
     progress = report.part(0.1, 0.97).forward
@@ -106,6 +113,8 @@ def _preview(job: Job, report: Reporter) -> Outcome:
         }
         outcome = _previewed(texture, triangles, report)
         outcome.arrays.update(vertices=texture.mesh.vertices, faces=faces)
+        if texture.layout.vectors:
+            outcome.arrays["shading_normals"] = texture.mesh.corner_normals
         outcome.result["up"] = texture.header.up
         return outcome
     return _previewed(decode(data, job.mesh(), name, report=report), job.arrays, report)
@@ -113,15 +122,35 @@ def _preview(job: Job, report: Reporter) -> Outcome:
 
 def _embed(job: Job, report: Reporter) -> Outcome:
     parts = container.unpack(job.payload(), STORED)
-    return Outcome({}, {}, container.pack(parts._replace(mesh=container.pack_mesh(job.mesh()))))
+    return Outcome(
+        {},
+        {},
+        container.pack(
+            parts._replace(mesh=container.pack_mesh(job.mesh(), parts.header.vectors > 0))
+        ),
+    )
 
 
 def _bake(job: Job, report: Reporter) -> Outcome:
-    texture = _stored(job, report)
+    field: Field
+    if "groups" in job.request:
+        field = job.shown_source().sampler(tuple(job.request["groups"]))
+    elif job.is_subdivided:
+        field = Overlaid(_stored(job, report), Overlay(job.flattened("fine_"), job.flattened()))
+    else:
+        field = _stored(job, report)
     report("Baking", 0.2)
-    baked = baking.bake(texture, job.arrays["uvs"], **job.request["options"])
-    arrays = {name: baked.values[..., texture.columns(name)] for name, _ in texture.channels}
-    return Outcome({"notes": baked.notes}, arrays)
+    uvs = job.arrays["uvs"]
+    if job.request.get("check_layout") and (obstacle := baking.layout_obstacle(field, uvs)):
+        return Outcome({"layout_obstacle": obstacle}, {})
+    baked = baking.bake(field, uvs, **job.request["options"])
+    return Outcome({"notes": [], "ranges": baked.ranges}, baked.maps)
+
+
+def _layout(job: Job, report: Reporter) -> Outcome:
+    """Where the preview will have each corner in its polygon."""
+    points, _ = lay_out(job.mesh(), job.arrays["corners"], job.arrays["polygons"])
+    return Outcome({}, {"points": points.astype(np.float32)})
 
 
 KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
@@ -132,4 +161,5 @@ KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "preview": _preview,
     "embed": _embed,
     "bake": _bake,
+    "layout": _layout,
 }

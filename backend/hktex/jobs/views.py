@@ -5,7 +5,8 @@ import numpy as np
 from hktex.jobs.folder import Job
 from hktex.multiview import fit_views
 from hktex.progress import Reporter
-from hktex.rendering.scene import Inputs, Stage
+from hktex.rendering.material import Inputs
+from hktex.rendering.scene import Stage
 from hktex.sources.cameras import FROM_OPENGL, Camera, View
 from hktex.texture import Texture
 

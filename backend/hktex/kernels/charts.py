@@ -13,18 +13,22 @@ from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, in_chunks, inlined, uint64
 
-# Stored format: both.
+# Stored format: all of these.
 # The first pass follows the long axis alone, so that straight lines along it stay straight.
 # A round kernel has no long axis, so the thinning grows with the aspect, up to this.
 MAX_THINNING = 100.0
 # In a face's longest side. An odd number, which no regular mesh meets exactly.
 TEAR = 1.07
+# From version 3 on, a face whose longest side passes this share of the ellipse's long half axis
+# must keep at least that share of its length in every direction.
+LARGE_FACE, LEAST_STRETCH = 0.53, 0.47
 
 
 class _Surface(NamedTuple):
     frames: Array
     welded: Array
     radial: Array
+    limits_stretch: bool
 
 
 class _Sources(NamedTuple):
@@ -51,6 +55,7 @@ class Charts(NamedTuple):
     kernel: Array
     face: Array
     maps: Array
+    turns: Array  # (P, 3) from the frame of the source's face to the footprint's; or none
 
 
 @inlined
@@ -65,7 +70,25 @@ def _placed(frames: Array, scratch: _Scratch, visit: int, face: int, index: int)
 
 
 @inlined
-def _claim(surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: int) -> None:
+def _is_squashed(corners: Array, visit: int, second: complex, third: complex) -> bool:
+    """A face that the chart squashes shows the kernel drawn out into a streak.
+
+    Its map z -> a z + b conj(z) shortens no direction to less than ||a| - |b||.
+    """
+    to_second, to_third = (
+        corners[visit, 1] - corners[visit, 0],
+        corners[visit, 2] - corners[visit, 0],
+    )
+    straight = to_second * third.conjugate() - to_third * second.conjugate()
+    mirroring = to_third * second - to_second * third
+    gap = np.sqrt(squared(straight)) - np.sqrt(squared(mirroring))
+    return abs(gap) < LEAST_STRETCH * 2 * second.real * third.imag
+
+
+@inlined
+def _claim(
+    surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: int, radius: float
+) -> None:
     """Mark a face as visited, and choose where its corners lie.
 
     A vertex keeps its first position, which makes heat continuous across edges. Where a chart has
@@ -74,7 +97,8 @@ def _claim(surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: i
     scratch.face_owner[face] = owner
     second = corner(surface.frames, face, 1)
     third = corner(surface.frames, face, 2)
-    tear = TEAR**2 * max(squared(second), squared(third), squared(third - second))
+    longest = max(squared(second), squared(third), squared(third - second))
+    tear = TEAR**2 * longest
     for index in range(3):
         vertex = surface.welded[face, index]
         rigid = _placed(surface.frames, scratch, visit, face, index)
@@ -83,6 +107,10 @@ def _claim(surface: _Surface, scratch: _Scratch, visit: int, face: int, owner: i
             scratch.vertex_point[vertex] = rigid
         kept = scratch.vertex_point[vertex]
         scratch.corners[visit, index] = kept if squared(kept - rigid) < tear else rigid
+    is_large = surface.limits_stretch and longest > (LARGE_FACE * radius) ** 2
+    if is_large and _is_squashed(scratch.corners, visit, second, third):
+        for index in range(3):
+            scratch.corners[visit, index] = _placed(surface.frames, scratch, visit, face, index)
 
 
 @inlined
@@ -151,6 +179,7 @@ def _spread(
     owner: int,
     along: float,
     across: float,
+    radius: float,
 ) -> tuple[int, float]:
     """Go through the queue, appending the faces beyond each side that meets the ellipse.
 
@@ -172,7 +201,7 @@ def _spread(
                     if queued == len(queue):
                         return -1, strain
                     _hinge(surface, scratch, visit, half_edge, queued, other)
-                    _claim(surface, scratch, queued, other // 3, owner)
+                    _claim(surface, scratch, queued, other // 3, owner, radius)
                     strain += _strain(surface, scratch, queued, other, max(along, across))
                     queue[queued] = other // 3
                     queued += 1
@@ -201,12 +230,15 @@ def _unfold(
         scratch.turn[0] = sources.axes[kernel].conjugate()
         scratch.mirrored[0] = False
         scratch.shift[0] = -scratch.turn[0] * sources.points[kernel]
-        _claim(surface, scratch, 0, queue[0], kernel + 1)
+        radius = max(sources.radii[kernel, 0], sources.radii[kernel, 1])
+        _claim(surface, scratch, 0, queue[0], kernel + 1, radius)
         along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
         thinning = min((max(along, across) / min(along, across)) ** 4, MAX_THINNING)
         thin = (along, across / thinning) if along >= across else (along / thinning, across)
         for along, across in (thin, (sources.radii[kernel, 0], sources.radii[kernel, 1])):
-            queued, strain = _spread(surface, scratch, queue, queued, kernel + 1, along, across)
+            queued, strain = _spread(
+                surface, scratch, queue, queued, kernel + 1, along, across, radius
+            )
             if queued < 0:
                 return kernel, used
             strains[kernel] += strain
@@ -214,6 +246,12 @@ def _unfold(
             charts.kernel[used + visit] = kernel
             placed = scratch.corners[visit]
             _record(charts, used + visit, placed[0], placed[1], placed[2])
+            if len(charts.turns):
+                handedness = -1.0 if scratch.mirrored[visit] else 1.0
+                turn = scratch.turn[visit] * sources.axes[kernel]
+                charts.turns[used + visit, 0] = turn.real
+                charts.turns[used + visit, 1] = -handedness * turn.imag
+                charts.turns[used + visit, 2] = handedness
         used += queued
     return stop, used
 
@@ -230,6 +268,8 @@ def _copy(source: Charts, firsts: Array, kernels: Array, start: Array, target: C
             target.face[to] = source.face[origin]
             for column in range(6):
                 target.maps[to, column] = source.maps[origin, column]
+            for column in range(3 if len(target.turns) else 0):
+                target.turns[to, column] = source.turns[origin, column]
 
 
 def chart_starts(charts: Charts, count: int) -> Array:
@@ -241,7 +281,7 @@ def splice(parts: list[tuple[Charts, Array]], sources: Array) -> Charts:
     """The charts of the kernels `sources`, which count through (charts, starts) parts in turn."""
     sizes = np.concatenate([np.diff(starts) for _, starts in parts])[sources]
     start = np.r_[0, np.cumsum(sizes)]
-    result = _empty_charts(start[-1])
+    result = _empty_charts(start[-1], any(len(charts.turns) for charts, _ in parts))
 
     def work(first: int, stop: int) -> None:
         wanted = sources[first:stop]
@@ -254,20 +294,27 @@ def splice(parts: list[tuple[Charts, Array]], sources: Array) -> Charts:
     return result
 
 
-def _empty_charts(rows: int) -> Charts:
-    return Charts(
-        np.empty(rows, np.int32), np.empty(rows, np.int32), np.empty((rows, 6), np.float32)
-    )
+def _empty_charts(rows: int, with_turns: bool) -> Charts:
+    kernel, face = np.empty(rows, np.int32), np.empty(rows, np.int32)
+    turns = np.empty((rows * with_turns, 3), np.float32)
+    return Charts(kernel, face, np.empty((rows, 6), np.float32), turns)
 
 
 def unfold(
-    mesh: Mesh, radial: Array, faces: Array, points: Array, angles: Array, radii: Array
+    mesh: Mesh,
+    radial: Array,
+    faces: Array,
+    points: Array,
+    angles: Array,
+    radii: Array,
+    limits_stretch: bool = True,
+    with_turns: bool = False,
 ) -> tuple[Charts, Array]:
     """Chart every face that an ellipse reaches, and give each chart's strain: 0 where it is flat.
 
     A chart has its source at the origin and its axis along x.
     """
-    surface = _Surface(mesh.frames, mesh.welded, radial)
+    surface = _Surface(mesh.frames, mesh.welded, radial, limits_stretch)
     sources = _Sources(
         np.ascontiguousarray(faces, np.int32),
         points[:, 0] + 1j * points[:, 1],
@@ -292,7 +339,7 @@ def unfold(
                 np.empty(face_count, bool),
                 np.empty((face_count, 3), complex),
             )
-            charts = _empty_charts(rows)
+            charts = _empty_charts(rows, with_turns)
             start, used = _unfold(surface, sources, start, stop, scratch, charts, strains)
             parts.append(Charts(*(column[:used] for column in charts)))
         return parts

@@ -1,6 +1,6 @@
 """The local model: the short-time limit of the anisotropic heat kernel, on an unfolded chart."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hktex.kernels.model import (
     Geometry,
     KernelModel,
     Kernels,
+    Recipe,
 )
 from hktex.kernels.profile import least_heat
 from hktex.progress import Reporter
@@ -78,19 +79,27 @@ class LocalFootprints(Footprints):
         self._unfolded, self._strain, self._shapes = charts, strain, shapes
         self.kernel = charts.kernel
         self.face = charts.face
+        self.turns = charts.turns
         self.start = chart_starts(charts, len(shapes))
         self._charts = like(charts.maps, values)
         self._no_gains = like(np.zeros((0, 3), np.float32), values)
         self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
 
     @staticmethod
-    def of(model: KernelModel, kernels: Kernels, values: DeviceArray) -> "LocalFootprints":
+    def of(model: "LocalModel", kernels: Kernels, values: DeviceArray) -> "LocalFootprints":
         shapes = kernels.shapes.astype(np.float64)
         heat = least_heat(np.exp(shapes[:, LOG_SHARPNESS]), FIXED_THRESHOLD)
         reach = CHART_MARGIN * np.sqrt(-np.log(heat))
         radii = np.exp(shapes[:, SCALES]) * reach[:, None]
         charts, strain = unfold(
-            model.mesh, model.radial, kernels.faces, kernels.points, shapes[:, ANGLE], radii
+            model.mesh,
+            model.radial,
+            kernels.faces,
+            kernels.points,
+            shapes[:, ANGLE],
+            radii,
+            model.limits_stretch,
+            model.vectors > 0,
         )
         return LocalFootprints(charts, strain, shapes, values)
 
@@ -168,19 +177,28 @@ class LocalModel(KernelModel):
     name = "local"
     keeps_charts = supports_seams = supports_instancing = True
 
-    def __init__(self, mesh: Mesh, radial: Array, log_unit: float = 0.0) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        radial: Array,
+        log_unit: float = 0.0,
+        vectors: int = 0,
+        limits_stretch: bool = True,
+    ) -> None:
         """`log_unit` is the logarithm of the mesh's unit of length, in that of the codes."""
-        super().__init__(mesh, radial)
+        super().__init__(mesh, radial, vectors)
+        self.limits_stretch = limits_stretch
         self._log_unit = log_unit
 
     @classmethod
     def build(
-        cls, instancing: Instancing, seams: Array, options: dict[str, Any], report: Reporter
+        cls, instancing: Instancing, seams: Array, recipe: Recipe, report: Reporter
     ) -> "LocalModel":
         # Codes are in the whole mesh's unit, so they hold whichever faces are instances.
         mesh = instancing.prototype_mesh
         radial = radial_cycles(mesh.welded, seams) if len(seams) else mesh.radial
-        return cls(mesh, radial, float(np.log(mesh.scale / instancing.mesh.scale)))
+        log_unit = float(np.log(mesh.scale / instancing.mesh.scale))
+        return cls(mesh, radial, log_unit, recipe.vectors, limits_stretch=recipe.version >= 3)
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
         return LocalFootprints.of(self, kernels, values)

@@ -10,6 +10,7 @@ from hktex.progress import Reporter
 from hktex.surface.geodesics import Walk
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.surface.normals import turned, turns_of
 from hktex.utils.arrays import Array, DeviceArray, Rows, to_host
 
 # Columns of a matrix of trainable values. The offset is from the source, along its step axes.
@@ -32,7 +33,8 @@ PROFILE_WIDTH = 8
 class Kernels(Rows):
     """K heat sources: (K,) faces, (K, 2) points in their frames, (K, 4) shapes, (K, C) colours.
 
-    The first shape column is an angle; the model says what the others mean.
+    The first shape column is an angle; the model says what the others mean. The last columns of
+    the colours may be pairs that make tangent vectors, which are in the face's frame too.
     """
 
     faces: Array
@@ -78,6 +80,8 @@ class Footprints(ABC):
 
     kernel: Array
     face: Array
+    # (P, 3) what carries a kernel's vectors into the face (surface/normals.py); none without vectors
+    turns: Array
 
     @abstractmethod
     def geometry(self, values: DeviceArray) -> Geometry:
@@ -90,6 +94,14 @@ class Footprints(ABC):
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Lower the (K, 4) upper bounds of the shapes that are too large for where they are."""
         return
+
+
+class Recipe(NamedTuple):
+    """What a file's header says about its kernels."""
+
+    options: dict[str, Any]
+    vectors: int = 0
+    version: int = 3
 
 
 class KernelModel(ABC):
@@ -109,14 +121,15 @@ class KernelModel(ABC):
     # The most kernels that blend in one cell, where the model has such a limit.
     blend_limit: int | None = None
 
-    def __init__(self, mesh: Mesh, radial: Array) -> None:
+    def __init__(self, mesh: Mesh, radial: Array, vectors: int) -> None:
+        self.vectors = vectors
         self.mesh = mesh
         self.radial = radial
 
     @classmethod
     @abstractmethod
     def build(
-        cls, instancing: Instancing, seams: Array, options: dict[str, Any], report: Reporter
+        cls, instancing: Instancing, seams: Array, recipe: Recipe, report: Reporter
     ) -> "KernelModel":
         """The model on the prototypes, whose kernels do not cross the half-edges in `seams`."""
 
@@ -160,6 +173,13 @@ class KernelModel(ABC):
     @abstractmethod
     def step_units(self, shapes: Array) -> Array:
         """(K, 6) changes of offset and shape that alter a kernel about equally."""
+
+    def carried(self, colours: Array, walk: Walk) -> Array:
+        """The colours after their sources have walked, which turns the vectors among them."""
+        if not self.vectors:
+            return colours
+        scalars, vectors = np.split(colours, [-2 * self.vectors], 1)
+        return np.hstack([scalars, turned(vectors, turns_of(walk.turns, walk.mirrored))])
 
     @abstractmethod
     def transported(self, shapes: Array, walk: Walk) -> Array:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.channels import CHANNELS, is_srgb
+from hktex.rendering.material import Inputs
 from hktex.rendering.metrics import check_available, image_metrics
-from hktex.rendering.scene import Inputs, Scene, stage_of
-from hktex.rendering.texture import Lookup, kernel_lookup, loaded, source_lookup
+from hktex.rendering.scene import DEPTH, Scene, stage_of
+from hktex.rendering.source_lookup import source_lookup
+from hktex.rendering.texture import Lookup, channel_lookup, loaded
 from hktex.sources.cameras import Camera, five_views
 from hktex.sources.model import SourceModel
 from hktex.texture import Texture
@@ -26,18 +28,20 @@ class Comparison(NamedTuple):
 
 def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | None) -> Scene:
     """`lookup` supplies the channels that the texture carries; its constants supply the rest."""
-    first, *others = (name for name, _ in texture.channels)
-    finish: Inputs = {
-        name: to_linear(np.array(values)).tolist() if is_srgb(name) else values
-        for name, values in texture.header.constants.items()
-    }
-    finish |= {name: lookup(name) for name in others if name in CHANNELS}
+    finish: Inputs = {}
+    for name, channel in CHANNELS.items():
+        # A caller may have given a listed name to something else.
+        is_vector = name in texture.layout.vector_names
+        if (name, channel.width) in texture.channels[1:] and is_vector == (
+            channel.encoding == "vector"
+        ):
+            finish[name] = lookup(name)
+        elif texture.header.constants.get(name):
+            values = np.resize(np.array(texture.header.constants[name], float), channel.width)
+            finish[name] = (to_linear(values) if is_srgb(name) else values).tolist()
     stage = stage_of(texture.mesh, light, texture.header.up, finish).near_origin()
-    return (
-        Scene(stage, lookup(first), CUT_OUT_DEPTH)
-        if "alpha" in others
-        else Scene(stage, lookup(first))
-    )
+    passes_light = callable(finish.get("alpha")) or "transmission" in finish
+    return Scene(stage, lookup(texture.channels[0][0]), CUT_OUT_DEPTH if passes_light else DEPTH)
 
 
 def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) -> Scene:
@@ -45,7 +49,7 @@ def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) 
     table = loaded(texture.table, texture.instancing)
     return _scene(
         texture,
-        lambda name: kernel_lookup(table, texture.columns(name), is_srgb(name), outlines),
+        lambda name: channel_lookup(table, texture.mesh, texture.layout, name, outlines),
         light,
     )
 

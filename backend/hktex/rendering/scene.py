@@ -6,9 +6,9 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from hktex.channels import CHANNELS
+from hktex.rendering.material import Inputs, shape_plugins
 from hktex.rendering.rays import PixelRays, block_means
-from hktex.rendering.texture import Lookup, as_texture
+from hktex.rendering.texture import Lookup
 from hktex.rendering.variant import mitsuba, vectors
 from hktex.sources.cameras import Camera, up_rotation
 from hktex.surface.mesh import Mesh
@@ -18,12 +18,8 @@ DEPTH = 3
 # From the origin, in the mesh's own size.
 FAR_AWAY = 10
 RAYS_AT_ONCE = 1 << 22
-# Faces that meet at more than this are not smoothed together.
-CREASE_COSINE = 0.75
 # Mitsuba's map has y up and its middle towards +z; an image's has Z up and its middle towards +X.
 _MAP_AXES = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
-# A surface's inputs by channel, with "specular" besides: functions, or fixed linear values.
-Inputs = dict[str, Lookup | list[float]]
 
 
 @dataclass(frozen=True)
@@ -57,21 +53,8 @@ class Stage:
         return replace(camera, to_world=to_world)
 
 
-def smooth_normals(mesh: Mesh) -> Array:
-    corners = mesh.vertices[mesh.faces]
-    flat = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / mesh.scale**2
-    sums = np.stack(
-        [np.bincount(mesh.welded.ravel(), np.repeat(column, 3)) for column in flat.T], 1
-    )
-    flat, smooth = (
-        normals / np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-30)
-        for normals in (flat[:, None], sums[mesh.welded])
-    )
-    return np.where((flat * smooth).sum(2, keepdims=True) > CREASE_COSINE, smooth, flat)
-
-
 def stage_of(mesh: Mesh, light: Array | None, up: str, finish: Inputs | None = None) -> Stage:
-    return Stage(mesh.vertices[mesh.faces], smooth_normals(mesh), light, up, finish or {})
+    return Stage(mesh.vertices[mesh.faces], mesh.corner_normals, light, up, finish or {})
 
 
 def studio_light() -> Array:
@@ -98,31 +81,6 @@ def _emitter(stage: Stage, light: Array) -> dict[str, Any]:
     }
 
 
-def _material(inputs: Inputs) -> dict[str, Any]:
-    """The plugins of a shape: a two-sided Principled BSDF, with cut-outs and glow if it has them."""
-    sockets: dict[str, Any] = {}
-    for name, channel in CHANNELS.items():
-        given = inputs.get(name, [channel.default] * channel.width)
-        if callable(given):
-            sockets[channel.socket] = as_texture(given)
-        else:
-            sockets[channel.socket] = (
-                given[0] if len(given) == 1 else {"type": "rgb", "value": given}
-            )
-    opacity, radiance = sockets.pop("opacity"), sockets.pop("radiance")
-    specular: Any = inputs.get("specular", [0.5])
-    bsdf = {"type": "principled", "specular": specular[0], **sockets}
-    if specular[0] == 0:
-        bsdf = {"type": "diffuse", "reflectance": sockets["base_color"]}
-    plugins: dict[str, Any] = {"bsdf": {"type": "twosided", "bsdf": bsdf}}
-    if inputs.get("alpha", [1.0]) != [1.0]:
-        plugins["bsdf"] = {"type": "mask", "opacity": opacity, "bsdf": plugins["bsdf"]}
-    if inputs.get("emission", [0.0] * 3) != [0.0] * 3:
-        # Light sampling does not know the face that it lands on, so glow is found by hits alone.
-        plugins["emitter"] = {"type": "area", "radiance": radiance, "sampling_weight": 0.0}
-    return plugins
-
-
 class Scene:
     def __init__(self, stage: Stage, colour: Lookup, depth: int = DEPTH) -> None:
         mi = mitsuba()
@@ -134,7 +92,7 @@ class Scene:
 
         properties = mi.Properties()
         count = len(stage.corners)
-        for name, plugin in _material({**stage.finish, "colour": under_gloss}).items():
+        for name, plugin in shape_plugins({**stage.finish, "colour": under_gloss}).items():
             properties[name] = mi.load_dict(plugin)
         shape = mi.Mesh("surface", 3 * count, count, properties, has_vertex_normals=True)
         buffers = mi.traverse(shape)

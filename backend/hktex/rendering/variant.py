@@ -33,3 +33,8 @@ def jit_backend() -> Any:
 def vectors(kind: Any, rows: Array) -> Any:
     """(n, d) rows as a Mitsuba vector type."""
     return kind(np.ascontiguousarray(rows.T, np.float32))
+
+
+def floats(array: Array) -> Any:
+    """Any array, flattened."""
+    return mitsuba().Float(np.ascontiguousarray(array, np.float32).ravel())

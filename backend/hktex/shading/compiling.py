@@ -16,7 +16,9 @@ def compile_table(model: KernelModel, kernels: Kernels, face_base: Array, bases:
     lists = bin_footprints(grid, footprints.kernel, footprints.face, geometry, model.has_gains)
     colours = kernels.colours.astype("float32", order="C")
     coefficients = Coefficients(geometry, colours, bases.astype("float32", order="C"))
-    table = Table(grid, lists, face_base, coefficients, model.has_gains)
+    table = Table(
+        grid, lists, face_base, coefficients, model.has_gains, model.vectors, footprints.turns
+    )
     return (
         table
         if model.blend_limit is None

@@ -19,8 +19,9 @@ from hktex.kernels.model import (
     Geometry,
 )
 from hktex.kernels.profile import CUTOFF
+from hktex.shading.jit_instancing import JitInstancing
 from hktex.shading.table import Coefficients, Table
-from hktex.surface.instancing import ORDERS, Instancing
+from hktex.surface.instancing import Instancing
 from hktex.utils.arrays import DeviceArray
 
 # Dr.Jit arrays, whose types depend on the back end.
@@ -51,11 +52,10 @@ class JitTable:
     def __init__(self, backend: Any, instancing: Instancing | None = None) -> None:
         """With `instancing`, points are on the whole mesh and tables on its prototypes."""
         self.backend = backend
-        self._prototypes = None
-        if instancing is not None and len(instancing.instances):
-            self._prototypes = backend.UInt32(
-                (instancing.prototype_rows << 3 | instancing.orders).astype(np.uint32)
-            )
+        is_trivial = instancing is None or instancing.is_trivial
+        self._instancing = (
+            JitInstancing(backend, instancing) if instancing and not is_trivial else None
+        )
         self._sources: dict[str, Any] = {}
         self._static: dict[str, Any] = {}
 
@@ -70,19 +70,21 @@ class JitTable:
             **table.grid._asdict(),
             **table.lists._asdict(),
             "face_base": table.face_base,
+            "turns": table.turns,
         }.items():
             if self._sources.get(name) is not array:
                 padded = np.append(array, array.dtype.type(0))
                 self._sources[name] = array
                 self._static[name] = (
                     self._floats(padded)
-                    if name == "apex"
+                    if name in ("apex", "turns")
                     else self.backend.UInt32(padded.view(np.uint32))
                 )
         geometry, colours, bases = table.coefficients
         self._given = (*geometry, colours, bases)
         self._has_gains = table.has_gains
         self.channels = bases.shape[1]
+        self._scalars = self.channels - 2 * table.vectors
         self.arrays = _Arrays(*map(self._floats, self._given))
         if differentiable:
             dr.enable_grad(
@@ -135,15 +137,18 @@ class JitTable:
     def _read(self, name: str, index: UInt, active: Mask) -> Any:
         return dr.gather(type(self._static[name]), self._static[name], index, active)
 
-    def _to_prototypes(
-        self, face: UInt, x: Float, y: Float, active: Mask
-    ) -> tuple[UInt, Float, Float]:
-        packed = dr.gather(self.backend.UInt32, self._prototypes, face, active)
-        weights, second, third = (1 - x - y, x, y), x, y
-        for order, (_, to_second, to_third) in enumerate(np.argsort(ORDERS, 1)):
-            second = dr.select(packed & 7 == order, weights[to_second], second)
-            third = dr.select(packed & 7 == order, weights[to_third], third)
-        return packed >> 3, second, third
+    def _turned(
+        self, values: list[Float], channels: range, turns: Float, row: UInt, active: Mask
+    ) -> list[Float]:
+        """Turn the vectors among these channels' values, which must come in whole pairs."""
+        first = sum(channel < self._scalars for channel in channels)
+        result = values[:first]
+        for x, y in zip(values[first::2], values[first + 1 :: 2], strict=True):
+            cos, sin, handedness = (
+                dr.gather(type(turns), turns, 3 * row + i, active) for i in range(3)
+            )
+            result += [cos * x - sin * handedness * y, sin * x + cos * handedness * y]
+        return result
 
     def _cell(self, face: UInt, second: Float, third: Float, active: Mask) -> UInt:
         origin, apex, columns, rows, first = (
@@ -199,10 +204,13 @@ class JitTable:
         """
         backend = self.backend
         channels = range(3) if outlines else range(self.channels)[columns]
-        faces = self._sources["face_base"] if self._prototypes is None else self._prototypes
-        active = backend.Bool(active) & (face < len(faces))
-        if self._prototypes is not None:
-            face, x, y = self._to_prototypes(face, x, y, active)
+        instancing, instance = self._instancing, face
+        face_count = (
+            len(self._sources["face_base"]) if instancing is None else instancing.face_count
+        )
+        active = backend.Bool(active) & (face < face_count)
+        if instancing is not None:
+            face, x, y, sign = instancing.to_prototypes(face, x, y, active)
         cell = self._cell(face, dr.detach(x), dr.detach(y), active)
         start = self._read("start", cell, active)
         end = self._read("start", cell + 1, active)
@@ -222,6 +230,7 @@ class JitTable:
                     dr.gather(backend.Float, self.arrays.colours, kernel * self.channels + channel)
                     for channel in channels
                 ]
+                colours = self._turned(colours, channels, self._static["turns"], footprint, True)
             return (
                 entry + 1,
                 coverage + alpha,
@@ -242,4 +251,11 @@ class JitTable:
             0 if outlines else dr.gather(backend.Float, self.arrays.bases, base + channel, active)
             for channel in channels
         ]
-        return [offset + total * share for offset, total in zip(bases, sums, strict=True)]
+        values = [offset + total * share for offset, total in zip(bases, sums, strict=True)]
+        if instancing is None or outlines:
+            return values
+        values = [
+            value * sign if channel >= self._scalars else value
+            for channel, value in zip(channels, values, strict=True)
+        ]
+        return self._turned(values, channels, instancing.turns, instance, active)

@@ -33,6 +33,7 @@ class Scratch(NamedTuple):
     footprints: Array  # those of the cell's list that reach the packet
     kernels: Array
     saved: Array
+    leans: Array  # the vectors of their kernels, in the face's frame
     blend: Array  # (C, WIDTH) value less base
     upstream: Array  # (C, WIDTH) gradient of the blend's numerator
 
@@ -45,6 +46,7 @@ def make_scratch(table: Table) -> Scratch:
         np.empty(rows, np.int32),
         np.empty(rows, np.int32),
         np.empty((rows, 8 * WIDTH), np.float32),
+        np.empty((rows, 2 * table.vectors), np.float32),
         np.empty((channels, WIDTH), np.float32),
         np.empty((channels, WIDTH), np.float32),
     )
@@ -146,7 +148,24 @@ def forward(
         store(saved, slot, ALPHA, alpha)
         coverage = coverage + alpha
     share = 1.0 / simd.maximum(coverage, 1.0)
-    for channel in range(colours.shape[1]):
+    scalars = colours.shape[1] - 2 * table.vectors
+    for pair in range(0, 2 * table.vectors, 2):
+        blend_x = blend_y = simd.splat(0.0)
+        for slot in range(active):
+            kernel, footprint = uint32(scratch.kernels[slot]), uint32(scratch.footprints[slot])
+            cos, sin = table.turns[footprint, 0], table.turns[footprint, 1]
+            along = colours[kernel, uint64(scalars + pair)]
+            across = colours[kernel, uint64(scalars + pair + 1)] * table.turns[footprint, 2]
+            lean_x, lean_y = cos * along - sin * across, sin * along + cos * across
+            scratch.leans[slot, uint64(pair)], scratch.leans[slot, uint64(pair + 1)] = (
+                lean_x,
+                lean_y,
+            )
+            alpha = load(saved, slot, ALPHA)
+            blend_x, blend_y = blend_x + alpha * lean_x, blend_y + alpha * lean_y
+        store(scratch.blend, scalars + pair, 0, blend_x * share)
+        store(scratch.blend, scalars + pair + 1, 0, blend_y * share)
+    for channel in range(scalars):
         blend = simd.splat(0.0)
         for slot in range(active):
             blend = (
@@ -163,7 +182,9 @@ def change_without(
     """How the value would change if an active footprint were left out, after `forward`."""
     alpha = load(scratch.saved, slot, ALPHA)
     blend = load(scratch.blend, channel, 0)
-    rest = blend * simd.maximum(coverage, 1.0) - alpha * colours[scratch.kernels[slot], channel]
+    lean = channel - (colours.shape[1] - scratch.leans.shape[1])
+    value = scratch.leans[slot, lean] if lean >= 0 else colours[scratch.kernels[slot], channel]
+    rest = blend * simd.maximum(coverage, 1.0) - alpha * value
     return rest / simd.maximum(coverage - alpha, 1.0) - blend
 
 
@@ -193,13 +214,31 @@ def backward(
     colours = table.coefficients.colours
     saved = scratch.saved
     d_charts, d_gains, d_profiles = gradient.geometry
+    scalars = colours.shape[1] - 2 * table.vectors
     for slot in range(active):
         kernel = uint32(scratch.kernels[slot])
         alpha = load(saved, slot, ALPHA)
         step = load(saved, slot, STEP)
         heat = load(saved, slot, HEAT)
         d_alpha = d_coverage
-        for channel in range(colours.shape[1]):
+        for pair in range(0, 2 * table.vectors, 2):
+            footprint, column = uint32(scratch.footprints[slot]), uint64(scalars + pair)
+            by_x, by_y = (
+                load(scratch.upstream, column, 0),
+                load(scratch.upstream, column + uint64(1), 0),
+            )
+            d_alpha = (
+                d_alpha
+                + by_x * scratch.leans[slot, uint64(pair)]
+                + by_y * scratch.leans[slot, uint64(pair + 1)]
+            )
+            d_x, d_y = simd.total(by_x * alpha), simd.total(by_y * alpha)
+            cos, sin = table.turns[footprint, 0], table.turns[footprint, 1]
+            gradient.colours[kernel, column] += cos * d_x + sin * d_y
+            gradient.colours[kernel, column + uint64(1)] += (cos * d_y - sin * d_x) * table.turns[
+                footprint, 2
+            ]
+        for channel in range(scalars):
             upstream = load(scratch.upstream, channel, 0)
             d_alpha = d_alpha + upstream * colours[kernel, channel]
             gradient.colours[kernel, channel] += simd.total(upstream * alpha)

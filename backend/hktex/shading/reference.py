@@ -42,9 +42,14 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
         heat = heat * _affine(geometry.gains[footprint], x, y)
     alpha = soft_step(heat, profiles[:, SHARPNESS], profiles[:, THRESHOLD])[:, None]
 
+    values = colours[kernel]
+    if table.vectors:
+        scalars, vectors = values.tensor_split([-2 * table.vectors], 1)
+        cos, sin, handedness = colours.new_tensor(table.turns[footprint]).T[..., None]
+        along, across = vectors[:, 0::2], vectors[:, 1::2] * handedness
+        leans = torch.stack([cos * along - sin * across, sin * along + cos * across], 2)
+        values = torch.cat([scalars, leans.flatten(1)], 1)
     owner = torch.as_tensor(point, device=colours.device)
     coverage = colours.new_zeros(len(faces), 1).index_add(0, owner, alpha)
-    blend = colours.new_zeros(len(faces), colours.shape[1]).index_add(
-        0, owner, alpha * colours[kernel]
-    )
+    blend = colours.new_zeros(len(faces), colours.shape[1]).index_add(0, owner, alpha * values)
     return bases[table.face_base[faces]] + blend / coverage.clamp(min=1)

@@ -27,8 +27,10 @@ class Table(NamedTuple):
     face_base: Array  # (F,) row of `bases`
     coefficients: Coefficients
     has_gains: bool  # the model's trait
+    vectors: int  # how many pairs of the last columns are tangent vectors
+    turns: Array  # (P, 3) what carries those into each footprint's face
 
 
-def spacing_of(kernel_count: int) -> float:
+def spacing_of(kernel_count: float) -> float:
     """The mean distance between that many kernels on a surface of area 1."""
     return max(kernel_count, 1) ** -0.5

@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 
 from hktex.errors import HKTexError
 from hktex.surface import topology
-from hktex.utils.arrays import Array
+from hktex.utils.arrays import Array, unit
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
 
 # As a share of the square root of the surface's area. Stored format.
 WELD_DISTANCE = 1e-6
 # Squared areas must not overflow.
 MAX_COORDINATE = 1e70
+# A face that leans further from its vertex's normal is shaded flat there.
+CREASE_COSINE = 0.75
 
 
 class Mesh:
@@ -24,8 +26,12 @@ class Mesh:
     on the mesh's position, rotation or scale.
     """
 
-    def __init__(self, vertices: ArrayLike, faces: ArrayLike) -> None:
+    def __init__(
+        self, vertices: ArrayLike, faces: ArrayLike, normals: ArrayLike | None = None
+    ) -> None:
+        """`normals` are those that shade it: (V, 3) at the vertices or (F, 3, 3) at the corners."""
         self.vertices, self.faces = _checked(vertices, faces)
+        self.normals = None if normals is None else _checked_normals(normals, self)
         corners = self.vertices[self.faces]
         first = corners[:, 1] - corners[:, 0]
         second = corners[:, 2] - corners[:, 0]
@@ -65,11 +71,45 @@ class Mesh:
         base, along, height = self.frames.T
         return np.stack([base, np.hypot(along - base, height), np.hypot(along, height)], 1)
 
+    @cached_property
+    def axes(self) -> Array:
+        """(F, 3, 3) the x and y axes of each face's frame, and its normal."""
+        corners = self.vertices[self.faces] / self.scale
+        along = unit(corners[:, 1] - corners[:, 0])
+        normal = unit(np.cross(along, corners[:, 2] - corners[:, 0]))
+        return np.stack([along, np.cross(normal, along), normal], 1, dtype=np.float32)
+
+    @cached_property
+    def corner_normals(self) -> Array:
+        """(F, 3, 3) unit shading normals: the caller's, or else smooth ones that keep the creases."""
+        flat = self.axes[:, 2:]
+        if self.normals is not None and self.normals.any(2).all():
+            return self.normals
+        weighted = np.repeat(flat[:, 0] * self.areas[:, None], 3, 0)
+        sums = np.stack([np.bincount(self.welded.ravel(), column) for column in weighted.T], 1)
+        smooth = unit(sums)[self.welded]
+        made = np.where((flat * smooth).sum(2, keepdims=True) > CREASE_COSINE, smooth, flat)
+        if self.normals is not None:
+            made = np.where(self.normals.any(2, keepdims=True), self.normals, made)
+        return made.astype(np.float32)
+
     def part(self, faces: Array) -> "Mesh":
         """The mesh of these faces alone, welded as they are here."""
         part = Mesh(self.vertices, self.faces[faces])
         part.welded = topology.by_first_use(self.welded[faces])
         return part
+
+    def jumps(self, marks: Array) -> Array:
+        """(3F,) mark the half-edges across which (F, 3, n) values at the corners change."""
+        tails = marks.reshape(self.faces.size, -1)
+        heads, others = np.roll(marks, -1, 1).reshape(tails.shape), self.radial
+        same_way = (self.welded.ravel()[others] == self.welded.ravel())[:, None]
+        changed = tails != np.where(same_way, tails[others], heads[others])
+        return (changed | (heads != np.where(same_way, heads[others], tails[others]))).any(1)
+
+    def pieces(self, cut: Array) -> Array:
+        """(F,) number the sets of faces that hang together once the marked half-edges are cut."""
+        return topology.face_patches(np.where(cut, np.arange(len(cut)), self.radial))
 
     def positions(self, faces: Array, barycentrics: Array) -> Array:
         """(n, 3) points in the caller's coordinates."""
@@ -128,6 +168,17 @@ def _check_indices(indices: Array, count: int, noun: str) -> None:
     for extreme in (indices.min(), indices.max()):
         if not 0 <= extreme < count:
             raise HKTexError(f"There is no {noun} {extreme}: the mesh has {count}, counted from 0.")
+
+
+def _checked_normals(normals: ArrayLike, mesh: Mesh) -> Array:
+    given = _as_array(normals, "normals").astype(np.float32)
+    if given.shape not in (mesh.vertices.shape, (len(mesh.faces), 3, 3)):
+        raise HKTexError(f"The normals must have shape (V, 3) or (F, 3, 3), not {given.shape}.")
+    # Exporters leave NaN on degenerate faces. Those count as not given.
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(
+            unit(given[mesh.faces] if given.ndim == 2 else given), posinf=0, neginf=0
+        )
 
 
 def _checked(vertices: ArrayLike, faces: ArrayLike) -> tuple[Array, Array]:

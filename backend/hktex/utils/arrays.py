@@ -61,6 +61,11 @@ def rotate(vectors: Array, angles: Array) -> Array:
     return np.stack([cos * x - sin * y, sin * x + cos * y], 1)
 
 
+def unit(vectors: Array) -> Array:
+    """Vectors along the last axis, of length 1 or 0."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
+
+
 def index_hashes(count: int, first: int) -> Array:
     """32-bit hashes of `count` integers from `first` on. Stored format."""
     mixed = (np.arange(count, dtype=np.uint32) + np.uint32(first)) * np.uint32(0x9E3779B1)

@@ -47,11 +47,22 @@ def bounded_table(texture: Texture) -> tuple[Table, int, float]:
     points = texture.instancing.to_prototypes(
         *texture.mesh.random_points(100_000, np.random.default_rng(0))
     )
-    wanted = fused.evaluate(texture.table, *points).clip(0, 1)
+    layout = texture.layout
+    wanted = layout.to_fitted(fused.evaluate(texture.table, *points).clip(*layout.limits()))
     for slots in SLOT_COUNTS:
         bounded = keeping(table, ranks < slots)
         agreement = psnr(
-            float(((fused.evaluate(bounded, *points).clip(0, 1) - wanted) ** 2).mean(0).max())
+            float(
+                (
+                    (
+                        layout.to_fitted(fused.evaluate(bounded, *points).clip(*layout.limits()))
+                        - wanted
+                    )
+                    ** 2
+                )
+                .mean(0)
+                .max()
+            )
         )
         if agreement >= AGREEMENT:
             break

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hktex.channels import CHANNELS, channel_slices
-from hktex.export.preview.polygons import Tree, lay_out
+from hktex.channels import channel_named, channel_slices
+from hktex.export.preview.nodes import IMAGE_WIDTH, Records, write_nodes
+from hktex.export.preview.polygons import lay_out
 from hktex.export.preview.short_lists import bounded_table
 from hktex.kernels.model import (
     CHART_Y,
@@ -17,29 +18,38 @@ from hktex.kernels.model import (
 from hktex.kernels.profile import step_terms
 from hktex.shading.table import Table
 from hktex.surface.grid import Grid
+from hktex.surface.normals import turned
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, ragged_range
 from hktex.utils.protocol import ShaderLayout
 
-# An address is a texel's number divided by this, which float32 holds exactly up to MAX_TEXELS.
-IMAGE_WIDTH = 2048
+# Float32 holds an address exactly up to this.
 MAX_TEXELS = 1 << 24
 # Zeros at the start serve as the empty list and the empty footprint.
 BLANK_TEXELS = 8
 
 
-def _triples(texture: Texture, values: Array) -> tuple[list[list[str]], list[Array]]:
-    """Group (n, C) values in threes, as vector nodes take them, and name what is in each."""
-    slices = channel_slices(texture.channels) | {"colour": texture.columns()}
-    others = [CHANNELS[name] for name in CHANNELS if name in slices and name != "colour"]
-    scalars = [channel.name for channel in others if channel.width == 1]
+def _groups(texture: Texture) -> list[list[str]]:
+    """The channels that Blender can show, in threes of columns, as vector nodes take them."""
+    vectors = texture.layout.vector_names
+    others = [
+        (name, width)
+        for name, width in texture.channels[1:]
+        if (listed := channel_named(name))
+        and name != "colour"
+        and listed.width == width
+        and (listed.encoding == "vector") == (name in vectors)
+    ]
+    scalars = [name for name, width in others if width == 1]
     names = [["colour"], *(scalars[start : start + 3] for start in range(0, len(scalars), 3))]
-    names += [[channel.name] for channel in others if channel.width > 1]
-    triples = []
-    for group in names:
-        columns = np.concatenate([values[:, slices[name]] for name in group], 1)
-        triples.append(columns[:, np.arange(3) % columns.shape[1]])
-    return names, triples
+    return names + [[name] for name, width in others if width > 1]
+
+
+def _triples(texture: Texture, values: Array) -> list[Array]:
+    """(n, C) values, as (n, 3) for each group."""
+    slices = channel_slices(texture.channels) | {"colour": texture.columns()}
+    joined = (np.hstack([values[:, slices[name]] for name in group]) for group in _groups(texture))
+    return [columns[:, np.arange(3) % columns.shape[1]] for columns in joined]
 
 
 def _on_grid(grid: Grid, faces: Array, affine: Array) -> Array:
@@ -75,7 +85,13 @@ def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: 
         )
         for i in (WARP_U, WARP_V)
     )
-    colour, *others = _triples(texture, colours[kernel])[1]
+    values = colours[kernel]
+    if table.vectors:
+        leans = values[:, -2 * table.vectors :]
+        leans[:] = (
+            turned(leans, table.turns[footprints]) * texture.instancing.half_turns(faces)[:, None]
+        )
+    colour, *others = _triples(texture, values)
     # sigmoid(x) is (tanh(x / 2) + 1) / 2, and tanh is one node.
     texels = [(u, profiles[:, SHARPNESS] / 2), (v, gain / 2), (colour, bias + gain / 2)]
     texels += [(other, 0 * gain) for other in others]
@@ -86,45 +102,13 @@ def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: 
     return np.stack([np.column_stack(texel).astype(np.float32) for texel in texels], 1)
 
 
-def _node_texels(
-    texture: Texture, table: Table, tree: Tree, flat: Array, stride: int, cells_at: int
-) -> Array:
-    """`flat` holds the (F, 3, 2) positions of each triangle's corners in its polygon."""
-    grid = table.grid
-    texels = np.zeros((len(tree.child), stride, 4), np.float32)
-    texels[:, 0] = np.column_stack([tree.lines, (BLANK_TEXELS + tree.child * stride) / IMAGE_WIDTH])
-    leaves = np.flatnonzero(tree.triangle >= 0)
-    triangles = tree.triangle[leaves]
-    # An instance's leaf leads to the cells of its prototype.
-    faces = texture.instancing.prototype_rows[triangles]
-    own_corner = np.argsort(texture.instancing.corners[triangles], 1)
-    origin, following, apex = (
-        flat[triangles, own_corner[np.arange(len(faces)), (grid.origin[faces] + step) % 3]]
-        for step in range(3)
-    )
-    base, side = following - origin, apex - origin
-    determinant = (base[:, 0] * side[:, 1] - base[:, 1] * side[:, 0])[:, None]
-    determinant[np.abs(determinant) < 1e-30] = np.inf
-    y = np.stack([-base[:, 1], base[:, 0]], 1) / determinant
-    x = np.stack([side[:, 1], -side[:, 0]], 1) / determinant + grid.apex[faces, None] * y
-    for row, (slope, count) in enumerate(((x, grid.columns[faces]), (y, grid.rows[faces])), 1):
-        slope = slope * count[:, None]
-        texels[leaves, row] = np.column_stack([slope, -(slope * origin).sum(1), count])
-    for row, triple in enumerate(
-        _triples(texture, table.coefficients.bases[table.face_base[faces]])[1], 3
-    ):
-        texels[leaves, row, :3] = triple
-    texels[leaves, 3, 3] = (cells_at + grid.first[faces]) / IMAGE_WIDTH
-    return texels
-
-
 def _corner_colours(texture: Texture, corners: Array) -> Array:
     """(L, 3) sRGB for Solid view, from a little inside each triangle."""
     faces = np.arange(len(corners))
     colours = np.zeros((corners.max() + 1, 3), np.float32)
     for index, weights in enumerate(0.85 * np.eye(3) + 0.05):
         values = texture.sample_all(faces, np.broadcast_to(weights, (len(faces), 3)))
-        colours[corners[:, index]] = _triples(texture, values)[1][0]
+        colours[corners[:, index]] = _triples(texture, values)[0].clip(0, 1)
     return colours
 
 
@@ -137,17 +121,19 @@ def build_preview(
         return {}, arrays
     table, slots, agreement = bounded_table(texture)
     points, tree = lay_out(texture.mesh, corners, polygons)
-    names, _ = _triples(texture, table.coefficients.bases)
+    names = _groups(texture)
     has_gains = table.has_gains
-    node_stride = 4 if len(names) == 1 else 8
     stride = 2 + len(names) + has_gains
+    records = Records.of(
+        texture, len(names), len(tree.child), max(BLANK_TEXELS, 1 << (stride - 1).bit_length())
+    )
 
     counts = np.diff(table.lists.start)
     quads = (counts + 3) // 4
     footprints, first_entry, record = np.unique(
         table.lists.entries, return_index=True, return_inverse=True
     )
-    cells_at = BLANK_TEXELS + len(tree.child) * node_stride
+    cells_at = records.end
     lists_at = cells_at + len(counts)
     first_row = -(-(lists_at + int(quads.sum())) // IMAGE_WIDTH)
     per_row = IMAGE_WIDTH // stride
@@ -156,9 +142,8 @@ def build_preview(
         return {}, arrays
 
     texels = np.zeros((height * IMAGE_WIDTH, 4), np.float32)
-    texels[BLANK_TEXELS:cells_at] = _node_texels(
-        texture, table, tree, points[corners], node_stride, cells_at
-    ).reshape(-1, 4)
+    bases = _triples(texture, table.coefficients.bases[table.face_base])
+    write_nodes(texels, records, texture.instancing, table.grid, tree, points[corners], bases)
     list_starts = lists_at + np.cumsum(quads) - quads
     texels[cells_at:lists_at, 0] = list_starts / IMAGE_WIDTH
     texels[cells_at:lists_at, 1] = counts
@@ -176,8 +161,11 @@ def build_preview(
     shader: ShaderLayout = {
         "slots": slots,
         "depth": tree.depth,
-        "first_node": BLANK_TEXELS,
-        "node_stride": node_stride,
+        "first_node": records.first_node,
+        "node_stride": records.node_stride,
+        "triangle_stride": records.triangle_stride,
+        "turn_texel": records.turn_texel,
+        "ranges": texture.layout.ranges,
         "triples": names,
         "threshold": None if has_gains else float(thresholds.max(initial=0)),
         "width": IMAGE_WIDTH,

@@ -145,9 +145,15 @@ class LinearisedFootprints(Footprints):
     """
 
     def __init__(
-        self, kernel: Array, face: Array, triangles: Triangles, rows: Array, values: DeviceArray
+        self,
+        kernel: Array,
+        face: Array,
+        turns: Array,
+        triangles: Triangles,
+        rows: Array,
+        values: DeviceArray,
     ) -> None:
-        self.kernel, self.face = kernel, face
+        self.kernel, self.face, self.turns = kernel, face, turns
         zero = 0 * triangles.base
         charts = np.stack([zero, triangles.base, triangles.along, zero, zero, triangles.height], 1)
         self._charts, self._rows, self._slopes = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hktex.kernels.model import Footprints, KernelModel, Kernels
+from hktex.kernels.model import Footprints, KernelModel, Kernels, Recipe
 from hktex.kernels.profile import least_heat
 from hktex.kernels.spectral import footprints, heat
 from hktex.kernels.spectral.basis import ANISOTROPIES, NODES, Basis
@@ -27,6 +27,7 @@ from hktex.surface.geodesics import Walk
 from hktex.surface.grid import cell_centres, describe_cells, make_grid
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.surface.normals import turns_between
 from hktex.utils.arrays import Array, DeviceArray, like, run_starts
 from hktex.utils.malformed import Malformed
 
@@ -90,9 +91,14 @@ class SpectralModel(KernelModel):
     has_gains = has_basis = True
 
     def __init__(
-        self, mesh: Mesh, options: Options, report: Reporter, basis: Basis | None = None
+        self,
+        mesh: Mesh,
+        options: Options,
+        report: Reporter,
+        basis: Basis | None = None,
+        vectors: int = 0,
     ) -> None:
-        super().__init__(mesh, mesh.radial)
+        super().__init__(mesh, mesh.radial, vectors)
         self.settings = options
         self.blend_limit = options.blend_limit or None
         self.basis = basis or get_basis(mesh, options.modes, options.frames, report)
@@ -111,9 +117,14 @@ class SpectralModel(KernelModel):
 
     @classmethod
     def build(
-        cls, instancing: Instancing, seams: Array, options: dict[str, Any], report: Reporter
+        cls, instancing: Instancing, seams: Array, recipe: Recipe, report: Reporter
     ) -> "SpectralModel":
-        return cls(instancing.prototype_mesh, Options.checked(options), report)
+        return cls(
+            instancing.prototype_mesh,
+            Options.checked(recipe.options),
+            report,
+            vectors=recipe.vectors,
+        )
 
     def options(self) -> dict[str, Any]:
         return asdict(self.settings)
@@ -201,8 +212,15 @@ class SpectralModel(KernelModel):
         # second = (x - along * third) / base, and third = y / height.
         rows[..., BY_X] /= np.maximum(base, 1e-9)
         rows[..., BY_Y] = (rows[..., BY_Y] - rows[..., BY_X] * along) / np.maximum(height, 1e-9)
+        carried = slice(None if self.vectors else 0)
+        turns = turns_between(self.mesh, kernels.faces[kernel[carried]], face[carried])
         return footprints.LinearisedFootprints(
-            kernel.astype(np.int32), face.astype(np.int32), triangles, rows, values
+            kernel.astype(np.int32),
+            face.astype(np.int32),
+            turns.astype(np.float32),
+            triangles,
+            rows,
+            values,
         )
 
     def round_shapes(self, radii: Array, angles: Array) -> Array:

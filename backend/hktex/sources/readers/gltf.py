@@ -8,7 +8,7 @@ from hktex.errors import HKTexError
 from hktex.sources.model import SourceModel
 from hktex.sources.readers.gltf_data import Document
 from hktex.sources.readers.gltf_materials import MaterialReader
-from hktex.sources.readers.gltf_scene import placed_triangles, read_parts
+from hktex.sources.readers.gltf_scene import placed_normals, placed_triangles, read_parts
 from hktex.sources.readers.precision import read_mesh
 
 
@@ -21,8 +21,8 @@ def read_gltf(path: Path, with_materials: bool) -> SourceModel:
     if any(not np.array_equal(part.matrices, part.node_matrix[None]) for part in parts):
         by_node = [part._replace(matrices=part.node_matrix[None]) for part in parts]
         former = placed_triangles(document, by_node)
-    mesh = read_mesh(*placed_triangles(document, parts), former)
-    reader = MaterialReader(document, parts)
+    mesh = read_mesh(*placed_triangles(document, parts), placed_normals(document, parts), former)
+    reader = MaterialReader(document, parts, mesh)
     if not with_materials:
         return SourceModel.bare(mesh, "Y", reader.layout())
     numbers = {index: number for number, index in enumerate(reader.used)}

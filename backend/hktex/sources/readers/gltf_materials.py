@@ -1,22 +1,25 @@
 """glTF materials as layers over the corners of a scene's triangles."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hktex.channels import CHANNELS, Channel
+from hktex.channels import BASIC, CHANNELS, Channel, GltfSlot
 from hktex.sources.model import Layer
 from hktex.sources.readers.gltf_data import Document, at
-from hktex.sources.readers.gltf_scene import Part
+from hktex.sources.readers.gltf_scene import Part, placed_tangents
 from hktex.sources.specular_glossiness import to_metallic_roughness
+from hktex.surface.mesh import Mesh
+from hktex.surface.tangents import mikk_tangents
 from hktex.utils.arrays import Array
 from hktex.utils.malformed import Malformed
 
 NEAREST, REPEAT = 9728, 10497
 _WRAPS = {REPEAT: "repeat", 33071: "clamp", 33648: "mirror"}
 _PBR, _GLOSSY = "pbrMetallicRoughness", "extensions.KHR_materials_pbrSpecularGlossiness"
-_BASE_TEXTURE = CHANNELS["colour"].gltf.texture
+_BASE_TEXTURE = _PBR + ".baseColorTexture"
 _TRANSFORM = "extensions.KHR_texture_transform"
 
 
@@ -24,9 +27,26 @@ def _uv_set(info: dict[str, Any]) -> str:
     return f"TEXCOORD_{at(info, _TRANSFORM + '.texCoord', info.get('texCoord', 0))}"
 
 
+def _is_given(material: dict[str, Any], slot: GltfSlot) -> bool:
+    """Whether the material has the texture, or the extension, that a slot is in."""
+    is_extension = slot.factor.startswith("extensions.") and not slot.factor.endswith(".scale")
+    return (
+        at(material, ".".join(slot.factor.split(".")[:2]) if is_extension else slot.texture)
+        is not None
+    )
+
+
+def _texture_paths(holder: Any, prefix: str = "") -> Iterator[str]:
+    for key, member in holder.items():
+        if key.endswith("Texture"):
+            yield prefix + key
+        elif isinstance(member, dict) and key != "extras":
+            yield from _texture_paths(member, f"{prefix}{key}.")
+
+
 class MaterialReader:
-    def __init__(self, document: Document, parts: list[Part]) -> None:
-        self._document, self._parts = document, parts
+    def __init__(self, document: Document, parts: list[Part], mesh: Mesh) -> None:
+        self._document, self._mesh = document, mesh
         self._spans: dict[int | None, list[tuple[Part, slice]]] = {}
         self._face_count = 0
         for part in parts:
@@ -122,11 +142,33 @@ class MaterialReader:
             nearest=sampler.get("magFilter") == NEAREST,
         )
 
-    def _channel(self, index: int | None, channel: Channel) -> Layer:
-        slot = channel.gltf
-        factors = np.ravel(at(self._material(index), slot.factor, [slot.default_factor] * 4))
+    def _tangents(self, uv_set: str) -> Array:
+        """The file's where it has them, and otherwise MikkTSpace's, which ignore a transform."""
+        key = "tangents of " + uv_set
+        if key not in self._corners:
+            parts = [pair for pairs in self._spans.values() for pair in pairs]
+            given = [
+                (part, span) for part, span in parts if {"TANGENT", "NORMAL"} <= {*part.attributes}
+            ]
+            tangents = np.empty((self._face_count, 3, 4), np.float32)
+            if len(given) < len(parts):
+                tangents = mikk_tangents(self._mesh, self._attribute(uv_set, 2))
+            for part, span in given:
+                tangents[span] = placed_tangents(self._document, part)
+            self._corners[key] = np.nan_to_num(tangents, copy=False, posinf=0, neginf=0)
+        return self._corners[key]
+
+    def _channel(self, index: int | None, channel: Channel, slot: GltfSlot) -> Layer:
+        given = at(self._material(index), slot.factor, [slot.default_factor] * 4)
+        factors = slot.unit * np.ravel(1.0 if isinstance(given, dict) else given)
+        if channel.encoding == "vector":
+            layer = self._layer(index, slot.texture, 0, (factors[0], factors[0], 1), 3)
+            tangents = self._tangents(_uv_set(at(self._material(index), slot.texture)))
+            return replace(layer, srgb=False, space="tangent", tangents=tangents)
         factor = factors[slot.first_factor :][: channel.width]
-        return self._layer(index, slot.texture, slot.first_column, factor, channel.width)
+        layer = self._layer(index, slot.texture, slot.first_column, factor, channel.width)
+        # A strength fades an image towards white.
+        return replace(layer, offset=1 - factor[0]) if slot.factor.endswith(".strength") else layer
 
     def _from_glossiness(self, index: int | None) -> dict[str, Layer]:
         given = at(self._material(index), _GLOSSY)
@@ -164,8 +206,23 @@ class MaterialReader:
         layers = {} if glossy is None or has_fallback else self._from_glossiness(index)
         mode = material.get("alphaMode", "OPAQUE")
         for name, channel in CHANNELS.items():
-            if name not in layers:
-                layers[name] = self._channel(index, channel)
+            if (
+                name not in layers
+                and channel.gltf
+                and (name in BASIC or _is_given(material, channel.gltf))
+            ):
+                layers[name] = self._channel(index, channel, channel.gltf)
+        strength = float(
+            at(material, "extensions.KHR_materials_emissive_strength.emissiveStrength", 1)
+        )
+        glow = tuple(strength * factor for factor in layers["emission"].factor)
+        layers["emission"] = replace(layers["emission"], factor=glow)
+        read = {channel.gltf.texture for channel in CHANNELS.values() if channel.gltf}
+        self.notes += [
+            f'The {path.rpartition(".")[2]} of material "{material.get("name", index)}" is not fitted.'
+            for path in _texture_paths(material)
+            if path not in read and not path.startswith(_GLOSSY)
+        ]
         if any("COLOR_0" in part.attributes for part, _ in self._spans[index]):
             tint = self._attribute("COLOR_0", 4)
             layers["colour"] = replace(layers["colour"], tint=tint[..., :3])
@@ -176,6 +233,6 @@ class MaterialReader:
             )
         elif mode == "OPAQUE":
             del layers["alpha"]
-        if at(material, "extensions.KHR_materials_unlit") is not None:
-            layers["metallic"] = Layer((0.0,))
+        if "unlit" in layers:
+            layers = {name: layers[name] for name in ("colour", "alpha", "unlit") if name in layers}
         return layers

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.sources.readers.gltf_data import Document, at
-from hktex.utils.arrays import Array
+from hktex.utils.arrays import Array, unit
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
 from hktex.utils.malformed import Malformed
 
@@ -167,3 +167,28 @@ def placed_triangles(document: Document, parts: list[Part]) -> tuple[Array, Arra
         faces.append((part.faces + starts[:, None, None]).reshape(-1, 3))
         start += len(vertices[-1])
     return np.concatenate(vertices), np.concatenate(faces)
+
+
+def placed_normals(document: Document, parts: list[Part]) -> Array | None:
+    """At the vertices of `placed_triangles`, and zero where a part has none."""
+    if not any("NORMAL" in part.attributes for part in parts):
+        return None
+    normals = []
+    for part in parts:
+        local = np.zeros((len(part.rows), 3))
+        if "NORMAL" in part.attributes:
+            local = document.accessor(part.attributes["NORMAL"], part.rows)
+        inverses = np.linalg.pinv(np.nan_to_num(part.matrices[:, :3, :3]))
+        normals.append(unit(local @ inverses).reshape(-1, 3))
+    return np.concatenate(normals)
+
+
+def placed_tangents(document: Document, part: Part) -> Array:
+    """(n, 3, 4) the file's tangents at the corners of a part's faces."""
+    local, linear = (
+        document.accessor(part.attributes["TANGENT"], part.rows),
+        part.matrices[:, :3, :3],
+    )
+    directions = unit(local[:, :3] @ linear.transpose(0, 2, 1))
+    signs = np.where(local[:, 3] * np.linalg.det(linear)[:, None] < 0, -1, 1)
+    return np.dstack([directions, signs])[:, part.faces].reshape(-1, 3, 4)

@@ -1,24 +1,22 @@
 """Wavefront MTL materials, read as Blender reads them: a map replaces its constant."""
 
 import re
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hktex.channels import CHANNELS
 from hktex.errors import HKTexError
+from hktex.sources.lookup import full_scale
 from hktex.sources.model import Layer
+from hktex.sources.normal_maps import from_heights
 from hktex.sources.readers import text
 from hktex.sources.readers.images import decode_image, has_alpha_channel
 from hktex.utils import atomic
 from hktex.utils.arrays import Array
 
-# What stands in for the PBR keywords in older files, and in Blender's own by default.
-_OLDER_MAPS = {"roughness": ("map_ns",), "metallic": ("map_refl",)}
-_OLDER_CONSTANTS: dict[str, tuple[str, Callable[[float], float]]] = {
-    "ns": ("roughness", lambda exponent: 1 - min(max(exponent / 1000, 0), 1) ** 0.5),
-}
+GREY_SPREAD = 0.02
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _OPTION = re.compile(
     rf"-(o|s|t|mm)((?:\s+{_NUMBER}(?=\s)){{1,3}})\s+"
@@ -44,6 +42,15 @@ def _numbers(
         raise HKTexError(
             f'"{owner.name}": cannot read "{keyword} {statements[keyword][:60]}".'
         ) from error
+
+
+def _normal_map(layer: Layer, pixels: Array, strength: float) -> Layer:
+    """Exporters put normal maps under the keywords for bump maps too. Those are grey."""
+    if np.ptp(pixels[::4, ::4], axis=2).max() <= GREY_SPREAD * full_scale(pixels):
+        image = from_heights(pixels[..., 0], strength, layer.wrap[0] == "repeat")
+        return replace(layer, image=image, space="tangent")
+    upright = min(max(strength, 0), 1)
+    return replace(layer, factor=(strength, strength, upright), offset=1 - upright, space="tangent")
 
 
 class MaterialLibrary:
@@ -114,7 +121,8 @@ class MaterialLibrary:
             self._images[path] = decode_image(data, str(path))[::-1], has_alpha_channel(data)
             self.image_bytes += len(data)
         image, has_alpha = self._images[path]
-        width = CHANNELS[group].width
+        is_vector = CHANNELS[group].encoding == "vector"
+        width = 3 if is_vector else CHANNELS[group].width
         # Only a grey picture of its own, without any transparency, is read as a mask.
         is_grey = group == "alpha" and (image[..., 0] == image[..., 1]).all()
         is_mask = is_grey and image[..., 3].min() == image[..., 3].max() and not is_colour
@@ -127,8 +135,10 @@ class MaterialLibrary:
             uvs = (uvs * scale + offset).astype(np.float32)
         wrap = "clamp" if options.get("clamp") == ["on"] else "repeat"
         pixels = image[..., 3:] if has_alpha else image[..., :width]
-        return Layer(
-            (1.0,) * width, pixels, uvs, width == 3 and image.dtype.kind != "f", (wrap, wrap)
+        srgb = CHANNELS[group].encoding == "srgb" and image.dtype.kind != "f"
+        layer = Layer((1.0,) * width, pixels, uvs, srgb, (wrap, wrap))
+        return (
+            _normal_map(layer, pixels, float(options.get("bm", ["1"])[0])) if is_vector else layer
         )
 
     def layers(self, name: str | None, uvs: Array) -> dict[str, Layer]:
@@ -137,15 +147,15 @@ class MaterialLibrary:
             return {}
         owner, statements = found
         layers = {"colour": Layer((0.8,) * 3)}
-        for keyword, (group, convert) in _OLDER_CONSTANTS.items():
-            if statements.get(keyword):
-                layers[group] = Layer((convert(_numbers(owner, keyword, statements, 1)[0]),))
+        if statements.get("ns"):
+            exponent = _numbers(owner, "ns", statements, 1)[0]
+            layers["roughness"] = Layer((1 - min(max(exponent / 1000, 0), 1) ** 0.5,))
         colour_file = _split_options(statements.get("map_kd", ""))[1]
         for group, channel in CHANNELS.items():
-            keywords = ("map_" + channel.mtl, *_OLDER_MAPS.get(group, ()))
+            constant, *keywords = channel.mtl or ("",)
             if statement := next(filter(None, map(statements.get, keywords)), None):
                 is_colour = _split_options(statement)[1] == colour_file
                 layers[group] = self._map(owner, statement, group, uvs, is_colour)
-            elif statements.get(channel.mtl):
-                layers[group] = Layer(_numbers(owner, channel.mtl, statements, channel.width))
+            elif constant and statements.get(constant):
+                layers[group] = Layer(_numbers(owner, constant, statements, channel.width))
         return layers

@@ -1,17 +1,20 @@
 """Wavefront OBJ geometry. Polygons become triangles in the file's order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from hktex.errors import HKTexError
+from hktex.sources.layers import PreparedImages
+from hktex.sources.lookup import look_up
 from hktex.sources.model import Layer, SourceModel
 from hktex.sources.readers import text
 from hktex.sources.readers.mtl import MaterialLibrary
 from hktex.sources.readers.precision import read_mesh
+from hktex.surface.mesh import Mesh
 from hktex.surface.polygons import triangulate
-from hktex.utils.arrays import Array, ragged_range
+from hktex.utils.arrays import Array, ragged_range, unit
 from hktex.utils.colour import to_linear
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
 from hktex.utils.malformed import Malformed
@@ -24,6 +27,8 @@ _NEWLINE, _COMMENT, _SPACE, _FACE = b"\n# f"
 class _Contents:
     vertices: list[list[float]] = field(default_factory=list)
     uvs: list[list[float]] = field(default_factory=list)
+    normals: list[list[float]] = field(default_factory=list)
+    corner_normals: list[int] = field(default_factory=list)
     corner_vertices: list[int] = field(default_factory=list)
     corner_uvs: list[int] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
@@ -34,9 +39,10 @@ class _Contents:
         if len(corners) < 3:
             return
         for corner in corners:
-            vertex, uv, *_ = (corner + "/").split("/")
+            vertex, uv, normal, *_ = (corner + "//").split("/")
             self.corner_vertices.append(_index(vertex, len(self.vertices)))
             self.corner_uvs.append(_index(uv, len(self.uvs)) if uv else -1)
+            self.corner_normals.append(_normal_index(normal, len(self.normals)))
         self.sizes.append(len(corners))
         self.polygon_materials.append(material)
 
@@ -46,6 +52,20 @@ def _index(word: str, count: int) -> int:
     if number == 0 or number < -count or number >= 2**31:
         raise Malformed(f"there is no element {number}")
     return number - 1 if number > 0 else count + number
+
+
+def _normal_index(word: str, count: int) -> int:
+    """A model can do without its normals, so one that is not there is only left out."""
+    number = int(word) if word.lstrip("-").isdecimal() else 0
+    return number - 1 if 0 < number <= count else count + number if -count <= number < 0 else -1
+
+
+def _normal(words: list[str]) -> list[float]:
+    try:
+        x, y, z = map(float, words[:3])
+    except ValueError:
+        return [0, 0, 0]
+    return [x, y, z]
 
 
 @compiled
@@ -81,6 +101,8 @@ def _parse(path: Path) -> _Contents:
                 contents.vertices.append([x, y, z, *(rest[:3] if len(rest) >= 3 else [np.nan] * 3)])
             elif keyword == "vt":
                 contents.uvs.append([float(words[0]), float(words[1]) if len(words) > 1 else 0.0])
+            elif keyword == "vn":
+                contents.normals.append(_normal(words))
             elif keyword == "f":
                 contents.add_polygon(words, material)
             elif keyword == "usemtl":
@@ -103,6 +125,19 @@ def _vertex_tint(vertices: Array, faces: Array) -> Array | None:
     return to_linear(np.nan_to_num(colours, nan=1.0)).astype(np.float32)[faces]
 
 
+def _is_in_object_space(layer: Layer, mesh: Mesh, marked: Array) -> bool:
+    """MTL does not say. Such a map's vectors lie near the mesh's normals, and not near +z."""
+    faces = np.flatnonzero(marked)[:: np.count_nonzero(marked) // 2000 + 1]
+    layer = PreparedImages().prepared(layer, encode=False)
+    assert layer.image is not None and layer.uvs is not None
+    centres = np.full((len(faces), 3), 1 / 3, np.float32)
+    vectors = unit(
+        look_up(layer.image, np.nan_to_num(layer.uvs), layer.wrap, True, faces, centres) - 0.5
+    )
+    along_normals = (vectors * mesh.corner_normals[faces].mean(1)).sum(1).mean()
+    return bool(along_normals > max(vectors[:, 2].mean() + 0.1, 0.7))
+
+
 def read_obj(path: Path, with_materials: bool) -> SourceModel:
     contents = _parse(path)
     if not contents.sizes:
@@ -121,7 +156,8 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
     corners = triangulate(vertices[corner_vertices, :3], sizes)
     faces = corner_vertices[corners]
     face_uvs = np.array(contents.corner_uvs)[corners]
-    mesh = read_mesh(vertices[:, :3], faces)
+    normals = np.array([*contents.normals, [0, 0, 0]])[np.array(contents.corner_normals)[corners]]
+    mesh = read_mesh(vertices[:, :3], faces, normals if contents.normals else None)
     uvs = np.array([*contents.uvs, [0, 0]], np.float32)[face_uvs]
     if not with_materials:
         return SourceModel.bare(mesh, "Y", uvs if (face_uvs >= 0).all() else None)
@@ -144,6 +180,12 @@ def read_obj(path: Path, with_materials: bool) -> SourceModel:
             )
         if tint is not None and ("colour" not in layers or layers["colour"].image is None):
             layers["colour"] = Layer((1.0,) * 3, tint=tint)
+        if "normal" in layers and _is_in_object_space(
+            layers["normal"], mesh, face_materials == index
+        ):
+            layers["normal"] = replace(
+                layers["normal"], space="object", factor=(1.0,) * 3, offset=0
+            )
         materials.append(layers)
     if not any("colour" in layers for layers in materials):
         raise HKTexError(

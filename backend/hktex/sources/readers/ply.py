@@ -91,7 +91,7 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
     fanned = _in_released_order(fans(sizes), sizes)[0]
     faces, polygons = indices[corners], np.flatnonzero(proper)[polygons]
     former = None if np.array_equal(fanned, corners) else (positions, indices[fanned])
-    mesh = read_mesh(positions.astype(float), faces, former)
+    mesh = read_mesh(positions.astype(float), faces, _columns(vertex, "nx ny nz"), former)
 
     uvs = _columns(vertex, *_UVS)
     uv_count, uvs = len(positions), None if uvs is None else uvs[faces].astype(np.float32)

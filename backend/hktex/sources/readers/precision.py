@@ -9,7 +9,12 @@ from hktex.utils.arrays import Array
 HARMLESS_MOVE = 1e-6
 
 
-def read_mesh(vertices: Array, faces: Array, former: tuple[Array, Array] | None = None) -> Mesh:
+def read_mesh(
+    vertices: Array,
+    faces: Array,
+    normals: Array | None = None,
+    former: tuple[Array, Array] | None = None,
+) -> Mesh:
     """In single precision, as other programs hold them, unless they are far from the origin.
 
     `former` are the arrays that release 0.1 read, where they were others.
@@ -17,7 +22,7 @@ def read_mesh(vertices: Array, faces: Array, former: tuple[Array, Array] | None 
     single = vertices.astype(np.float32)
     extent = np.ptp(vertices, axis=0).max() if len(vertices) else 0
     is_far = np.abs(single - vertices).max(initial=0) > HARMLESS_MOVE * extent
-    mesh = Mesh(vertices if is_far and np.isfinite(single).all() else single, faces)
+    mesh = Mesh(vertices if is_far and np.isfinite(single).all() else single, faces, normals)
     if is_far or former is not None:
         old_vertices, old_faces = former or (single, faces)
         mesh.former = lambda: Mesh(old_vertices.astype(np.float32), old_faces)

@@ -14,13 +14,14 @@ class Graph:
     def __init__(self, tree: bpy.types.NodeTree, left: float = 0, top: float = 0) -> None:
         self.tree, self._corner, self._count = tree, (left, top), 0
 
+    def next_location(self) -> tuple[float, float]:
+        column, row = divmod(self._count, 4)
+        self._count += 1
+        return self._corner[0] + 200 * column, self._corner[1] - 220 * row
+
     def node(self, kind: str, *operands: Any, **properties: Any) -> bpy.types.Node:
         node = self.tree.nodes.new("ShaderNode" + kind)
-        node.location = (
-            self._corner[0] + 200 * (self._count // 4),
-            self._corner[1] - 220 * (self._count % 4),
-        )
-        self._count += 1
+        node.location = self.next_location()
         for name, value in properties.items():
             setattr(node, name, value)
         for socket, operand in zip(node.inputs, operands, strict=False):
@@ -38,7 +39,7 @@ class Graph:
 
     def vector(self, operation: str, *operands: Any) -> Socket:
         outputs = self.node("VectorMath", *operands, operation=operation).outputs
-        return outputs["Value" if operation in ("DOT_PRODUCT", "DISTANCE") else "Vector"]
+        return outputs["Value" if operation in ("DOT_PRODUCT", "DISTANCE", "LENGTH") else "Vector"]
 
     def split(self, vector: Socket) -> list[Socket]:
         return list(self.node("SeparateXYZ", vector).outputs)

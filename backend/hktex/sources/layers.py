@@ -1,0 +1,111 @@
+"""One input of a material, and its values at surface points."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from hktex.channels import Channel
+from hktex.sources.lookup import look_up
+from hktex.sources.normal_maps import leans_of
+from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
+from hktex.utils.colour import to_linear, to_srgb
+
+MAX_FOLDED_VALUES = 2e8
+
+
+@dataclass(frozen=True)
+class Layer:
+    """offset + factor * image * tint, in linear light.
+
+    With a `space` it is a normal map: the normal is factor * (2 image - 1), plus `offset` on z.
+    """
+
+    factor: tuple[float, ...]
+    image: Array | None = None  # (H, W, width), bottom row first; uint8, uint16 or float32
+    uvs: Array | None = None  # (F, 3, 2)
+    srgb: bool = False  # how the image is encoded
+    wrap: tuple[str, str] = ("repeat", "repeat")
+    nearest: bool = False
+    tint: Array | None = None  # (F, 3, width)
+    cutoff: float | None = None  # makes the result 0 or 1
+    offset: float = 0.0
+    space: Literal["", "tangent", "object"] = ""
+    tangents: Array | None = None  # (F, 3, 4), as in glTF; by default MikkTSpace's on `uvs`
+
+    def stays_in_range(self) -> bool:
+        """Whether all its values are sure to be in 0..1."""
+        ends = self.offset, self.offset + min(self.factor), self.offset + max(self.factor)
+        is_float = self.image is not None and self.image.dtype.kind == "f"
+        return not is_float and 0 <= min(ends) <= max(ends) <= 1
+
+
+def layer_of(material: dict[str, Layer], name: str, channel: Channel) -> Layer:
+    return material.get(name, Layer((channel.default,) * channel.width))
+
+
+class PreparedImages:
+    """Lays images out for the lookup, once for all the materials that share them."""
+
+    def __init__(self) -> None:
+        self._done: dict[Any, Array] = {}
+        self._folded_values = 0
+
+    def prepared(self, layer: Layer, encode: bool) -> Layer:
+        """Also folds a factor into an sRGB image, which spares the curves at every point."""
+        if layer.image is None:
+            return layer
+        image, factor = layer.image, layer.factor
+        key: Any = image.ctypes.data, image.shape, image.strides
+        foldable = encode and layer.srgb and set(factor) != {1.0} and image.dtype == np.uint8
+        if foldable and max(factor) <= 1 and self._folded_values + image.size < MAX_FOLDED_VALUES:
+            key = (key, factor)
+            if key not in self._done:
+                curves = to_srgb(to_linear(np.arange(256)[:, None] / 255) * factor).clip(0, 1)
+                self._done[key] = np.round(curves * 65535).astype(np.uint16)[
+                    image, np.arange(len(factor))
+                ]
+                self._folded_values += image.size
+            image, factor = self._done[key], (1.0,) * len(factor)
+        if key not in self._done or not self._done[key].flags.c_contiguous:
+            self._done[key] = np.require(image, requirements=("C", "W"))
+        uvs = np.ascontiguousarray(layer.uvs, np.float32)
+        return replace(layer, image=self._done[key], uvs=uvs, factor=factor)
+
+
+def _image_values(layer: Layer, faces: Array, barycentrics: Array) -> Array:
+    if layer.image is None or layer.uvs is None:
+        return np.ones((1, len(layer.factor)), np.float32)
+    return look_up(layer.image, layer.uvs, layer.wrap, layer.nearest, faces, barycentrics)
+
+
+def layer_leans(layer: Layer, mesh: Mesh, faces: Array, barycentrics: Array) -> Array:
+    """(n, 2) or (1, 2) leans of a prepared layer."""
+    if layer.image is None:
+        return np.zeros((1, 2), np.float32)
+    mapped = _image_values(layer, faces, barycentrics)
+    mapped = (to_linear(mapped) if layer.srgb else mapped) - np.float32(0.5)
+    mapped *= 2 * np.array(layer.factor, np.float32)
+    mapped[:, 2] += layer.offset
+    return leans_of(mesh, layer.tangents, faces, barycentrics, mapped)
+
+
+def layer_values(
+    layer: Layer, encode: bool, limits: tuple[float, float], faces: Array, barycentrics: Array
+) -> Array:
+    """(n, width) or (1, width) values of a prepared layer, sRGB if `encode`, within `limits`."""
+    values = _image_values(layer, faces, barycentrics)
+    if layer.image is not None:
+        plain = set(layer.factor) == {1.0} and layer.tint is None and layer.cutoff is None
+        if plain and not layer.offset and layer.srgb == encode and layer.image.dtype.kind != "f":
+            return values
+        if layer.srgb:
+            values = to_linear(values)
+    values = values * np.array(layer.factor, np.float32)
+    if layer.tint is not None:
+        values = values * np.einsum("nc,ncw->nw", barycentrics, layer.tint[faces])
+    values += np.float32(layer.offset)
+    if layer.cutoff is not None:
+        return (values >= layer.cutoff).astype(np.float32)
+    return (to_srgb(np.maximum(values, 0)) if encode else values).clip(*limits)

@@ -1,0 +1,121 @@
+"""Bake to Image: from the stored kernels, or from the preview once the faces have changed."""
+
+from typing import TypeAlias
+
+import bpy
+import numpy as np
+
+from ..channels import channel_named, channel_of_output, listed
+from ..common import Array, Refusal, about, scratch_data
+from ..export import geometry, images
+from ..export.geometry import Triangles
+from ..export.materials import Source, SourceReader
+from ..export.subdivision import cage_points, shown_mesh
+from ..nodes.plan import Cut, Plan
+from ..nodes.search import Place, is_kernel_node, rendered_inputs, upstream
+from ..preview import apply, display, families, store
+from ..protocol import RequestFields
+from ..runner.jobs import Request
+from ..runner.process import Task
+from .watch import Watched
+
+Object: TypeAlias = bpy.types.Object
+BAKE_UV_MAP = "HKTex Bake"
+# The preview is read this many times as finely as the image, within those bounds.
+OVERSAMPLING, READING_SIDES = 1.5, (512, 4096)
+
+
+def _baked_images(name: str, arrays: dict[str, Array]) -> dict[str, bpy.types.Image]:
+    first = next(iter(arrays.values()))
+    arrays = {**arrays, "colour": first[..., np.arange(3) % first.shape[2]]}
+    pixels: dict[str, Array] = {}
+    in_colour = set()
+    for channel in filter(None, map(channel_named, arrays)):
+        values = arrays[channel.name]
+        image = pixels.get(channel.image, np.full((*first.shape[:2], 3), 255, np.uint8))
+        after = image[..., channel.column + values.shape[2] :]
+        pixels[channel.image] = np.dstack([image[..., : channel.column], values, after])
+        in_colour |= {channel.image} if channel.encoding == "srgb" else set()
+    made = {
+        key: images.new_image(f"{name} {key}", pixels[key], key not in in_colour) for key in pixels
+    }
+    for image in made.values():
+        image.alpha_mode = "CHANNEL_PACKED"
+    return made
+
+
+def _kernel_source(preview: bpy.types.Material) -> Source:
+    """All the channels of a preview's kernels, as they are before any nodes that follow."""
+    used = upstream(*rendered_inputs(preview.node_tree))
+    kernels = next((place for place in used if is_kernel_node(place.node)), None)
+    cuts = {}
+    for socket in kernels.node.outputs if kernels else ():
+        if kernels and (channel := channel_of_output(socket.name)):
+            cuts[channel.name] = Cut(Place(socket, kernels.groups).address)
+    return Source(preview, Plan(cuts))
+
+
+def _request(
+    obj: Object, triangles: Triangles, points: Array | None, uvs: Array, fields: RequestFields
+) -> Request:
+    with scratch_data() as made:
+        mesh, name = obj.data, ""
+        if points is not None:
+            # Subdivision will smooth the layout too.
+            made.append(mesh := mesh.copy())
+            name = geometry.add_uv_layer(mesh, BAKE_UV_MAP, uvs)
+        shown = shown_mesh(obj, mesh, triangles, points, made)
+        uvs = geometry.corner_uvs(shown.mesh.uv_layers[name]) if name else uvs
+        layout = {"uvs": uvs[shown.triangles.corners]}
+        if store.is_intact(obj.data):
+            return Request(fields, shown.arrays | layout, store.payload(obj.data))
+        sources = [
+            family and _kernel_source(family[families.PREVIEW]) for family in families.of_slots(obj)
+        ]
+        side = int(np.clip(OVERSAMPLING * fields["options"]["resolution"], *READING_SIDES))
+        layers, arrays = SourceReader(obj, shown, sources).read(side)
+    names = dict.fromkeys(["colour", *(name for material in layers for name in material)])
+    groups = sorted(names, key=lambda name: listed(name).encoding == "vector")
+    return Request(
+        fields | RequestFields(materials=layers, groups=groups, source_bytes=0), arrays | layout
+    )
+
+
+def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) -> Task[list[str]]:
+    """`options` are the backend's: resolution, margin and antialias."""
+    watched, notes = Watched(obj), []
+    with about(obj.name):
+        if reason := display.view_obstacle(obj, families.PREVIEW):
+            raise Refusal(reason + ".")
+        layer = None if new_layout else geometry.uv_layer(obj.data, uv_map)
+        if layer is None and uv_map and not new_layout:
+            raise Refusal(f'there is no UV map "{uv_map}".')
+        uv_map = layer.name if layer else ""
+        triangles = (
+            store.fitted_triangles(obj.data)
+            if store.is_intact(obj.data)
+            else geometry.triangles(obj.data)
+        )
+        points = yield from cage_points(obj, triangles)
+        while True:
+            obj = watched.unchanged()
+            mesh = obj.data
+            uvs = (
+                geometry.corner_uvs(mesh.uv_layers[uv_map])
+                if uv_map
+                else geometry.unwrapped(mesh, options["resolution"])
+            )
+            fields: RequestFields = {"options": options, "check_layout": bool(uv_map)}
+            answer = yield from watched.run("bake", _request(obj, triangles, points, uvs, fields))
+            if "layout_obstacle" not in answer.fields:
+                break
+            notes.append(
+                f'The UVs of "{uv_map}" {answer.fields["layout_obstacle"]}. A new layout was made.'
+            )
+            uv_map = ""
+        obj = watched.unchanged()
+        uv_map = uv_map or geometry.add_uv_layer(obj.data, BAKE_UV_MAP, uvs)
+        apply.attach_baked(
+            obj, _baked_images(obj.name, answer.arrays), answer.fields["ranges"], uv_map
+        )
+    return [f'"{obj.name}" now shows images baked to the UV map "{uv_map}"', *notes]

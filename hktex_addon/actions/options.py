@@ -1,0 +1,39 @@
+"""A fit as the panel describes it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..runner import backend
+
+
+@dataclass(frozen=True)
+class Options:
+    """A fit as the panel describes it. A limit of 0 is not set."""
+
+    kernels: int = 0
+    max_kb: float = 0
+    target_psnr: float = 0
+    model: str = "LOCAL"
+    preset: str = "STANDARD"
+    seed: int = 0
+    colour_only: bool = False
+    detail_group: str = ""
+    bake_resolution: int = 2048
+    fast_cycles: bool = False
+    lighting: str = "WORLD"
+
+    def for_backend(self, *names: str) -> dict[str, Any]:
+        everything = {
+            "kernels": self.kernels or None,
+            "max_bytes": int(self.max_kb * 1000) or None,
+            "target_psnr": self.target_psnr or None,
+            "model": self.model.lower(),
+            "colour_only": self.colour_only,
+        }
+        chosen = {name: everything[name] for name in names or everything}
+        return {
+            **chosen,
+            "preset": self.preset.lower(),
+            "seed": self.seed,
+            "device": backend.device(),
+        }

@@ -1,0 +1,120 @@
+"""Choose what to read from each slot of an object, and write it into a job."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import bpy
+
+from ..common import Array, NeedsAppliedCopy, Refusal, scratch_data
+from ..export import geometry, modifiers
+from ..export.geometry import Triangles
+from ..export.materials import Source, SourceReader, weigh
+from ..export.subdivision import shown_mesh
+from ..nodes.liveness import Circumstances
+from ..nodes.plan import Plan, make_plan
+from ..nodes.search import has_nodes, inputs_on_uvs
+from ..preview import families, store
+from ..preview.families import LOST_UVS, ORIGINAL, OWN_LOOK, PREVIEW
+from ..runner.jobs import Request
+from .options import Options
+
+Object: TypeAlias = bpy.types.Object
+Material: TypeAlias = bpy.types.Material
+
+
+class Chosen(NamedTuple):
+    sources: list[Source | None]  # by slot
+    notes: list[str]
+    source_bytes: int
+
+
+def _material_to_read(obj: Object, family: Any) -> Material | None:
+    """The original, unless only the kernels still know what the object looks like."""
+    original, preview = family.get(ORIGINAL), family.get(PREVIEW)
+    if preview is None:
+        return original
+    is_retouched = store.info(obj.data).get("retouched") or not store.is_intact(obj.data)
+    lacks_uvs = not obj.data.uv_layers and inputs_on_uvs(original, obj.data)
+    needs_kernels = original is None or lacks_uvs or families.has_flag(preview, LOST_UVS)
+    return (
+        preview
+        if needs_kernels or is_retouched and families.has_flag(preview, OWN_LOOK)
+        else original
+    )
+
+
+def materials_to_read(obj: Object) -> list[Material | None]:
+    pairs = zip(obj.material_slots, families.of_slots(obj), strict=True)
+    return [
+        slot.material if family is None else _material_to_read(obj, family)
+        for slot, family in pairs
+    ]
+
+
+def _source(material: Material, circumstances: Circumstances, colour_only: bool) -> Source:
+    if not has_nodes(material):
+        return Source(material, Plan(constants={"colour": list(material.diffuse_color)[:3]}))
+    plan = make_plan(material, circumstances, colour_only)
+    if plan.live and not plan.has_texture:
+        cause = (
+            f'material "{material.name}" has nothing that kernels can replace, as {plan.live[0]}.'
+        )
+        if "modifier" in plan.live[0]:
+            raise NeedsAppliedCopy(f"{cause} {modifiers.COPY_ADVICE}")
+        raise Refusal(cause)
+    return Source(material, plan)
+
+
+def choose_sources(obj: Object, materials: list[Material | None], colour_only: bool) -> Chosen:
+    """A slot that cannot be read is left as it is, and named; only if none can is that a refusal."""
+    used, circumstances = set(geometry.polygon_slots(obj).tolist()), modifiers.circumstances_of(obj)
+    sources: dict[Material | None, Source] = {}
+    weights: dict[object, int] = {}
+    refusals, notes = [], []
+    for material in dict.fromkeys(
+        material for index, material in enumerate(materials) if index in used and material
+    ):
+        try:
+            sources[material] = _source(material, circumstances, colour_only)
+            weights |= weigh(sources[material], obj.data)
+        except Refusal as refusal:
+            if store.KEY in material:
+                # Its kernels' attributes are about to be replaced, so it cannot stay as it is.
+                raise
+            refusals.append(refusal)
+            notes.append(f'The slot of "{material.name}" was skipped: {refusal}')
+            sources[material] = Source(
+                material, Plan(constants={"colour": list(material.diffuse_color)[:3]}), True
+            )
+        notes += [
+            f'Part of "{material.name}" stays as nodes, and is not in the HKTex file: {reason}.'
+            for reason in sources[material].plan.live
+        ]
+    if len(refusals) == len(sources):
+        raise (
+            refusals[0]
+            if refusals
+            else Refusal("it has no material, so there is nothing to convert. Give it one.")
+        )
+    by_slot = [
+        sources.get(material) if index in used else None for index, material in enumerate(materials)
+    ]
+    return Chosen(by_slot, notes, sum(weights.values()))
+
+
+def source_request(
+    obj: Object,
+    triangles: Triangles,
+    points: Array | None,
+    chosen: Chosen,
+    options: Options,
+    fields: dict[str, Any],
+) -> Request:
+    """A job that holds what the chosen materials show. `points` are those of a subdivided cage."""
+    with scratch_data() as made:
+        shown = shown_mesh(obj, obj.data, triangles, points, made)
+        layers, arrays = SourceReader(obj, shown, chosen.sources).read(options.bake_resolution)
+    if options.detail_group:
+        arrays["importance"] = geometry.face_importance(obj, options.detail_group, triangles.faces)
+    return Request(
+        {"options": fields, "materials": layers, "source_bytes": chosen.source_bytes}, arrays
+    )

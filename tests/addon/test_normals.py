@@ -1,0 +1,143 @@
+"""The preview's normals against the backend's and against Blender's own normal maps."""
+
+import bpy
+import harness
+import numpy as np
+import pytest
+from harness import add_node, add_normal_map, convert, shader, studio
+from mathutils import Matrix
+
+SIZE = 48
+
+
+def smooth_ball():
+    bpy.ops.mesh.primitive_uv_sphere_add(segments=24, ring_count=12)
+    bpy.ops.object.shade_smooth()
+    ball = bpy.context.object
+    ball.data.materials.append(harness.make_plane().active_material)
+    bpy.data.objects.remove(bpy.data.objects["Plane"])
+    bpy.context.view_layer.update()
+    harness.select(ball)
+    return ball
+
+
+def normals(obj, engine="CYCLES"):
+    """(pixels, 3) in the world, and NaN beside the object."""
+    if bpy.context.scene.camera is None:
+        studio.aim_camera([obj])
+    pixels = harness.render_input(obj, engine, SIZE, "Normal").reshape(-1, 4)
+    return np.where(pixels[:, 3:] > 0.99, 2 * pixels[:, :3] - 1, np.nan)
+
+
+def mean_degrees(first, second):
+    lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
+    angles = np.degrees(np.arccos(((first * second).sum(1) / lengths).clip(-1, 1)))
+    assert np.isfinite(angles).sum() > 200
+    return np.nanmean(angles)
+
+
+def test_both_engines_agree_with_the_backend_without_uvs_or_the_addon(tmp_path):
+    ball = smooth_ball()
+    add_normal_map(ball)
+    before = normals(ball)
+    convert(kernels=1000)
+    bpy.ops.hktex.remove_uvs()
+    mask, wanted = harness.expected_picture(ball, SIZE, "normal")
+    assert mean_degrees(before[mask], wanted) < 1
+    bpy.ops.preferences.addon_disable(module=studio.MODULE)
+    try:
+        harness.reopen(tmp_path / "ball.blend")
+        for engine in ("CYCLES", "EEVEE"):
+            assert mean_degrees(normals(bpy.data.objects["Sphere"], engine)[mask], wanted) < 1
+    finally:
+        bpy.ops.preferences.addon_enable(module=studio.MODULE)
+
+
+def bend_with_a_bone(obj):
+    bpy.ops.object.armature_add()
+    rig = bpy.context.object
+    group = obj.vertex_groups.new(name="Bone")
+    for vertex in obj.data.vertices:
+        group.add([vertex.index], 0.9 + 0.1 * vertex.co.z, "REPLACE")
+    pin = obj.modifiers.new("Rig", "ARMATURE")
+    pin.object, pin.vertex_group = rig, "Bone"
+    rig.pose.bones[0].rotation_quaternion = (0.97, 0.15, 0.2, 0)
+
+
+def turn_with_a_shape_key(obj):
+    obj.shape_key_add()
+    key = obj.shape_key_add()
+    key.value = 1
+    for point in key.data:
+        point.co = -point.co.z, point.co.y, point.co.x
+
+
+def mirror(obj):
+    obj.modifiers.new("Mirror", "MIRROR").mirror_object = pivot = bpy.data.objects.new(
+        "Pivot", None
+    )
+    pivot.location.x = 1.1
+    bpy.context.scene.collection.objects.link(pivot)
+
+
+def test_normals_follow_bones_keys_mirrors_and_negative_scale():
+    ball = smooth_ball()
+    add_normal_map(ball)
+    convert(kernels=1000)
+    changes = (
+        bend_with_a_bone,
+        turn_with_a_shape_key,
+        mirror,
+        lambda obj: setattr(obj, "scale", (-20, 20, 30)),
+    )
+    for change in changes:
+        change(ball)
+        harness.select(ball)
+        bpy.context.view_layer.update()
+        studio.aim_camera([ball])
+        bpy.ops.hktex.show(view="ORIGINAL")
+        wanted = normals(ball)
+        bpy.ops.hktex.show(view="PREVIEW")
+        assert mean_degrees(normals(ball), wanted) < 1.5
+    assert mean_degrees(normals(ball, "EEVEE"), wanted) < 1.5
+
+
+def weak_map(obj):
+    add_normal_map(obj).inputs["Strength"].default_value = 0.4
+
+
+def bump_over_a_map(obj):
+    mapped, bump = add_normal_map(obj), add_node(shader(obj).inputs["Normal"], "Bump")
+    bump.inputs["Distance"].default_value = 0.1
+    bump.id_data.links.new(mapped.outputs[0], bump.inputs["Normal"])
+    add_node(bump.inputs["Height"], "TexNoise").inputs["Detail"].default_value = 0
+
+
+@pytest.mark.parametrize(
+    "feed", [weak_map, bump_over_a_map, lambda obj: add_normal_map(obj, space="OBJECT")]
+)
+def test_whatever_feeds_the_normal_is_converted_and_bakes_back(feed):
+    plane = harness.make_leaves()
+    plane.rotation_euler.y = 0.5
+    plane.data.transform(Matrix.Rotation(-0.9, 4, "X"))
+    feed(plane)
+    studio.aim_camera([plane], (0, -1, 1)).data.lens = 70
+    before = normals(plane)
+    convert(kernels=1500)
+    bpy.ops.hktex.remove_uvs()
+    assert mean_degrees(normals(plane), before) < 1.5
+    bpy.ops.hktex.bake(resolution=256)
+    assert mean_degrees(normals(plane), before) < 1.5
+
+
+def test_a_tiled_floor_is_previewed_from_its_sheet():
+    floor = harness.make_plane()
+    add_normal_map(floor)
+    floor.data.uv_layers[0].uv.foreach_set("vector", [0, 0, 0, 5.5, 5.5, 5.5, 5.5, 0])
+    before = normals(floor)
+    convert()
+    assert harness.info(floor)["sheets"] == 1
+    harness.remove_uvs(floor)
+    assert mean_degrees(normals(floor), before) < 1
+    for engine in ("CYCLES", "EEVEE"):
+        assert harness.agreement(floor, engine) > 40
