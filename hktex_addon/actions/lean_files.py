@@ -18,7 +18,7 @@ def _readers(mesh: bpy.types.Mesh) -> set[bpy.types.NodeTree]:
     stand_ins = [material for material in mesh.materials if material and store.KEY in material]
     previews = [material[store.KEY].get(families.PREVIEW) or material for material in stand_ins]
     found = {
-        node.node_tree.get(kernel_group.READER)
+        kernel_group.reader_of(node.node_tree)
         for preview in previews
         for node in wiring.kernel_nodes(preview)
     }

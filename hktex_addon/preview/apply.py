@@ -32,7 +32,7 @@ def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
         group = kernel_group.build(name, description, stored["reader"], tiered)
     else:
         group = kernel_group.attribute_group(name)
-    stored["group"] = kernel_group.marked(group, answer.fields["kernels"], stored.get("reader"))
+    stored["group"] = kernel_group.marked(group, answer.fields["kernels"])
 
 
 def _taken_over(original: Material | None, obj: Object, fields: ResultFields) -> Material:

@@ -13,8 +13,6 @@ from ..protocol import (
 from .normals import Frame, frame_of, normal_of, turned
 from .store import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
 
-# Stored format: the property of a kernel group that holds the group with its data image.
-READER = "hktex_reader"
 LIST_LENGTH = "Kernels"
 # The band of alpha that an outline covers.
 OUTLINE_LEVEL, OUTLINE_WIDTH = 0.4, 0.06
@@ -240,12 +238,16 @@ def _decode_group() -> Tree:
     return group.finish({"linear": ("colour", linear)})
 
 
-def marked(group: Tree, kernels: int, reader: Tree | None) -> Tree:
-    """A kernel group carries what is needed of it once its mesh has been joined to another."""
+def marked(group: Tree, kernels: int) -> Tree:
+    """A kernel group carries its count, for when its mesh has been joined to another."""
     group[KERNELS_MARK] = kernels
-    if reader is not None:
-        group[READER] = reader
     return group
+
+
+def reader_of(group: Tree) -> Tree | None:
+    # Not kept in a property: EEVEE takes a user from what a group's properties point to.
+    inner = (node.node_tree for node in group.nodes if node.type == "GROUP" and node.node_tree)
+    return next((tree for tree in inner if "Data" in tree.nodes), None)
 
 
 def build(

@@ -14,7 +14,7 @@ UNKNOWN_KERNELS = 5000
 def _from_version_1(mesh: bpy.types.Mesh) -> None:
     stored, figures = store.record(mesh), store.info(mesh)
     if stored.get("group"):
-        kernel_group.marked(stored["group"], figures["kernels"], stored.get("reader"))
+        kernel_group.marked(stored["group"], figures["kernels"])
     flags = {
         LOST_UVS: bool(stored.get("uvs_removed")),
         OWN_LOOK: bool(figures.get("retouched")) or "source_bytes" not in figures,
@@ -35,7 +35,7 @@ def _orphans() -> None:
         if "hktex_signature" in material and store.KEY not in material and material.node_tree:
             node = material.node_tree.nodes.get("HKTex")
             if node is not None and node.type == "GROUP" and node.node_tree:
-                kernel_group.marked(node.node_tree, UNKNOWN_KERNELS, None)
+                kernel_group.marked(node.node_tree, UNKNOWN_KERNELS)
                 original = bpy.data.materials.get(material.name.rpartition(" HKTex")[0])
                 material[store.KEY] = {"role": PREVIEW, OWN_LOOK: True}
                 family = {PREVIEW: material, **({families.ORIGINAL: original} if original else {})}

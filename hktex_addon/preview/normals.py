@@ -7,6 +7,7 @@ from .store import POINT_ATTRIBUTE
 
 # So large that a Bump node's normal lies almost in the surface, whatever the mesh's size.
 STEEP = 1000.0
+_UNITS = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 
 
 class Frame(NamedTuple):
@@ -17,17 +18,22 @@ class Frame(NamedTuple):
     y_axis: Socket
 
 
-def _transformed(graph: Graph, normal: Socket, start: str, end: str) -> Socket:
-    node = graph.node(
-        "VectorTransform", normal, vector_type="NORMAL", convert_from=start, convert_to=end
-    )
-    return graph.vector("NORMALIZE", node.outputs[0])
+def _axes(graph: Graph, start: str, end: str) -> list[Socket]:
+    options = {"vector_type": "VECTOR", "convert_from": start, "convert_to": end}
+    return [graph.node("VectorTransform", axis, **options).outputs[0] for axis in _UNITS]
+
+
+def _transformed(graph: Graph, normal: Socket, axes: list[Socket]) -> Socket:
+    """Into the space that has these axes. EEVEE's own way is wrong under an uneven scale."""
+    parts = (graph.vector("DOT_PRODUCT", normal, axis) for axis in axes)
+    return graph.vector("NORMALIZE", graph.node("CombineXYZ", *parts).outputs[0])
 
 
 def frame_of(graph: Graph) -> Frame:
     geometry = graph.node("NewGeometry").outputs
+    object_axes = _axes(graph, "OBJECT", "WORLD")
     shading, flat = (
-        _transformed(graph, geometry[name], "WORLD", "OBJECT") for name in ("Normal", "True Normal")
+        _transformed(graph, geometry[name], object_axes) for name in ("Normal", "True Normal")
     )
     facing = graph.vector("DOT_PRODUCT", flat, shading)
     halfway = graph.vector("MULTIPLY_ADD", flat, graph.math("SIGN", facing), shading)
@@ -46,7 +52,7 @@ def frame_of(graph: Graph) -> Frame:
             "Normal": geometry["True Normal"],
         }.items():
             graph.put(operand, bump.inputs[name])
-        bumped = _transformed(graph, bump.outputs[0], "WORLD", "OBJECT")
+        bumped = _transformed(graph, bump.outputs[0], object_axes)
         in_face = graph.vector(
             "NORMALIZE", graph.vector("SUBTRACT", bumped, graph.vector("PROJECT", bumped, flat))
         )
@@ -73,4 +79,4 @@ def normal_of(graph: Graph, frame: Frame, lean: list[Socket]) -> Socket:
     normal = graph.vector(
         "MULTIPLY_ADD", frame.y_axis, y, graph.vector("MULTIPLY_ADD", frame.x_axis, x, normal)
     )
-    return _transformed(graph, normal, "OBJECT", "WORLD")
+    return _transformed(graph, normal, _axes(graph, "WORLD", "OBJECT"))

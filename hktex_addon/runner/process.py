@@ -84,7 +84,9 @@ class Process:
             return self._error or None
         log = self._log.read_text("utf-8", "replace").strip() if self._log.exists() else ""
         print(log, file=sys.stderr)
-        if re.search("out of memory|cannot allocate|bad_alloc|MemoryError", log, re.IGNORECASE):
+        if re.search(
+            "out of memory|(cannot|unable to) allocate|bad_alloc|MemoryError", log, re.IGNORECASE
+        ):
             return "the backend ran out of memory. Close other programs or use fewer kernels."
         if cause := crash_cause(code):
             return f"the backend {cause}."

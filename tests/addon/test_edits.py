@@ -32,7 +32,7 @@ def test_an_everyday_modifier_converts_in_place_or_on_a_copy(kind):
     MODIFIERS[kind](vase.modifiers.new(kind, kind))
     select(vase)
     before = lit()
-    if kind in ("DECIMATE", "WELD", "BOOLEAN"):
+    if kind in ("DECIMATE", "BOOLEAN"):
         with pytest.raises(RuntimeError, match="Convert a Copy"):
             convert()
         bpy.ops.hktex.convert_copy(kernels=300, preset="DRAFT")

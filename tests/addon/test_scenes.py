@@ -136,6 +136,11 @@ def not_a_number(obj, folder):
     obj.data.vertices.foreach_set("co", np.full(3 * len(obj.data.vertices), np.nan, np.float32))
 
 
+def shell_of_another_material(obj, folder):
+    obj.data.materials.append(obj.active_material.copy())
+    obj.modifiers.new("Shell", "SOLIDIFY").material_offset = 1
+
+
 REFUSED = {
     "Object Mode": in_edit_mode,
     "Make Local": linked,
@@ -145,9 +150,7 @@ REFUSED = {
     "reads a UV map": lambda obj, folder: harness.remove_uvs(obj),
     "no material": lambda obj, folder: obj.data.materials.clear(),
     "changes faces": lambda obj, folder: obj.modifiers.new("Remesh", "REMESH"),
-    "shifts UVs or materials": lambda obj, folder: setattr(
-        obj.modifiers.new("Shell", "SOLIDIFY"), "material_offset", 1
-    ),
+    "shifts UVs or materials": shell_of_another_material,
     "not fixed on the surface": lambda obj, folder: harness.add_node(
         harness.shader(obj).inputs["Base Color"], "Fresnel"
     ),
