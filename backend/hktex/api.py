@@ -17,22 +17,31 @@ from hktex.fitting.advice import advice
 from hktex.fitting.deinstancing import deinstanced
 from hktex.fitting.devices import choose_device
 from hktex.fitting.goal import ColourFunction, Goal, checked_values
+from hktex.fitting.growth import Aim
 from hktex.fitting.instancing import still_holds
+from hktex.fitting.look import Pixels, Viewing, as_seen, level_named, verdict
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.search import reach_psnr
 from hktex.fitting.settings import Settings, make_settings
+from hktex.fitting.specks import find_specks
+from hktex.kernels.registry import model_class
 from hktex.progress import Progress, Reporter
 from hktex.sources.model import SourceModel
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
+from hktex.utils.colour import psnr
 from hktex.utils.memory import memory_errors
 
 Callback = Callable[[Progress], object] | None
 # The search for a PSNR stops here, unless a kernel count says otherwise.
 MOST_KERNELS_SEARCHED = 50_000
+# A fit by size or by look stops at these.
+MOST_KERNELS, MOST_KERNELS_GROWN = 1_000_000, 500_000
 EMPTY_FILE_BYTES = 250
 REFIT_STEP_SHARE = 0.5
+# In dB under a quality's aim.
+SHORTFALL = 1.5
 
 
 def _positive(name: str, value: Any) -> None:
@@ -70,9 +79,7 @@ def choose_settings(
     each = settings.kernel_bytes(width)
     # A kernel's address on the surface takes more bits when there are few.
     room = max(int((max_bytes - EMPTY_FILE_BYTES) / (each + 2000 / max_bytes**0.9)), 1)
-    return replace(
-        settings, kernels=min(room, MOST_KERNELS_SEARCHED * 20 if kernels is None else kernels)
-    )
+    return settings.sized(min(room, MOST_KERNELS if kernels is None else kernels))
 
 
 def _make_goal(
@@ -116,6 +123,33 @@ def _reported(texture: Texture, goal: Goal, pipeline: Pipeline, started: float) 
     return texture
 
 
+def _note_look(texture: Texture, goal: Goal, pixels: Pixels, aim: Aim | None) -> None:
+    report = texture.report
+    report.look_psnr = psnr(pixels.error_of(texture.sample_all))
+    report.verdict = verdict(report.look_psnr)
+    report.worst_speck = find_specks(
+        goal,
+        lambda *points: goal.layout.to_fitted(texture.sample_all(*points)),
+        texture.kernels,
+        pixels.side,
+        np.random.default_rng(2),
+    ).worst
+    if aim is not None:
+        report.target_reached = report.look_psnr >= aim.psnr - SHORTFALL
+        if not report.target_reached:
+            report.notes.append(
+                f"That quality was not reached with {texture.kernels:,} kernels. Lift any limit on "
+                "the size or the kernels, or keep the images."
+            )
+
+
+def assess(texture: Texture, source: SourceModel, viewing: Viewing) -> None:
+    """Add to the report of any fit of `source` how close it looks."""
+    goal = _make_goal(source.mesh, source.sampler(tuple(dict(texture.channels))), None, None)
+    goal = as_seen(goal, texture.header.constants, source.up, viewing)
+    _note_look(texture, goal, Pixels(goal, viewing), None)
+
+
 def fit(
     mesh: Mesh,
     colour: ColourFunction,
@@ -133,11 +167,13 @@ def fit(
     settings: Mapping[str, Any] | None = None,
     constants: dict[str, list[float]] | None = None,
     up: str = "Z",
+    quality: str | None = None,
+    viewing: Viewing | None = None,
 ) -> Texture:
     """Fit kernels to `colour(faces, barycentrics)`, which returns (n, C) values in 0..1.
 
-    `kernels` is an upper bound: 5,000 unless `max_bytes` or `target_psnr` decide. The result's
-    `report` has the figures. docs/python.md describes every argument.
+    `kernels` is an upper bound: 5,000 unless `quality`, `max_bytes` or `target_psnr` decide. The
+    result's `report` has the figures. docs/python.md describes every argument.
     """
     started = time.perf_counter()
     report = Reporter(progress)
@@ -147,7 +183,20 @@ def fit(
     goal = replace(goal, material_weight=chosen.points.material_weight)
     header = Header(model, 0, goal.channels, fingerprint(mesh), constants=constants or {}, up=up)
     header = replace(header, vectors=goal.vectors, ranges=goal.ranges)
-    spend = kernels is None and target_psnr is None
+    spend = kernels is None and target_psnr is None and quality is None
+    pixels = aim = None
+    if quality is not None or viewing is not None:
+        viewing = viewing or Viewing()
+        goal = as_seen(goal, header.constants, up, viewing)
+        pixels = Pixels(goal, viewing)
+        if quality is not None:
+            if target_psnr is not None or model_class(model).has_basis:
+                raise HKTexError("A quality works with the local model, and without a target PSNR.")
+            most = MOST_KERNELS_GROWN if kernels is None and max_bytes is None else chosen.kernels
+            aim = Aim.at(
+                level_named(quality), pixels, viewing, most, chosen.kernel_bytes(goal.width)
+            )
+            chosen = chosen.sized(aim.estimate())
     pipeline = Pipeline(
         goal,
         Instancing.none(mesh),
@@ -157,10 +206,11 @@ def fit(
         random_numbers(seed),
         max_bytes,
         spend,
+        aim,
     )
 
     def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
-        texture = replace(pipeline, settings=replace(chosen, kernels=count)).fresh(part)
+        texture = replace(pipeline, settings=chosen.sized(count)).fresh(part)
         return texture, _reported(texture, goal, pipeline, started).report.psnr or 0.0
 
     with memory_errors():
@@ -173,6 +223,8 @@ def fit(
             )
             texture = reach_psnr(attempt, target_psnr, most, report)
             texture.report.note_target(target_psnr)
+    if pixels is not None:
+        _note_look(texture, goal, pixels, aim)
     texture.report.seconds = time.perf_counter() - started
     report("Done", 1, texture.report.psnr, texture.kernels)
     return texture
@@ -203,6 +255,10 @@ def fit_model(
     if with_mesh:
         with_normals = colour.layout.vectors > 0
         options["max_bytes"] = room_beside_mesh(options.get("max_bytes"), source.mesh, with_normals)
+    if options.get("quality") is not None:
+        options["viewing"] = replace(
+            options.get("viewing") or Viewing(), source_bytes=source.source_bytes
+        )
     texture = fit(source.mesh, colour, constants=constants, up=source.up, **options)
     texture.report.notes += [*source.notes, *advice(source, texture)]
     return texture
@@ -240,9 +296,7 @@ def refit(
     ranges = texture.layout.ranges if fits_ranges else goal.ranges
     goal = replace(goal, vectors=texture.layout.vectors, ranges=ranges)
     goal = replace(goal, material_weight=chosen.points.material_weight)
-    chosen = replace(
-        chosen, kernels=max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500))
-    )
+    chosen = chosen.sized(max(texture.kernels, kernels or (0 if texture.kernels > 500 else 500)))
     goes_on = points is not None or fits_ranges and still_holds(texture.instancing, goal)
     if goes_on:
         chosen = chosen.changed(steps=int(chosen.optimiser.steps * REFIT_STEP_SHARE))

@@ -48,6 +48,11 @@ class Report:
     view_psnr: float | None = None
     unseen_share: float | None = None
     normal_degrees: float | None = None  # root mean square
+    look_psnr: float | None = None  # an estimate for a lit picture; 38 dB looks the same
+    verdict: str = ""  # that, in words
+    worst_speck: float | None = (
+        None  # the most by which a colour passes all of the source's near it
+    )
 
     def note_target(self, target: float) -> None:
         self.target_reached = self.psnr is not None and self.psnr >= target

@@ -22,6 +22,7 @@ from ..runner import backend
 from ..runner.jobs import Answer, Request, job_folder
 from ..runner.process import Task
 from .options import Options
+from .selection import Allowance, Part, parts_of
 from .sources import choose_sources, materials_to_read, source_request
 from .watch import Watched
 
@@ -63,7 +64,8 @@ def summary(name: str, answer: Answer) -> list[str]:
             "The mesh is too dense for a per-pixel preview, so it shows the colour at its corners."
         )
     return [
-        f'"{name}": {fields["kernels"]:,} kernels{quality}, {kilobytes(fields["bytes"])}',
+        f'"{name}": {fields["kernels"]:,} kernels{quality}, {kilobytes(fields["bytes"])}'
+        + (f". {fields['verdict']}" if fields.get("verdict") else ""),
         *fields["notes"],
     ]
 
@@ -77,29 +79,59 @@ class _Fit(NamedTuple):
     plans: list[Plan | None]
 
 
-def _fit(watched: Watched, options: Options) -> Task[_Fit]:
+class _Prepared(NamedTuple):
+    watched: Watched
+    triangles: Triangles
+    request: Request
+    plans: list[Plan | None]
+    notes: list[str]
+
+
+def _checked(watched: Watched, options: Options) -> list[str]:
+    """Refuse what cannot be converted, before any work. Returns notes."""
     with about(watched.name):
         obj = watched.present()
     check_target(obj)
     with about(watched.name):
         notes = modifiers.check_modifiers(obj)
         choose_sources(obj, materials_to_read(obj), options.colour_only)
-        triangles = geometry.triangles(obj.data)
+    return notes
+
+
+def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) -> Task[_Prepared]:
+    with about(watched.name):
+        triangles = geometry.triangles((obj := watched.unchanged()).data)
         points = yield from cage_points(obj, triangles)
         obj = watched.unchanged()
         chosen = choose_sources(obj, materials_to_read(obj), options.colour_only)
-        plans = [source and source.plan for source in chosen.sources]
         if any(source and store.KEY in source.material for source in chosen.sources):
             notes.append(
                 "It was fitted to its own kernels, as its original material no longer shows the same."
             )
         request = source_request(obj, triangles, points, chosen, options, options.for_backend())
+    plans = [source and source.plan for source in chosen.sources]
+    return _Prepared(watched, triangles, part.added_to(request), plans, notes + chosen.notes)
+
+
+def _fit(prepared: _Prepared, options: Options, allowance: Allowance | None) -> Task[_Fit]:
+    watched, triangles, request, plans, notes = prepared
+    if allowance:
+        request.fields["options"] |= {"max_bytes": allowance.next_share(), "by_look": True}
+    with about(watched.name):
         answer = yield from watched.run("fit", request)
-    answer.fields["notes"] += notes + chosen.notes
+    if allowance:
+        allowance.spend(answer.fields["bytes"])
+    answer.fields["notes"] += notes
     answer.fields.update(
-        ResultFields(source_bytes=chosen.source_bytes, colour_only=options.colour_only)
+        ResultFields(source_bytes=request.fields["source_bytes"], colour_only=options.colour_only)
     )
     return _Fit(watched, triangles, answer, plans)
+
+
+def _need(prepared: _Prepared) -> Task[float]:
+    with about(prepared.watched.name):
+        answer = yield from prepared.watched.run("detail", prepared.request)
+    return prepared.request.fields["viewing"].get("area_share", 1) * answer.fields["detail"] ** 0.5
 
 
 def _picture(obj: Object, materials: list[bpy.types.Material | None]) -> Array | None:
@@ -163,12 +195,26 @@ def convert(objects: list[Object], options: Options) -> Task[list[str]]:
         except Refusal as refusal:
             skipped.append((name, refusal))
 
-    fits, lines = [], []
-    for watched in [
-        Watched(obj) for obj in reversed({obj.data: obj for obj in reversed(objects)}.values())
-    ]:
+    accepted, held, fits, lines = [], [], [], []
+    for obj in reversed({obj.data: obj for obj in reversed(objects)}.values()):
+        with skipping(obj.name):
+            accepted.append((watched := Watched(obj), _checked(watched, options)))
+    shares_size = options.whole_selection and options.max_kb > 0 and len(accepted) > 1
+    parts = [Part({}, {})] * len(accepted)
+    if accepted and (options.quality or shares_size):
+        parts = yield from parts_of([watched.present() for watched, _ in accepted])
+    for number, ((watched, notes), part) in enumerate(zip(accepted, parts, strict=True), 1):
+        watched.label += f" ({number} of {len(accepted)})" * (len(accepted) > 1)
         with skipping(watched.name):
-            fits.append((yield from _fit(watched, options)))
+            prepared = yield from _prepared(watched, part, notes, options)
+            if shares_size:
+                held.append((prepared, (yield from _need(prepared))))
+            else:
+                fits.append((yield from _fit(prepared, options, None)))
+    allowance = Allowance(int(options.max_kb * 1000), [need for _, need in held]) if held else None
+    for prepared, _ in held:
+        with skipping(prepared.watched.name):
+            fits.append((yield from _fit(prepared, options, allowance)))
     for fit in fits:
         with skipping(fit.watched.name):
             lines += _attach(fit, options)

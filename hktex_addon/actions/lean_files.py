@@ -9,7 +9,7 @@ from ..runner.process import Task
 from . import files
 
 # What must be the same for a table to suit a node group that cannot be rebuilt.
-_ADDRESSING = ("depth", "first_node", "node_stride", "triples", "width", "height")
+_ADDRESSING = ("depth", "first_node", "node_stride", "packing", "first_cell", "width", "height")
 _left_out: list[tuple[bpy.types.Node, bpy.types.Image]] = []
 
 

@@ -13,6 +13,8 @@ class Options:
     kernels: int = 0
     max_kb: float = 0
     target_psnr: float = 0
+    quality: str = ""
+    whole_selection: bool = False
     model: str = "LOCAL"
     preset: str = "STANDARD"
     seed: int = 0
@@ -27,6 +29,7 @@ class Options:
             "kernels": self.kernels or None,
             "max_bytes": int(self.max_kb * 1000) or None,
             "target_psnr": self.target_psnr or None,
+            "quality": self.quality.lower() or None,
             "model": self.model.lower(),
             "colour_only": self.colour_only,
         }

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple, TypeAlias
 
 import bpy
+import numpy as np
 
-from ..common import Array, NeedsAppliedCopy, Refusal, scratch_data
+from ..common import Array, NeedsAppliedCopy, Refusal, read, scratch_data
 from ..export import geometry, modifiers
 from ..export.geometry import Triangles
 from ..export.materials import Source, SourceReader, weigh
@@ -64,6 +65,21 @@ def _source(material: Material, circumstances: Circumstances, colour_only: bool)
     return Source(material, plan)
 
 
+def _share_of(obj: Object, material: Material) -> float:
+    """The part of a material's images that this mesh answers for, by area among those that show it."""
+    users = {
+        other.data: other
+        for other in bpy.data.objects
+        if other.type == "MESH" and material in families.originals(other)
+    }
+    areas = {
+        mesh: float(read(mesh.polygons, "area", np.float32).sum())
+        * abs(other.matrix_world.determinant()) ** (2 / 3)
+        for mesh, other in (users | {obj.data: obj}).items()
+    }
+    return areas[obj.data] / sum(areas.values()) if areas[obj.data] > 0 else 1
+
+
 def choose_sources(obj: Object, materials: list[Material | None], colour_only: bool) -> Chosen:
     """A slot that cannot be read is left as it is, and named; only if none can is that a refusal."""
     used, circumstances = set(geometry.polygon_slots(obj).tolist()), modifiers.circumstances_of(obj)
@@ -75,7 +91,11 @@ def choose_sources(obj: Object, materials: list[Material | None], colour_only: b
     ):
         try:
             sources[material] = _source(material, circumstances, colour_only)
-            weights |= weigh(sources[material], obj.data)
+            share = _share_of(obj, material)
+            for part, size in weigh(sources[material], obj.data).items():
+                weights[part] = max(
+                    weights.get(part, 0), size if isinstance(part, str) else round(size * share)
+                )
         except Refusal as refusal:
             if store.KEY in material:
                 # Its kernels' attributes are about to be replaced, so it cannot stay as it is.

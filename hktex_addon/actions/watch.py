@@ -13,7 +13,7 @@ from ..runner.process import Task
 
 class Watched:
     def __init__(self, obj: bpy.types.Object) -> None:
-        self.name = obj.name
+        self.name = self.label = obj.name
         self._id = obj.session_uid
         self._stamp = edit_stamp(obj)
 
@@ -32,7 +32,7 @@ class Watched:
 
     def run(self, kind: Kind, request: Request) -> Task[Answer]:
         """Run a job, and stop it as soon as the object is gone."""
-        job = run_job(kind, request, self.name)
+        job = run_job(kind, request, self.label)
         try:
             while True:
                 yield next(job)

@@ -44,6 +44,16 @@ def triangles(mesh: bpy.types.Mesh) -> Triangles:
     return with_corners(mesh, read(mesh.vertices, "co", np.float32, 3), corners)
 
 
+def areas_of(corners: Array) -> Array:
+    """Of (F, 3, 3) triangles."""
+    return (
+        np.linalg.norm(
+            np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1
+        )
+        / 2
+    )
+
+
 def topology_hash(mesh: bpy.types.Mesh) -> str:
     digest = hashlib.sha256(read(mesh.loops, "vertex_index", np.int32).tobytes())
     digest.update(read(mesh.polygons, "loop_start", np.int32).tobytes())

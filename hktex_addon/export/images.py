@@ -1,5 +1,6 @@
 """Read Blender's images as they are in memory, unsaved paint included, and change nothing."""
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,11 +42,11 @@ def check_image(image: bpy.types.Image) -> None:
 
 
 def stored_bytes(image: bpy.types.Image) -> int:
-    """What the image weighs on disk, or raw if it has never been saved."""
+    """What the image weighs on disk, or deflated if it has never been saved."""
     if image.packed_files:
         return sum(part.packed_file.size for part in image.packed_files)
     sizes = [path.stat().st_size for path in _files(image) if image.filepath and path.is_file()]
-    return sum(sizes) or image.size[0] * image.size[1] * image.depth // 8
+    return sum(sizes) or len(zlib.compress(pixels(image).tobytes(), 1))
 
 
 def pixels(image: bpy.types.Image) -> Array:

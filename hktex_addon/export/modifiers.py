@@ -18,7 +18,7 @@ from ..common import (
 from ..nodes.animation import can_move
 from ..nodes.liveness import Circumstances
 from .bevel_seams import parted
-from .geometry import corner_uvs, set_attribute, topology_hash, triangles
+from .geometry import areas_of, corner_uvs, set_attribute, topology_hash, triangles
 
 SUBDIVIDERS = {"SUBSURF", "MULTIRES"}
 COPIERS = {"MIRROR", "ARRAY", "SCREW"}
@@ -90,10 +90,7 @@ def _slides(
 ) -> tuple[Array, Array]:
     """For each evaluated triangle: how far kernels are from its UVs, and its share of the area."""
     found = triangles(marked)
-    corners = found.vertices[found.faces].astype(float)
-    areas = np.linalg.norm(
-        np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1
-    )
+    areas = areas_of(found.vertices[found.faces].astype(float))
     areas /= max(areas.sum(), 1e-60)
     marks = [marked.attributes.get(f"{_CORNER_MARK}{index}") for index in range(max(len(names), 1))]
     face_mark = marked.attributes.get(_FACE_MARK)

@@ -46,7 +46,7 @@ def _taken_over(original: Material | None, obj: Object, fields: ResultFields) ->
         )
         material.node_tree.nodes.remove(surface.shader)
         surface = find_surface(material)
-    channels = [name for triple in fields["shader"].get("triples", [["colour"]]) for name in triple]
+    channels = list(kernel_group.packing_of(fields["shader"]))
     glows = "emission" in channels or any(constants.get("emission", ()))
     if glows and (strength := surface.shader.inputs.get(CHANNELS["emission"].needs)):
         strength.default_value = strength.default_value or 1

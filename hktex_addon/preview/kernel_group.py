@@ -8,6 +8,7 @@ from ..channels import listed
 from ..nodes.graph import Graph, Group, Socket
 from ..nodes.search import KERNELS_MARK
 from ..protocol import (
+    COUNT_LIMIT,
     ShaderLayout,
 )
 from .normals import Frame, frame_of, normal_of, turned
@@ -23,7 +24,7 @@ class _Cell(NamedTuple):
     point: Socket  # (x, y, 1) in the triangle's cells
     start: Socket
     count: Socket
-    bases: list[Socket]
+    bases: list[list[Socket]]  # texels
     turn: list[Socket]  # a 2 x 2 matrix from the prototype's frame into the polygon's plane
 
 
@@ -34,6 +35,17 @@ def tier_label(label: str, slots: int) -> str:
 def tiers(shader: ShaderLayout) -> list[int]:
     """Slot counts short of the whole, for which the group also has outputs."""
     return [slots for slots in (4, 8, 12, 16, 24, 32) if slots < shader["slots"]]
+
+
+def packing_of(shader: ShaderLayout) -> dict[str, list[int]]:
+    """The floats of a footprint's values that hold each channel."""
+    if "packing" in shader:
+        return shader["packing"]
+    return {
+        name: [4 * texel + first + column for column in range(listed(name).width)]
+        for texel, names in enumerate(shader.get("triples", [["colour"]]))
+        for first, name in enumerate(names)
+    }
 
 
 def reader_group(image: bpy.types.Image) -> Tree:
@@ -53,7 +65,16 @@ class _Builder:
     def __init__(self, shader: ShaderLayout, reader: Tree, outlines: bool) -> None:
         self._shader, self._reader, self._outlines = shader, reader, outlines
         self._texel = 1 / shader["width"]
-        self._triples = 1 if outlines else len(shader["triples"])
+        self._packing = {"colour": [0, 1, 2]} if outlines else packing_of(shader)
+        self._floats = {place for places in self._packing.values() for place in places}
+        self._texels = max(self._floats) // 4 + 1
+        # A running sum for the first three floats of each texel, and one for the last if it is used.
+        self._sums = [
+            (texel, part)
+            for texel in range(self._texels)
+            for part in (0, 1)
+            if 4 * texel + 3 * part in self._floats
+        ]
 
     def _read(
         self, graph: Graph, address: Socket, offsets: range | list[int]
@@ -68,12 +89,14 @@ class _Builder:
 
     def _slot(self) -> Tree:
         """Adds one footprint to the running sums."""
-        sums = {f"sum{index}": "vector" for index in range(self._triples)}
+        sums = {f"sum{texel}{part}": ("vector", "float")[part] for texel, part in self._sums}
         group = Group(".HKTex slot", address="float", point="vector", coverage="float", **sums)
         address, point, coverage, *running = group.inputs
         threshold = self._shader["threshold"]
-        offsets = list(range(2 + self._triples))
-        last = [2 + len(self._shader["triples"])] if threshold is None else []
+        offsets = list(range(2 + self._texels))
+        last = (
+            [3 + max(map(max, packing_of(self._shader).values())) // 4] if threshold is None else []
+        )
         texels = self._read(group, address, offsets + last)
         (u_row, half_sharpness), (v_row, gain), (colour, bias) = texels[:3]
         u = group.vector("DOT_PRODUCT", u_row, point)
@@ -89,7 +112,7 @@ class _Builder:
         # Some drivers' tanh overflows to NaN past about 44.
         step = group.math("TANH", group.math("MINIMUM", argument, 15))
         alpha = group.math("MAXIMUM", group.math("MULTIPLY_ADD", step, gain, bias), 0)
-        values = [texel[0] for texel in texels[2:]]
+        values = [texels[2 + texel][part] for texel, part in self._sums]
         if self._outlines:
             alpha = group.math("COMPARE", alpha, OUTLINE_LEVEL, OUTLINE_WIDTH)
             values = [
@@ -97,7 +120,8 @@ class _Builder:
             ]
         outputs = {"coverage": ("float", group.math("ADD", coverage, alpha))}
         for name, value, total in zip(sums, values, running, strict=True):
-            outputs[name] = "vector", group.vector("MULTIPLY_ADD", value, alpha, total)
+            add = group.vector if sums[name] == "vector" else group.math
+            outputs[name] = sums[name], add("MULTIPLY_ADD", value, alpha, total)
         return group.finish(outputs)
 
     def _across_sheet(self, graph: Graph, leaf: Socket, flat: Socket) -> tuple[Socket, Socket]:
@@ -120,6 +144,31 @@ class _Builder:
             "CombineXYZ", *shares, 1
         ).outputs[0]
 
+    def _list_of(self, graph: Graph, cell: Socket) -> list[Socket]:
+        """The address and the length of a cell's list."""
+        if "first_cell" not in self._shader:
+            return graph.split(self._read(graph, cell, [0])[0][0])[:2]
+        number = graph.math("MULTIPLY", cell, self._shader["width"])
+        texel = graph.math("FLOOR", graph.math("MULTIPLY_ADD", number, 1 / 3, 1 / 6))
+        address = graph.math(
+            "MULTIPLY_ADD", texel, self._texel, self._shader["first_cell"] * self._texel
+        )
+        ((three, start),) = self._read(graph, address, [0])
+        away = graph.vector(
+            "ABSOLUTE",
+            graph.vector("SUBTRACT", graph.math("MULTIPLY_ADD", texel, -3, number), (0, 1, 2)),
+        )
+        both = graph.vector(
+            "DOT_PRODUCT",
+            three,
+            graph.vector("MAXIMUM", graph.vector("SUBTRACT", (1, 1, 1), away), (0, 0, 0)),
+        )
+        onward = graph.math("FLOOR", graph.math("MULTIPLY", both, 1 / COUNT_LIMIT))
+        return [
+            graph.math("MULTIPLY_ADD", onward, self._texel, start),
+            graph.math("MULTIPLY_ADD", onward, -COUNT_LIMIT, both),
+        ]
+
     def _locate(self, graph: Graph) -> _Cell:
         """Find the triangle in the polygon, then the cell in the triangle."""
         shader, texel = self._shader, self._texel
@@ -140,7 +189,7 @@ class _Builder:
         if shader.get("triangle_stride"):
             node, flat = self._across_sheet(graph, node, flat)
         (x_row, columns), (y_row, rows), *bases = self._read(
-            graph, node, range(1, 3 + self._triples)
+            graph, node, range(1, 3 + self._texels)
         )
         x = graph.vector("DOT_PRODUCT", x_row, flat)
         y = graph.vector("DOT_PRODUCT", y_row, flat)
@@ -154,44 +203,41 @@ class _Builder:
         cell = graph.math(
             "MULTIPLY_ADD", graph.math("MULTIPLY_ADD", row, columns, column), texel, bases[0][1]
         )
-        start, count, _ = graph.split(self._read(graph, cell, [0])[0][0])
+        start, count = self._list_of(graph, cell)
         return _Cell(
             graph.node("CombineXYZ", x, y, 1).outputs[0],
             start,
             count,
-            [base[0] for base in bases],
+            bases,
             turn,
         )
-
-    def _limits(self, names: list[str]) -> list[tuple[float, ...]]:
-        ranges = {} if self._outlines else self._shader.get("ranges", {})
-        ends = [
-            (-1, 1) if listed(name).encoding == "vector" else ranges.get(name, (0, 1))
-            for name in names
-        ]
-        return list(zip(*(ends * 3)[:3], strict=True))
 
     def _channels(
         self, graph: Graph, cell: _Cell, sums: list[Any], decode: Tree, frame: Frame | None
     ) -> dict[str, tuple[str, Socket]]:
         share = graph.math("DIVIDE", 1, graph.math("MAXIMUM", sums[0], 1))
-        outputs = {}
-        for names, total, base in zip(self._shader["triples"], sums[1:], cell.bases, strict=False):
-            channel, (low, high) = listed(names[0]), self._limits(names)
-            value = graph.vector(
-                "MULTIPLY_ADD", total, share, (0, 0, 0) if self._outlines else base
-            )
-            value = graph.vector("MINIMUM", graph.vector("MAXIMUM", value, low), high)
+        floats: dict[int, Socket] = {}
+        for (texel, part), total in zip(self._sums, sums[1:], strict=True):
+            base = (0, 0, 0) if self._outlines else cell.bases[texel][part]
+            value = (graph.math if part else graph.vector)("MULTIPLY_ADD", total, share, base)
+            floats |= enumerate([value] if part else graph.split(value), 4 * texel + 3 * part)
+        outputs, ranges = {}, {} if self._outlines else self._shader.get("ranges", {})
+        for name, places in self._packing.items():
+            channel = listed(name)
+            limits = (-1, 1) if channel.encoding == "vector" else ranges.get(name, (0, 1))
+            parts = [graph.node("Clamp", floats[place], *limits).outputs[0] for place in places]
             if channel.encoding == "srgb":
-                outputs[channel.output] = "colour", graph.call(decode, value)[0]
+                outputs[channel.output] = (
+                    "colour",
+                    graph.call(decode, graph.node("CombineXYZ", *parts).outputs[0])[0],
+                )
             elif channel.encoding == "vector" and frame is not None:
                 outputs[channel.output] = (
                     "vector",
-                    normal_of(graph, frame, turned(graph, value, cell.turn)),
+                    normal_of(graph, frame, turned(graph, parts, cell.turn)),
                 )
             else:
-                parts = zip(names, graph.split(value), strict=False)
-                outputs |= {listed(name).output: ("float", part) for name, part in parts}
+                outputs[channel.output] = "float", parts[0]
         return outputs
 
     def build(self, name: str, tiered: bool) -> Tree:
@@ -201,7 +247,7 @@ class _Builder:
         cell = self._locate(group)
         frame = frame_of(group) if cell.turn else None
         partial: dict[str, tuple[str, Socket]] = {}
-        sums: list[Any] = [0.0, *[(0, 0, 0)] * self._triples]
+        sums: list[Any] = [0.0, *[((0, 0, 0), 0.0)[part] for _, part in self._sums]]
         for first in range(0, self._shader["slots"], 4):
             if tiered and first in tiers(self._shader):
                 channels = self._channels(group, cell, sums, decode, frame)

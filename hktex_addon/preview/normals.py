@@ -61,9 +61,9 @@ def frame_of(graph: Graph) -> Frame:
     return Frame(shading, *axes)
 
 
-def turned(graph: Graph, lean: Socket, matrix: list[Socket]) -> list[Socket]:
+def turned(graph: Graph, lean: list[Socket], matrix: list[Socket]) -> list[Socket]:
     """`matrix` is a texel with the images of the x and y axes."""
-    x, y, _ = graph.split(lean)
+    x, y = lean
     x_to_x, x_to_y, y_to_x = graph.split(matrix[0])
     pairs = (x_to_x, y_to_x), (x_to_y, matrix[1])
     return [

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Generator
 from contextlib import suppress
 from pathlib import Path
@@ -26,6 +27,8 @@ Task = Generator["Process", None, Result]
 class Process:
     def __init__(self, command: list[str], folder: Path, label: str) -> None:
         self.label = label
+        # When the work proper began, and how far it was then.
+        self._began: tuple[float, float] | None = None
         self.progress = ProgressLine(stage="Starting", fraction=0.0)
         self._output = folder / "progress.jsonl"
         self._log = folder / "log.txt"
@@ -47,6 +50,15 @@ class Process:
                 raise Refusal(
                     f'cannot start "{command[0]}": {error.strerror}. Check the HKTex preferences.'
                 ) from error
+
+    def seconds_left(self) -> float | None:
+        fraction, now = self.progress["fraction"], time.monotonic()
+        if "psnr" not in self.progress:
+            return None
+        began, first = self._began = self._began or (now, fraction)
+        return (
+            (now - began) * (1 - fraction) / (fraction - first) if fraction > first + 0.02 else None
+        )
 
     def running(self) -> bool:
         """Take in new progress, and say whether there is more to come."""

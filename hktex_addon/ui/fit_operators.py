@@ -4,7 +4,7 @@ import bpy
 from bpy.props import BoolProperty, EnumProperty
 from bpy.types import Context, Event, Operator
 
-from ..actions import applied_copy, convert, retouch, uv_maps
+from ..actions import applied_copy, convert, retouch, shipping, uv_maps
 from ..export import checks, modifiers
 from ..preview import apply, display, families, store
 from ..runner import backend
@@ -42,6 +42,13 @@ def selected_meshes(context: Context) -> list[bpy.types.Object]:
     chosen = [obj for obj in context.selected_objects if obj.type == "MESH"]
     active = context.active_object
     return chosen or ([active] if active and active.type == "MESH" else [])
+
+
+def converted_meshes(context: Context) -> list[bpy.types.Object]:
+    """One selected object for each converted mesh."""
+    return list(
+        {obj.data: obj for obj in selected_meshes(context) if store.is_converted(obj)}.values()
+    )
 
 
 def show_materials(context: Context) -> None:
@@ -205,21 +212,15 @@ class Revert(Guarded, Operator):
 
     bl_idname, bl_label = "hktex.revert", "Revert HKTex"
 
-    @staticmethod
-    def _objects(context: Context) -> list[bpy.types.Object]:
-        return list(
-            {obj.data: obj for obj in selected_meshes(context) if store.is_converted(obj)}.values()
-        )
-
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
-        for obj in cls._objects(context):
+        for obj in converted_meshes(context):
             if reason := checks.obstacle(obj) or display.view_obstacle(obj, families.ORIGINAL):
                 return reason
-        return None if cls._objects(context) else "Select a converted object"
+        return None if converted_meshes(context) else "Select a converted object"
 
     def act(self, context: Context) -> list[str]:
-        return [line for obj in self._objects(context) for line in apply.revert(obj)]
+        return [line for obj in converted_meshes(context) for line in apply.revert(obj)]
 
 
 class RemoveUVs(Guarded, Operator):
@@ -238,6 +239,30 @@ class RemoveUVs(Guarded, Operator):
     def act(self, context: Context) -> list[str]:
         uv_maps.remove(context.active_object)
         return []
+
+
+class Ship(Guarded, Operator):
+    """Drop the selected meshes' original materials, UV maps and data images, and keep the kernels"""
+
+    bl_idname, bl_label = "hktex.ship", "Ship"
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        for obj in converted_meshes(context):
+            if reason := checks.obstacle(obj) or shipping.obstacle(obj):
+                return reason
+        return converted_obstacle(context)
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        message = (
+            "Only Undo brings the originals back, and the saved file needs this add-on to render."
+        )
+        return context.window_manager.invoke_confirm(
+            self, event, message=message, confirm_text="Ship"
+        )
+
+    def act(self, context: Context) -> list[str]:
+        return shipping.ship(converted_meshes(context))
 
 
 class Cancel(Operator):
@@ -265,5 +290,6 @@ CLASSES = (
     Show,
     Revert,
     RemoveUVs,
+    Ship,
     Cancel,
 )

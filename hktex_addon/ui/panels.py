@@ -3,7 +3,7 @@
 import bpy
 from bpy.types import Context, Panel, UILayout
 
-from ..actions import retouch, uv_maps
+from ..actions import retouch, shipping, uv_maps
 from ..common import Refusal, kilobytes
 from ..preview import data_image, display, families, store
 from ..protocol import ResultFields
@@ -11,6 +11,7 @@ from ..runner import backend, install
 from .driver import status
 from .fit_operators import VIEWS
 from .handlers import topology_changed
+from .properties import LIMITS, goal_of
 from .widgets import draw_status, paragraph
 
 
@@ -87,12 +88,11 @@ class MainPanel(Sidebar, Panel):
             layout.operator("hktex.refit", icon="FILE_REFRESH")
             layout.operator("hktex.discard_retouch", icon="X")
         else:
-            layout.prop(settings, "preset")
-            layout.row().prop(settings, "goal", expand=True)
-            layout.prop(
-                settings,
-                {"KERNELS": "kernels", "SIZE": "max_kb", "PSNR": "target_psnr"}[settings.goal],
-            )
+            goal = goal_of(settings, settings.model)
+            layout.prop(settings, "goal")
+            layout.row().prop(settings, LIMITS[goal], expand=goal == "QUALITY")
+            if goal == "SIZE":
+                layout.prop(settings, "whole_selection")
             row = layout.row()
             row.scale_y = 1.5
             row.operator("hktex.convert", icon="OUTLINER_OB_POINTCLOUD")
@@ -115,6 +115,8 @@ class ResultPanel(Sidebar, Panel):
         except Refusal as refusal:
             paragraph(layout, context, f'"{obj.name}": {refusal}', "ERROR")
             return
+        if info.get("verdict"):
+            paragraph(layout, context, info["verdict"], "HIDE_OFF")
         _figures(layout, _result_rows(info) if info else {})
         for text in warnings(obj, context.scene):
             paragraph(layout, context, text, "ERROR")
@@ -169,22 +171,18 @@ class ShipPanel(Sidebar, Panel):
         stored = store.record(mesh)
         paragraph(layout, context, _shipping_advice(context.active_object), "INFO")
         column = layout.column(align=True)
+        column.operator("hktex.ship", icon="PACKAGE")
         column.operator("hktex.export_file", icon="EXPORT")
         column.operator("hktex.bake", icon="IMAGE_DATA")
         column.operator("hktex.remove_uvs", icon="UV")
         column.operator("hktex.rebuild_preview", icon="FILE_REFRESH")
         lean = bool(stored.get("leave_out_image"))
-        node = data_image.node_of(stored.get("reader"))
         layout.operator(
             "hktex.leave_out_image", icon="CHECKBOX_HLT" if lean else "CHECKBOX_DEHLT"
         ).enable = not lean
-        packed = node and node.image and node.image.packed_file
-        weights = {
-            "Kernel data": kilobytes(len(stored.get("payload", b""))),
-            "Attributes": kilobytes(store.attribute_bytes(mesh)),
-            "Data image": "not saved" if lean or not packed else kilobytes(packed.size),
-        }
-        _figures(layout, weights)
+        sizes = shipping.saved_bytes(mesh)
+        layout.label(text="Its texture in the .blend")
+        _figures(layout, {label: kilobytes(size) for label, size in sizes.items()})
 
 
 class ViewsPanel(Sidebar, Panel):
@@ -209,6 +207,7 @@ class AdvancedPanel(Sidebar, Panel):
         layout = self.layout
         settings = context.scene.hktex
         obj = context.active_object
+        layout.prop(settings, "preset")
         layout.prop(settings, "model")
         if obj is not None and obj.type == "MESH":
             layout.prop_search(settings, "detail_group", obj, "vertex_groups", text="Detail")

@@ -19,9 +19,17 @@ MODELS = [
     ("SPECTRAL", "Spectral", "The paper's spectral heat kernels; takes minutes to fit"),
 ]
 GOALS = [
-    ("KERNELS", "Kernels", "Use up to a number of kernels"),
-    ("SIZE", "Size", "The best result within a file size"),
-    ("PSNR", "Quality", "A small result that reaches a PSNR"),
+    ("QUALITY", "Quality", "As many kernels as a look takes", 3),
+    ("SIZE", "Size", "The best result within a file size", 1),
+    ("KERNELS", "Kernels", "Use up to a number of kernels", 0),
+    ("PSNR", "PSNR", "A small result that reaches a PSNR on the surface", 2),
+]
+# The setting that each goal reads.
+LIMITS = {"QUALITY": "quality", "SIZE": "max_kb", "KERNELS": "kernels", "PSNR": "target_psnr"}
+QUALITIES = [
+    ("LOW", "Low", "Softer in its finest detail, in about a third of the size"),
+    ("MEDIUM", "Medium", "Looks the same when the selection fills the view"),
+    ("HIGH", "High", "Looks the same from closer by, in about three times the size"),
 ]
 LIGHTING = [
     ("WORLD", "World", "The world lit the images; recover the colour under that light"),
@@ -32,6 +40,18 @@ LIGHTING = [
 def fit_properties(**options: Any) -> dict[str, Any]:
     """A property for each field of `Options`."""
     return {
+        "quality": EnumProperty(
+            name="Quality",
+            description="How close to its source the result must look",
+            items=QUALITIES,
+            default="MEDIUM",
+            **options,
+        ),
+        "whole_selection": BoolProperty(
+            name="For the Whole Selection",
+            description="Share the size among the selected objects, by what each needs",
+            **options,
+        ),
         "kernels": IntProperty(
             name="Kernels",
             description="The most kernels to use. Each takes about 7 bytes",
@@ -65,7 +85,7 @@ def fit_properties(**options: Any) -> dict[str, Any]:
             name="Model", description="The kind of kernel", items=MODELS, **options
         ),
         "preset": EnumProperty(
-            name="Preset",
+            name="Effort",
             description="How long to fit",
             items=PRESETS,
             default=Options.preset,
@@ -106,22 +126,32 @@ def fit_properties(**options: Any) -> dict[str, Any]:
 
 class Settings(bpy.types.PropertyGroup):
     __annotations__ = {
-        "goal": EnumProperty(name="Goal", description="What to ask for", items=GOALS),
+        "goal": EnumProperty(
+            name="Goal", description="What to ask for", items=GOALS, default="QUALITY"
+        ),
         **fit_properties(),
     }
+
+
+def goal_of(panel: Settings, model: str) -> str:
+    """Files and scripts of release 0.1 may set a count and leave the goal, which was then Kernels."""
+    only_counted = panel.is_property_set("kernels") and not panel.is_property_set("goal")
+    return (
+        "KERNELS" if panel.goal == "QUALITY" and (only_counted or model != "LOCAL") else panel.goal
+    )
 
 
 def chosen_options(operator: bpy.types.Operator, scene: bpy.types.Scene) -> Options:
     """The operator's own arguments, and the panel's settings for those that were not given."""
     panel = scene.hktex
-    limits = {"KERNELS": "kernels", "SIZE": "max_kb", "PSNR": "target_psnr"}
     names = [field.name for field in fields(Options)]
     given = {
         name: getattr(operator, name)
         for name in names
         if hasattr(operator, name) and operator.properties.is_property_set(name)
     }
-    values = {name: getattr(panel, name) for name in names if name not in limits.values()}
-    if not given.keys() & limits.values():
-        values[limits[panel.goal]] = getattr(panel, limits[panel.goal])
+    values = {name: getattr(panel, name) for name in names if name not in LIMITS.values()}
+    if not given.keys() & LIMITS.values():
+        limit = LIMITS[goal_of(panel, given.get("model", panel.model))]
+        values[limit] = getattr(panel, limit)
     return Options(**{**values, **given})

@@ -1,5 +1,6 @@
 """Pieces that the panel and the preferences both draw."""
 
+import math
 import textwrap
 
 import bpy
@@ -18,6 +19,12 @@ def paragraph(
         column.label(text=line, icon=icon if number == 0 or icon == "NONE" else "BLANK1")
 
 
+def time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"About {5 * math.ceil(seconds / 5 + 1e-9)} seconds left"
+    return f"About {round(seconds / 60)} minutes left"
+
+
 def draw_status(layout: bpy.types.UILayout, context: bpy.types.Context) -> None:
     if status.process is not None:
         progress = status.process.progress
@@ -26,8 +33,8 @@ def draw_status(layout: bpy.types.UILayout, context: bpy.types.Context) -> None:
         box.progress(
             factor=progress["fraction"], text=f"{progress['stage']} {progress['fraction']:.0%}"
         )
-        if "psnr" in progress:
-            box.label(text=f"{progress['psnr']:.1f} dB so far")
+        if (seconds := status.process.seconds_left()) is not None:
+            box.label(text=time_left(seconds))
         box.operator("hktex.cancel", icon="CANCEL")
     elif status.message:
         box = layout.box()

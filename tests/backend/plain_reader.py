@@ -336,7 +336,12 @@ def sample(data, vertices, faces, at_faces, at_weights):
     steps = streams.number()
     bases = np.stack([streams.column(len(patches) + 1) for _ in range(channels)], 1) / steps
     homes, levels = np.cumsum(streams.column(count)), streams.column(count)
-    turns, aspects, sizes, sharpnesses = (streams.column(count, levels) for _ in range(4))
+    if version < 3:
+        turns, aspects = (streams.column(count, levels) for _ in range(2))
+    else:
+        aspects = streams.column(count, levels)
+        turns = streams.column(count, 2 * levels + np.minimum(4 * aspects // 2**levels, 8))
+    sizes, sharpnesses = (streams.column(count, levels) for _ in range(2))
     residuals = [
         streams.column(count, 3 * own // 2 ** (levels + 1) - levels)
         for own in (sizes, sizes - aspects)

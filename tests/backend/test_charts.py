@@ -8,9 +8,9 @@ from hktex.surface.grid import locate
 from hktex.utils.arrays import ragged_range
 
 
-def farthest_reach(mesh, limits_stretch):
+def farthest_reach(mesh, version):
     """How far from its source, in its own length, any of many kernels has a heat over 1 / e."""
-    model = LocalModel(mesh, mesh.radial, limits_stretch=limits_stretch)
+    model = LocalModel(mesh, mesh.radial, version=version)
     kernels, (faces, weights) = (
         shapes.random_kernels(model, 20_000, 1),
         shapes.points(mesh, 300_000),
@@ -29,5 +29,5 @@ def farthest_reach(mesh, limits_stretch):
 
 
 def test_no_streak_runs_from_a_corner_across_a_large_face():
-    assert farthest_reach(shapes.cube(), limits_stretch=False) > 10
-    assert farthest_reach(shapes.cube(), limits_stretch=True) < 1.5
+    assert farthest_reach(shapes.cube(), version=2) > 10
+    assert farthest_reach(shapes.cube(), version=3) < 1.5

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
+QUALITIES = "low", "medium", "high"
 
 
 class Outcome(NamedTuple):
@@ -67,6 +68,11 @@ def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
     )
     if from_uvs:
         parser.add_argument(
+            "--quality",
+            choices=QUALITIES,
+            help="as many kernels as this look takes; medium looks the same as the source",
+        )
+        parser.add_argument(
             "--target-psnr",
             type=positive(float),
             metavar="DB",
@@ -99,7 +105,16 @@ def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
 
 
 def fit_options(arguments: Arguments) -> dict[str, Any]:
-    names = ("kernels", "target_psnr", "colour_only", "preset", "device", "seed", "with_mesh")
+    names = (
+        "kernels",
+        "quality",
+        "target_psnr",
+        "colour_only",
+        "preset",
+        "device",
+        "seed",
+        "with_mesh",
+    )
     return {
         **{name: getattr(arguments, name) for name in names if name in arguments},
         "model": arguments.model or ("spectral" if arguments.preset == "paper" else "local"),

@@ -55,6 +55,10 @@ def _described(fields: dict[str, Any]) -> Outcome:
     lines += [f"  {name}: {psnr:.1f} dB" for name, psnr in fields["channel_psnr"].items()]
     if fields["normal_degrees"] is not None:
         lines.append(f"  normals are {fields['normal_degrees']:.2f}° off, as a root mean square")
+    if fields["look_psnr"] is not None:
+        lines.append(
+            f"{fields['verdict']} A lit view is estimated at {fields['look_psnr']:.1f} dB."
+        )
     if fields["view_psnr"] is not None:
         lines.append(
             f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the "

@@ -5,7 +5,7 @@ import numpy as np
 from hktex.codec.codes import MAX_LEVEL, BaseColours, KernelCodes, lattices, precision_of
 from hktex.codec.entropy import ColumnReader, ColumnWriter, DamagedStream, within
 from hktex.codec.sheet_maps import read_maps, write_maps
-from hktex.kernels.model import OFFSET, KernelModel
+from hktex.kernels.model import OFFSET, SHAPE_WIDTH, KernelModel
 from hktex.surface.instancing import ORDERS, Instancing
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array, rotate, run_starts
@@ -19,6 +19,7 @@ WEIGHT_STEPS = 4
 # Kernels over a point, and pairs of a kernel with a face or a cell. Only past both is a file refused.
 USUAL_OVERLAP, MAX_PAIRS = 64, 3e7
 MAX_STEPS_OUTSIDE = 100
+TOUR_WINDOW = 256
 
 
 def _z_order(points: Array) -> Array:
@@ -35,10 +36,31 @@ def _lattices(model: KernelModel, shapes: Array, levels: Array) -> tuple[Array, 
     return lattices(model, model.coded_shapes(shapes, precision_of(levels)), levels)
 
 
+@compiled
+def _tour(places: Array, faces: Array, order: Array) -> None:
+    """Let each kernel be followed by the nearest of the next few in its face."""
+    for index in range(1, len(order)):
+        last, nearest, least = order[index - 1], index, np.inf
+        for other in range(index, min(index + TOUR_WINDOW, len(order))):
+            if faces[order[other]] != faces[last]:
+                break
+            gap = places[order[other]] - places[last]
+            squared = gap.real**2 + gap.imag**2
+            if squared < least:
+                nearest, least = other, squared
+        chosen = order[nearest]
+        for other in range(nearest, index, -1):
+            order[other] = order[other - 1]
+        order[index] = chosen
+
+
 def in_file_order(model: KernelModel, codes: KernelCodes) -> KernelCodes:
     """Sort by face, and within a face so that neighbours follow each other."""
     axes, steps = _lattices(model, codes.shapes, codes.levels)
-    return codes[np.lexsort((_z_order(rotate(codes.offsets * steps, axes)), codes.faces))]
+    places = rotate(codes.offsets * steps, axes)
+    order = np.lexsort((_z_order(places), codes.faces))
+    _tour(places @ [1, 1j], codes.faces, order)
+    return codes[order]
 
 
 @compiled
@@ -112,8 +134,10 @@ def write_payload(
 
     writer.column(_gaps(codes.faces))
     writer.column(codes.levels)
-    for column in codes.shapes.T:
-        writer.column(column, codes.levels)
+    for column in model.shape_order:
+        writer.column(
+            codes.shapes[:, column], model.shape_contexts(column, codes.shapes, codes.levels)
+        )
     residuals = _offsets(model, codes.faces, codes.levels, codes.shapes, codes.offsets, -1)
     for column, contexts in zip(
         residuals.T, model.offset_contexts(codes.shapes, codes.levels), strict=True
@@ -182,9 +206,10 @@ def read_kernels(
     largest = 1 << 36
     faces = _rising(reader, count, len(model.mesh.faces), "a kernel's face")
     levels = within(reader.column(count), 0, MAX_LEVEL, "a level")
-    shapes = within(
-        np.stack([reader.column(count, levels) for _ in range(4)], 1), -1 << 20, 1 << 20, "a shape"
-    )
+    shapes = np.zeros((count, SHAPE_WIDTH), np.int64)
+    for column in model.shape_order:
+        values = reader.column(count, model.shape_contexts(column, shapes, levels))
+        shapes[:, column] = within(values, -1 << 20, 1 << 20, "a shape")
     residuals = np.stack(
         [reader.column(count, contexts) for contexts in model.offset_contexts(shapes, levels)], 1
     )

@@ -33,12 +33,14 @@ def advice(source: SourceModel, texture: Texture) -> list[str]:
     psnr = texture.report.psnr
     if 0 < source.source_bytes < size:
         notes.append(
-            f"The result ({size / 1000:.1f} KB) is larger than the source "
+            "This look cannot be had in fewer bytes than the source. "
+            * (texture.report.look_psnr is not None)
+            + f"The result ({size / 1000:.1f} KB) is larger than the source "
             f"({source.source_bytes / 1000:.1f} KB), "
             "as happens with tiny or palette images. Set a size limit or a target PSNR, or "
             "keep the image."
         )
-    if psnr is not None and psnr < VISIBLE_LOSS:
+    if psnr is not None and psnr < VISIBLE_LOSS and texture.report.look_psnr is None:
         reuse = _image_reuse(source, texture.instancing.prototype_faces)
         cause = (
             f"Its image is tiled or shared about {reuse:.0f} times over, in a way that "

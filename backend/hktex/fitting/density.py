@@ -12,8 +12,8 @@ from hktex.shading import fused
 from hktex.shading.fused import Batch
 from hktex.shading.table import Table, spacing_of
 from hktex.utils.arrays import Array
+from hktex.utils.parallel import thread_count, together
 from hktex.utils.settings import setting
-from hktex.utils.simd import WIDTH
 
 # No kernel is spent on an error below this, a fifth of an 8-bit step.
 NEGLIGIBLE_ERROR = (0.2 / 255) ** 2
@@ -54,21 +54,18 @@ class Residuals(NamedTuple):
     colours: Array  # of a kernel that would remove the error at its centre
 
 
-def residuals(table: Table, batch: Batch, spawn_mask: Array | None) -> Residuals:
-    values, coverage = fused.packet_values(table, batch)
-    gaps = (batch.targets - values) * (batch.weights > 0)
-    squares = (batch.weights * gaps * gaps).sum(0)
-    weights = batch.weights.max(0) * len(gaps)
-    # One point a packet at most: its neighbours would only make twins.
-    errors = np.where(squares > NEGLIGIBLE_ERROR * weights, squares, 0).reshape(-1, WIDTH)
-    worst = np.arange(0, len(coverage), WIDTH) + errors.argmax(1)
-    blend = values.T[worst] - table.coefficients.bases[table.face_base[batch.faces]]
-    coverage = coverage[worst, None]
-    (second, third) = batch.points[:, worst]
-    colours = (blend + gaps.T[worst]) * (coverage + 1) - blend * np.maximum(coverage, 1)
+def appraised(table: Table, batch: Batch, spawn_mask: Array | None) -> tuple[Array, Residuals]:
+    """Each kernel's saliency, and one point a packet: its neighbours would only make twins."""
+    saliency, errors, worst, colours = fused.survey(table, batch, NEGLIGIBLE_ERROR)
+    second, third = batch.points[:, worst]
     barycentrics = np.stack([1 - second - third, second, third], 1)
     allowed = True if spawn_mask is None else spawn_mask[batch.cells]
-    return Residuals(batch.faces, barycentrics, errors.sum(1) * allowed, colours)
+    return saliency, Residuals(batch.faces, barycentrics, errors * allowed, colours)
+
+
+def _tree(places: Array) -> cKDTree:
+    """The kind that is quickest to build."""
+    return cKDTree(places, 32, compact_nodes=False, balanced_tree=False)
 
 
 def spared(fitter: Fitter, saliency: Array, least: float, most: int) -> Array:
@@ -77,17 +74,24 @@ def spared(fitter: Fitter, saliency: Array, least: float, most: int) -> Array:
     Overlapping kernels of one colour each look useless, so of neighbours only one goes at a time.
     """
     keep = np.ones(len(fitter), bool)
-    weakest = np.argsort(saliency, kind="stable")[:most]
-    weakest = weakest[saliency[weakest] < least]
+    weakest = np.flatnonzero(saliency < least)
+    weakest = weakest[np.argsort(saliency[weakest], kind="stable")[:most]]
     if len(weakest):
-        places = fitter.kernels.places(fitter.problem.model.mesh)[weakest]
+        places = fitter.kernels[weakest].places(fitter.problem.model.mesh)
         radii = fitter.problem.model.step_units(fitter.kernels.shapes[weakest])[:, OFFSET].mean(1)
-        distances, others = cKDTree(places).query(places, np.arange(1, min(12, len(weakest)) + 1))
+        distances, others = _tree(places).query(places, np.arange(1, min(12, len(weakest)) + 1))
         shielded = (others < np.arange(len(weakest))[:, None]) & (
             distances < 1.2 * (radii[:, None] + radii[others])
         )
         keep[weakest[~shielded.any(1)]] = False
     return keep
+
+
+def _neighbour_distances(older: cKDTree, places: Array) -> Array:
+    """The mean distance to the three nearest other kernels, new or old."""
+    to_old = older.query(places, [1, 2, 3], workers=thread_count())[0]
+    to_new = _tree(places).query(places, [2, 3, 4], workers=thread_count())[0]
+    return np.sort(np.hstack([to_old, to_new]), 1)[:, :3].mean(1)
 
 
 def new_kernels(
@@ -96,25 +100,25 @@ def new_kernels(
     found: Residuals,
     count: int,
     rng: np.random.Generator,
+    older: cKDTree | None = None,
 ) -> Kernels:
     """Up to `count` kernels at points drawn by error, each sized by its neighbours."""
     mesh = fitter.problem.model.mesh
     count = min(count, int(np.count_nonzero(found.errors)))
     if count <= 0:
         return Kernels.none(found.colours.shape[1])
-    picks = np.argsort(-found.errors / rng.exponential(size=len(found.errors)))[:count]
+    picks = np.argpartition(-found.errors / rng.exponential(size=len(found.errors)), count - 1)[
+        :count
+    ]
+    picks.sort()
     faces = found.faces[picks]
     barycentrics = found.barycentrics[picks].astype(np.float64)
 
     places = mesh.positions(faces, barycentrics) / mesh.scale
-    distances, _ = cKDTree(np.concatenate([fitter.kernels.places(mesh), places])).query(
-        places, [2, 3, 4]
-    )
+    distances = _neighbour_distances(older or _tree(fitter.kernels.places(mesh)), places)
     spacing = spacing_of(fitter.problem.most_kernels)
     radii = np.clip(
-        settings.new_size * distances.mean(1),
-        0.03 * spacing,
-        0.9 * fitter.settings.max_scale * spacing,
+        settings.new_size * distances, 0.03 * spacing, 0.9 * fitter.settings.max_scale * spacing
     )
     points = mesh.to_frame(faces, barycentrics)
     shapes = fitter.problem.model.round_shapes(radii, rng.uniform(0, np.pi, count))
@@ -122,6 +126,26 @@ def new_kernels(
     return Kernels(
         faces, points, shapes, (settings.new_contrast * found.colours[picks]).clip(-limit, limit)
     )
+
+
+def relocate(
+    fitter: Fitter, settings: DensitySettings, more: int, slack: float, rng: np.random.Generator
+) -> None:
+    """Rebuild, with the least useful kernels moved to where the error is, and `more` added."""
+    problem = fitter.problem
+    saliency, found = appraised(*fitter.large_batch(), problem.spawn_mask)
+
+    def staying() -> Array:
+        least = settings.least_worth * fitter.error / problem.most_kernels * settings.prune
+        movable = np.where(fitter.trainable.all(1), saliency, np.inf)
+        return spared(fitter, movable, least, int(settings.relocation * len(fitter)))
+
+    def exchange(kernels: Kernels) -> Exchange:
+        keep, older = together(staying, lambda: _tree(kernels.places(problem.model.mesh)))
+        count = (more + int((~keep).sum())) * settings.densify
+        return Exchange(keep, new_kernels(fitter, settings, found, count, rng, older))
+
+    fitter.rebuild(slack, exchange)
 
 
 class SaliencyControl:
@@ -142,19 +166,7 @@ class SaliencyControl:
 
     def adjust(self, step: int, slack: float) -> None:
         """Rebuild, and exchange some kernels."""
-        table, batch = self._fitter.large_batch()
-        self._fitter.rebuild(slack, lambda _: self._exchange(step, table, batch))
-
-    def _exchange(self, step: int, table: Table, batch: Batch) -> Exchange:
-        fitter, settings, problem = self._fitter, self._settings, self._fitter.problem
-        keep = np.ones(len(fitter), bool)
-        if settings.prune:
-            saliency = np.where(fitter.trainable.all(1), fused.usage(table, batch).saliency, np.inf)
-            least = settings.least_worth * fitter.error / problem.most_kernels
-            keep = spared(fitter, saliency, least, int(settings.relocation * len(fitter)))
-        if not settings.densify:
-            return Exchange(keep)
+        fitter = self._fitter
         rounds_left = max(sum(later >= step for later in self._growth), 1)
-        count = (problem.most_kernels - len(fitter)) // rounds_left + int((~keep).sum())
-        found = residuals(table, batch, problem.spawn_mask)
-        return Exchange(keep, new_kernels(fitter, settings, found, count, self._rng))
+        more = (fitter.problem.most_kernels - len(fitter)) // rounds_left
+        relocate(fitter, self._settings, more, slack, self._rng)

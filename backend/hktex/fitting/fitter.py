@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.fitting import optimiser
 from hktex.fitting.devices import Device
-from hktex.fitting.optimiser import Moments, OptimiserSettings
+from hktex.fitting.optimiser import Limits, Moments, OptimiserSettings
 from hktex.fitting.rebuild import IncrementalRebuild, RebuildSettings
+from hktex.fitting.settling import Settled, settled
 from hktex.fitting.targets import Target
 from hktex.kernels.model import (
     COLOUR,
     GEOMETRY,
     GEOMETRY_WIDTH,
     OFFSET,
-    OFFSET_X,
     SHAPE,
     Geometry,
     KernelModel,
@@ -27,10 +26,9 @@ from hktex.kernels.model import (
 from hktex.shading.fused import Batch
 from hktex.shading.ranking import limited
 from hktex.shading.table import Coefficients, Table, spacing_of
-from hktex.surface.geodesics import exponential_map
-from hktex.surface.grid import Cells, Grid, describe_cells
-from hktex.surface.normals import turns_of
-from hktex.utils.arrays import Array, like, namespace, rotate, to_host
+from hktex.surface.grid import Cells, Grid, describe_cells, locate
+from hktex.utils.arrays import Array, like, to_host
+from hktex.utils.parallel import ROWS_A_THREAD, in_chunks, together
 
 POINTS_PER_KERNEL, LEAST_POINTS = 16, 16384
 
@@ -104,6 +102,10 @@ class Fitter:
         return self._settings
 
     @property
+    def target(self) -> Target:
+        return self._target
+
+    @property
     def kernels(self) -> Kernels:
         """As they were at the last rebuild; `values` has the steps since."""
         return self._kernels
@@ -155,15 +157,9 @@ class Fitter:
         self._factor, self._has_stepped = factor, True
         d_table = self._target.gradient(self._device_table())
         d_geometry = self._rebuilder.footprints.backward(values, d_table.geometry)
-        gradient = namespace(values).concatenate([d_geometry, d_table.colours], 1)
-        projected = settings.bounds == "projection"
-        if not projected:
-            gradient = gradient * optimiser.activation_slope(values, self._low, self._high)
-        step = self._moments.direction(gradient) * self._rates * factor
-        if position_factor != factor:
-            step[:, OFFSET] *= position_factor / factor
-        apply = optimiser.projected_step if projected else optimiser.activated_step
-        self._values = apply(values, step, self._low, self._high)
+        self._values = self._moments.descend(
+            values, (d_geometry, d_table.colours), self._limits, (factor, position_factor)
+        )
         if self._trains_bases:
             step = self._base_moments.direction(d_table.bases) * (settings.base_rate * factor)
             step[:, step.shape[1] - 2 * self._problem.model.vectors :] = 0
@@ -214,6 +210,16 @@ class Fitter:
         self._forget_momentum()
         self._set_limits()
 
+    def move_to(self, problem: Problem, target: Target, settings: OptimiserSettings) -> None:
+        """Go on with the same kernels and momentum, on another grid. It must be freshly rebuilt."""
+        self._problem, self._target, self._settings = problem, target, settings
+        self._rebuilder = IncrementalRebuild(
+            problem.model, problem.grid, self._kernels, self._values
+        )
+        self._lists = self._rebuilder.lists
+        self.__dict__.pop("_cells", None)
+        self._set_limits()
+
     def _forget_momentum(self) -> None:
         self._moments = Moments(self._values, self._settings)
         self._base_moments = Moments(self._bases, self._settings, has_sources=False)
@@ -231,48 +237,49 @@ class Fitter:
         return Table(problem.grid, self._lists, problem.face_base, coefficients, *traits)
 
     def _settle(self, slack: float) -> None:
-        old, model, trainable = self._kernels, self._problem.model, self._trainable
-        values = to_host(self._values).astype(np.float64)
+        values = to_host(self._values)
         self._rebuilder.before_settling(self._values)
-        drift = np.abs(values - old.values())[:, GEOMETRY] / model.step_units(old.shapes)
-        moved = drift.max(1, initial=0) >= slack * model.keeps_charts
-        shapes = np.where(trainable[:, SHAPE] & moved[:, None], values[:, SHAPE], old.shapes)
-        colours = np.where(trainable[:, COLOUR], values[:, COLOUR], old.colours)
-        axes = model.step_axes(old.shapes)
-        offsets = rotate(values[:, OFFSET], axes)
-        walk = exponential_map(model.mesh, old.faces, old.points, offsets, model.radial)
-        # A quantised source may lie just outside its face, and must stay exactly there.
-        staying = ~(trainable[:, OFFSET_X] & moved)
-        walk.faces[staying], walk.points[staying] = old.faces[staying], old.points[staying]
-        walk.turns[staying], walk.mirrored[staying] = 0, False
-        shapes = model.transported(shapes, walk)
-        self._moments.transport(
-            walk.transport_angles(axes) - model.step_axes(shapes), walk.mirrored
+
+        def work(start: int, stop: int) -> Settled:
+            rows = slice(start, stop)
+            return settled(
+                self._problem.model, self._kernels[rows], values[rows], self._trainable[rows], slack
+            )
+
+        kernels, *others = zip(*in_chunks(work, len(values), ROWS_A_THREAD), strict=True)
+        values, step_turns, vector_turns = map(np.concatenate, others)
+        self._moments.turn(OFFSET, step_turns)
+        self._moments.turn(
+            slice(values.shape[1] - 2 * self._problem.model.vectors, None), vector_turns
         )
-        self._moments.turn_vectors(model.vectors, turns_of(walk.turns, walk.mirrored))
-        self._kernels = Kernels(walk.faces, walk.points, shapes, model.carried(colours, walk))
-        settled = np.where(moved[:, None], self._kernels.values(), values.astype(np.float32))
-        self._values = self._problem.device.put(settled)
+        self._kernels, self._values = (
+            Kernels.joined(list(kernels)),
+            self._problem.device.put(values),
+        )
         self._has_stepped = False
 
     def _exchange(self, keep: Array, added: Kernels | None) -> None:
         added = added or Kernels.none(self._bases.shape[1])
         everything = self._kernels + added
         rows = np.flatnonzero(np.r_[keep, np.ones(len(added), bool)])
-        # Sorted by face, for the processor's cache.
-        rows = rows[np.argsort(everything.faces[rows], kind="stable")]
+        # Sorted by cell, for the processor's cache.
+        faces, mesh = everything.faces, self._problem.model.mesh
+        cells = locate(self._problem.grid, faces, mesh.to_barycentrics(faces, everything.points))
+        rows = rows[np.argsort(cells[rows], kind="stable")]
         fresh = np.ones((len(added), self._trainable.shape[1]), bool)
-        self._trainable = np.concatenate([self._trainable, fresh])[rows]
+        self._trainable = np.concatenate([self._trainable, fresh]).take(rows, 0)
         self._start_rows = np.r_[self._start_rows, np.full(len(added), -1)][rows]
-        self._moments.select(rows)
         self._rebuilder.select(rows)
         values = np.concatenate([to_host(self._values), added.values()])
-        self._kernels = everything[rows]
-        self._values = self._problem.device.put(values[rows])
+        self._kernels, _ = together(lambda: everything[rows], lambda: self._moments.select(rows))
+        self._values = self._problem.device.put(values.take(rows, 0))
 
     def _relist(self) -> None:
         problem = self._problem
-        contrasts = (self._kernels.colours**2).mean(1) + 1e-12
+        contrasts = (
+            np.einsum("kc,kc->k", colours := self._kernels.colours, colours) / colours.shape[1]
+            + 1e-12
+        )
         allowed = problem.rebuilds.max_jump * self.error / max(len(self), 1) / contrasts
         self._kernels, self._values, undone = self._rebuilder.rebuild(
             self._kernels, self._values, allowed
@@ -301,10 +308,11 @@ class Fitter:
         largest = settings.max_scale * spacing_of(problem.most_kernels)
         low[:, SHAPE], high[:, SHAPE] = problem.model.bounds(largest)
         # A strained chart does harm in proportion to its kernel's contrast.
-        contrast = np.abs(self._kernels.colours).max(1, initial=0) + 1e-3
+        contrast = np.maximum.reduce(list(np.abs(self._kernels.colours).T)) + 1e-3
         tolerated = problem.rebuilds.strain_tolerance * np.sqrt(self.error) / contrast
         tolerated = np.maximum(tolerated, problem.rebuilds.max_strain)
         self._rebuilder.footprints.tighten(high[:, SHAPE], tolerated, self._factor)
-        self._rates = problem.device.put(rates * trainable)
-        self._low = problem.device.put(np.where(trainable, low, -np.inf))
-        self._high = problem.device.put(np.where(trainable, np.maximum(high, low), np.inf))
+        high = np.maximum(high, low)
+        if not trainable.all():
+            rates[~trainable], low[~trainable], high[~trainable] = 0, -np.inf, np.inf
+        self._limits = Limits(*map(problem.device.put, (rates, low, high)))

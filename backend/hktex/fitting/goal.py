@@ -14,6 +14,7 @@ from hktex.surface.normals import degrees_between
 from hktex.utils.arrays import Array
 from hktex.utils.colour import psnr
 from hktex.utils.limits import MAX_CHANNELS, check_limit
+from hktex.utils.parallel import in_chunks
 
 ColourFunction = Callable[[Array, Array], Array]
 # Points behind every reported PSNR.
@@ -41,11 +42,15 @@ def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) ->
 
 def _check_range(values: Array, layout: Layout) -> None:
     """`values` are as they will be fitted."""
-    low = values[:, : layout.scalar_width].min(initial=0)
-    high = values.max(initial=1)
+    ends = in_chunks(
+        lambda start, stop: (values[start:stop].min(initial=0), values[start:stop].max(initial=1)),
+        len(values),
+        1 << 16,
+    )
+    low, high = np.min(ends), np.max(ends)
     if not np.isfinite(low + high):
         raise HKTexError("The colour function returned NaN or infinite values.")
-    if low < -0.01 or high > 1.01:
+    if low < -0.01 - (layout.vectors > 0) or high > 1.01:
         raise HKTexError(
             f"The colour function returned {low if low < -0.01 else high:g}. Values must be "
             "in 0..1."
@@ -80,6 +85,9 @@ class Goal:
     seamless_from: int | None = None  # the first face of the sheets
     vectors: int = 0
     ranges: dict[str, list[float]] = field(default_factory=dict)
+    # For a fit by look: the (C, n) weights at (C, n) values, and their (C,) means.
+    sensitivity: Callable[[Array], Array] | None = None
+    typical_weights: Array | None = None
 
     @staticmethod
     def of(mesh: Mesh, colour: ColourFunction, layout: Layout) -> "Goal":
@@ -141,6 +149,8 @@ class Goal:
 
     def channel_weights(self) -> Array:
         """(C,) weights. Errors are summed over channels, and those of the first group add up to 1."""
+        if self.typical_weights is not None:
+            return self.typical_weights
         first_name, first_width = self.channels[0]
         weights = []
         for name, width in self.channels:
@@ -149,11 +159,18 @@ class Goal:
             weights += [1.0 if name == first_name else listed or self.material_weight] * width
         return np.array(weights, np.float32) / first_width
 
+    @property
+    def weighs_channels(self) -> bool:
+        return self.sensitivity is not None or len(self.channels) > 1
+
     def weighted(self, point_weights: Array, targets: Array) -> Array:
-        """Weights for (..., C, n) targets from (..., 1, n) ones; nothing counts under zero alpha."""
-        if len(self.channels) == 1:
+        """Weights for (C, n) targets from (1, n) ones; nothing counts under zero alpha."""
+        if self.sensitivity is not None:
+            weights = point_weights * self.sensitivity(targets)
+        elif not self.weighs_channels:
             return point_weights / np.float32(self.width)
-        weights = point_weights * self.channel_weights()[:, None]
+        else:
+            weights = point_weights * self.channel_weights()[:, None]
         alpha = channel_slices(self.channels).get("alpha")
         if alpha is not None:
             is_alpha = np.arange(self.width)[:, None] == alpha.start

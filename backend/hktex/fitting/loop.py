@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from hktex.fitting.density import SaliencyControl, new_kernels, residuals
+from hktex.fitting.density import SaliencyControl, appraised, new_kernels
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.paper_control import PaperControl, initial_kernels
 from hktex.fitting.settings import Settings
+from hktex.fitting.targets import SurfaceTarget
 from hktex.progress import Reporter
 from hktex.utils.colour import psnr
 
@@ -19,7 +20,7 @@ def _place_first_kernels(fitter: Fitter, settings: Settings, rng: np.random.Gene
     if count <= 0:
         return
     if density.initialisation == "error":
-        found = residuals(*fitter.large_batch(), fitter.problem.spawn_mask)
+        _, found = appraised(*fitter.large_batch(), fitter.problem.spawn_mask)
         added = new_kernels(fitter, density, found, count, rng)
     else:
         added = initial_kernels(fitter, density.initialisation, settings.paper, count, rng)
@@ -35,14 +36,19 @@ def _control(
 
 
 def optimise(
-    fitter: Fitter, settings: Settings, rng: np.random.Generator, report: Reporter
+    fitter: Fitter,
+    settings: Settings,
+    rng: np.random.Generator,
+    report: Reporter,
+    part: tuple[float, float] = (0, 1),
 ) -> None:
-    """Place, grow and train the kernels, and end with a rebuild."""
+    """Place, grow and train the kernels over a `part` of the schedule, and end with a rebuild."""
     steps, interval = fitter.settings.steps, settings.rebuilds.rebuild_every
+    first, last = (round(share * steps) for share in part)
     control = _control(fitter, settings, rng)
     _place_first_kernels(fitter, settings, rng)
     travelled = 0.0
-    for step in range(steps if len(fitter) else 0):
+    for step in range(first, last if len(fitter) else 0):
         factors = fitter.settings.rate_factors(step)
         if step % interval == 0:
             slack = settings.rebuilds.slack * max(factors)
@@ -53,7 +59,17 @@ def optimise(
             elif travelled > STALE_TRAVEL * interval:
                 fitter.rebuild(slack)
                 travelled = 0
-            report("Fitting", step / steps, psnr(fitter.error) if step else None, len(fitter))
+            if settings.following and isinstance(fitter.target, SurfaceTarget):
+                growing = step < settings.density.growth_share * steps
+                fitter.target.resize(
+                    settings.points.points_per_step(len(fitter) if growing else settings.kernels)
+                )
+            report(
+                "Fitting",
+                (step - first) / (last - first),
+                psnr(fitter.error) if step else None,
+                len(fitter),
+            )
         fitter.step(*factors)
         travelled += max(factors)
     fitter.rebuild()

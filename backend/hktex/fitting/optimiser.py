@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hktex.kernels.model import GEOMETRY, OFFSET
+from hktex.kernels.model import GEOMETRY, GEOMETRY_WIDTH, OFFSET
 from hktex.surface.normals import turned
-from hktex.utils.arrays import Array, DeviceArray, like, namespace, rotate, to_host
-from hktex.utils.parallel import compiled, float32
+from hktex.utils.arrays import Array, DeviceArray, like, namespace, to_host
+from hktex.utils.parallel import ROWS_A_THREAD, compiled, float32, in_chunks, uint64
 from hktex.utils.settings import setting
 
 EPSILON = 1e-15
@@ -64,22 +65,45 @@ class OptimiserSettings:
         return replace(self, **rates)
 
 
+class Limits(NamedTuple):
+    """(K, 6 + C) each value's learning rate and bounds."""
+
+    rates: DeviceArray
+    low: DeviceArray
+    high: DeviceArray
+
+
 @compiled
-def _adam(
+def _descend(
     gradient: Array,
-    decays: tuple[float, float],
-    unbias: Array,
-    first: Array,
-    second: Array,
-    step: Array,
+    scales: Array,
+    takes: tuple[float, float],
+    moments: tuple[Array, Array],
+    limits: Limits,
+    values: Array,
+    stepped: Array,
 ) -> None:
-    """All arrays are flat."""
-    take, take_square = float32(1 - decays[0]), float32(1 - decays[1])
-    for index in range(len(gradient)):
+    """Adam's step, and the projection into the bounds. All arrays are flat."""
+    first, second = moments
+    take, take_square = float32(takes[0]), float32(takes[1])
+    for index in range(uint64(len(gradient))):
         slope = gradient[index]
-        first[index] += take * (slope - first[index])
-        second[index] += take_square * (slope * slope - second[index])
-        step[index] = first[index] * unbias[index] / (np.sqrt(second[index]) + float32(EPSILON))
+        mean = first[index] + take * (slope - first[index])
+        square = second[index] + take_square * (slope * slope - second[index])
+        first[index], second[index] = mean, square
+        step = mean * scales[index] * limits.rates[index] / (np.sqrt(square) + float32(EPSILON))
+        stepped[index] = min(max(values[index] - step, limits.low[index]), limits.high[index])
+
+
+@compiled
+def _gather(geometry: Array, colours: Array, unbias: Array, gradient: Array, scales: Array) -> None:
+    for row in range(uint64(len(geometry))):
+        for column in range(GEOMETRY_WIDTH):
+            gradient[row, column] = geometry[row, column]
+        for column in range(uint64(colours.shape[1])):
+            gradient[row, column + uint64(GEOMETRY_WIDTH)] = colours[row, column]
+        for column in range(uint64(scales.shape[1])):
+            scales[row, column] = unbias[row]
 
 
 class Moments:
@@ -96,42 +120,76 @@ class Moments:
         self.age = xp.zeros_like(values[:, :1])
         self.sgd_sources = has_sources and settings.position_optimiser == "sgd"
 
+    def _aged(self) -> DeviceArray:
+        """Count a step, and return the (K, 1) factors that undo the moments' bias."""
+        xp, decays = namespace(self.age), (self._settings.momentum, self._settings.variance_decay)
+        self.age += 1
+        # Cut off before the powers go subnormal, which is slow.
+        left = [xp.exp((self.age * math.log(max(decay, 1e-9))).clip(-30, None)) for decay in decays]
+        return xp.sqrt(1 - left[1]) / (1 - left[0])
+
     def direction(self, gradient: DeviceArray) -> DeviceArray:
         """Take in a gradient, and return the descent step for a rate of 1."""
         settings = self._settings
-        xp = namespace(gradient)
         if self.sgd_sources:
             # The evaluator's loss is half the squared error.
             velocity = settings.position_momentum * self.first[:, OFFSET] + 2 * gradient[:, OFFSET]
-        self.age += 1
-        decays = settings.momentum, settings.variance_decay
-        # Cut off before the powers go subnormal, which is slow.
-        left = [xp.exp((self.age * math.log(max(decay, 1e-9))).clip(-30, None)) for decay in decays]
-        unbias = xp.sqrt(1 - left[1]) / (1 - left[0])
-        if xp is np:
-            step = np.empty_like(self.first)
-            flat = (array.reshape(-1) for array in (self.first, self.second, step))
-            _adam(gradient.ravel(), decays, unbias.repeat(step.shape[1]), *flat)
-        else:
-            self.first += (1 - decays[0]) * (gradient - self.first)
-            self.second += (1 - decays[1]) * (gradient * gradient - self.second)
-            step = self.first * unbias / (xp.sqrt(self.second) + EPSILON)
+        self.first += (1 - settings.momentum) * (gradient - self.first)
+        self.second += (1 - settings.variance_decay) * (gradient * gradient - self.second)
+        step = self.first * self._aged() / (namespace(gradient).sqrt(self.second) + EPSILON)
         if self.sgd_sources:
             self.first[:, OFFSET] = velocity
             step[:, OFFSET] = velocity / PAPER_AREA
         return step
 
-    def transport(self, turns: Array, mirrored: Array) -> None:
-        """Re-express the sources' momentum after their step axes were mirrored, then turned."""
-        momentum = to_host(self.first[:, OFFSET]).copy()
-        momentum[mirrored, 1] *= -1
-        self.first[:, OFFSET] = like(rotate(momentum, turns).astype(np.float32), self.first)
+    def descend(
+        self,
+        values: DeviceArray,
+        gradients: tuple[DeviceArray, DeviceArray],
+        limits: Limits,
+        factors: tuple[float, float],
+    ) -> DeviceArray:
+        """The values after a step, from the gradients of the geometry and of the colours."""
+        (rates, low, high), (factor, position_factor) = limits, factors
+        projected = self._settings.bounds == "projection"
+        if (
+            isinstance(values, np.ndarray)
+            and projected
+            and not self.sgd_sources
+            and factor == position_factor
+        ):
+            return self._descend_fused(values, gradients, limits, factor)
+        gradient = namespace(values).concatenate(gradients, 1)
+        if not projected:
+            gradient = gradient * activation_slope(values, low, high)
+        step = self.direction(gradient) * rates * factor
+        step[:, OFFSET] *= position_factor / factor
+        return (projected_step if projected else activated_step)(values, step, low, high)
 
-    def turn_vectors(self, count: int, turns: Array) -> None:
-        """Carry the momentum of the kernels' vectors into their new faces."""
-        if count:
-            momentum = turned(to_host(self.first[:, -2 * count :]), turns).astype(np.float32)
-            self.first[:, -2 * count :] = like(momentum, self.first)
+    def _descend_fused(
+        self, values: Array, gradients: tuple[Array, Array], limits: Limits, factor: float
+    ) -> Array:
+        takes = 1 - self._settings.momentum, 1 - self._settings.variance_decay
+        unbias, stepped = self._aged()[:, 0] * np.float32(factor), np.empty_like(values)
+
+        def work(start: int, stop: int) -> None:
+            rows = slice(start, stop)
+            gradient, scales = np.empty((2, *values[rows].shape), np.float32)
+            _gather(gradients[0][rows], gradients[1][rows], unbias[rows], gradient, scales)
+            first, second, old, new, *bounds = (
+                array[rows].reshape(-1)
+                for array in (self.first, self.second, values, stepped, *limits)
+            )
+            _descend(
+                gradient.ravel(), scales.ravel(), takes, (first, second), Limits(*bounds), old, new
+            )
+
+        in_chunks(work, len(values), ROWS_A_THREAD)
+        return stepped
+
+    def turn(self, columns: slice, turns: Array) -> None:
+        """Re-express the momentum of some pairs of columns, after their axes have turned."""
+        self.first[:, columns] = like(turned(to_host(self.first[:, columns]), turns), self.first)
 
     def halt(self, rows: Array) -> None:
         """Take the momentum out of these kernels' places and shapes."""

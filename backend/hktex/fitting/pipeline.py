@@ -13,6 +13,7 @@ from hktex.errors import HKTexError
 from hktex.fitting.devices import Device
 from hktex.fitting.fitter import Fitter, Problem, Start
 from hktex.fitting.goal import ColourFunction, Goal
+from hktex.fitting.growth import Aim, grow, remove_specks
 from hktex.fitting.instancing import Shared, choose_instancing
 from hktex.fitting.loop import optimise
 from hktex.fitting.pool import PoolSampler
@@ -42,6 +43,9 @@ PROBE_BYTES = 4
 SOLVING_SHARE, PREPARING_SHARE = 0.4, 0.02
 # A trial of 100 steps was seen to rank its options wrongly.
 TRIAL_KERNELS, TRIAL_STEPS = 4000, 300
+ROUNDING_SHARES = 0.1, 0.4
+# The part of its estimated count with which a fit by look begins.
+FIRST_SHARE = 0.35
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,37 @@ class Pipeline:
     rng: np.random.Generator
     max_bytes: int | None = None
     spend_bytes: bool = False
+    aim: Aim | None = None
 
     def _sampler(self) -> CellSampler:
         points = self.settings.points
         grid = make_grid(self.goal.mesh, CELL_SIZE * spacing_of(self.settings.kernels))
         uniform_share = points.uniform_share if points.sampling == "cells" else 1.0
         return CellSampler(self.goal, grid, uniform_share, self.rng)
+
+    def _problem(
+        self,
+        model: KernelModel,
+        face_base: Array,
+        sampler: CellSampler,
+        spawn_mask: Array | None = None,
+    ) -> tuple[Problem, SurfaceTarget]:
+        settings, points = self.settings, self.settings.points
+        pool = (
+            PoolSampler(sampler, points.pool_size, self.rng) if points.sampling == "pool" else None
+        )
+        target = SurfaceTarget(
+            pool or sampler, settings.points_per_step(), points.batch_uses, self.device
+        )
+        return Problem(
+            model,
+            sampler.grid,
+            face_base,
+            self.device,
+            settings.kernels,
+            settings.rebuilds,
+            spawn_mask,
+        ), target
 
     def _fitter(
         self,
@@ -72,30 +101,30 @@ class Pipeline:
         movable: Array | None = None,
         spawn_mask: Array | None = None,
     ) -> Fitter:
-        settings, points = self.settings, self.settings.points
-        pool = (
-            PoolSampler(sampler, points.pool_size, self.rng) if points.sampling == "pool" else None
+        problem, target = self._problem(
+            model, face_bases(model.radial, base_colours.patches), sampler, spawn_mask
         )
-        target = SurfaceTarget(
-            pool or sampler, settings.points_per_step(), points.batch_uses, self.device
+        return Fitter(
+            problem, Start(base_colours.values(), kernels, movable), target, self.settings.optimiser
         )
-        face_base = face_bases(model.radial, base_colours.patches)
-        problem = Problem(
-            model,
-            sampler.grid,
-            face_base,
-            self.device,
-            settings.kernels,
-            settings.rebuilds,
-            spawn_mask,
-        )
-        start = Start(base_colours.values(), kernels, movable)
-        return Fitter(problem, start, target, settings.optimiser)
+
+    def _resize(self, fitter: Fitter, settings: Settings) -> None:
+        larger, old = replace(self, settings=settings), fitter.problem
+        sampler = larger._sampler()
+        if isinstance(fitter.target, SurfaceTarget) and isinstance(
+            fitter.target.sampler, CellSampler
+        ):
+            sampler.learn_from(fitter.target.sampler)
+        problem, target = larger._problem(old.model, old.face_base, sampler)
+        target.start_at(fitter.error)
+        fitter.move_to(problem, target, settings.optimiser)
 
     def _finish(
         self, fitter: Fitter, base_colours: BaseColours, kept: Quantised | None, report: Reporter
     ) -> Texture:
         model, settings = fitter.problem.model, self.settings
+        if self.aim is not None:
+            settings = settings.sized(fitter.problem.most_kernels)
         proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.goal.width
 
         def weigh(parts: Quantised) -> int:
@@ -104,7 +133,23 @@ class Pipeline:
             return len(data) + proofs * bool(parts.codes)
 
         budget = None if self.max_bytes is None else Budget(self.max_bytes, weigh, self.spend_bytes)
-        optimise(fitter, settings, self.rng, report.part(0, 0.88))
+        if self.aim is None:
+            optimise(fitter, settings, self.rng, report.part(0, 0.88))
+        else:
+            settings = grow(
+                fitter,
+                settings,
+                self.aim,
+                self.instancing,
+                self._resize,
+                self.rng,
+                report.part(0, 0.88),
+            )
+            remove_specks(fitter, settings, self.aim, self.rng)
+            if len(fitter) > self.aim.least_kernels:
+                # Quantising takes up what the fit has gone past its aim.
+                share = 10 ** (-self.aim.shortfall(self.instancing, fitter) / 10) - 1
+                settings = settings.changed(rounding_share=float(np.clip(share, *ROUNDING_SHARES)))
         report("Compressing", 0.88)
         weights = self.goal.channel_weights()
         quantiser = Quantiser(
@@ -143,13 +188,16 @@ class Pipeline:
         except ValueError as error:
             raise HKTexError(f"A setting is out of range: {error}.") from error
         base_colours = choose_base_colours(goal, seams, model.radial, settings.kernels, self.rng)
-        return self._fitter(model, base_colours, self._sampler()), base_colours
+        first = self
+        if self.aim is not None:
+            count = max(int(FIRST_SHARE * settings.kernels), self.aim.least_kernels)
+            first = replace(self, settings=settings.sized(count))
+        return first._fitter(model, base_colours, first._sampler()), base_colours
 
     def trial(self, shared: Shared) -> ColourFunction:
         """The values of a short, small fit on other prototypes."""
-        kernels = min(self.settings.kernels, TRIAL_KERNELS)
-        steps = min(self.settings.optimiser.steps, TRIAL_STEPS)
-        settings = self.settings.changed(kernels=kernels, steps=steps)
+        settings = self.settings.sized(min(self.settings.kernels, TRIAL_KERNELS))
+        settings = settings.changed(steps=min(settings.optimiser.steps, TRIAL_STEPS))
         rng = np.random.default_rng(0)
         short = Pipeline(shared.goal, shared.instancing, self.header, settings, Device(), rng)
         fitter, _ = short.begin(Reporter())
@@ -183,10 +231,10 @@ class Pipeline:
         painted = mesh.positions(*shown) / mesh.scale
         patches = len(np.unique(np.floor(painted / spacing), axis=0))
         count = max(self.settings.kernels, texture.kernels + RETOUCH_DENSITY * patches + 20)
-        settings = self.settings.changed(
+        settings = replace(self.settings.sized(1), following=()).changed(
             kernels=count,
             max_scale=RETOUCH_SCALE,
-            batch=self.settings.points.batch // 2,
+            batch=self.settings.sized(1).points.batch // 2,
             steps=RETOUCH_STEPS,
             rebuild_every=20,
             rounding_steps=15,

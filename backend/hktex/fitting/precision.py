@@ -14,7 +14,9 @@ from hktex.kernels.model import COLOUR, GEOMETRY
 from hktex.shading import fused
 from hktex.utils.arrays import Array
 
-SENSITIVITY_ROUNDS = 12
+SENSITIVITY_ROUNDS = 6
+# Of the batch by which quantisation judges the kernels.
+POINTS_PER_KERNEL = 24
 
 
 def sensitivities(fitter: Fitter, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -24,11 +26,13 @@ def sensitivities(fitter: Fitter, weights: Array, rng: np.random.Generator) -> t
     The squared gradient for residuals of random sign estimates the Gauss-Newton diagonal.
     """
     squares = np.zeros(fitter.trainable.shape)
-    for round_number in range(SENSITIVITY_ROUNDS):
-        if round_number % 3 == 0:
-            table, batch = fitter.large_batch()
-        signs = rng.integers(0, 2, batch.targets.shape, np.int8) * np.float32(2) - 1
-        noise = batch._replace(targets=signs, weights=np.sqrt(batch.weights))
+    table, batch = fitter.large_batch(POINTS_PER_KERNEL)
+    roots, points = np.sqrt(batch.weights), batch.targets.size
+    signs = rng.integers(0, 2, points + 997 * SENSITIVITY_ROUNDS, np.int8) * np.float32(2) - 1
+    for start in 997 * np.arange(SENSITIVITY_ROUNDS):
+        noise = batch._replace(
+            targets=signs[start : start + points].reshape(batch.targets.shape), weights=roots
+        )
         d_table, _ = fused.gradients(table, noise, as_upstream=True)
         squares[:, GEOMETRY] += fitter.pull_back(d_table.geometry) ** 2
         squares[:, COLOUR] += d_table.colours**2

@@ -1,5 +1,6 @@
 """The presets, as the settings in which they differ from the defaults."""
 
+import math
 from typing import Any
 
 _SPECTRAL = {
@@ -74,3 +75,27 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "paper": _PAPER,
     },
 }
+
+
+# A large fit is limited by how many points it sees, not by its steps. So from the first count to the
+# second, the local model's settings move to these multiples of their preset's.
+_SMALL_FIT, _LARGE_FIT = 5000, 20_000
+_LARGE_FIT_FACTORS = {
+    "steps": 0.35,
+    "batch": 2.25,
+    "rebuild_every": 0.6,
+    "rounding_steps": 0.4,
+    "position_rate": 2.4,
+    "angle_rate": 1.9,
+    "scale_rate": 2.3,
+    "size_rate": 2.3,
+    "colour_rate": 0.7,
+    "new_size": 0.7,
+    "initial_share": 0.5,
+    "growth_share": 1.5,
+}
+
+
+def factors_for(kernels: int) -> dict[str, float]:
+    way = math.log(max(kernels, _SMALL_FIT) / _SMALL_FIT, _LARGE_FIT / _SMALL_FIT)
+    return {name: factor ** min(way, 1) for name, factor in _LARGE_FIT_FACTORS.items()}

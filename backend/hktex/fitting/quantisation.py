@@ -12,7 +12,7 @@ from hktex.codec.decorrelation import choose_basis
 from hktex.fitting.blame import aimed_at, blame_for_change
 from hktex.fitting.density import spared
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.precision import least_that_fits, levels_for, sensitivities
+from hktex.fitting.precision import POINTS_PER_KERNEL, least_that_fits, levels_for, sensitivities
 from hktex.kernels.model import COLOUR, GEOMETRY_WIDTH, OFFSET, SHAPE, Kernels
 from hktex.shading import fused
 from hktex.surface.normals import turns_of
@@ -108,7 +108,7 @@ class Quantiser:
             )
 
     def _saliency(self) -> Array:
-        return fused.usage(*self._fitter.large_batch(32)).saliency
+        return fused.survey(*self._fitter.large_batch(POINTS_PER_KERNEL), 0).saliency
 
     def _prune(self) -> None:
         """Drop the kernels that save less error than their bits would save elsewhere."""
@@ -183,7 +183,7 @@ class Quantiser:
         axes = model.step_axes(charted.shapes)
         units = model.step_units(charted.shapes)
         moves = rotate(values[:, OFFSET], axes)
-        before, points = fitter.large_batch(48)
+        before, points = fitter.large_batch(POINTS_PER_KERNEL)
         batch = aimed_at(before, points)
         attempts = []
         nudges = np.zeros((len(fitter), GEOMETRY_WIDTH))

@@ -6,7 +6,18 @@ import numpy as np
 
 from hktex.fitting.goal import Goal
 from hktex.shading.fused import Batch
-from hktex.surface.grid import BOTTOM, LEFT, RIGHT, TOP, Cells, Grid, describe_cells
+from hktex.sources.sampler import POINTS_IN_CACHE
+from hktex.surface.grid import (
+    BOTTOM,
+    LEFT,
+    RIGHT,
+    TOP,
+    Cells,
+    Grid,
+    cell_centres,
+    describe_cells,
+    locate,
+)
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, in_chunks, uint32, uint64
 from hktex.utils.settings import setting
@@ -24,7 +35,7 @@ class SamplingSettings:
     """Sampling"""
 
     batch: int = setting(24576, "points a step at 5,000 kernels; it grows with the count")
-    batch_uses: int = setting(2, "how many steps see each batch, a few steps apart")
+    batch_uses: int = setting(3, "how many steps see each batch, a few steps apart")
     sampling: str = setting(
         "cells",
         "by each cell's error, from the paper's pool, or by area",
@@ -67,7 +78,6 @@ def _scatter(
     cell_weights: Array,
     faces: Array,
     barycentrics: Array,
-    points: Array,
     weights: Array,
 ) -> None:
     """Spread a shifted lattice over the part of each chosen cell that is inside its triangle."""
@@ -96,9 +106,6 @@ def _scatter(
             barycentrics[point, opposite] = y
             faces[point] = face
             weights[point] = cell_weights[cell] * stride * height
-        for point in range(uint64(packet * WIDTH), uint64((packet + 1) * WIDTH)):
-            points[0, point] = barycentrics[point, 1]
-            points[1, point] = barycentrics[point, 2]
 
 
 @compiled
@@ -130,6 +137,16 @@ class CellSampler:
         self._mass /= self._mass.sum()
         self._errors = np.full(len(self._mass), 1e-3)
 
+    def learn_from(self, other: "CellSampler") -> None:
+        """Take over the running errors from another grid on the same mesh."""
+        self._errors = other._errors[locate(other.grid, *cell_centres(self.grid, self.cells))]
+
+    def emphasise(self, faces: Array, barycentrics: Array, factor: float) -> None:
+        """Let the error in the cells of these points count more."""
+        cells = locate(self.grid, faces, barycentrics)
+        self._mass[cells] *= factor
+        self._square_mass[cells] *= factor
+
     def restrict(self, active: Array) -> None:
         """Draw from the marked cells alone."""
         self._mass = self._mass * active
@@ -148,37 +165,56 @@ class CellSampler:
             chances += WATCHED_SHARE * (evenly / evenly.sum() - chances)
         packets = max(size // WIDTH, 1)
         cumulative = np.cumsum(chances)
-        count = packets * WIDTH
         cell_weights = self._square_mass / np.maximum(chances * packets, 1e-30)
-        starts = self._rng.random(batches)
-        shifts = self._rng.random((batches, packets, 2), np.float32)
         chosen = np.empty((batches, packets), np.int32)
-        faces = np.empty((batches, count), np.int64)
-        barycentrics = np.empty((batches, count, 3), np.float32)
-        points = np.empty((batches, 2, count), np.float32)
-        plain = np.empty((batches, 1, count), np.float32)
+        for row, start in zip(chosen, self._rng.random(batches), strict=True):
+            _systematic(cumulative, start, row)
+        cells, count = chosen.ravel(), chosen.size * WIDTH
+        shifts = self._rng.random((len(cells), 2), np.float32)
+        faces, barycentrics = np.empty(count, np.int64), np.empty((count, 3), np.float32)
+        plain = np.empty(count, np.float32)
 
         def place(start: int, stop: int) -> None:
-            for i in range(start, stop):
-                _systematic(cumulative, starts[i], chosen[i])
-                outputs = faces[i], barycentrics[i], points[i], plain[i, 0]
-                _scatter(self.grid, self.cells, chosen[i], shifts[i], cell_weights, *outputs)
+            part, lanes = slice(start, stop), slice(start * WIDTH, stop * WIDTH)
+            _scatter(
+                self.grid,
+                self.cells,
+                cells[part],
+                shifts[part],
+                cell_weights,
+                faces[lanes],
+                barycentrics[lanes],
+                plain[lanes],
+            )
 
-        in_chunks(place, batches, 1)
-        values = self.goal.values(faces.ravel(), barycentrics.reshape(-1, 3)).reshape(
-            batches, count, -1
+        in_chunks(place, len(cells), 1024)
+        values = self.goal.values(faces, barycentrics)
+        width = values.shape[1]
+        points, targets = (
+            np.empty((batches, rows, packets * WIDTH), np.float32) for rows in (2, width)
+        )
+        weights = np.empty(
+            (batches, width if self.goal.weighs_channels else 1, packets * WIDTH), np.float32
         )
 
-        def assemble(start: int, stop: int) -> list[tuple[Batch, Array]]:
-            drawn = []
-            for i in range(start, stop):
-                targets = np.ascontiguousarray(values[i].T)
-                weights = self.goal.weighted(plain[i], targets)
-                batch = Batch(chosen[i], self.cells.face[chosen[i]], points[i], targets, weights)
-                drawn.append((batch, plain[i, 0]))
-            return drawn
+        def assemble(start: int, stop: int) -> None:
+            for batch in range(batches):
+                for first in range(start, stop, POINTS_IN_CACHE):
+                    lanes = slice(first, min(first + POINTS_IN_CACHE, stop))
+                    rows = slice(
+                        batch * packets * WIDTH + lanes.start, batch * packets * WIDTH + lanes.stop
+                    )
+                    points[batch, :, lanes], targets[batch, :, lanes] = (
+                        barycentrics[rows, 1:].T,
+                        values[rows].T,
+                    )
+                    weights[batch, :, lanes] = self.goal.weighted(
+                        plain[None, rows], targets[batch, :, lanes]
+                    )
 
-        return [one for share in in_chunks(assemble, batches, 1) for one in share]
+        in_chunks(assemble, packets * WIDTH, 8192)
+        parts = zip(chosen, points, targets, weights, plain.reshape(batches, -1), strict=True)
+        return [(Batch(row, self.cells.face[row], *arrays), note) for row, *arrays, note in parts]
 
     def record(self, batch: Batch, note: Array, errors: Array) -> float:
         """Learn from a batch's weighted errors. Returns its estimate of the mean squared error."""

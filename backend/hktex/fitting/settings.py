@@ -1,7 +1,7 @@
 """The settings of a fit: each part declares its own, and a flat name finds its part."""
 
 from collections.abc import Mapping
-from dataclasses import Field, dataclass, fields, replace
+from dataclasses import Field, dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from hktex.errors import HKTexError
@@ -9,7 +9,7 @@ from hktex.fitting.density import DensitySettings
 from hktex.fitting.instancing import InstancingSettings
 from hktex.fitting.optimiser import OptimiserSettings
 from hktex.fitting.paper_control import PaperSettings
-from hktex.fitting.presets import PRESETS
+from hktex.fitting.presets import PRESETS, factors_for
 from hktex.fitting.quantisation import QuantisationSettings
 from hktex.fitting.rebuild import RebuildSettings
 from hktex.fitting.sampling import SamplingSettings
@@ -39,6 +39,21 @@ class Settings:
     quantisation: QuantisationSettings = QuantisationSettings()
     spectral: SpectralSettings = SpectralSettings()
     views: ViewSettings = ViewSettings()
+    # The preset's values of those settings that follow the count of kernels.
+    following: tuple[tuple[str, float], ...] = ()
+
+    def value(self, name: str) -> Any:
+        part, _ = DECLARED[name]
+        return getattr(getattr(self, part) if part else self, name)
+
+    def sized(self, kernels: int) -> "Settings":
+        """A copy for another count of kernels."""
+        factors = factors_for(kernels)
+        changes = {
+            name: round(value * factors[name]) if isinstance(value, int) else value * factors[name]
+            for name, value in self.following
+        }
+        return self.changed(kernels=kernels, **changes)
 
     def changed(self, **flat: Any) -> "Settings":
         """A copy with these values, each on the part that declares its name."""
@@ -65,7 +80,7 @@ def _declared() -> dict[str, tuple[str, Field[Any]]]:
         part: Any = member.default
         if member.metadata:
             found[member.name] = "", member
-        else:
+        elif is_dataclass(part):
             found |= {declared.name: (member.name, declared) for declared in fields(part)}
     return found
 
@@ -86,4 +101,9 @@ def make_settings(model: str, preset: str, overrides: Mapping[str, Any]) -> Sett
     chosen = {name: checked(DECLARED[name][1], value) for name, value in overrides.items()}
     settings = Settings().changed(**presets[preset] | chosen)
     check_limit(settings.kernels, MAX_KERNELS, "kernels")
-    return settings
+    if not model_class(model).has_basis:
+        names = [name for name in factors_for(settings.kernels) if name not in chosen]
+        settings = replace(
+            settings, following=tuple((name, settings.value(name)) for name in names)
+        )
+    return settings.sized(settings.kernels)

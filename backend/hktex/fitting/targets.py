@@ -1,6 +1,5 @@
 """What the loop follows: anything that can turn a table into a gradient."""
 
-import math
 from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,9 +11,11 @@ from hktex.shading.fused import Batch
 from hktex.shading.table import Coefficients, Table
 from hktex.utils.arrays import Array
 from hktex.utils.settings import setting
+from hktex.utils.simd import WIDTH
 
 # Points drawn at once: enough to make calls cheap, few enough to stay small.
-POINTS_AHEAD, STEPS_AHEAD = 400_000, 10
+POINTS_AHEAD = 400_000
+RING, LARGE_USES = 6, 5
 
 
 @dataclass(frozen=True)
@@ -54,32 +55,59 @@ class PointSampler(Protocol):
 
 
 class SurfaceTarget:
-    """Squared error against a colour function."""
+    """Squared error against a colour function.
+
+    Drawing a batch costs more than a step, and a few steps later it teaches as well. So steps go
+    round a ring of batches, and each makes way for a new one once it has had its uses.
+    """
 
     def __init__(self, sampler: PointSampler, batch_size: int, uses: int, device: Device) -> None:
         self.sampler = sampler
         self._batch_size = batch_size
         self._uses = uses
         self._device = device
+        self._ring: deque[tuple[Batch, Array, int]] = deque()
         self._ahead: list[tuple[Batch, Array]] = []
+        self._large: list[Batch] = []
         self._errors: deque[float] = deque(maxlen=21)
 
     @property
     def error(self) -> float:
         return float(np.median(self._errors)) if self._errors else 0.0
 
-    def gradient(self, table: Table) -> Coefficients:
+    def forget_batches(self) -> None:
+        self._ring.clear()
+        self._ahead, self._large = [], []
+
+    def start_at(self, error: float) -> None:
+        self._errors.append(error)
+
+    def resize(self, batch_size: int) -> None:
+        """For the batches still to be drawn."""
+        self._batch_size = batch_size
+
+    def _fresh(self) -> tuple[Batch, Array]:
         if not self._ahead:
-            pairs = min(
-                POINTS_AHEAD // self._batch_size // 2, math.ceil(STEPS_AHEAD / self._uses / 2)
-            )
-            # Drawing a batch costs as much as a step, and a few steps later it teaches as well.
-            self._ahead = self.sampler.draw(max(2 * pairs, 1), self._batch_size) * self._uses
-        batch, note = self._ahead.pop()
+            pairs = min(POINTS_AHEAD // self._batch_size // 2, RING // 2)
+            self._ahead = self.sampler.draw(2 * max(pairs, 1), self._batch_size)
+        return self._ahead.pop()
+
+    def gradient(self, table: Table) -> Coefficients:
+        if len(self._ring) < (RING if self._uses > 1 else 1):
+            # The first batches leave at different times, so that the ring is renewed evenly.
+            uses = self._uses if len(self._errors) >= RING else 1 + len(self._ring) % self._uses
+            batch, note = self._fresh()
+        else:
+            batch, note, uses = self._ring.popleft()
+        if uses > 1:
+            self._ring.append((batch, note, uses - 1))
         gradient, errors = self._device.gradients(table, batch)
         self._errors.append(self.sampler.record(batch, note, errors))
         return gradient
 
     def large_batch(self, table: Table, size: int) -> Batch:
-        # A kernel in a flat region has no error to draw points, and unseen it would look useless.
-        return self.sampler.draw(1, size, np.diff(table.lists.start) > 0)[0][0]
+        if not self._large or abs(self._large[-1].points.shape[1] - size) >= WIDTH:
+            # A kernel in a flat region has no error to draw points, and unseen it would look useless.
+            watched = np.diff(table.lists.start) > 0
+            self._large = [self.sampler.draw(1, size, watched)[0][0]] * LARGE_USES
+        return self._large.pop()

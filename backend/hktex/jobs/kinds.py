@@ -10,11 +10,14 @@ from hktex.codec import container
 from hktex.export import baking, raster
 from hktex.export.preview.polygons import lay_out
 from hktex.export.preview.texels import build_preview
+from hktex.fitting.goal import Goal
+from hktex.fitting.look import Pixels, Viewing, as_seen
 from hktex.jobs.folder import Job
 from hktex.progress import Reporter
 from hktex.sources.lookup import look_up
 from hktex.sources.overlaid import Field, Overlaid
 from hktex.surface.overlay import Overlay
+from hktex.surface.visibility import visibility
 from hktex.texture import Texture, decode
 from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
@@ -24,6 +27,7 @@ from hktex.utils.protocol import (
 )
 
 STORED = "The stored texture"
+USUAL_KERNELS = 20_000
 
 
 class Outcome(NamedTuple):
@@ -44,13 +48,39 @@ def _stored(job: Job, report: Reporter) -> Texture:
     return decode(job.payload(), job.mesh(), STORED, report=report.part(0, 0.1))
 
 
+def _viewing(job: Job) -> Viewing:
+    given = job.request.get("viewing", {})
+    return Viewing(given.get("diagonal"), given.get("area_share", 1), job.arrays.get("visibility"))
+
+
 def _fit(job: Job, report: Reporter) -> Outcome:
-    importance = job.arrays.get("importance")
+    source, options = job.source(), dict(job.request["options"])
+    if options.pop("by_look", False) or options.get("quality"):
+        options["viewing"] = _viewing(job)
     progress = report.part(0, 0.97).forward
     texture = api.fit_model(
-        job.source(), importance=importance, progress=progress, **job.request["options"]
+        source, importance=job.arrays.get("importance"), progress=progress, **options
     )
+    if texture.report.look_psnr is None:
+        api.assess(texture, source, _viewing(job))
     return _previewed(texture, job.arrays, report)
+
+
+def _visibility(job: Job, report: Reporter) -> Outcome:
+    """Of the faces of a whole selection."""
+    return Outcome({}, {"visibility": visibility(job.mesh(), job.arrays["opaque"], "Z")})
+
+
+def _detail(job: Job, report: Reporter) -> Outcome:
+    """The error that a usual count of kernels would leave, by which a selection shares a size."""
+    source, viewing = job.source(), _viewing(job)
+    groups, constants = source.survey()
+    sampler = source.sampler(groups)
+    goal = as_seen(Goal.of(source.mesh, sampler, sampler.layout), constants, source.up, viewing)
+    return Outcome(
+        {"detail": Pixels(goal, viewing).detail(max(round(USUAL_KERNELS * viewing.area_share), 1))},
+        {},
+    )
 
 
 def _fit_views(job: Job, report: Reporter) -> Outcome:
@@ -162,4 +192,6 @@ KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "embed": _embed,
     "bake": _bake,
     "layout": _layout,
+    "visibility": _visibility,
+    "detail": _detail,
 }

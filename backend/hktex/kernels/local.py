@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hktex.kernels.charts import Charts, chart_starts, splice, unfold
+from hktex.kernels.local_warps import profiles_of, pulled_back
 from hktex.kernels.model import (
     GEOMETRY_WIDTH,
     OFFSET,
@@ -84,6 +85,7 @@ class LocalFootprints(Footprints):
         self._charts = like(charts.maps, values)
         self._no_gains = like(np.zeros((0, 3), np.float32), values)
         self._chart_angles = like(shapes[:, ANGLE].astype(np.float32), values)
+        self._last: tuple[Array | None, Array] = None, shapes
 
     @staticmethod
     def of(model: "LocalModel", kernels: Kernels, values: DeviceArray) -> "LocalFootprints":
@@ -98,7 +100,7 @@ class LocalFootprints(Footprints):
             kernels.points,
             shapes[:, ANGLE],
             radii,
-            model.limits_stretch,
+            model.version >= 3,
             model.vectors > 0,
         )
         return LocalFootprints(charts, strain, shapes, values)
@@ -119,7 +121,7 @@ class LocalFootprints(Footprints):
 
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
-        log_size = self._shapes[:, SCALES].max(1)
+        log_size = np.maximum(self._shapes[:, LOG_ALONG], self._shapes[:, LOG_ACROSS])
         shrunk = log_size - SHRINK_STEP * pace * (self._strain > max_strain)
         cap = np.where(self._strain > 0.7 * max_strain, shrunk, np.inf)
         for column in SCALES:
@@ -140,7 +142,16 @@ class LocalFootprints(Footprints):
             sharpness=xp.exp(shapes[:, LOG_SHARPNESS]),
         )
 
+    def _profiles(self, values: Array) -> Array:
+        """A step asks twice for those of one array."""
+        if values is not self._last[0]:
+            rows = np.ascontiguousarray(values, np.float32)
+            self._last = values, profiles_of(rows, self._chart_angles, FIXED_THRESHOLD)
+        return self._last[1]
+
     def geometry(self, values: DeviceArray) -> Geometry:
+        if isinstance(values, np.ndarray):
+            return Geometry(self._charts, self._no_gains, self._profiles(values))
         xp = namespace(values)
         x, y = values[:, OFFSET_X], values[:, OFFSET_Y]
         u_x, u_y, v_x, v_y, _, sharpness = self._warp(values)
@@ -149,6 +160,8 @@ class LocalFootprints(Footprints):
         return Geometry(self._charts, self._no_gains, profiles)
 
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
+        if isinstance(values, np.ndarray):
+            return pulled_back(values, self._profiles(values), gradient.profiles)
         xp = namespace(values)
         x = values[:, OFFSET_X]
         y = values[:, OFFSET_Y]
@@ -183,11 +196,13 @@ class LocalModel(KernelModel):
         radial: Array,
         log_unit: float = 0.0,
         vectors: int = 0,
-        limits_stretch: bool = True,
+        version: int = 3,
     ) -> None:
         """`log_unit` is the logarithm of the mesh's unit of length, in that of the codes."""
         super().__init__(mesh, radial, vectors)
-        self.limits_stretch = limits_stretch
+        self.version = version
+        if version >= 3:
+            self.shape_order = ASPECT_CODE, ANGLE_CODE, SCALE_CODE, SHARPNESS_CODE
         self._log_unit = log_unit
 
     @classmethod
@@ -198,7 +213,7 @@ class LocalModel(KernelModel):
         mesh = instancing.prototype_mesh
         radial = radial_cycles(mesh.welded, seams) if len(seams) else mesh.radial
         log_unit = float(np.log(mesh.scale / instancing.mesh.scale))
-        return cls(mesh, radial, log_unit, recipe.vectors, limits_stretch=recipe.version >= 3)
+        return cls(mesh, radial, log_unit, recipe.vectors, recipe.version)
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
         return LocalFootprints.of(self, kernels, values)
@@ -270,6 +285,12 @@ class LocalModel(KernelModel):
             log_sharpness,
         ]
         return np.stack(columns, 1)
+
+    def shape_contexts(self, column: int, codes: Array, levels: Array) -> Array:
+        if column != ANGLE_CODE or self.version < 3:
+            return levels
+        # About twice log2 of the number of angles that a kernel can have.
+        return 2 * levels + np.minimum(4 * codes[:, ASPECT_CODE] >> levels, 8)
 
     def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
         along, across = codes[:, SCALE_CODE], codes[:, SCALE_CODE] - codes[:, ASPECT_CODE]

@@ -120,6 +120,8 @@ class KernelModel(ABC):
     supports_instancing: ClassVar[bool] = False
     # The most kernels that blend in one cell, where the model has such a limit.
     blend_limit: int | None = None
+    # In which the file holds the columns of the shape codes.
+    shape_order: tuple[int, ...] = tuple(range(SHAPE_WIDTH))
 
     def __init__(self, mesh: Mesh, radial: Array, vectors: int) -> None:
         self.vectors = vectors
@@ -192,6 +194,10 @@ class KernelModel(ABC):
     @abstractmethod
     def coded_shapes(self, codes: Array, precision: Array) -> Array:
         """Invert `shape_codes`."""
+
+    def shape_contexts(self, column: int, codes: Array, levels: Array) -> Array:
+        """Per kernel, an integer that groups one column's codes, from the columns before it."""
+        return levels
 
     def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
         """Per kernel and step axis, an integer that groups offsets of like magnitude."""

@@ -262,3 +262,81 @@ def usage(table: Table, batch: Batch) -> Usage:
         return sums
 
     return Usage(*np.sum(_over_packets(work, table, batch), 0))
+
+
+class Survey(NamedTuple):
+    """What density control needs of a batch."""
+
+    saliency: Array  # (K,) as in `Usage`
+    errors: Array  # (N,) of each packet, weighted
+    worst: Array  # (N,) the point with most of it
+    colours: Array  # (N, C) of a kernel that would remove the error there
+
+
+@compiled
+def _survey(
+    table: Table,
+    steps: Array,
+    batch: Batch,
+    start: int,
+    stop: int,
+    negligible: float,
+    scratch: Scratch,
+    found: Survey,
+) -> None:
+    _, colours, bases = table.coefficients
+    channels, last_weight = colours.shape[1], len(batch.weights) - 1
+    scalars, lanes = channels - 2 * table.vectors, scratch.saved
+    for index in range(start, stop):
+        first = index * WIDTH
+        base = table.face_base[batch.faces[index]]
+        x, y = load(batch.points, 0, first), load(batch.points, 1, first)
+        active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
+        divisor = simd.maximum(coverage, 1.0)
+        for slot in range(active):
+            kernel, alpha = uint32(scratch.kernels[slot]), load(lanes, slot, packet.ALPHA)
+            share = 1.0 / simd.maximum(coverage - alpha, 1.0)
+            of_blend, of_value, saliency = divisor * share - 1.0, alpha * share, simd.splat(0.0)
+            for channel in range(channels):
+                value = (
+                    colours[kernel, channel]
+                    if channel < scalars
+                    else scratch.leans[slot, channel - scalars]
+                )
+                change = load(scratch.blend, channel, 0) * of_blend - of_value * value
+                saliency = (
+                    saliency
+                    + load(batch.weights, min(channel, last_weight), first) * change * change
+                )
+            found.saliency[kernel] += simd.total(saliency)
+        squares = heaviest = simd.splat(0.0)
+        for channel in range(channels):
+            weight = load(batch.weights, min(channel, last_weight), first)
+            blend = load(scratch.blend, channel, 0)
+            gap = simd.where_positive(
+                weight, load(batch.targets, channel, first) - blend - bases[base, channel]
+            )
+            squares, heaviest = squares + weight * gap * gap, simd.maximum(heaviest, weight)
+            store(scratch.upstream, channel, 0, (blend + gap) * (coverage + 1.0) - blend * divisor)
+        squares = simd.where_positive(squares - heaviest * (negligible * channels), squares)
+        store(lanes, 0, 0, squares)
+        worst = 0
+        for lane in range(1, WIDTH):
+            worst = lane if lanes[0, lane] > lanes[0, worst] else worst
+        found.errors[index], found.worst[index] = simd.total(squares), first + worst
+        for channel in range(channels):
+            found.colours[index, channel] = scratch.upstream[channel, worst]
+
+
+def survey(table: Table, batch: Batch, negligible: float) -> Survey:
+    """A mean squared error under `negligible` counts as none."""
+    steps, count = packet.step_table(table), len(batch.cells)
+    colours = np.empty((count, len(batch.targets)), np.float32)
+    found = Survey(np.zeros(0), np.empty(count), np.empty(count, np.int64), colours)
+
+    def work(start: int, stop: int) -> Array:
+        share = found._replace(saliency=np.zeros(len(steps)))
+        _survey(table, steps, batch, start, stop, negligible, make_scratch(table), share)
+        return share.saliency
+
+    return found._replace(saliency=np.sum(_over_packets(work, table, batch), 0))

@@ -18,7 +18,7 @@ from hktex.kernels.profile import CUTOFF
 from hktex.shading.table import Coefficients, Table
 from hktex.utils import simd
 from hktex.utils.arrays import Array
-from hktex.utils.parallel import compiled, inlined, uint32, uint64
+from hktex.utils.parallel import ROWS_A_THREAD, compiled, in_chunks, inlined, uint32, uint64
 from hktex.utils.simd import WIDTH, Float8, load, store
 
 # Columns of the per-kernel terms of the soft step.
@@ -85,7 +85,15 @@ def step_table(table: Table) -> Array:
     """(K, 7) terms of each kernel's soft step (see kernels/profile.py), and their derivatives."""
     geometry = table.coefficients.geometry
     steps = np.empty((len(geometry.profiles), STEP_TERMS), np.float32)
-    _fill_steps(geometry.profiles, np.empty((STEP_TERMS, WIDTH), np.float32), steps)
+
+    def work(start: int, stop: int) -> None:
+        _fill_steps(
+            geometry.profiles[start:stop],
+            np.empty((STEP_TERMS, WIDTH), np.float32),
+            steps[start:stop],
+        )
+
+    in_chunks(work, len(steps), ROWS_A_THREAD)
     if table.has_gains:
         # A gain moves the edge of the support, so the distance alone cannot cull.
         steps[:, REACH] = np.inf

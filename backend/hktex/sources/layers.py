@@ -84,11 +84,16 @@ def layer_leans(layer: Layer, mesh: Mesh, faces: Array, barycentrics: Array) -> 
     """(n, 2) or (1, 2) leans of a prepared layer."""
     if layer.image is None:
         return np.zeros((1, 2), np.float32)
-    mapped = _image_values(layer, faces, barycentrics)
-    mapped = (to_linear(mapped) if layer.srgb else mapped) - np.float32(0.5)
-    mapped *= 2 * np.array(layer.factor, np.float32)
-    mapped[:, 2] += layer.offset
-    return leans_of(mesh, layer.tangents, faces, barycentrics, mapped)
+    texels, factor = _image_values(layer, faces, barycentrics), np.array(layer.factor)
+    decoding = np.array([2 * factor, [0, 0, layer.offset] - factor], np.float32)
+    return leans_of(
+        mesh,
+        layer.tangents,
+        faces,
+        barycentrics,
+        to_linear(texels) if layer.srgb else texels,
+        decoding,
+    )
 
 
 def layer_values(

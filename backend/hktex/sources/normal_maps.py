@@ -6,10 +6,12 @@ import numpy as np
 
 from hktex.sources.lookup import full_scale
 from hktex.surface.mesh import Mesh
+from hktex.utils import simd
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, inlined, uint64
+from hktex.utils.simd import WIDTH, Float8, load, splat, store
 
-Vector = tuple[float, float, float]
+Vector = tuple[Float8, Float8, Float8]
 # White in a bump map stands this share of the image's width above black.
 BUMP_HEIGHT = 0.01
 
@@ -21,12 +23,12 @@ class _Frames(NamedTuple):
 
 
 @inlined
-def _dot(a: Vector, b: Vector) -> float:
+def _dot(a: Vector, b: Vector) -> Float8:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inlined
-def _mixed(a: Vector, share_a: float, b: Vector, share_b: float) -> Vector:
+def _mixed(a: Vector, share_a: Float8, b: Vector, share_b: Float8) -> Vector:
     return (
         a[0] * share_a + b[0] * share_b,
         a[1] * share_a + b[1] * share_b,
@@ -36,55 +38,95 @@ def _mixed(a: Vector, share_a: float, b: Vector, share_b: float) -> Vector:
 
 @inlined
 def _unit(a: Vector) -> Vector:
-    return _mixed(a, 1.0 / np.sqrt(_dot(a, a) + 1e-30), a, 0.0)
+    return _mixed(a, 1.0 / simd.sqrt(_dot(a, a) + 1e-30), a, 0.0)
 
 
 @inlined
 def _row(rows: Array, face: int, index: int) -> Vector:
-    return 1.0 * rows[face, index, 0], 1.0 * rows[face, index, 1], 1.0 * rows[face, index, 2]
+    return splat(rows[face, index, 0]), splat(rows[face, index, 1]), splat(rows[face, index, 2])
 
 
 @inlined
-def _between(corners: Array, face: int, second: float, third: float) -> Vector:
+def _between(corners: Array, face: int, second: Float8, third: Float8) -> Vector:
     edge = _mixed(_row(corners, face, 0), 1.0 - second - third, _row(corners, face, 1), second)
     return _mixed(edge, 1.0, _row(corners, face, 2), third)
 
 
+@inlined
+def _lean_lanes(frames: _Frames, face: int, lanes: Array) -> None:
+    """From rows of two barycentrics and a mapped normal, to two rows of leans."""
+    second, third = load(lanes, 0, 0), load(lanes, 1, 0)
+    shading = _between(frames.normals, face, second, third)
+    x, y, z = load(lanes, 2, 0), load(lanes, 3, 0), load(lanes, 4, 0)
+    normal = x, y, z
+    if len(frames.tangents):
+        # As in MikkTSpace, the interpolated vectors are not normalised.
+        t, n = _between(frames.tangents, face, second, third), shading
+        bitangent = n[1] * t[2] - n[2] * t[1], n[2] * t[0] - n[0] * t[2], n[0] * t[1] - n[1] * t[0]
+        normal = _mixed(_mixed(t, x, bitangent, y * frames.tangents[face, 0, 3]), 1.0, n, z)
+    normal, shading, flat = _unit(normal), _unit(shading), _row(frames.axes, face, 2)
+    cosine, facing = _dot(normal, shading), _dot(flat, shading)
+    lean = _mixed(normal, 1.0, shading, 0.0 - cosine)
+    # A normal that points into the surface is taken to lie along it.
+    length = simd.maximum(cosine + 1.0, simd.sqrt(_dot(lean, lean)) + 1e-9)
+    side = 1.0 - simd.where_positive(0.0 - facing, 2.0)
+    in_face = _mixed(lean, 1.0, shading, 0.0 - side * _dot(lean, flat) / (side * facing + 1.0))
+    for axis in range(2):
+        store(lanes, axis, 0, _dot(in_face, _row(frames.axes, face, axis)) / length)
+
+
 @compiled
-def _leans(frames: _Frames, faces: Array, barycentrics: Array, mapped: Array, leans: Array) -> None:
-    for point in range(len(faces)):
-        face, second, third = uint64(faces[point]), barycentrics[point, 1], barycentrics[point, 2]
-        shading = _between(frames.normals, face, second, third)
-        x, y, z = 1.0 * mapped[point, 0], 1.0 * mapped[point, 1], 1.0 * mapped[point, 2]
-        normal = x, y, z
-        if len(frames.tangents):
-            # As in MikkTSpace, the interpolated vectors are not normalised.
-            t, n = _between(frames.tangents, face, second, third), shading
-            bitangent = (
-                n[1] * t[2] - n[2] * t[1],
-                n[2] * t[0] - n[0] * t[2],
-                n[0] * t[1] - n[1] * t[0],
-            )
-            normal = _mixed(_mixed(t, x, bitangent, y * frames.tangents[face, 0, 3]), 1.0, n, z)
-        normal, shading, flat = _unit(normal), _unit(shading), _row(frames.axes, face, 2)
-        cosine, facing = _dot(normal, shading), _dot(flat, shading)
-        lean = _mixed(normal, 1.0, shading, -cosine)
-        # A normal that points into the surface is taken to lie along it.
-        length = 1.0 + cosine if cosine >= 0.0 else np.sqrt(_dot(lean, lean)) + 1e-9
-        side = -1.0 if facing < 0.0 else 1.0
-        in_face = _mixed(lean, 1.0, shading, -side * _dot(lean, flat) / (1.0 + abs(facing)))
-        for axis in range(2):
-            leans[point, axis] = _dot(in_face, _row(frames.axes, face, axis)) / length
+def _leans(
+    frames: _Frames,
+    faces: Array,
+    barycentrics: Array,
+    texels: Array,
+    decoding: Array,
+    lanes: Array,
+    leans: Array,
+) -> None:
+    """Points that follow each other on one face share a packet."""
+    start = 0
+    while start < len(faces):
+        count = 0
+        while count < WIDTH and start + count < len(faces) and faces[start + count] == faces[start]:
+            point, lane = uint64(start + count), uint64(count)
+            lanes[0, lane], lanes[1, lane] = barycentrics[point, 1], barycentrics[point, 2]
+            for axis in range(3):
+                lanes[2 + axis, lane] = texels[point, axis] * decoding[0, axis] + decoding[1, axis]
+            count += 1
+        _lean_lanes(frames, uint64(faces[start]), lanes)
+        for lane in range(uint64(count)):
+            point = uint64(start) + lane
+            leans[point, 0], leans[point, 1] = lanes[0, lane], lanes[1, lane]
+        start += count
 
 
 def leans_of(
-    mesh: Mesh, tangents: Array | None, faces: Array, barycentrics: Array, mapped: Array
+    mesh: Mesh,
+    tangents: Array | None,
+    faces: Array,
+    barycentrics: Array,
+    texels: Array,
+    decoding: Array,
 ) -> Array:
-    """(n, 2) leans of (n, 3) normals in tangent space, or without `tangents` in object space."""
+    """(n, 2) leans of normals in tangent space, or without `tangents` in object space.
+
+    The normals are the (n, 3) `texels` times the first row of `decoding`, plus its second.
+    """
     tangents = np.zeros((0, 3, 4), np.float32) if tangents is None else tangents
     leans = np.empty((len(faces), 2), np.float32)
     frames = _Frames(mesh.axes, mesh.corner_normals, tangents)
-    _leans(frames, faces, barycentrics, np.ascontiguousarray(mapped, np.float32), leans)
+    lanes = np.zeros((5, WIDTH), np.float32)
+    _leans(
+        frames,
+        faces,
+        barycentrics,
+        np.ascontiguousarray(texels, np.float32),
+        decoding,
+        lanes,
+        leans,
+    )
     return leans
 
 

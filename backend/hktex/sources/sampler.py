@@ -20,6 +20,7 @@ ROUNDING = 2.5e-7
 # Values that pass 0..1 by less than this, as filtering and conversions make them, are clamped.
 OVERSHOOT = 0.01
 MAX_RANGE = 1e6
+POINTS_IN_CACHE = 1 << 15
 
 
 def listed_channel(name: str) -> Channel:
@@ -171,11 +172,12 @@ class Sampler:
         values = np.empty((len(faces), sum(width for _, width in self.channels)), np.float32)
 
         def work(start: int, stop: int) -> None:
-            share = slice(start, stop)
-            if len(self._materials) == 1:
-                self._fill(0, faces[share], barycentrics[share], values[share])
-            else:
-                self._fill_by_material(faces[share], barycentrics[share], values[share])
+            for first in range(start, stop, POINTS_IN_CACHE):
+                share = slice(first, min(first + POINTS_IN_CACHE, stop))
+                if len(self._materials) == 1:
+                    self._fill(0, faces[share], barycentrics[share], values[share])
+                else:
+                    self._fill_by_material(faces[share], barycentrics[share], values[share])
 
         in_chunks(work, len(faces), 4096)
         return values
@@ -204,12 +206,13 @@ class Sampler:
         for layer, (name, columns) in zip(self._materials[material], groups, strict=True):
             encoding = self._groups[name].encoding
             if encoding == "vector":
-                values[:, columns] = layer_leans(layer, self.mesh, faces, barycentrics)
+                part = layer_leans(layer, self.mesh, faces, barycentrics)
             else:
                 low, high = self._ranges.get(name, (0, 1))
-                values[:, columns] = layer_values(
-                    layer, encoding == "srgb", (low, high), faces, barycentrics
-                )
+                part = layer_values(layer, encoding == "srgb", (low, high), faces, barycentrics)
+            # Column by column is several times faster than a copy of short rows.
+            for column in range(columns.start, columns.stop):
+                values[:, column] = part[:, min(column - columns.start, part.shape[1] - 1)]
 
     def _fill_by_material(self, faces: Array, barycentrics: Array, values: Array) -> None:
         materials = self._face_materials[faces]

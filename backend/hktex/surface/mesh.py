@@ -113,17 +113,19 @@ class Mesh:
 
     def positions(self, faces: Array, barycentrics: Array) -> Array:
         """(n, 3) points in the caller's coordinates."""
-        return np.einsum("nc,ncd->nd", barycentrics, self.vertices[self.faces[faces]])
+        return np.einsum(
+            "nc,ncd->nd", barycentrics, self.vertices.take(self.faces.take(faces, 0), 0)
+        )
 
     def to_frame(self, faces: Array, barycentrics: Array) -> Array:
         """(n, 2) points in their faces' frames."""
-        base, along, height = self.frames[faces].T
+        base, along, height = self.frames.take(faces, 0).T
         second, third = barycentrics[:, 1], barycentrics[:, 2]
         return np.stack([second * base + third * along, third * height], 1)
 
     def to_barycentrics(self, faces: Array, points: Array) -> Array:
         """Invert `to_frame`. Points outside their face get negative weights."""
-        base, along, height = self.frames[faces].T
+        base, along, height = self.frames.take(faces, 0).T
         third = points[:, 1] / np.where(height > 0, height, np.inf)
         second = (points[:, 0] - third * along) / np.where(base > 0, base, np.inf)
         return np.stack([1 - second - third, second, third], 1)

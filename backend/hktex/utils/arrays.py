@@ -17,7 +17,11 @@ class Rows:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
+        if isinstance(rows, slice):
+            return type(self)(*(column[rows] for column in vars(self).values()))
+        # `take` is several times faster than indexing.
+        rows = np.arange(len(self))[rows]
+        return type(self)(*(column.take(rows, 0) for column in vars(self).values()))
 
     def __add__(self, other: Self) -> Self:
         return self.joined([self, other])

@@ -5,6 +5,7 @@ runtime beside those of torch and faiss, and takes several times as long to comp
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -21,8 +22,11 @@ Result = TypeVar("Result")
 
 # A step is a millisecond of work: more threads than this only wait for each other.
 MAX_THREADS = 8
+# Fewer rows of light work than this are not worth waking a thread.
+ROWS_A_THREAD = 4096
 # Kernels never allocate, so reference counting, which costs more than their loops, is left out.
 _OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+_sharing = threading.local()
 # Casts for use in kernels. An unsigned index skips Numba's test for a negative one.
 uint32, uint64, float32, float64 = cast(
     tuple[Any, ...], (np.uint32, np.uint64, np.float32, np.float64)
@@ -56,6 +60,15 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "hktex")
 
 
+def _busy_with(work: Callable[[int, int], Result], start: int, stop: int) -> Result:
+    """A share does not share its work out again: the other threads are busy too."""
+    _sharing.is_busy = True
+    try:
+        return work(start, stop)
+    finally:
+        _sharing.is_busy = False
+
+
 def in_chunks(
     work: Callable[[int, int], Result], count: int, grain: int = 256, costs: Array | None = None
 ) -> list[Result]:
@@ -63,15 +76,23 @@ def in_chunks(
 
     With `costs`, the running total of what the items cost, the shares are even in that.
     """
-    threads = thread_count()
+    threads = 1 if getattr(_sharing, "is_busy", False) else thread_count()
     shares = max(1, min(threads, count // grain))
     edges = [count * share // shares for share in range(shares + 1)]
     if costs is not None and shares > 1:
         edges[1:-1] = costs.searchsorted(
             [costs[-1] * edge // count for edge in edges[1:-1]]
         ).tolist()
+    if shares == 1:
+        return [work(0, count)]
     others = [
-        _pool(os.getpid(), threads - 1).submit(work, edges[share], edges[share + 1])
+        _pool(os.getpid(), threads - 1).submit(_busy_with, work, edges[share], edges[share + 1])
         for share in range(1, shares)
     ]
-    return [work(edges[0], edges[1]), *(other.result() for other in others)]
+    return [_busy_with(work, edges[0], edges[1]), *(other.result() for other in others)]
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of tasks that do not depend on each other."""
+    shares = in_chunks(lambda start, stop: [task() for task in tasks[start:stop]], len(tasks), 1)
+    return [result for share in shares for result in share]

@@ -5,7 +5,20 @@ from typing import Any, Literal, NotRequired, TypedDict
 # The backend also takes version 1, to which version 2 only adds.
 JOB_VERSION = 2
 
-Kind = Literal["fit", "fit_views", "refit", "retouch", "preview", "embed", "bake", "layout"]
+Kind = Literal[
+    "fit",
+    "fit_views",
+    "refit",
+    "retouch",
+    "preview",
+    "embed",
+    "bake",
+    "layout",
+    "visibility",
+    "detail",
+]
+# A cell's count of footprints shares a float with a number that is multiplied by this.
+COUNT_LIMIT = 128
 
 
 class LayerFields(TypedDict):
@@ -40,6 +53,7 @@ class RequestFields(TypedDict, total=False):
     options: dict[str, Any]  # keyword arguments of the function behind the kind
     materials: list[dict[str, LayerFields]]
     source_bytes: int
+    viewing: dict[str, float]  # the whole selection's diagonal, and this mesh's share of its area
     groups: list[str]  # those of `materials` to bake, in place of a stored texture
     check_layout: bool
     cameras: list[CameraFields]
@@ -58,7 +72,9 @@ class ShaderLayout(TypedDict, total=False):
     triangle_stride: int
     turn_texel: int
     ranges: dict[str, list[float]]
-    triples: list[list[str]]
+    packing: dict[str, list[int]]  # the floats that hold each channel
+    first_cell: int
+    triples: list[list[str]]  # version 1 has these in place of those two
     threshold: float | None
     width: int
     height: int
@@ -79,6 +95,10 @@ class ResultFields(TypedDict, total=False):
     psnr: float | None
     channel_psnr: dict[str, float]
     normal_degrees: float | None
+    look_psnr: float | None
+    verdict: str
+    worst_speck: float | None
+    detail: float
     view_psnr: float | None
     unseen_share: float | None
     target_reached: bool | None

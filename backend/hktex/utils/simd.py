@@ -95,6 +95,13 @@ def _emit_scale(builder: Any, values: Any, rounded: Any) -> Any:
     return builder.bitcast(builder.add(builder.bitcast(values, _INTEGERS), exponent), _FLOATS)
 
 
+def _emit_root(builder: Any, values: Any, _: Any) -> Any:
+    root = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(_FLOATS, [_FLOATS]), f"llvm.sqrt.v{WIDTH}f32"
+    )
+    return builder.call(root, [values])
+
+
 def _fold(left: list[int], right: list[int]) -> Any:
     return _operation(lambda b, x, y: b.fadd(_shuffle(b, x, y, left), _shuffle(b, x, y, right)))
 
@@ -103,6 +110,7 @@ maximum = _operation(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 minimum = _operation(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 any_below = _operation(_emit_any_below, types.boolean)
 where_positive = _operation(_emit_where_positive)
+_root = _operation(_emit_root)
 _first = _operation(lambda b, x, y: x)
 _first_number = _operation(lambda b, x, y: b.extract_element(x, ir.IntType(32)(0)), types.float32)
 _bits_as_number = _operation(lambda b, x, y: b.sitofp(b.bitcast(x, _INTEGERS), _FLOATS))
@@ -150,6 +158,11 @@ store: Any = intrinsic(_store)
 @inlined
 def splat(number: float) -> Float8:
     return _first(number, number)
+
+
+@inlined
+def sqrt(values: Float8) -> Float8:
+    return _root(values, values)
 
 
 @inlined

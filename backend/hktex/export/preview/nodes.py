@@ -34,15 +34,15 @@ class Records(NamedTuple):
     end: int
 
     @staticmethod
-    def of(texture: Texture, triples: int, nodes: int, start: int) -> "Records":
+    def of(texture: Texture, value_texels: int, nodes: int, start: int) -> "Records":
         has_sheets, has_vectors = bool(texture.instancing.maps.sheets), texture.layout.vectors > 0
-        used = AFTER_MAPS + (1 if has_sheets else triples)
+        used = AFTER_MAPS + (1 if has_sheets else value_texels)
         node_stride = _power_of_two(used + has_vectors)
         first_node = max(start, node_stride)
         end = first_node + nodes * node_stride
         if not has_sheets:
             return Records(first_node, node_stride, used * has_vectors, end, 0, end)
-        stride = _power_of_two(AFTER_MAPS + triples)
+        stride = _power_of_two(AFTER_MAPS + value_texels)
         first = -(-end // stride) * stride
         end = first + stride * len(texture.kernel_model.mesh.faces)
         return Records(first_node, node_stride, used * has_vectors, first, stride, end)
@@ -58,9 +58,7 @@ def _affine(corners: Array, values: Array) -> Array:
     return np.dstack([slopes, values[:, 0] - np.einsum("nij,nj->ni", slopes, corners[:, 0])])
 
 
-def _fill_triangles(
-    records: Array, grid: Grid, faces: Array, corners: Array, bases: list[Array], cells_at: int
-) -> None:
+def _fill_triangles(records: Array, grid: Grid, faces: Array, corners: Array, bases: Array) -> None:
     """`corners` are those of these faces of the prototype mesh, where the shader will have them."""
     counts = np.stack([grid.columns[faces], grid.rows[faces]], 1)
     square = np.zeros((len(faces), 3, 2))
@@ -68,9 +66,8 @@ def _fill_triangles(
     from_origin = (grid.origin[faces, None] + np.arange(3)) % 3
     ordered = np.take_along_axis(corners, from_origin[..., None], 1)
     records[:, MAP_X:AFTER_MAPS] = np.dstack([_affine(ordered, square * counts[:, None]), counts])
-    for row, triple in enumerate(bases, AFTER_MAPS):
-        records[:, row, :3] = triple[faces]
-    records[:, AFTER_MAPS, 3] = (cells_at + grid.first[faces]) / IMAGE_WIDTH
+    records[:, AFTER_MAPS : AFTER_MAPS + bases.shape[1]] = bases[faces]
+    records[:, AFTER_MAPS, 3] = grid.first[faces] / IMAGE_WIDTH
 
 
 def _fill_ways_on(
@@ -106,7 +103,7 @@ def write_nodes(
     grid: Grid,
     tree: Tree,
     flat: Array,
-    bases: list[Array],
+    bases: Array,
 ) -> None:
     """`flat` holds the (F, 3, 2) positions of each face's corners in its polygon."""
     nodes = texels[records.first_node :][: len(tree.child) * records.node_stride].reshape(
@@ -128,14 +125,13 @@ def write_nodes(
             rows,
             TRIANGLES[(instancing.half_turns(rows) < 0) * 1],
             bases,
-            records.end,
         )
     else:
         # An instance's leaf leads to the cells of its prototype.
         corners = np.take_along_axis(
             flat[faces], np.argsort(instancing.corners[faces], 1)[..., None], 1
         )
-        _fill_triangles(leaves, grid, instancing.prototype_rows[faces], corners, bases, records.end)
+        _fill_triangles(leaves, grid, instancing.prototype_rows[faces], corners, bases)
     if records.turn_texel:
         axes = turned(np.tile([1.0, 0, 0, 1], (len(faces), 1)), instancing.turns[faces])
         leaves[:, records.turn_texel] = turned(

@@ -14,7 +14,7 @@ SLOT_COUNTS = (4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64)
 # The preview takes the fewest slots with which it agrees this well with the sampler.
 AGREEMENT = 55.0
 # Faces with lists longer than this get finer cells.
-CROWDED = 20
+CROWDED = 32
 
 
 def _refined(texture: Texture) -> Table:

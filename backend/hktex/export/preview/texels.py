@@ -21,7 +21,7 @@ from hktex.surface.grid import Grid
 from hktex.surface.normals import turned
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, ragged_range
-from hktex.utils.protocol import ShaderLayout
+from hktex.utils.protocol import COUNT_LIMIT, ShaderLayout
 
 # Float32 holds an address exactly up to this.
 MAX_TEXELS = 1 << 24
@@ -29,10 +29,14 @@ MAX_TEXELS = 1 << 24
 BLANK_TEXELS = 8
 
 
-def _groups(texture: Texture) -> list[list[str]]:
-    """The channels that Blender can show, in threes of columns, as vector nodes take them."""
-    vectors = texture.layout.vector_names
-    others = [
+def _packing(texture: Texture) -> dict[str, list[int]]:
+    """Where each channel that Blender can show lies in a row of texels, counted in floats.
+
+    The colour has the first texel, but for its last float. The others follow without gaps.
+    """
+    vectors, used = texture.layout.vector_names, 4
+    packing = {"colour": [0, 1, 2]}
+    shown = [
         (name, width)
         for name, width in texture.channels[1:]
         if (listed := channel_named(name))
@@ -40,16 +44,39 @@ def _groups(texture: Texture) -> list[list[str]]:
         and listed.width == width
         and (listed.encoding == "vector") == (name in vectors)
     ]
-    scalars = [name for name, width in others if width == 1]
-    names = [["colour"], *(scalars[start : start + 3] for start in range(0, len(scalars), 3))]
-    return names + [[name] for name, width in others if width > 1]
+    for name, width in shown:
+        packing[name], used = list(range(used, used + width)), used + width
+    return packing
 
 
-def _triples(texture: Texture, values: Array) -> list[Array]:
-    """(n, C) values, as (n, 3) for each group."""
-    slices = channel_slices(texture.channels) | {"colour": texture.columns()}
-    joined = (np.hstack([values[:, slices[name]] for name in group]) for group in _groups(texture))
-    return [columns[:, np.arange(3) % columns.shape[1]] for columns in joined]
+def _packed(texture: Texture, values: Array) -> Array:
+    """(n, C) values as (n, texels, 4)."""
+    slices, packing = (
+        channel_slices(texture.channels) | {"colour": texture.columns()},
+        _packing(texture),
+    )
+    packed = np.zeros((len(values), _texel_count(packing), 4), np.float32)
+    for name, places in packing.items():
+        columns = values[:, slices[name]]
+        packed[:, np.array(places) // 4, np.array(places) % 4] = columns[
+            :, np.arange(len(places)) % columns.shape[1]
+        ]
+    return packed
+
+
+def _texel_count(packing: dict[str, list[int]]) -> int:
+    return max(map(max, packing.values())) // 4 + 1
+
+
+def _cell_texels(counts: Array, list_starts: Array) -> Array:
+    """Three cells a texel: each one's count and list's offset, and the first list's address."""
+    counts, starts = (
+        np.pad(cells, (0, -len(cells) % 3), "edge").reshape(-1, 3)
+        for cells in (counts, list_starts)
+    )
+    return np.column_stack(
+        [(starts - starts[:, :1]) * COUNT_LIMIT + counts, starts[:, 0] / IMAGE_WIDTH]
+    )
 
 
 def _on_grid(grid: Grid, faces: Array, affine: Array) -> Array:
@@ -91,10 +118,10 @@ def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: 
         leans[:] = (
             turned(leans, table.turns[footprints]) * texture.instancing.half_turns(faces)[:, None]
         )
-    colour, *others = _triples(texture, values)
+    colour, *others = _packed(texture, values).transpose(1, 0, 2)
     # sigmoid(x) is (tanh(x / 2) + 1) / 2, and tanh is one node.
-    texels = [(u, profiles[:, SHARPNESS] / 2), (v, gain / 2), (colour, bias + gain / 2)]
-    texels += [(other, 0 * gain) for other in others]
+    texels = [(u, profiles[:, SHARPNESS] / 2), (v, gain / 2), (colour[:, :3], bias + gain / 2)]
+    texels += [(other[:, :3], other[:, 3]) for other in others]
     if table.has_gains:
         texels.append(
             (_on_grid(table.grid, faces, geometry.gains[footprints]), profiles[:, THRESHOLD])
@@ -108,7 +135,7 @@ def _corner_colours(texture: Texture, corners: Array) -> Array:
     colours = np.zeros((corners.max() + 1, 3), np.float32)
     for index, weights in enumerate(0.85 * np.eye(3) + 0.05):
         values = texture.sample_all(faces, np.broadcast_to(weights, (len(faces), 3)))
-        colours[corners[:, index]] = _triples(texture, values)[0].clip(0, 1)
+        colours[corners[:, index]] = _packed(texture, values)[:, 0, :3].clip(0, 1)
     return colours
 
 
@@ -121,11 +148,14 @@ def build_preview(
         return {}, arrays
     table, slots, agreement = bounded_table(texture)
     points, tree = lay_out(texture.mesh, corners, polygons)
-    names = _groups(texture)
+    packing = _packing(texture)
     has_gains = table.has_gains
-    stride = 2 + len(names) + has_gains
+    stride = 2 + _texel_count(packing) + has_gains
     records = Records.of(
-        texture, len(names), len(tree.child), max(BLANK_TEXELS, 1 << (stride - 1).bit_length())
+        texture,
+        _texel_count(packing),
+        len(tree.child),
+        max(BLANK_TEXELS, 1 << (stride - 1).bit_length()),
     )
 
     counts = np.diff(table.lists.start)
@@ -134,7 +164,7 @@ def build_preview(
         table.lists.entries, return_index=True, return_inverse=True
     )
     cells_at = records.end
-    lists_at = cells_at + len(counts)
+    lists_at = cells_at - (-len(counts) // 3)
     first_row = -(-(lists_at + int(quads.sum())) // IMAGE_WIDTH)
     per_row = IMAGE_WIDTH // stride
     height = first_row - (-len(footprints) // per_row)
@@ -142,11 +172,10 @@ def build_preview(
         return {}, arrays
 
     texels = np.zeros((height * IMAGE_WIDTH, 4), np.float32)
-    bases = _triples(texture, table.coefficients.bases[table.face_base])
+    bases = _packed(texture, table.coefficients.bases[table.face_base])
     write_nodes(texels, records, texture.instancing, table.grid, tree, points[corners], bases)
     list_starts = lists_at + np.cumsum(quads) - quads
-    texels[cells_at:lists_at, 0] = list_starts / IMAGE_WIDTH
-    texels[cells_at:lists_at, 1] = counts
+    texels[cells_at:lists_at] = _cell_texels(counts, list_starts)
     # A footprint's texels stay in one row, so that the shader finds them by a shift.
     row, column = np.divmod(np.arange(len(footprints)), per_row)
     places = (first_row + row) * IMAGE_WIDTH + column * stride
@@ -166,7 +195,8 @@ def build_preview(
         "triangle_stride": records.triangle_stride,
         "turn_texel": records.turn_texel,
         "ranges": texture.layout.ranges,
-        "triples": names,
+        "packing": packing,
+        "first_cell": cells_at,
         "threshold": None if has_gains else float(thresholds.max(initial=0)),
         "width": IMAGE_WIDTH,
         "height": height,
