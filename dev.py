@@ -16,6 +16,7 @@ from typing import IO
 
 ROOT = Path(__file__).resolve().parent
 PINS = ROOT / "hktex_addon" / "runner" / "pins.txt"
+WEB = ROOT / "web"
 # Each Blender that the add-on is tested on, and the Python that its `bpy` wheel is built for.
 BPY = {"4.5": "3.11", "5.2": "3.13", "4.2": "3.11"}
 # The oldest and the newest get the whole suite. Unless it is asked for, this one only renders.
@@ -82,6 +83,19 @@ def backend() -> Path:
     )
 
 
+def npm(*words: str) -> None:
+    """Run npm in web/, after installing what it has locked."""
+    program = shutil.which("npm")
+    if program is None:
+        sys.exit("dev.py: the browser's part needs Node.js 20 or newer. Install it and try again.")
+    stamp = WEB / "node_modules" / "hktex-stamp"
+    wanted = hashlib.sha256((WEB / "package-lock.json").read_bytes()).hexdigest()
+    if not stamp.exists() or stamp.read_text() != wanted:
+        run(program, "ci", "--prefix", WEB, "--no-audit", "--no-fund", "--ignore-scripts")
+        stamp.write_text(wanted)
+    run(program, "run", "--silent", "--prefix", WEB, *words)
+
+
 def drop_stale_kernels() -> None:
     """Numba notices a change to a kernel's own file, but not to the helpers that it inlines."""
     package = ROOT / "backend" / "hktex"
@@ -140,6 +154,7 @@ def package(offline: str | None = None, python: str = PYTHONS[0]) -> Path:
     for stale in [*wheels.glob("*.whl"), *wheels.glob("offline.json")]:
         stale.unlink()
     shutil.rmtree(ROOT / "build", ignore_errors=True)
+    npm("build")
     run(*pip, "wheel", "--no-deps", "--wheel-dir", wheels, ROOT)
     run(*pip, "download", "--no-deps", "--only-binary", ":all:", "-d", wheels, "pip")
     if offline:
@@ -213,7 +228,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("setup", help="make .venv with the backend and the development tools")
-    commands.add_parser("lint", help="run ruff and mypy")
+    commands.add_parser("lint", help="run ruff, mypy, Biome and tsc")
     commands.add_parser("check-pins", help="resolve the installer's pins for every platform")
     commands.add_parser("demo", help="convert a generated model through the add-on, into out/")
     script = commands.add_parser(
@@ -223,8 +238,8 @@ def main() -> None:
     tests.add_argument(
         "--suite",
         nargs="+",
-        choices=("backend", "addon", "blender"),
-        default=["backend", "blender", "addon"],
+        choices=("backend", "addon", "blender", "web"),
+        default=["backend", "blender", "web", "addon"],
     )
     for command in (script, tests):
         command.add_argument("--bpy", action="append", choices=BPY, help="the Blender version")
@@ -244,6 +259,9 @@ def main() -> None:
     if arguments.command == "lint":
         for words in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):
             run(python, "-m", *words)
+        npm("lint")
+    elif arguments.command == "setup" and shutil.which("npm"):
+        npm("build")
     elif arguments.command == "check-pins":
         check_pins()
     elif arguments.command == "package":

@@ -1,5 +1,6 @@
 """`python dev.py demo`: convert the generated vase through the real add-on and backend."""
 
+import shutil
 import sys
 from pathlib import Path
 
@@ -27,9 +28,13 @@ def main() -> None:
     )
     bpy.ops.hktex.export_file(filepath=str(folder / "vase.hktex"), with_mesh=True)
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "vase.blend"), compress=True)
+    bpy.ops.hktex.ship()
+    bpy.ops.export_scene.gltf(filepath=str(folder / "vase.glb"), use_selection=True)
+    bpy.ops.hktex.view_in_browser()
+    shutil.copy(Path(bpy.app.tempdir, "hktex-view.html"), folder / "vase.html")
     print(
-        "Wrote vase.blend, vase.hktex and before_and_after.png (source left, kernels right) "
-        f"to {folder}"
+        "Wrote vase.blend, vase.hktex, vase.glb, the page vase.html, and before_and_after.png "
+        f"(source left, kernels right) to {folder}"
     )
 
 

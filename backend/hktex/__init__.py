@@ -12,6 +12,7 @@ from hktex.utils import moved
 
 if TYPE_CHECKING:
     from hktex.api import fit, fit_model, refit
+    from hktex.assets.conversion import convert
     from hktex.multiview import fit_views
     from hktex.sources.cameras import Camera, View
     from hktex.sources.model import Layer, SourceModel
@@ -31,6 +32,7 @@ __all__ = [
     "SourceModel",
     "Texture",
     "View",
+    "convert",
     "fit",
     "fit_model",
     "fit_views",
@@ -49,6 +51,7 @@ _HOMES = {
     "View": "sources.cameras",
     "Report": "texture",
     "Texture": "texture",
+    "convert": "assets.conversion",
     "fit": "api",
     "fit_model": "api",
     "fit_views": "multiview",

@@ -42,6 +42,7 @@ EMPTY_FILE_BYTES = 250
 REFIT_STEP_SHARE = 0.5
 # In dB under a quality's aim.
 SHORTFALL = 1.5
+USUAL_KERNELS = 20_000
 
 
 def _positive(name: str, value: Any) -> None:
@@ -141,6 +142,15 @@ def _note_look(texture: Texture, goal: Goal, pixels: Pixels, aim: Aim | None) ->
                 f"That quality was not reached with {texture.kernels:,} kernels. Lift any limit on "
                 "the size or the kernels, or keep the images."
             )
+
+
+def detail(source: SourceModel, viewing: Viewing) -> float:
+    """The error that a usual count of kernels would leave, by which parts share a size."""
+    groups, constants = source.survey()
+    goal = as_seen(
+        _make_goal(source.mesh, source.sampler(groups), None, None), constants, source.up, viewing
+    )
+    return Pixels(goal, viewing).detail(max(round(USUAL_KERNELS * viewing.area_share), 1))
 
 
 def assess(texture: Texture, source: SourceModel, viewing: Viewing) -> None:

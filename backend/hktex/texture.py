@@ -162,6 +162,18 @@ class Texture:
             )
         return slices[channel or self.channels[0][0]]
 
+    def face_shares(self) -> Array:
+        """(F,) the part of the kernels that each face answers for."""
+        instancing = self.instancing
+        counts = np.bincount(self.codes.faces, minlength=len(instancing.prototype_mesh.faces))
+        users = np.bincount(instancing.prototypes)[instancing.prototypes]
+        shares = counts[instancing.prototype_rows] / users * ~instancing.on_sheet
+        on_sheets = self.mesh.areas * instancing.on_sheet
+        shares += (
+            counts[len(instancing.prototype_faces) :].sum() * on_sheets / (on_sheets.sum() + 1e-30)
+        )
+        return (shares + self.mesh.areas) / (self.kernels + 1)
+
     def to_bytes(self, with_mesh: bool = False) -> bytes:
         return container.pack(
             self._parts._replace(
@@ -238,9 +250,7 @@ def decode(
         if (header.copies or header.sheets) and not model_class(header.model).supports_instancing:
             raise Malformed(f"{header.model} kernels cannot have instances")
         instancing = payload.read_instancing(reader, mesh, header.copies, header.sheets)
-        base_colours = payload.read_base_colours(
-            reader, len(instancing.prototype_mesh.faces), width
-        )
+        base_colours = payload.read_base_colours(reader, instancing, width)
         model = model or model_class(header.model).build(
             instancing, base_colours.seams, header.recipe, report or Reporter()
         )

@@ -19,6 +19,7 @@ from ..protocol import (
 )
 from ..runner.jobs import Answer, Request, run_job
 from ..runner.process import Task
+from .assets import import_glb
 from .convert import check_takeover, summary
 from .options import Options
 from .sources import choose_sources, source_request
@@ -113,7 +114,9 @@ def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
 
 def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) -> Task[list[str]]:
     """A file with its mesh becomes a new object; one without goes onto the active object."""
-    watched, triangles = None, None
+    watched, triangles, lines = None, None, []
+    glbs = [path for path in paths if path.suffix.lower() in (".glb", ".gltf")]
+    paths = [path for path in paths if path not in glbs]
     if active is not None and not checks.obstacle(active) and active.data.polygons:
         intact = store.is_converted(active) and store.is_intact(active.data)
         watched = Watched(active)
@@ -134,13 +137,14 @@ def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) ->
         with about(watched.name):
             target = watched.unchanged()
         check_takeover(target)
-    lines = []
     for path, answer in zip(paths, answers, strict=True):
         obj, fitted = (
             _new_object(path.stem, answer) if "faces" in answer.arrays else (target, triangles)
         )
         assert obj is not None and fitted is not None
         lines += summary(obj.name, answer) + apply.attach(obj, fitted, answer, fast_cycles)
+    for path in glbs:
+        lines += yield from import_glb(path)
     return lines
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import bpy
 import numpy as np
 
-from ..common import Array, Refusal
+from ..common import Array, Refusal, evaluated, read
 from ..export import geometry
 from ..nodes.search import find_surface, has_nodes, is_fed
 from ..runner.jobs import Request, run_job
@@ -15,6 +15,8 @@ from .sources import materials_to_read
 Object: TypeAlias = bpy.types.Object
 # A file with a handful of kernels.
 LEAST_BYTES = 450
+# Another pose may stretch a face otherwise.
+STRETCH = 0.25, 16
 
 
 class Part(NamedTuple):
@@ -42,36 +44,61 @@ def _is_opaque(material: bpy.types.Material | None) -> bool:
     )
 
 
-def _in_world(obj: Object) -> tuple[Array, Array]:
-    """(F, 3, 3) corners, and which faces hide what lies behind them."""
-    triangles, matrix = geometry.triangles(obj.data), np.array(obj.matrix_world)
+class _Placed(NamedTuple):
+    corners: Array  # (F, 3, 3) in the world, as posed
+    opaque: Array
+    scale: float  # the world's units in one of the mesh's
+    stretch: Array  # each face's share of the area as posed, over that at rest
+
+
+def _in_world(obj: Object) -> _Placed:
+    triangles, matrix, posed = (
+        geometry.triangles(obj.data),
+        np.array(obj.matrix_world),
+        evaluated(obj).data,
+    )
+    vertices = triangles.vertices
+    if len(posed.vertices) == len(vertices):
+        vertices = read(posed.vertices, "co", np.float32, 3)
+    corners = np.nan_to_num(vertices[triangles.faces]) @ matrix[:3, :3].T + matrix[:3, 3]
+    areas, at_rest = (
+        geometry.areas_of(part) + 1e-30
+        for part in (corners, triangles.vertices[triangles.faces].astype(float))
+    )
+    growth = float(areas.sum() / at_rest.sum())
     opaque = np.array([_is_opaque(material) for material in materials_to_read(obj)] or [True])
-    corners = np.nan_to_num(triangles.vertices[triangles.faces]) @ matrix[:3, :3].T + matrix[:3, 3]
-    return corners, opaque[geometry.polygon_slots(obj)[triangles.polygons]]
+    return _Placed(
+        corners,
+        opaque[geometry.polygon_slots(obj)[triangles.polygons]],
+        growth**0.5,
+        (areas / at_rest / growth).clip(*STRETCH),
+    )
 
 
 def parts_of(objects: list[Object]) -> Task[list[Part]]:
-    bpy.context.view_layer.update()
     placed = [_in_world(obj) for obj in objects]
-    scales = [abs(obj.matrix_world.determinant()) ** (1 / 3) for obj in objects]
-    corners, opaque = map(np.concatenate, zip(*placed, strict=True))
-    areas = np.array([geometry.areas_of(part).sum() for part, _ in placed])
-    if len(objects) == 1 or not (areas.all() and all(scales)):
+    areas = np.array([geometry.areas_of(part.corners).sum() for part in placed])
+    if not areas.all() or len(placed) == 1 and np.allclose(placed[0].stretch, 1, 0.01):
         return [Part({}, {}) for _ in objects]
+    corners = np.concatenate([part.corners for part in placed])
     # Objects that lie far apart are not looked at together.
-    extents = [np.linalg.norm(np.ptp(part, axis=(0, 1))) for part, _ in placed]
+    extents = [np.linalg.norm(np.ptp(part.corners, axis=(0, 1))) for part in placed]
     diagonal = min(np.linalg.norm(np.ptp(corners, axis=(0, 1))), np.linalg.norm(extents))
-    mesh = {"vertices": corners.reshape(-1, 3), "faces": np.arange(3 * len(corners)).reshape(-1, 3)}
-    answer = yield from run_job(
-        "visibility", Request({}, mesh | {"opaque": opaque}), "The selection"
+    arrays = {
+        "vertices": corners.reshape(-1, 3),
+        "faces": np.arange(3 * len(corners)).reshape(-1, 3),
+        "opaque": np.concatenate([part.opaque for part in placed]),
+    }
+    answer = yield from run_job("visibility", Request({}, arrays), "The selection")
+    seen = np.split(
+        answer.arrays["visibility"], np.cumsum([len(part.corners) for part in placed])[:-1]
     )
-    seen = np.split(answer.arrays["visibility"], np.cumsum([len(part) for part, _ in placed])[:-1])
     return [
         Part(
-            {"diagonal": float(diagonal / scale), "area_share": float(area / areas.sum())},
-            {"visibility": faces},
+            {"diagonal": float(diagonal / part.scale), "area_share": float(area / areas.sum())},
+            {"visibility": faces * part.stretch},
         )
-        for scale, area, faces in zip(scales, areas, seen, strict=True)
+        for part, area, faces in zip(placed, areas, seen, strict=True)
     ]
 
 

@@ -35,8 +35,10 @@ def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
     stored["group"] = kernel_group.marked(group, answer.fields["kernels"])
 
 
-def _taken_over(original: Material | None, obj: Object, fields: ResultFields) -> Material:
-    """Kernels that were not fitted to a material take all of its inputs that they carry."""
+def _taken_over(
+    original: Material | None, obj: Object, fields: ResultFields, shown: dict[str, float] | None
+) -> Material:
+    """Kernels that were not fitted to a material take the `shown` inputs, or all that they carry."""
     material = copy_of(original, f"{(original or obj).name} HKTex")
     constants = fields["constants"] if original is None else {}
     surface = find_surface(material)
@@ -46,10 +48,12 @@ def _taken_over(original: Material | None, obj: Object, fields: ResultFields) ->
         )
         material.node_tree.nodes.remove(surface.shader)
         surface = find_surface(material)
-    channels = list(kernel_group.packing_of(fields["shader"]))
+    channels = [
+        name for name in kernel_group.packing_of(fields["shader"]) if shown is None or name in shown
+    ]
     glows = "emission" in channels or any(constants.get("emission", ()))
     if glows and (strength := surface.shader.inputs.get(CHANNELS["emission"].needs)):
-        strength.default_value = strength.default_value or 1
+        strength.default_value = (shown or {}).get("emission", strength.default_value or 1)
     plan = takeover_plan(surface, [*channels, *constants])
     wiring.wire_kernels(material, plan, store.record(obj.data)["group"], constants)
     return material
@@ -108,10 +112,11 @@ def attach(
     answer: Answer,
     tiered: bool,
     sources: list[Source | None] | None = None,
+    shown: dict[int, dict[str, float]] | None = None,
 ) -> list[str]:
     """Show a new texture through fresh copies of the `sources` that it was fitted to, slot by slot.
 
-    Without those it takes over the original materials.
+    Without those it takes over the original materials, or each slot's `shown` channels of them.
     """
     mesh, outdated = obj.data, []
     originals = families.originals(obj) or [None]
@@ -128,14 +133,14 @@ def attach(
     keys: dict[Material | None, str] = {}
     for index in sorted(set(polygon_slots(obj).tolist())):
         original, source = originals[index], sources[index] if sources else None
-        if sources and (source is None or source.is_left_out):
+        if sources and (source is None or source.is_left_out) or shown and not shown[index]:
             continue
         material = source.material if source else original
         if material not in keys:
             preview = (
                 _fitted(source, original, obj, answer.fields)
                 if source
-                else _taken_over(original, obj, answer.fields)
+                else _taken_over(original, obj, answer.fields, shown[index] if shown else None)
             )
             if source is None:
                 preview[store.KEY] = {OWN_LOOK: True}

@@ -61,6 +61,11 @@ def reader_group(image: bpy.types.Image) -> Tree:
     )
 
 
+def _after(graph: Graph, earlier: Socket, value: Socket) -> Socket:
+    """The value, but not before the other is known. Unordered slots overflow Cycles' stack."""
+    return graph.math("MULTIPLY_ADD", earlier, 1e-30, value)
+
+
 class _Builder:
     def __init__(self, shader: ShaderLayout, reader: Tree, outlines: bool) -> None:
         self._shader, self._reader, self._outlines = shader, reader, outlines
@@ -97,7 +102,7 @@ class _Builder:
         last = (
             [3 + max(map(max, packing_of(self._shader).values())) // 4] if threshold is None else []
         )
-        texels = self._read(group, address, offsets + last)
+        texels = self._read(group, _after(group, coverage, address), offsets + last)
         (u_row, half_sharpness), (v_row, gain), (colour, bias) = texels[:3]
         u = group.vector("DOT_PRODUCT", u_row, point)
         v = group.vector("DOT_PRODUCT", v_row, point)
@@ -252,9 +257,9 @@ class _Builder:
             if tiered and first in tiers(self._shader):
                 channels = self._channels(group, cell, sums, decode, frame)
                 partial |= {tier_label(label, first): output for label, output in channels.items()}
-            # The first term is zero. It orders the slots, without which Cycles runs out of stack.
-            address = group.math("ADD", group.math("MINIMUM", sums[0], 0), cell.start)
-            address = group.math("ADD", address, first // 4 * self._texel)
+            address = group.math(
+                "ADD", _after(group, sums[0], cell.start), first // 4 * self._texel
+            )
             address = group.math(
                 "MULTIPLY", address, group.math("GREATER_THAN", cell.count, first + 0.5)
             )

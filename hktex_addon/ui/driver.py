@@ -8,7 +8,7 @@ from typing import Any
 import bpy
 
 from ..common import Caution, NeedsAppliedCopy, Refusal
-from ..runner.process import Process, Task
+from ..runner.process import Process, Result, Task
 
 POLL_SECONDS = 0.1
 BLOCKING_POLL_SECONDS = 0.02
@@ -54,7 +54,7 @@ def redraw() -> None:
                     region.tag_redraw()
 
 
-def finish(task: Task[list[str]]) -> list[str]:
+def finish(task: Task[Result]) -> Result:
     """Block until a task has ended."""
     try:
         while True:

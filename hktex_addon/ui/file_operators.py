@@ -6,7 +6,7 @@ import bpy
 from bpy.props import BoolProperty, CollectionProperty, IntProperty, StringProperty
 from bpy.types import Context, Event, Operator
 
-from ..actions import baking, files
+from ..actions import assets, baking, files
 from ..preview import store
 from ..runner import backend
 from ..runner.process import Task
@@ -64,11 +64,14 @@ class ExportFile(Job, Operator):
 
 
 class ImportFile(Job, Operator):
-    """Open .hktex files: as new objects if they hold their mesh, otherwise onto the active object"""
+    """Open converted GLBs, or .hktex files: those without their mesh go onto the active object"""
 
     bl_idname, bl_label = "hktex.import_file", "Import HKTex"
     __annotations__ = {
         **_FILE,
+        "filter_glob": StringProperty(
+            description="The files to list", default="*.hktex;*.glb", options={"HIDDEN"}
+        ),
         "directory": StringProperty(
             description="The folder of the files", subtype="DIR_PATH", options=_TRANSIENT
         ),
@@ -200,4 +203,15 @@ class Bake(StoredJob, Operator):
         return baking.bake(context.active_object, self.uv_map, self.new_layout, options)
 
 
-CLASSES = (ExportFile, ImportFile, DropFiles, Rebuild, LeaveOutImage, Bake)
+class ViewInBrowser(StoredJob, Operator):
+    """Show the selection in your web browser, as three.js draws its kernels"""
+
+    bl_idname, bl_label = "hktex.view_in_browser", "View in Browser"
+    bl_options = set[str]()
+
+    def task(self, context: Context) -> Task[list[str]]:
+        context.active_object.select_set(True)
+        return assets.view_in_browser(context.active_object.name)
+
+
+CLASSES = (ViewInBrowser, ExportFile, ImportFile, DropFiles, Rebuild, LeaveOutImage, Bake)

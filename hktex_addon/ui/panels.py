@@ -142,14 +142,16 @@ class ResultPanel(Sidebar, Panel):
 def _shipping_advice(obj: bpy.types.Object) -> str:
     used = families.in_use(obj)
     if used and all(family.get(families.BAKED) for family in used):
-        return "glTF, FBX, OBJ and USD exports get the baked images."
+        return (
+            "FBX, OBJ and USD exports, and glTF viewers without the plugin, get the baked images."
+        )
     previews = filter(None, (family.get(families.PREVIEW) for family in used))
     flags = families.LOST_UVS, families.OWN_LOOK
     is_outdated = any(families.has_flag(preview, flag) for preview in previews for flag in flags)
     fallback = "vertex colours" if is_outdated else "the original images"
     return (
-        f"glTF, FBX, OBJ and USD cannot hold kernels, and get {fallback}. "
-        "To ship what you see, press Bake to Image first, or Export HKTex."
+        "For the web, press Ship, and then File > Export > glTF, which carries the kernels. "
+        f"FBX, OBJ and USD get {fallback}: press Bake to Image first."
     )
 
 
@@ -172,6 +174,7 @@ class ShipPanel(Sidebar, Panel):
         paragraph(layout, context, _shipping_advice(context.active_object), "INFO")
         column = layout.column(align=True)
         column.operator("hktex.ship", icon="PACKAGE")
+        column.operator("hktex.view_in_browser", icon="URL")
         column.operator("hktex.export_file", icon="EXPORT")
         column.operator("hktex.bake", icon="IMAGE_DATA")
         column.operator("hktex.remove_uvs", icon="UV")
@@ -223,7 +226,7 @@ def _object_menu(menu: bpy.types.Menu, context: Context) -> None:
 
 
 def _import_menu(menu: bpy.types.Menu, context: Context) -> None:
-    menu.layout.operator("hktex.import_file", text="HKTex (.hktex)")
+    menu.layout.operator("hktex.import_file", text="HKTex (.hktex, .glb)")
 
 
 def _export_menu(menu: bpy.types.Menu, context: Context) -> None:

@@ -146,7 +146,8 @@ def import_model(path):
     if path.suffix == ".obj":
         bpy.ops.wm.obj_import(filepath=str(path))
     else:
-        bpy.ops.import_scene.gltf(filepath=str(path))
+        # Its guess mangles the lumberjack.
+        bpy.ops.import_scene.gltf(filepath=str(path), guess_original_bind_pose=False)
     meshes = [
         own for own in bpy.context.view_layer.objects if own.type == "MESH" and own.material_slots
     ]

@@ -28,9 +28,11 @@ LAYERS = [
     "texture",
     "fitting",
     "api",
+    "export",
+    "assets",
     "rendering",
     "multiview",
-    "export",
+    "viewer",
     "jobs",
     "cli",
     "__main__",
@@ -104,7 +106,13 @@ def test_the_addon_imports_only_what_blender_ships_and_the_backend_never_blender
         {name.split(".")[0] for path in (ROOT / half).rglob("*.py") for name in imports_of(path)}
         for half in ("hktex_addon", "backend")
     )
-    assert addon - sys.stdlib_module_names <= {"bpy", "mathutils", "numpy"}
+    assert addon - sys.stdlib_module_names <= {
+        "bpy",
+        "bmesh",
+        "mathutils",
+        "numpy",
+        "io_scene_gltf2",
+    }
     assert "numba" in backend
     assert not backend & {"bpy", "bmesh", "mathutils", "hktex_addon", "pickle"}
 

@@ -19,6 +19,7 @@ from hktex.utils import atomic
 from hktex.utils.exits import crash_cause
 
 REPORT = "report.json"
+CONVERT_OPTIONS = "--quality", "--max-kb", "--preset", "--device", "--seed"
 # Models that only Blender reads for us.
 OTHER_MODELS = {".3ds", ".3mf", ".abc", ".blend", ".dae", ".fbx", ".off", ".stl", ".vrm", ".x3d"}
 OTHER_MODELS |= {".usd", ".usda", ".usdc", ".usdz"}
@@ -27,9 +28,18 @@ Work = dict[str, list[str]]
 
 
 def run_fit(words: list[str], threads: int | None = None) -> Entry:
-    """One `hktex fit` in a process of its own, so that a crash costs only that file."""
+    """One fit or conversion in a process of its own, so that a crash costs only that file."""
     environment = {**os.environ, **({"HKTEX_THREADS": str(threads)} if threads else {})}
-    command = [sys.executable, "-P", "-m", "hktex", "fit", "--json", *words]
+    is_glb = any(word.startswith("--output=") and word.endswith(".glb") for word in words)
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "hktex",
+        "convert" if is_glb else "fit",
+        "--json",
+        *words,
+    ]
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=environment)
     try:
         return json.loads(done.stdout.splitlines()[-1])
@@ -76,7 +86,16 @@ def _on_cluster(work: Work, address: str) -> Iterator[tuple[str, Entry]]:
 def _option_words(arguments: Arguments) -> list[str]:
     values = {
         name: getattr(arguments, name)
-        for name in ("kernels", "max_kb", "target_psnr", "model", "preset", "device", "seed")
+        for name in (
+            "kernels",
+            "quality",
+            "max_kb",
+            "target_psnr",
+            "model",
+            "preset",
+            "device",
+            "seed",
+        )
     }
     words = [
         f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None
@@ -111,14 +130,17 @@ def _earlier(path: Path) -> dict[str, Entry]:
         ) from error
 
 
-def _outputs(folder: Path, out: Path) -> dict[str, Path]:
+def _outputs(folder: Path, out: Path, suffix: str) -> dict[str, Path]:
     """Each model's output. Models that differ in their suffix alone keep it in the name."""
     from hktex.sources.readers.models import READERS
 
     models = sorted(
         path.relative_to(folder)
         for path in folder.rglob("*")
-        if path.suffix.lower() in READERS and path.is_file()
+        if path.suffix.lower() in READERS
+        and path.is_file()
+        and (out == folder or out not in path.parents)
+        and not (out == folder and path.name.endswith(suffix))
     )
     stems = Counter(str(path.with_suffix("")).casefold() for path in models)
     names = [
@@ -126,7 +148,7 @@ def _outputs(folder: Path, out: Path) -> dict[str, Path]:
         for path in models
     ]
     return {
-        path.as_posix(): out / path.with_name(name + ".hktex")
+        path.as_posix(): out / path.with_name(name + suffix)
         for path, name in zip(models, names, strict=True)
     }
 
@@ -141,7 +163,12 @@ def batch(arguments: Arguments) -> Outcome:
     folder = arguments.input.resolve()
     out = arguments.output.resolve()
     words = _option_words(arguments)
-    outputs = _outputs(folder, out)
+    is_glb = arguments.format == "glb"
+    if is_glb and (misfits := [word for word in words if not word.startswith(CONVERT_OPTIONS)]):
+        raise HKTexError(f"{misfits[0].partition('=')[0]} does not go with --format glb.")
+    outputs = _outputs(
+        folder, out, ".hktex.glb" if is_glb and out == folder else "." + arguments.format
+    )
     earlier = _earlier(out / REPORT)
     unsupported = _unsupported(folder)
     if not outputs:
@@ -213,12 +240,18 @@ def add_commands(commands: Any) -> None:
         "--output",
         type=Path,
         required=True,
-        help="the folder for the .hktex files and report.json",
+        help="the folder for the results and report.json",
     )
     parser.add_argument(
         "--jobs", type=common.positive(int), help="fits at a time (default: one for two cores)"
     )
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers see the same folders"
+    )
+    parser.add_argument(
+        "--format",
+        choices=("hktex", "glb"),
+        default="hktex",
+        help="glb converts each model, as `hktex convert` does",
     )
     common.add_fit_options(parser)

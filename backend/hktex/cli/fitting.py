@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hktex.cli import common
+from hktex.cli import assets, common
 from hktex.cli.common import Arguments, Outcome
 from hktex.errors import HKTexError
 from hktex.progress import Progress
@@ -31,10 +31,10 @@ def fit_file(
     progress: Callable[[Progress], None] | None = None,
 ) -> dict[str, Any]:
     from hktex.api import fit_model
-    from hktex.sources.readers.models import read_model
+    from hktex.assets.baking import plain_model
 
     with atomic.recording_reads() as inputs:
-        source = read_model(model)
+        source = plain_model(model)
     common.check_output(output, *inputs)
     fields = _saved(
         fit_model(source, progress=progress, **options),
@@ -111,9 +111,11 @@ def fit_views(arguments: Arguments) -> Outcome:
 
 
 def info(arguments: Arguments) -> Outcome:
-    """Check a .hktex file, and say what it holds."""
+    """Check a .hktex file or a converted GLB, and say what it holds."""
     from hktex.codec import container
 
+    if assets.is_gltf(arguments.input):
+        return assets.info(arguments.input)
     data = atomic.read_bytes(arguments.input)
     header, payload, mesh = container.unpack(data, f'"{arguments.input}"')
     fields = {

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hktex.cli import common
+from hktex.cli import assets, common
 from hktex.cli.common import Arguments, Outcome, positive
 from hktex.errors import HKTexError
 from hktex.progress import Progress, Reporter
@@ -12,6 +12,7 @@ from hktex.utils.limits import check_limit
 
 if TYPE_CHECKING:
     from hktex.sources.model import SourceModel
+    from hktex.sources.readers.gltf_data import Document
     from hktex.texture import Texture
 
 MAX_PICTURE_SIDE = 4096
@@ -34,6 +35,23 @@ def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel 
         ), source
 
 
+def _kernel_document(arguments: Arguments) -> "Document | None":
+    """The converted GLB, if the command is about one. It may come before or after its source."""
+    from hktex.assets.from_model import open_document
+    from hktex.assets.kernel_meshes import has_kernels
+
+    paths = [path for path in (arguments.input, arguments.mesh) if path]
+    if any(path.suffix.lower() == ".hktex" for path in paths) or not any(
+        map(assets.is_gltf, paths)
+    ):
+        return None
+    if len(paths) > 1 and not (assets.is_gltf(paths[0]) and has_kernels(open_document(paths[0]))):
+        arguments.input, arguments.mesh = arguments.mesh, arguments.input
+    if arguments.output:
+        common.check_output(arguments.output, *paths)
+    return assets.kernel_document(arguments.input)
+
+
 def _start_mitsuba(arguments: Arguments) -> None:
     from hktex.fitting.devices import choose_device
     from hktex.rendering.variant import mitsuba
@@ -44,16 +62,18 @@ def _start_mitsuba(arguments: Arguments) -> None:
 
 def render(arguments: Arguments) -> Outcome:
     """Render a texture with Mitsuba: lit, as a turntable, as albedo, or as kernel outlines."""
+    from hktex.rendering.asset_scenes import asset_scene
     from hktex.rendering.pictures import kernel_scene, picture
     from hktex.sources.cameras import orbit
     from hktex.sources.readers.images import image_format, write_image
 
     count = arguments.frames if arguments.mode == "turntable" else 1
     image_format(arguments.output, animated=count > 1)
-    texture, _ = _open(arguments, materials=False)
+    document = _kernel_document(arguments)
+    shown: Any = document or _open(arguments, materials=False)[0]
     _start_mitsuba(arguments)
     light = common.read_light(arguments.light) if arguments.mode in ("lit", "turntable") else None
-    scene = kernel_scene(texture, light, arguments.mode == "outlines")
+    scene = (asset_scene if document else kernel_scene)(shown, light, arguments.mode == "outlines")
     frames = []
     with common.progress_bar(arguments) as progress:
         for frame in range(count):
@@ -61,7 +81,7 @@ def render(arguments: Arguments) -> Outcome:
             azimuth = arguments.azimuth + 360 * frame / count
             camera = orbit(
                 scene.stage.corners.reshape(-1, 3),
-                texture.header.up,
+                scene.stage.up,
                 azimuth,
                 arguments.elevation,
                 arguments.size,
@@ -75,26 +95,30 @@ def render(arguments: Arguments) -> Outcome:
 
 def compare(arguments: Arguments) -> Outcome:
     """Render a texture and its source from five views, side by side, with image metrics."""
+    from hktex.assets.baking import plain_model
     from hktex.fitting.goal import Goal
-    from hktex.rendering import pictures
+    from hktex.rendering import asset_scenes, pictures
     from hktex.rendering.metrics import load_lpips
     from hktex.sources.readers.images import write_image
 
-    texture, source = _open(arguments, materials=True)
-    if source is None or texture.channels[0][0] != "colour":
+    document = _kernel_document(arguments)
+    texture, source = (
+        (None, plain_model(arguments.mesh)) if document else _open(arguments, materials=True)
+    )
+    if source is None or texture and texture.channels[0][0] != "colour":
         raise HKTexError("Comparing needs a colour texture, and the model that it was fitted to.")
     _start_mitsuba(arguments)
-    lpips = arguments.lpips and load_lpips(arguments.lpips)
-    result = pictures.compare(
-        source,
-        texture,
-        common.read_light(arguments.light),
-        arguments.size,
-        arguments.samples,
-        lpips,
-    )
-    sampler = source.sampler(tuple(name for name, _ in texture.channels))
-    surface, degrees = Goal.of(source.mesh, sampler, sampler.layout).measure(texture.sample_all)
+    light = common.read_light(arguments.light)
+    options = arguments.size, arguments.samples, arguments.lpips and load_lpips(arguments.lpips)
+    surface: dict[str, float] = {}
+    degrees = None
+    if texture is not None:
+        result = pictures.compare(source, texture, light, *options)
+        sampler = source.sampler(tuple(name for name, _ in texture.channels))
+        surface, degrees = Goal.of(source.mesh, sampler, sampler.layout).measure(texture.sample_all)
+    elif document is not None:
+        scenes = asset_scenes.source_scene(source, light), asset_scenes.asset_scene(document, light)
+        result = pictures.compare_scenes(scenes, *options)
     if arguments.output:
         write_image(arguments.output, [result.sheet])
     lines = [
@@ -113,6 +137,8 @@ def bake(arguments: Arguments) -> Outcome:
     from hktex.export.baked_files import write_baked
     from hktex.export.raster import new_layout
 
+    if _kernel_document(arguments):
+        return assets.bake(arguments)
     if arguments.output.suffix.lower() not in (".png", ".glb"):
         raise HKTexError(f'Cannot write "{arguments.output}": end its name in .png or .glb.')
     texture, source = _open(arguments, materials=False)
@@ -136,7 +162,8 @@ def bake(arguments: Arguments) -> Outcome:
     ):
         notes.append(
             "The GLB holds one unposed mesh with one double-sided material. The source's nodes, skin, "
-            "morph targets, animations, alphaMode and single-sidedness are left out."
+            "morph targets, animations, alphaMode and single-sidedness are left out. "
+            "To keep them, bake what `hktex convert` makes."
         )
     fields = {"outputs": [str(path) for path in files], "new_layout": is_new, "notes": notes}
     return Outcome(
@@ -150,7 +177,9 @@ def add_commands(commands: Any) -> None:
         for run in (render, compare, bake)
     }
     for name, parser in parsers.items():
-        parser.add_argument("input", type=Path, metavar="FILE", help="a .hktex file")
+        parser.add_argument(
+            "input", type=Path, metavar="FILE", help="a .hktex file or a converted GLB"
+        )
         parser.add_argument(
             "mesh",
             type=Path,

@@ -178,9 +178,9 @@ def read_instancing(reader: ColumnReader, mesh: Mesh, count: int, sheets: int) -
     return instancing
 
 
-def read_base_colours(reader: ColumnReader, faces: int, channels: int) -> BaseColours:
-    lists = []
-    for limit, what in ((3 * faces, "a seam"), (faces, "a patch")):
+def read_base_colours(reader: ColumnReader, instancing: Instancing, channels: int) -> BaseColours:
+    lists, faces = [], len(instancing.prototype_mesh.faces)
+    for limit, what in ((3 * len(instancing.prototype_faces), "a seam"), (faces, "a patch")):
         count = within(np.array(reader.number()), 0, limit, what)
         lists.append(_rising(reader, int(count), limit, what))
     steps = int(within(np.array(reader.number()), 1, 65535, "the base step"))

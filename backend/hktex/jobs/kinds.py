@@ -1,21 +1,25 @@
 """One function for each kind of job."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from hktex import api
+from hktex.assets.from_model import open_document
+from hktex.assets.kernel_meshes import kernel_files, read_kernel_meshes
+from hktex.assets.viewable import decompressed
 from hktex.codec import container
 from hktex.export import baking, raster
 from hktex.export.preview.polygons import lay_out
 from hktex.export.preview.texels import build_preview
-from hktex.fitting.goal import Goal
-from hktex.fitting.look import Pixels, Viewing, as_seen
+from hktex.fitting.look import Viewing
 from hktex.jobs.folder import Job
 from hktex.progress import Reporter
 from hktex.sources.lookup import look_up
 from hktex.sources.overlaid import Field, Overlaid
+from hktex.sources.readers.models import reading
 from hktex.surface.overlay import Overlay
 from hktex.surface.visibility import visibility
 from hktex.texture import Texture, decode
@@ -25,9 +29,9 @@ from hktex.utils.protocol import (
     Kind,
     ResultFields,
 )
+from hktex.viewer.page import page
 
 STORED = "The stored texture"
-USUAL_KERNELS = 20_000
 
 
 class Outcome(NamedTuple):
@@ -72,15 +76,7 @@ def _visibility(job: Job, report: Reporter) -> Outcome:
 
 
 def _detail(job: Job, report: Reporter) -> Outcome:
-    """The error that a usual count of kernels would leave, by which a selection shares a size."""
-    source, viewing = job.source(), _viewing(job)
-    groups, constants = source.survey()
-    sampler = source.sampler(groups)
-    goal = as_seen(Goal.of(source.mesh, sampler, sampler.layout), constants, source.up, viewing)
-    return Outcome(
-        {"detail": Pixels(goal, viewing).detail(max(round(USUAL_KERNELS * viewing.area_share), 1))},
-        {},
-    )
+    return Outcome({"detail": api.detail(job.source(), _viewing(job))}, {})
 
 
 def _fit_views(job: Job, report: Reporter) -> Outcome:
@@ -183,6 +179,38 @@ def _layout(job: Job, report: Reporter) -> Outcome:
     return Outcome({}, {"points": points.astype(np.float32)})
 
 
+def _decompress(job: Job, report: Reporter) -> Outcome:
+    return Outcome({}, {}, decompressed(open_document(Path(job.request["name"]))))
+
+
+def _asset(job: Job, report: Reporter) -> Outcome:
+    """The previews of a GLB's meshes. Each one's arrays start with its number."""
+    document, results, arrays = open_document(Path(job.request["name"])), {}, dict[str, Array]()
+    with reading(document.path):
+        meshes, files = read_kernel_meshes(document), kernel_files(document)
+    for index, kernels in meshes.items():
+        mesh, count = kernels.texture.mesh, len(kernels.faces)
+        triangles = {"corners": np.arange(3 * count).reshape(-1, 3), "polygons": np.arange(count)}
+        result, preview, payload = _previewed(kernels.texture, triangles, report)
+        result["up"], result["shown"] = kernels.texture.header.up, kernels.channels
+        result["has_mesh"] = bool(container.unpack(files[index], STORED).mesh)
+        preview |= {
+            "payload": np.frombuffer(payload or b"", np.uint8),
+            "rest": mesh.vertices[mesh.faces],
+            "order": kernels.faces,
+        }
+        preview["primitives"] = np.repeat(
+            np.arange(len(kernels.spans)), [len(one.faces) for one in kernels.primitives]
+        )
+        results[str(index)] = result
+        arrays |= {f"{index} {name}": values for name, values in preview.items()}
+    return Outcome({"meshes": results}, arrays)
+
+
+def _page(job: Job, report: Reporter) -> Outcome:
+    return Outcome({}, {}, page(job.request["name"], job.payload()).encode())
+
+
 KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "fit": _fit,
     "fit_views": _fit_views,
@@ -194,4 +222,7 @@ KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "layout": _layout,
     "visibility": _visibility,
     "detail": _detail,
+    "decompress": _decompress,
+    "asset": _asset,
+    "page": _page,
 }

@@ -13,6 +13,7 @@ from hktex.rendering.source_lookup import source_lookup
 from hktex.rendering.texture import Lookup, channel_lookup, loaded
 from hktex.sources.cameras import Camera, five_views
 from hktex.sources.model import SourceModel
+from hktex.surface.mesh import Mesh
 from hktex.texture import Texture
 from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
@@ -26,22 +27,40 @@ class Comparison(NamedTuple):
     sheet: Array  # a column for each view: source, result, error
 
 
+def linear_constants(constants: dict[str, list[float]]) -> Inputs:
+    fixed: Inputs = {}
+    for name, channel in CHANNELS.items():
+        if constants.get(name):
+            values = np.resize(np.array(constants[name], float), channel.width)
+            fixed[name] = (to_linear(values) if is_srgb(name) else values).tolist()
+    return fixed
+
+
+def staged(mesh: Mesh, up: str, inputs: Inputs, light: Array | None) -> Scene:
+    """The colour among the inputs is a function."""
+    finish = dict(inputs)
+    colour: Any = finish.pop("colour")
+    passes_light = callable(finish.get("alpha")) or "transmission" in finish
+    return Scene(
+        stage_of(mesh, light, up, finish).near_origin(),
+        colour,
+        CUT_OUT_DEPTH if passes_light else DEPTH,
+    )
+
+
 def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | None) -> Scene:
     """`lookup` supplies the channels that the texture carries; its constants supply the rest."""
-    finish: Inputs = {}
+    inputs = linear_constants(texture.header.constants)
     for name, channel in CHANNELS.items():
         # A caller may have given a listed name to something else.
         is_vector = name in texture.layout.vector_names
         if (name, channel.width) in texture.channels[1:] and is_vector == (
             channel.encoding == "vector"
         ):
-            finish[name] = lookup(name)
-        elif texture.header.constants.get(name):
-            values = np.resize(np.array(texture.header.constants[name], float), channel.width)
-            finish[name] = (to_linear(values) if is_srgb(name) else values).tolist()
-    stage = stage_of(texture.mesh, light, texture.header.up, finish).near_origin()
-    passes_light = callable(finish.get("alpha")) or "transmission" in finish
-    return Scene(stage, lookup(texture.channels[0][0]), CUT_OUT_DEPTH if passes_light else DEPTH)
+            inputs[name] = lookup(name)
+    return staged(
+        texture.mesh, texture.header.up, inputs | {"colour": lookup(texture.channels[0][0])}, light
+    )
 
 
 def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) -> Scene:
@@ -70,13 +89,19 @@ def compare(
     """Both are rendered on one shape with the same random numbers, so noise does not count as
     error.
     """
-    check_available(size)
     scenes = (
         _scene(texture, lambda name: source_lookup(source, name), light),
         kernel_scene(texture, light),
     )
+    return compare_scenes(scenes, size, samples, lpips)
+
+
+def compare_scenes(
+    scenes: tuple[Scene, Scene], size: int, samples: int, lpips: Any = None
+) -> Comparison:
+    check_available(size)
     columns, figures = [], []
-    for camera in five_views(scenes[0].stage.corners.reshape(-1, 3), texture.header.up, size):
+    for camera in five_views(scenes[0].stage.corners.reshape(-1, 3), scenes[0].stage.up, size):
         wanted, got = (picture(scene, camera, samples) for scene in scenes)
         view_figures, error_map = image_metrics(wanted, got, lpips)
         figures.append(view_figures)

@@ -102,14 +102,12 @@ def between_corners(
     return [first + (second - first) * x + (third - first) * y for first, second, third in corners]
 
 
-def _normal_lookup(table: JitTable, columns: slice, mesh: Mesh) -> Lookup:
+def normal_lookup(leans: Lookup, mesh: Mesh) -> Lookup:
     """As surface/normals.py has it."""
     mi, normals, axes = mitsuba(), floats(mesh.corner_normals), floats(mesh.axes)
 
     def lookup(face: UInt, x: Float, y: Float, active: Mask) -> list[Float]:
-        along, across = (
-            dr.clip(value, -1, 1) for value in table.evaluate(face, x, y, active, columns)
-        )
+        along, across = (dr.clip(value, -1, 1) for value in leans(face, x, y, active))
         shading = dr.normalize(mi.Vector3f(between_corners(normals, 3, face, x, y, active)))
         x_axis, y_axis, flat = (
             dr.gather(mi.Vector3f, axes, 3 * face + row, active) for row in range(3)
@@ -129,7 +127,9 @@ def channel_lookup(
 ) -> Lookup:
     columns = channel_slices(layout.channels)[channel]
     if channel in layout.vector_names:
-        return _normal_lookup(table, columns, mesh)
+        return normal_lookup(
+            lambda face, x, y, active: table.evaluate(face, x, y, active, columns), mesh
+        )
     low, high = layout.ranges.get(channel, (0, 1))
     return kernel_lookup(table, columns, is_srgb(channel), outlines, (low, high))
 

@@ -16,6 +16,9 @@ Kind = Literal[
     "layout",
     "visibility",
     "detail",
+    "decompress",
+    "asset",
+    "page",
 ]
 # A cell's count of footprints shares a float with a number that is multiplied by this.
 COUNT_LIMIT = 128
@@ -99,6 +102,9 @@ class ResultFields(TypedDict, total=False):
     verdict: str
     worst_speck: float | None
     detail: float
+    has_mesh: bool
+    meshes: dict[str, Any]  # of a GLB: these same fields, by mesh
+    shown: list[dict[str, float]]  # by primitive: its channels and their scales
     view_psnr: float | None
     unseen_share: float | None
     target_reached: bool | None

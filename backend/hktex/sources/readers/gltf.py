@@ -6,22 +6,38 @@ import numpy as np
 
 from hktex.errors import HKTexError
 from hktex.sources.model import SourceModel
-from hktex.sources.readers.gltf_data import Document
+from hktex.sources.readers.gltf_data import KERNELS, Document
 from hktex.sources.readers.gltf_materials import MaterialReader
-from hktex.sources.readers.gltf_scene import placed_normals, placed_triangles, read_parts
+from hktex.sources.readers.gltf_scene import Part, placed_normals, placed_triangles, read_parts
 from hktex.sources.readers.precision import read_mesh
+from hktex.surface.mesh import Mesh
 
 
 def read_gltf(path: Path, with_materials: bool) -> SourceModel:
     document = Document(path)
+    if with_materials and KERNELS in document.json.get("extensionsUsed", ()):
+        raise HKTexError(
+            f'"{path.name}" holds kernels in place of images. Run `hktex bake` on it first.'
+        )
+    return scene_model(document, with_materials)
+
+
+def scene_model(document: Document, with_materials: bool) -> SourceModel:
     parts = read_parts(document)
     if not parts:
-        raise HKTexError(f'"{path.name}" has no triangles.')
+        raise HKTexError(f'"{document.path.name}" has no triangles.')
     former = None
     if any(not np.array_equal(part.matrices, part.node_matrix[None]) for part in parts):
         by_node = [part._replace(matrices=part.node_matrix[None]) for part in parts]
         former = placed_triangles(document, by_node)
     mesh = read_mesh(*placed_triangles(document, parts), placed_normals(document, parts), former)
+    return parts_model(document, parts, mesh, with_materials)
+
+
+def parts_model(
+    document: Document, parts: list[Part], mesh: Mesh, with_materials: bool
+) -> SourceModel:
+    """`mesh` has the faces of the parts, in their order."""
     reader = MaterialReader(document, parts, mesh)
     if not with_materials:
         return SourceModel.bare(mesh, "Y", reader.layout())

@@ -3,6 +3,7 @@
 import base64
 import json
 import struct
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -11,20 +12,16 @@ import numpy as np
 
 from hktex.errors import HKTexError
 from hktex.sources.readers import text
+from hktex.sources.readers.gltf_compression import DRACO, MESHOPT, draco_arrays, meshopt_bytes
 from hktex.sources.readers.images import decode_image
 from hktex.utils import atomic
 from hktex.utils.arrays import Array
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
 from hktex.utils.malformed import Malformed
 
-_COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
+COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
 _WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
-_COMPRESSIONS = {
-    "KHR_draco_mesh_compression": "Draco mesh compression",
-    "EXT_meshopt_compression": "meshopt compression",
-    "KHR_meshopt_compression": "meshopt compression",
-    "KHR_texture_basisu": "KTX2 (Basis) texture compression",
-}
+KERNELS = "HKTEX_kernels"
 _MATERIAL_EXTENSIONS = (
     "anisotropy clearcoat diffuse_transmission dispersion emissive_strength ior iridescence "
     "pbrSpecularGlossiness sheen specular transmission unlit variants volume"
@@ -33,7 +30,7 @@ _MATERIAL_EXTENSIONS = (
 _UNDERSTOOD = {
     *(f"KHR_materials_{name}" for name in _MATERIAL_EXTENSIONS.split()),
     *("KHR_mesh_quantization", "KHR_texture_transform", "EXT_mesh_gpu_instancing"),
-    *("EXT_texture_webp", "EXT_texture_avif"),
+    *("EXT_texture_webp", "EXT_texture_avif", "KHR_texture_basisu", DRACO, *MESHOPT, KERNELS),
     *("KHR_lights_punctual", "EXT_lights_image_based", "KHR_animation_pointer", "KHR_xmp_json_ld"),
 }
 
@@ -52,13 +49,15 @@ def _number(word: str) -> float | int:
 
 
 class Document:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, data: bytes | None = None) -> None:
+        """With `data`, the path is only its name."""
         self.path = path
         self.image_bytes = 0
         self._buffers: dict[str | None, bytes | memoryview] = {}
         self._accessors: dict[int, Array] = {}
         self._images: dict[str | int, Array] = {}
-        data = atomic.read_bytes(path)
+        self._views: dict[int, bytes] = {}
+        data = atomic.read_bytes(path) if data is None else data
         if data[:4] == b"glTF":
             version, total, length = struct.unpack_from("<III", data, 4)
             self._check_version(str(version))
@@ -74,10 +73,9 @@ class Document:
         )
         for extension in self.json.get("extensionsRequired", []):
             if extension not in _UNDERSTOOD:
-                what = _COMPRESSIONS.get(extension, "an extension")
                 raise HKTexError(
-                    f'"{path.name}" needs {what} ({extension}), which is not supported. Export it '
-                    "without that, or import it in Blender and convert it there."
+                    f'"{path.name}" needs the extension {extension}, which is not supported. '
+                    "Export it without that, or import it in Blender and convert it there."
                 )
 
     def _check_version(self, version: str) -> None:
@@ -102,8 +100,18 @@ class Document:
             literal or text.find_file(self.path, unquote(uri, errors="surrogateescape"), kind)
         )
 
-    def _view(self, index: int) -> memoryview:
+    def view(self, index: int) -> memoryview:
         view = self.entry("bufferViews", index)
+        packed = next(
+            filter(None, (at(view, "extensions", {}).get(name) for name in MESHOPT)), None
+        )
+        if packed is None:
+            return self._bytes(view, index)
+        if index not in self._views:
+            self._views[index] = meshopt_bytes(bytes(self._bytes(packed, index)), packed)
+        return memoryview(self._views[index])
+
+    def _bytes(self, view: dict[str, Any], index: int) -> memoryview:
         uri = self.entry("buffers", view["buffer"]).get("uri")
         if uri not in self._buffers:
             if uri is None:
@@ -116,9 +124,9 @@ class Document:
 
     def _elements(self, place: dict[str, Any], component: int, count: int, width: int) -> Array:
         """A view of the buffer, not a copy."""
-        if component not in _COMPONENTS:
+        if component not in COMPONENTS:
             raise Malformed("an accessor has an unknown component type")
-        kind, view = np.dtype(_COMPONENTS[component]), self._view(place["bufferView"])
+        kind, view = np.dtype(COMPONENTS[component]), self.view(place["bufferView"])
         size = width * kind.itemsize
         stride = self.entry("bufferViews", place["bufferView"]).get("byteStride") or size
         offset = place.get("byteOffset", 0)
@@ -133,7 +141,39 @@ class Document:
         check_limit(count, 3 * MAX_TRIANGLES, f'elements in one array of "{self.path.name}"')
         return count
 
-    def _stored(self, index: int) -> Array:
+    @cached_property
+    def _draco_primitives(self) -> dict[int, dict[str, Any]]:
+        """By each accessor that they hold."""
+        return {
+            index: primitive
+            for mesh in self.json.get("meshes", [])
+            for primitive in mesh["primitives"]
+            if (packed := at(primitive, f"extensions.{DRACO}"))
+            for index in (
+                primitive.get("indices"),
+                *map(primitive["attributes"].get, packed["attributes"]),
+            )
+        }
+
+    def _unpack_draco(self, primitive: dict[str, Any]) -> None:
+        packed = primitive["extensions"][DRACO]
+        indices, attributes = draco_arrays(bytes(self.view(packed["bufferView"])))
+        self._accessors[primitive["indices"]] = indices
+        for name, number in packed["attributes"].items():
+            accessor = self.entry("accessors", index := primitive["attributes"][name])
+            values = attributes[number].astype(COMPONENTS[accessor["componentType"]])
+            self._accessors[index] = values.reshape(len(values), _WIDTHS[accessor["type"]])
+
+    def stored(self, index: int) -> Array:
+        """An accessor's (count, width) values, in their own type."""
+        if index not in self._accessors:
+            if index in self._draco_primitives:
+                self._unpack_draco(self._draco_primitives[index])
+            else:
+                self._accessors[index] = self._uncompressed(index)
+        return self._accessors[index]
+
+    def _uncompressed(self, index: int) -> Array:
         accessor, count = self.entry("accessors", index), self.count(index)
         if accessor["type"] not in _WIDTHS:
             raise Malformed(f"accessor {index} has a type that does not suit its use")
@@ -141,7 +181,7 @@ class Document:
         if "bufferView" in accessor:
             values = self._elements(accessor, component, count, width)
         else:
-            values = np.broadcast_to(np.zeros(width, _COMPONENTS[component]), (count, width))
+            values = np.broadcast_to(np.zeros(width, COMPONENTS[component]), (count, width))
         if sparse := accessor.get("sparse"):
             indices, values = sparse["indices"], values.copy()
             rows = self._elements(indices, indices["componentType"], sparse["count"], 1)
@@ -151,9 +191,7 @@ class Document:
     def accessor(self, index: int, rows: Array | slice = slice(None)) -> Array:
         """Some of its (count, width) values, as floats where the file says they are normalised."""
         normalised = self.entry("accessors", index).get("normalized")
-        if index not in self._accessors:
-            self._accessors[index] = self._stored(index)
-        stored = self._accessors[index]
+        stored = self.stored(index)
         if isinstance(rows, np.ndarray) and rows.max(initial=-1) >= len(stored):
             raise Malformed(f"a triangle uses a vertex that accessor {index} does not have")
         values = stored[rows]
@@ -161,13 +199,21 @@ class Document:
             return np.maximum(values / np.iinfo(values.dtype).max, -1).astype(np.float32)
         return values
 
+    def image_file(self, index: int) -> bytes:
+        entry = self.entry("images", index)
+        return (
+            self._fetch(entry["uri"], "texture")
+            if entry.get("uri")
+            else bytes(self.view(entry["bufferView"]))
+        )
+
     def image(self, index: int) -> Array:
         """(H, W, 4), bottom row first. Entries that name the same bytes share one array."""
         entry = self.entry("images", index)
         uri = entry.get("uri", "")
         source = uri or entry["bufferView"]
         if source not in self._images:
-            data = self._fetch(uri, "texture") if uri else bytes(self._view(source))
+            data = self.image_file(index)
             name = entry.get("name", f"image {index}") if uri[:5] in ("", "data:") else uri
             self._images[source] = decode_image(data, str(name))[::-1]
             self.image_bytes += len(data)

@@ -23,7 +23,7 @@ _BASE_TEXTURE = _PBR + ".baseColorTexture"
 _TRANSFORM = "extensions.KHR_texture_transform"
 
 
-def _uv_set(info: dict[str, Any]) -> str:
+def uv_set(info: dict[str, Any]) -> str:
     return f"TEXCOORD_{at(info, _TRANSFORM + '.texCoord', info.get('texCoord', 0))}"
 
 
@@ -36,12 +36,12 @@ def _is_given(material: dict[str, Any], slot: GltfSlot) -> bool:
     )
 
 
-def _texture_paths(holder: Any, prefix: str = "") -> Iterator[str]:
+def texture_paths(holder: Any, prefix: str = "") -> Iterator[str]:
     for key, member in holder.items():
         if key.endswith("Texture"):
             yield prefix + key
         elif isinstance(member, dict) and key != "extras":
-            yield from _texture_paths(member, f"{prefix}{key}.")
+            yield from texture_paths(member, f"{prefix}{key}.")
 
 
 class MaterialReader:
@@ -79,7 +79,7 @@ class MaterialReader:
 
     def _uvs(self, material: int | None, path: str, info: dict[str, Any]) -> Array:
         """(F, 3, 2) with v upwards. Only the material's own faces are sure to be right."""
-        name, transform = _uv_set(info), at(info, _TRANSFORM)
+        name, transform = uv_set(info), at(info, _TRANSFORM)
         if any(name not in part.attributes for part, _ in self._spans[material]):
             raise Malformed(f"material {material} has a texture, but its mesh has no {name}")
         plain = self._attribute(name, 2)
@@ -101,7 +101,7 @@ class MaterialReader:
         uvs = np.empty((self._face_count, 3, 2), np.float32)
         for index, spans in self._spans.items():
             info = at(self._material(index), _BASE_TEXTURE, {})
-            if any(_uv_set(info) not in part.attributes for part, _ in spans):
+            if any(uv_set(info) not in part.attributes for part, _ in spans):
                 return None
             transformed = self._uvs(index, _BASE_TEXTURE, info)
             for _, span in spans:
@@ -142,9 +142,9 @@ class MaterialReader:
             nearest=sampler.get("magFilter") == NEAREST,
         )
 
-    def _tangents(self, uv_set: str) -> Array:
+    def _tangents(self, name: str) -> Array:
         """The file's where it has them, and otherwise MikkTSpace's, which ignore a transform."""
-        key = "tangents of " + uv_set
+        key = "tangents of " + name
         if key not in self._corners:
             parts = [pair for pairs in self._spans.values() for pair in pairs]
             given = [
@@ -152,7 +152,7 @@ class MaterialReader:
             ]
             tangents = np.empty((self._face_count, 3, 4), np.float32)
             if len(given) < len(parts):
-                tangents = mikk_tangents(self._mesh, self._attribute(uv_set, 2))
+                tangents = mikk_tangents(self._mesh, self._attribute(name, 2))
             for part, span in given:
                 tangents[span] = placed_tangents(self._document, part)
             self._corners[key] = np.nan_to_num(tangents, copy=False, posinf=0, neginf=0)
@@ -163,7 +163,7 @@ class MaterialReader:
         factors = slot.unit * np.ravel(1.0 if isinstance(given, dict) else given)
         if channel.encoding == "vector":
             layer = self._layer(index, slot.texture, 0, (factors[0], factors[0], 1), 3)
-            tangents = self._tangents(_uv_set(at(self._material(index), slot.texture)))
+            tangents = self._tangents(uv_set(at(self._material(index), slot.texture)))
             return replace(layer, srgb=False, space="tangent", tangents=tangents)
         factor = factors[slot.first_factor :][: channel.width]
         layer = self._layer(index, slot.texture, slot.first_column, factor, channel.width)
@@ -220,7 +220,7 @@ class MaterialReader:
         read = {channel.gltf.texture for channel in CHANNELS.values() if channel.gltf}
         self.notes += [
             f'The {path.rpartition(".")[2]} of material "{material.get("name", index)}" is not fitted.'
-            for path in _texture_paths(material)
+            for path in texture_paths(material)
             if path not in read and not path.startswith(_GLOSSY)
         ]
         if any("COLOR_0" in part.attributes for part, _ in self._spans[index]):

@@ -24,6 +24,7 @@ class Part(NamedTuple):
     faces: Array  # (n, 3) into `rows`
     matrices: Array  # (instances, 4, 4)
     node_matrix: Array  # by which release 0.1 placed it, once
+    mesh: int
 
     @property
     def face_count(self) -> int:
@@ -97,7 +98,7 @@ def _triangles(indices: Array, mode: int) -> Array:
     return indices[np.stack([step, step + 1 + step % 2, step + 2 - step % 2], 1)]
 
 
-def _surfaces(document: Document, mesh: int) -> list[dict[str, Any]]:
+def surfaces_of(document: Document, mesh: int) -> list[dict[str, Any]]:
     return [
         primitive
         for primitive in document.entry("meshes", mesh)["primitives"]
@@ -112,7 +113,7 @@ def _triangle_count(document: Document, primitive: dict[str, Any]) -> int:
     return corners // 3 if primitive.get("mode", TRIANGLES) == TRIANGLES else corners - 2
 
 
-def _rows_and_faces(document: Document, primitive: dict[str, Any]) -> tuple[Array, Array]:
+def rows_and_faces(document: Document, primitive: dict[str, Any]) -> tuple[Array, Array]:
     """Primitives may share one large accessor, so each takes only the vertices that it uses."""
     mode = primitive.get("mode", TRIANGLES)
     if "indices" not in primitive:
@@ -134,7 +135,7 @@ def read_parts(document: Document) -> list[Part]:
         )
         placed = [(root["nodes"][index], matrix) for index, matrix in world.items()]
     placed = [(node, matrix) for node, matrix in placed if "mesh" in node]
-    surfaces = {mesh: _surfaces(document, mesh) for mesh in {node["mesh"] for node, _ in placed}}
+    surfaces = {mesh: surfaces_of(document, mesh) for mesh in {node["mesh"] for node, _ in placed}}
     counts = {
         mesh: sum(_triangle_count(document, primitive) for primitive in primitives)
         for mesh, primitives in surfaces.items()
@@ -142,7 +143,7 @@ def read_parts(document: Document) -> list[Part]:
     totals = [counts[node["mesh"]] * _instance_count(document, node) for node, _ in placed]
     check_limit(sum(totals), MAX_TRIANGLES, "triangles")
 
-    arrays = {mesh: [_rows_and_faces(document, one) for one in surfaces[mesh]] for mesh in surfaces}
+    arrays = {mesh: [rows_and_faces(document, one) for one in surfaces[mesh]] for mesh in surfaces}
     parts = []
     for (node, node_matrix), total in zip(placed, totals, strict=True):
         if total == 0:
@@ -150,7 +151,14 @@ def read_parts(document: Document) -> list[Part]:
         matrix = _bind_matrix(document, node["skin"], world) if "skin" in node else node_matrix
         matrices = matrix @ _instance_matrices(document, node)
         parts += [
-            Part(primitive["attributes"], primitive.get("material"), *pair, matrices, node_matrix)
+            Part(
+                primitive["attributes"],
+                primitive.get("material"),
+                *pair,
+                matrices,
+                node_matrix,
+                node["mesh"],
+            )
             for primitive, pair in zip(surfaces[node["mesh"]], arrays[node["mesh"]], strict=True)
         ]
     return parts

@@ -14,7 +14,7 @@ from hktex.utils import atomic
 from hktex.utils.arrays import Array
 from hktex.utils.limits import MAX_IMAGE_SIDE
 
-_KTX2_MAGIC = b"\xabKTX 20"
+KTX2_MAGIC = b"\xabKTX 20"
 _EXR_MAGIC = b"\x76\x2f\x31\x01"
 _FLOAT_MAGICS = (_EXR_MAGIC, b"#?RADIANCE", b"#?RGBE")
 
@@ -51,7 +51,7 @@ def has_alpha_channel(data: bytes) -> bool:
     """Whether an image that `decode_image` takes stores an alpha, even an opaque one."""
     if data.startswith(_FLOAT_MAGICS):
         return data.startswith(_EXR_MAGIC) and b"\0A\0" in data[:200]
-    return _open(data).has_transparency_data
+    return data.startswith(KTX2_MAGIC) or _open(data).has_transparency_data
 
 
 def _as_rgba(pixels: Array) -> Array:
@@ -75,6 +75,15 @@ def _decode_deep(data: bytes) -> Array:
     )
 
 
+def _decode_basis(data: bytes) -> Array:
+    import opengl_basisu
+
+    try:
+        return np.array(opengl_basisu.open(data).transcode(opengl_basisu.Target.RGBA8).data)
+    except opengl_basisu.BasisuError as error:
+        raise ValueError("it is not KTX2 with Basis compression") from error
+
+
 def _open(data: bytes) -> Image.Image:
     # The limit on a side, checked before any pixel is decoded, stands in for Pillow's on the area.
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
@@ -86,11 +95,11 @@ def _open(data: bytes) -> Image.Image:
 
 def decode_image(data: bytes, name: str) -> Array:
     """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear."""
-    if data.startswith(_KTX2_MAGIC):
-        raise HKTexError(
-            f'The image "{name}" uses KTX2 (Basis) compression. Export it as PNG or JPEG.'
-        )
     try:
+        if data.startswith(KTX2_MAGIC):
+            width, height = struct.unpack_from("<II", data, 20)
+            _check_size(width, height, name)
+            return _decode_basis(data)
         if data.startswith(_FLOAT_MAGICS):
             _check_size(*_float_size(data), name)
             return _decode_deep(data)

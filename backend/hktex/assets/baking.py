@@ -1,0 +1,143 @@
+"""Turn a GLB's kernels into ordinary images, with its scene kept."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hktex.assets.from_model import open_document
+from hktex.assets.kernel_meshes import KernelMesh, has_kernels, joint_mesh, read_kernel_meshes
+from hktex.assets.rewriting import Rewriter
+from hktex.channels import CHANNELS
+from hktex.export import baking
+from hktex.export.glb import put
+from hktex.export.materials import SLOTS, STRENGTH, plain_material, png_files
+from hktex.export.raster import new_layout
+from hktex.sources.model import SourceModel
+from hktex.sources.readers.gltf import scene_model
+from hktex.sources.readers.gltf_data import Document, at
+from hktex.sources.readers.gltf_materials import texture_paths, uv_set
+from hktex.sources.readers.models import checked_numbers, read_model, reading
+from hktex.surface.tangents import mikk_tangents
+
+LEAST_RESOLUTION = 128
+
+
+def _use_images(
+    material: dict[str, Any], baked: dict[str, Any], channels: dict[str, float], uvs: int
+) -> None:
+    """Take these channels' textures and factors from the `baked` material."""
+    for name, scale in channels.items():
+        slot = SLOTS.get(name)
+        if slot is None or not slot.texture:
+            continue
+        put(material, slot.texture, at(baked, slot.texture) | ({"texCoord": uvs} if uvs else {}))
+        if name == "emission":
+            put(material, STRENGTH, scale * at(baked, STRENGTH, 1))
+        if name in ("colour", "alpha"):
+            factors = list(at(material, slot.factor, [1] * 4))
+            factors[slot.first_factor : slot.first_factor + CHANNELS[name].width] = [1] * CHANNELS[
+                name
+            ].width
+            put(material, slot.factor, factors)
+        elif (factor := at(baked, slot.factor)) is not None:
+            put(material, slot.factor, factor)
+    if "alpha" in channels and material.get("alphaMode") == "MASK":
+        material["alphaCutoff"] = 0.5
+
+
+def _bake_mesh(
+    rewriter: Rewriter,
+    index: int,
+    kernels: KernelMesh,
+    resolution: int,
+    margin: int,
+    antialias: bool,
+) -> None:
+    texture, in_order = kernels.texture, np.argsort(kernels.faces)
+    layout = new_layout(texture.mesh, resolution)
+    baked = baking.bake(texture, layout, resolution, margin, antialias)
+    tangents = mikk_tangents(joint_mesh(kernels.primitives, in_order), layout)[kernels.faces]
+    tangents[~tangents[..., :3].any(2), 0] = 1
+    made: dict[tuple[str, ...], dict[str, Any]] = {}
+    for (_, entry), primitive, channels, span in zip(
+        rewriter.surfaces(index), kernels.primitives, kernels.channels, kernels.spans, strict=True
+    ):
+        if not channels or "material" not in entry:
+            continue
+        if (names := tuple(channels)) not in made:
+            maps = {
+                name: baked.maps[name] for name in baked.maps if name in channels and name in SLOTS
+            }
+            made[names] = plain_material(
+                rewriter.writer, png_files(maps), baked._replace(maps=maps), {}
+            )
+        material = rewriter.json["materials"][entry["material"]]
+        replaced = {SLOTS[name].texture for name in channels if name in SLOTS}
+        others = {
+            uv_set(at(material, path)) for path in texture_paths(material) if path not in replaced
+        }
+        number = sum(name.startswith("TEXCOORD") for name in primitive.attributes) if others else 0
+        entry["material"] = rewriter.copy_of_material(entry["material"])
+        _use_images(rewriter.json["materials"][-1], made[names], channels, number)
+        corners = {f"TEXCOORD_{number}": layout[kernels.faces[span]] * [1, -1] + [0, 1]}
+        if "normal" in channels and "NORMAL" in primitive.attributes:
+            corners["TANGENT"] = tangents[span]
+        loose = primitive.without({"COLOR_0"} if "colour" in channels else set())
+        loose = loose.taken(loose.faces.ravel(), np.arange(loose.faces.size).reshape(-1, 3))
+        added = {
+            name: values.reshape(loose.faces.size, -1).astype(np.float32)
+            for name, values in corners.items()
+        }
+        rewriter.replace(entry, replace(loose, attributes=loose.attributes | added).joined())
+
+
+def _drop_unused_materials(rewriter: Rewriter) -> None:
+    """Unless variants or animations know the materials by their numbers."""
+    entries = [entry for mesh in rewriter.json["meshes"] for entry in mesh["primitives"]]
+    if "KHR_materials_variants" in rewriter.json.get(
+        "extensions", {}
+    ) or "KHR_animation_pointer" in rewriter.document.json.get("extensionsUsed", ()):
+        return
+    used = sorted({entry["material"] for entry in entries if "material" in entry})
+    rewriter.json["materials"] = [rewriter.json["materials"][index] for index in used]
+    for entry in (entry for entry in entries if "material" in entry):
+        entry["material"] = used.index(entry["material"])
+
+
+def baked_glb(
+    document: Document, resolution: int = 2048, margin: int = 8, antialias: bool = True
+) -> bytes:
+    """The mesh with most kernels gets images of `resolution` pixels a side, and others fewer."""
+    with reading(document.path):
+        meshes, rewriter = read_kernel_meshes(document), Rewriter(document)
+        most = max((kernels.texture.kernels for kernels in meshes.values()), default=0)
+        for index, kernels in meshes.items():
+            halvings = int(np.log2((most + 1) / (kernels.texture.kernels + 1)) / 2)
+            _bake_mesh(
+                rewriter,
+                index,
+                kernels,
+                max(resolution >> halvings, min(LEAST_RESOLUTION, resolution)),
+                margin,
+                antialias,
+            )
+        if meshes and "materials" in rewriter.json:
+            _drop_unused_materials(rewriter)
+        return rewriter.to_bytes(decode_basis=True)
+
+
+def plain_document(path: Path) -> Document:
+    """Any model, with any kernels baked to images."""
+    document = open_document(path)
+    return Document(path, baked_glb(document)) if has_kernels(document) else document
+
+
+def plain_model(path: Path) -> SourceModel:
+    """Likewise, as `read_model` gives it."""
+    if path.suffix.lower() not in (".gltf", ".glb"):
+        return read_model(path)
+    document = plain_document(path)
+    with reading(path):
+        return checked_numbers(scene_model(document, True))

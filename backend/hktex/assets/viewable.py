@@ -1,0 +1,69 @@
+"""GLBs that a viewer without decompressors, or a page, can be given."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hktex.assets.from_model import local_origin, placed_upright
+from hktex.assets.kernel_meshes import EXTENSION, kernel_files
+from hktex.assets.primitives import Primitive, write_primitive
+from hktex.assets.rewriting import Rewriter
+from hktex.export.baking import Baked
+from hktex.export.glb import GlbWriter, put
+from hktex.export.materials import SLOTS, plain_material
+from hktex.sources.readers.gltf_data import KERNELS, Document, at
+from hktex.sources.readers.models import reading
+from hktex.texture import Texture
+
+
+def decompressed(document: Document) -> bytes:
+    """One file with plain geometry and no KTX2 images. Its kernels stay."""
+    with reading(document.path):
+        rewriter = Rewriter(document)
+        for index, data in kernel_files(document).items():
+            mesh = rewriter.json["meshes"][index]
+            put(mesh, EXTENSION + ".bufferView", rewriter.writer.view(data))
+            if (faces := at(document.entry("meshes", index), EXTENSION + ".faces")) is not None:
+                put(
+                    mesh,
+                    EXTENSION + ".faces",
+                    rewriter.writer.other_accessor(document.stored(faces)),
+                )
+            for source, entry in rewriter.surfaces(index):
+                if (given := at(source, EXTENSION)) is not None:
+                    put(entry, EXTENSION, given)
+        return rewriter.to_bytes(decode_basis=True)
+
+
+def texture_glb(texture: Texture, path: Path) -> bytes:
+    """A scene of one texture on its mesh."""
+    writer, mesh, header = GlbWriter(), texture.mesh, texture.header
+    shown = {name: 1 for name, _ in texture.channels if name in SLOTS}
+    # A viewer switches a feature off where its factor is 0.
+    constants = header.constants | {
+        name: [0.5] for name in shown if name not in texture.layout.vector_names
+    }
+    material: dict[str, Any] = {"doubleSided": True} | plain_material(
+        writer, {}, Baked({}, {}), constants
+    )
+    entry = {
+        "material": writer.add("materials", material),
+        "extensions": {KERNELS: {"channels": shown}},
+    }
+    origin = local_origin(mesh)
+    normals = np.where(mesh.corner_normals.any(2, keepdims=True), mesh.corner_normals, [0, 0, 1])
+    corners = {"POSITION": mesh.vertices[mesh.faces] - origin, "NORMAL": normals}
+    arrays = {name: values.reshape(-1, 3).astype(np.float32) for name, values in corners.items()}
+    write_primitive(
+        writer, Primitive(np.arange(mesh.faces.size).reshape(-1, 3), arrays).joined(), entry
+    )
+    index = placed_upright(writer, header.up, [entry], origin, path.stem)
+    is_exact = np.array_equal(arrays["POSITION"], mesh.vertices[mesh.faces].reshape(-1, 3))
+    put(
+        writer.json["meshes"][index],
+        EXTENSION + ".bufferView",
+        writer.view(texture.to_bytes(not is_exact)),
+    )
+    writer.json["extensionsUsed"] = [KERNELS, *material.get("extensions", ())]
+    return writer.to_bytes()

@@ -1,0 +1,207 @@
+"""convert and view, and what the other commands do with a GLB that holds kernels."""
+
+import json
+import sys
+import webbrowser
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hktex.cli import common
+from hktex.cli.common import Arguments, Outcome
+from hktex.errors import HKTexError
+from hktex.utils import atomic
+
+if TYPE_CHECKING:
+    from hktex.sources.readers.gltf_data import Document
+
+
+def is_gltf(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in (".glb", ".gltf")
+
+
+def kernel_document(path: Path) -> "Document":
+    from hktex.assets.from_model import open_document
+    from hktex.assets.kernel_meshes import has_kernels
+
+    document = open_document(path)
+    if not has_kernels(document):
+        raise HKTexError(
+            f'"{path.name}" holds no kernels. Make a file that does with `hktex convert`.'
+        )
+    return document
+
+
+def _total_bytes(paths: list[Path]) -> int:
+    return sum(path.stat().st_size for path in set(paths))
+
+
+def convert(arguments: Arguments) -> Outcome:
+    """Make a GLB with kernels in place of a model's images, and with its scene kept."""
+    from hktex.assets import conversion
+
+    output = arguments.output or arguments.input.with_suffix(".hktex.glb")
+    if output.suffix.lower() != ".glb":
+        raise HKTexError(f'Cannot write "{output}": end its name in .glb.')
+    common.check_output(output, arguments.input)
+    options = {name: getattr(arguments, name) for name in ("quality", "preset", "device", "seed")}
+    options["max_bytes"] = arguments.max_kb and max(int(arguments.max_kb * 1000), 1)
+    with common.progress_bar(arguments) as progress, atomic.recording_reads() as inputs:
+        result = conversion.convert(arguments.input, progress=progress, **options)
+    common.check_output(output, *inputs)
+    atomic.write_bytes(output, result.data)
+    fields = {
+        "output": str(output),
+        **result.summary(),
+        "source_bytes": _total_bytes(inputs),
+        "inputs": list(map(str, inputs)),
+    }
+    lines = [
+        f"{output}: {fields['bytes'] / 1000:,.1f} KB "
+        f"(source: {fields['source_bytes'] / 1000:,.1f} KB), of which "
+        f"{fields['kernel_bytes'] / 1000:,.1f} KB are {fields['kernels']:,} kernels; "
+        f"{result.seconds:.0f} s"
+    ]
+    if result.look_psnr is not None:
+        lines.append(f"{fields['verdict']} A lit view is estimated at {result.look_psnr:.1f} dB.")
+    return Outcome(fields, lines + [f"Note: {note}" for note in result.notes])
+
+
+def info(path: Path) -> Outcome:
+    from hktex.assets.kernel_meshes import kernel_files, read_kernel_meshes
+    from hktex.sources.readers.models import reading
+
+    document = kernel_document(path)
+    with reading(path):
+        files = kernel_files(document)
+        meshes = [
+            {
+                "mesh": index,
+                "name": document.entry("meshes", index).get("name"),
+                "faces": len(kernels.faces),
+                "kernels": kernels.texture.kernels,
+                "kernel_bytes": len(files[index]),
+                "channels": dict(kernels.texture.channels),
+            }
+            for index, kernels in read_kernel_meshes(document).items()
+        ]
+    fields = {"bytes": path.stat().st_size} | {
+        key: sum(mesh[key] for mesh in meshes) for key in ("faces", "kernels", "kernel_bytes")
+    }
+    fields |= {
+        key: len(document.json.get(key, ()))
+        for key in ("images", "materials", "nodes", "skins", "animations")
+    }
+    lines = [f"{name.replace('_', ' '):<14}{value}" for name, value in fields.items()]
+    lines += [
+        f"mesh {mesh['mesh']:<9}{mesh['kernels']} kernels: {', '.join(mesh['channels'])}"
+        for mesh in meshes
+    ]
+    return Outcome({**fields, "meshes": meshes}, lines)
+
+
+def bake(arguments: Arguments) -> Outcome:
+    from hktex.assets.baking import baked_glb
+
+    if arguments.output.suffix.lower() != ".glb":
+        raise HKTexError(
+            f'Cannot write "{arguments.output}": a GLB bakes to a name that ends in .glb.'
+        )
+    common.check_output(arguments.output, arguments.input)
+    data = baked_glb(
+        kernel_document(arguments.input),
+        arguments.resolution,
+        arguments.margin,
+        not arguments.no_antialias,
+    )
+    atomic.write_bytes(arguments.output, data)
+    return Outcome(
+        {"outputs": [str(arguments.output)], "new_layout": True, "notes": []},
+        [f"Wrote {arguments.output}"],
+    )
+
+
+def _page(path: Path, model: Path | None) -> str:
+    from hktex.assets.from_model import open_document
+    from hktex.assets.viewable import decompressed, texture_glb
+    from hktex.codec import container
+    from hktex.sources.readers.models import read_model
+    from hktex.texture import decode
+    from hktex.viewer.page import page, viewer_script
+
+    viewer_script()
+    size = path.stat().st_size if path.exists() else 0
+    if path.suffix.lower() == ".hktex":
+        data = atomic.read_bytes(path)
+        mesh = (
+            read_model(model, False).mesh
+            if model and not container.unpack(data, f'"{path}"').mesh
+            else None
+        )
+        if (texture := decode(data, mesh, f'"{path}"')).model != "local":
+            raise HKTexError(
+                "A browser shows only the local model. Use `hktex render` or `hktex bake`."
+            )
+        shown = texture_glb(texture, path)
+    else:
+        shown = decompressed(open_document(path))
+    with atomic.recording_reads() as inputs:
+        source = decompressed(open_document(model)) if model else None
+    return page(path.name, shown, source, size, _total_bytes(inputs))
+
+
+def view(arguments: Arguments) -> Outcome:
+    """Show a converted GLB or a .hktex file in a browser, beside its source if that is given."""
+    from hktex.viewer.server import page_server
+
+    if arguments.html:
+        common.check_output(arguments.html, arguments.input, arguments.mesh)
+    data = _page(arguments.input, arguments.mesh).encode()
+    if arguments.html:
+        atomic.write_bytes(arguments.html, data)
+        return Outcome({"output": str(arguments.html)}, [f"Wrote {arguments.html}"])
+    with page_server(data, arguments.port) as server, suppress(KeyboardInterrupt):
+        url = "http://{}:{}/".format(*server.socket.getsockname())
+        print(
+            json.dumps({"url": url}) if arguments.json else f"Serving {url} until Ctrl+C",
+            flush=True,
+        )
+        if sys.stdout.isatty() and not arguments.no_browser:
+            webbrowser.open(url)
+        server.serve_forever()
+    return Outcome({}, [])
+
+
+def add_commands(commands: Any) -> None:
+    parser = common.add_command(commands, "convert", convert)
+    parser.add_argument("input", type=Path, metavar="MODEL", help="a glTF, GLB, OBJ or PLY file")
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the .glb file to write (default: beside the model)"
+    )
+    parser.add_argument(
+        "--quality",
+        choices=common.QUALITIES,
+        help="medium, the default, looks the same as the source",
+    )
+    parser.add_argument(
+        "--max-kb",
+        type=common.positive(float),
+        metavar="N",
+        help="a size that the whole file never exceeds",
+    )
+    parser.add_argument("--preset", choices=("draft", "standard", "high"), default="standard")
+    common.add_device(parser)
+    parser.add_argument("--seed", type=int, default=0, metavar="N")
+
+    parser = common.add_command(commands, "view", view)
+    parser.add_argument("input", type=Path, metavar="FILE", help="a .glb or .hktex file")
+    parser.add_argument(
+        "mesh", type=Path, metavar="MODEL", nargs="?", help="its source, for the slider"
+    )
+    parser.add_argument(
+        "--html", type=Path, metavar="OUT", help="write the page as one file that works offline"
+    )
+    parser.add_argument("--port", type=int, default=0, help="by default, any that is free")
+    parser.add_argument(
+        "--no-browser", action="store_true", help="print the address, and open nothing"
+    )

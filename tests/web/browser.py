@@ -1,0 +1,113 @@
+"""Real Chromium with web/tests/stage.js loaded, for the tests and the benchmarks."""
+
+import base64
+import json
+import os
+import shutil
+import subprocess
+import threading
+from contextlib import contextmanager
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import numpy as np
+from playwright.sync_api import sync_playwright
+
+WEB = Path(__file__).resolve().parents[2] / "web"
+IMPORTS = {
+    "three": "/web/node_modules/three/build/three.module.js",
+    "three/addons/": "/web/node_modules/three/examples/jsm/",
+}
+PAGE = (
+    f'<script type="importmap">{json.dumps({"imports": IMPORTS})}</script>'
+    '<link rel="icon" href="data:,">'
+    '<script type="module" src="/web/tests/stage.js"></script>'
+)
+
+
+def validation_errors(*paths):
+    done = subprocess.run(
+        ["node", WEB / "tests" / "validate.js", *paths], capture_output=True, check=True
+    )
+    return {path: errors for path, errors in json.loads(done.stdout).items() if errors}
+
+
+def psnr(wanted, got):
+    """On the pixels that the first picture covers."""
+    covered = wanted[..., 3] > 0.5
+    return float(-10 * np.log10(((wanted - got)[covered, :3] ** 2).mean() + 1e-12))
+
+
+def reduced(picture, factor):
+    """Averaged in linear light."""
+    size = len(picture) // factor
+    powers = np.array([2.2, 2.2, 2.2, 1])
+    return (picture**powers).reshape(size, factor, size, factor, 4).mean((1, 3)) ** (1 / powers)
+
+
+class Stage:
+    def __init__(self, browser, address, folders):
+        self.browser, self._folders, self.messages = browser, folders, []
+        self.page = browser.new_page()
+        self.page.on("console", lambda message: self.messages.append(message.text))
+        self.page.goto(address)
+        self.page.wait_for_function("window.stage")
+
+    def url(self, path):
+        self._folders[str(len(self._folders))] = Path(path).parent
+        return f"/{len(self._folders) - 1}/{Path(path).name}"
+
+    def call(self, name, *arguments):
+        return self.page.evaluate(
+            "([name, given]) => stage[name](...given)", [name, list(arguments)]
+        )
+
+    def load(self, path, **options):
+        return self.call("load", self.url(path), options)
+
+    def picture(self, size):
+        return (
+            np.frombuffer(base64.b64decode(self.call("picture", size)), np.uint8).reshape(
+                size, size, 4
+            )[::-1]
+            / 255
+        )
+
+
+@contextmanager
+def stage():
+    folders = {"web": WEB}
+
+    class Handler(SimpleHTTPRequestHandler):
+        def translate_path(self, path):
+            _, folder, rest = path.split("/", 2)
+            return str(folders[folder] / rest)
+
+        def do_GET(self):
+            if self.path != "/":
+                return super().do_GET()
+            self.send_response(200)
+            self.send_header("Content-Type", "text/html")
+            self.end_headers()
+            self.wfile.write(PAGE.encode())
+
+        def log_message(self, *_):
+            return
+
+    program = (
+        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
+    assert program, "The web tests need Chromium. Install it, or name it in CHROMIUM."
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server, sync_playwright() as playwright:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        options = [
+            "--use-angle=swiftshader",
+            "--enable-unsafe-swiftshader",
+            "--disable-background-networking",
+        ]
+        browser = playwright.chromium.launch(executable_path=program, args=options)
+        try:
+            yield Stage(browser, f"http://127.0.0.1:{server.server_port}/", folders)
+        finally:
+            browser.close()
+            server.shutdown()

@@ -1,0 +1,105 @@
+// Prove that a file is on the mesh that it was fitted to.
+
+import { sha256 } from "@noble/hashes/sha2.js";
+import { bytesToHex } from "@noble/hashes/utils.js";
+import type { Header } from "./container.js";
+import { UnsuitableError } from "./errors.js";
+import { listAt } from "./regions.js";
+import { areaOf, type Surface, sideLength } from "./surface.js";
+import type { Layout, Table } from "./table.js";
+
+const SHAPE_TOLERANCE = 2e-3;
+const SKETCH_UNIT = 1e-4;
+const SKETCH_TOLERANCE = 5.6e-4;
+
+function hashOf(index: number): number {
+  const mixed = Math.imul(index + 1, 0x9e3779b1);
+  return Math.imul(mixed ^ (mixed >>> 15), 0x85ebca77);
+}
+
+const signOf = (hash: number, bit: number) => ((hash >>> (31 - bit)) & 1) * 2 - 1;
+
+function insist(holds: boolean, reason: string) {
+  if (!holds) throw new UnsuitableError(`The kernels were fitted to another mesh: ${reason}.`);
+}
+
+export function checkFingerprint({ mesh }: Header, surface: Surface) {
+  const topology = bytesToHex(sha256(new Uint8Array(surface.welded.buffer))).slice(0, 12);
+  insist(
+    mesh.faces === surface.faces && mesh.topology === topology,
+    "its triangles are joined or ordered differently",
+  );
+  const sums = [0, 0, 0, 0];
+  let squares = 0;
+  for (let side = 0; side < 3 * surface.faces; side++) {
+    const length = sideLength(surface, side);
+    squares += length * length;
+    for (let bit = 0; bit < 4; bit++) sums[bit] += signOf(hashOf(side), bit) * length;
+  }
+  insist(
+    sums.every(
+      (sum, bit) => Math.abs(sum / Math.sqrt(squares) - mesh.shape[bit]) <= SHAPE_TOLERANCE,
+    ),
+    "its vertices have moved",
+  );
+}
+
+export function checkSketch(
+  header: Header,
+  carriers: Surface,
+  layout: Layout,
+  table: Table,
+  homes: Float64Array,
+) {
+  const { sketch } = header.mesh;
+  if (!sketch || !homes.length) return;
+  const { width } = table;
+  const { corners, faces } = carriers;
+  const counts = new Int32Array(faces).fill(Math.floor(2 ** 15 / faces) + 1);
+  for (const face of homes) counts[face] += Math.floor(2 ** 16 / homes.length) + 2;
+  // Each channel's sum under each row of signs.
+  const totals = new Float64Array(8 * width);
+  const values = new Float64Array(width);
+  let area = 0;
+  for (let face = 0, point = 0; face < faces; face++) {
+    const at = 6 * face;
+    const region = layout.regions[layout.regionOf[face]];
+    const weight = Math.sqrt(Math.max(areaOf(carriers, face), 0) / counts[face]);
+    const cos = (corners[at + 2] - corners[at]) / sideLength(carriers, 3 * face) || 0;
+    const sin = (corners[at + 3] - corners[at + 1]) / sideLength(carriers, 3 * face) || 0;
+    area += areaOf(carriers, face);
+    for (const end = point + counts[face]; point < end; point++) {
+      let second = ((point * 49460) % 65521) / 65521;
+      let third = ((point * 37337) % 65521) / 65521;
+      if (second + third > 1) {
+        second = 1 - second;
+        third = 1 - third;
+      }
+      const x =
+        (1 - second - third) * corners[at] + second * corners[at + 2] + third * corners[at + 4];
+      const y =
+        (1 - second - third) * corners[at + 1] + second * corners[at + 3] + third * corners[at + 5];
+      table.blend(listAt(region, x, y), x, y, values);
+      for (let i = width - 2 * header.vectors; i < width; i += 2) {
+        const along = cos * values[i] + sin * values[i + 1];
+        values[i + 1] = cos * values[i + 1] - sin * values[i];
+        values[i] = along;
+      }
+      const hash = hashOf(point);
+      for (let bit = 0; bit < 8; bit++) {
+        const signed = signOf(hash, bit) * weight;
+        for (let i = 0; i < width; i++) totals[bit * width + i] += signed * values[i];
+      }
+    }
+  }
+  const squares = sketch.map((stored, bit) => {
+    const sum = totals
+      .subarray(bit * width, (bit + 1) * width)
+      .reduce((all, total, i) => all + total * Math.cos(i * bit), 0);
+    return (sum / Math.sqrt(area * width) - stored * SKETCH_UNIT) ** 2;
+  });
+  insist(
+    Math.sqrt(squares.reduce((all, square) => all + square) / 8) <= SKETCH_TOLERANCE,
+    "its vertices have been rounded",
+  );
+}

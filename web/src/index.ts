@@ -1,0 +1,9 @@
+import type * as texture from "./decoder/texture.js";
+import { decoder } from "./three/workers.js";
+
+export type { Header, Triangles } from "./decoder/container.js";
+export type { KernelMaps } from "./three/materials.js";
+export { HKTexPlugin } from "./three/plugin.js";
+
+export const { HKTexError, KernelTexture, UnsuitableError } = decoder;
+export type KernelTexture = texture.KernelTexture;

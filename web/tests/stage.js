@@ -1,0 +1,121 @@
+// What the tests and benchmarks do in the browser: load a GLB as a user's page would, and draw it.
+
+import * as THREE from "three";
+import { RoomEnvironment } from "three/addons/environments/RoomEnvironment.js";
+import { MeshoptDecoder } from "three/addons/libs/meshopt_decoder.module.js";
+import { DRACOLoader } from "three/addons/loaders/DRACOLoader.js";
+import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
+import { HKTexPlugin, KernelTexture } from "../dist/index.js";
+
+const renderer = new THREE.WebGLRenderer({ antialias: true, alpha: true });
+renderer.shadowMap.enabled = true;
+const draco = new DRACOLoader().setDecoderPath(
+  "/web/node_modules/three/examples/jsm/libs/draco/gltf/",
+);
+const scene = new THREE.Scene();
+const sun = new THREE.DirectionalLight(0xffffff, 1.5);
+const camera = new THREE.OrthographicCamera();
+scene.environment = new THREE.PMREMGenerator(renderer).fromScene(
+  new RoomEnvironment(),
+  0.04,
+  0.1,
+  100,
+  { size: 64 },
+).texture;
+scene.environmentIntensity = 0.6;
+scene.add(sun, sun.target);
+let shown;
+
+function pixels(size) {
+  const gl = renderer.getContext();
+  const bytes = new Uint8Array(4 * size * size);
+  renderer.setSize(size, size, false);
+  renderer.render(scene, camera);
+  gl.readPixels(0, 0, size, size, gl.RGBA, gl.UNSIGNED_BYTE, bytes);
+  return bytes;
+}
+
+function imageBytes() {
+  const images = new Set();
+  shown.scene.traverse(({ material }) => {
+    for (const value of Object.values(material ?? {}))
+      if (value?.isTexture) images.add(value.image);
+  });
+  return [...images].reduce((sum, { width, height }) => sum + (width * height * 16) / 3, 0);
+}
+
+window.stage = {
+  /** Returns the milliseconds until its first frame, and its textures' video memory. */
+  async load(url, { plugin = true, time, frame = false, shadows = false } = {}) {
+    const started = performance.now();
+    const loader = new GLTFLoader().setDRACOLoader(draco).setMeshoptDecoder(MeshoptDecoder);
+    if (plugin) loader.register((parser) => new HKTexPlugin(parser));
+    const gltf = await loader.loadAsync(url);
+    shown?.scene.removeFromParent().traverse(({ material, geometry }) => {
+      const maps = Object.values(material ?? {}).filter((value) => value?.isTexture);
+      for (const owner of [geometry, material, ...maps]) owner?.dispose();
+    });
+    shown = gltf;
+    scene.add(gltf.scene);
+    if (time !== undefined && gltf.animations.length) {
+      const mixer = new THREE.AnimationMixer(gltf.scene);
+      mixer.clipAction(gltf.animations[0]).play();
+      mixer.setTime(time * gltf.animations[0].duration);
+    }
+    sun.castShadow = shadows;
+    gltf.scene.traverse((object) =>
+      Object.assign(object, { castShadow: shadows, receiveShadow: shadows, frustumCulled: false }),
+    );
+    if (frame) {
+      gltf.scene.updateMatrixWorld(true);
+      const { center, radius } = new THREE.Box3()
+        .setFromObject(gltf.scene, true)
+        .getBoundingSphere(new THREE.Sphere());
+      for (const eye of [camera, sun.shadow.camera]) {
+        Object.assign(eye, {
+          left: -radius,
+          right: radius,
+          top: radius,
+          bottom: -radius,
+          near: radius / 2,
+          far: 4 * radius,
+        });
+        eye.updateProjectionMatrix();
+      }
+      camera.position
+        .set(0.6, 0.45, 1)
+        .setLength(2 * radius)
+        .add(center);
+      camera.lookAt(center);
+      sun.position
+        .set(-0.5, 0.8, 0.6)
+        .setLength(2 * radius)
+        .add(center);
+      sun.target.position.copy(center);
+      sun.shadow.bias = -0.004;
+    }
+    pixels(64);
+    const kernels = (gltf.userData.hktex ?? []).reduce(
+      (sum, { videoBytes }) => sum + videoBytes,
+      0,
+    );
+    return { milliseconds: performance.now() - started, videoBytes: kernels + imageBytes() };
+  },
+
+  /** RGBA in base 64, bottom row first. The model's diagonal spans the picture. */
+  picture: (size) => pixels(size).toBase64(),
+
+  frameMilliseconds(size) {
+    const started = performance.now();
+    pixels(size);
+    return performance.now() - started;
+  },
+
+  async sample(url, faces, weights, mesh) {
+    const texture = new KernelTexture(
+      new Uint8Array(await (await fetch(url)).arrayBuffer()),
+      mesh ?? undefined,
+    );
+    return faces.map((face, i) => [...texture.sample(face, weights[i][1], weights[i][2])]);
+  },
+};
