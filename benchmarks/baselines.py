@@ -5,10 +5,10 @@ Networks are charged one byte a weight, and are rounded to that before they are 
 """
 
 import lzma
+from dataclasses import replace
 
 import numpy as np
 import torch
-from image_codecs import distinct_images, with_images
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
@@ -18,6 +18,32 @@ from hktex.kernels.spectral.basis import eigenpairs
 from hktex.sources.model import Layer, SourceModel
 
 BATCH, POOL = 2048, 500_000
+
+
+def distinct_images(model: SourceModel) -> tuple[list[np.ndarray], list[int | None]]:
+    """The colour images, and which of them each material in use has."""
+    images, owners = [], []
+    for index, material in enumerate(model.materials):
+        image = material["colour"].image if material and index in model.face_materials else None
+        if image is not None and not any(np.array_equal(image, own) for own in images):
+            images.append(image)
+        owners.append(
+            next((number for number, own in enumerate(images) if np.array_equal(image, own)), None)
+        )
+    return images, owners
+
+
+def with_images(
+    model: SourceModel, images: list[np.ndarray], owners: list[int | None]
+) -> SourceModel:
+    pairs = zip(model.materials, owners, strict=True)
+    return replace(
+        model,
+        materials=[
+            {} if owner is None else {"colour": replace(own["colour"], image=images[owner])}
+            for own, owner in pairs
+        ],
+    )
 
 
 def _lattice(mesh, seams: int, faces, weights):

@@ -1,37 +1,85 @@
-"""The rivals that people really use: the source images, resized and compressed to a size."""
+"""The rivals that people really use, as an expert would run them.
+
+Each image has its unused texels filled in, and gets its own size, quality and options: those with
+which the whole model's surface error is least for its bytes.
+"""
 
 import io
 import lzma
 import zlib
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageOps
+from scipy import ndimage
 
+from hktex.channels import CHANNELS
+from hktex.sources.lookup import full_scale
 from hktex.sources.model import SourceModel
+from hktex.sources.readers.images import decode_image
 
-# Each codec's chroma settings. WebP's lossy mode has only 4:2:0.
-CODECS = {
-    "PNG": [{"palette": False}, {"palette": True}],
-    "JPEG": [
-        {"subsampling": "4:2:0", "optimize": True},
-        {"subsampling": "4:4:4", "optimize": True},
-    ],
-    "WEBP": [{"method": 5}],
-    "AVIF": [{"subsampling": "4:2:0"}, {"subsampling": "4:4:4"}],
-}
-SCALES = 2.0 ** -np.arange(0, 7, 0.5)
 UV_BITS = 13
+SCALES = 1, 0.71, 0.5, 0.35, 0.25, 0.125, 0.06
+QUALITIES = 20, 40, 55, 70, 82, 92
+POINTS = 60_000
+
+
+def _saved(image: Image.Image, kind: str, **options: object) -> bytes:
+    image.save(stream := io.BytesIO(), kind, **options)
+    return stream.getvalue()
+
+
+def avif(image: Image.Image, quality: int) -> list[bytes]:
+    return [
+        _saved(
+            image,
+            "AVIF",
+            quality=quality,
+            subsampling="4:4:4",
+            speed=6,
+            max_threads=1,
+            advanced={"tune": "psnr"},
+        )
+    ]
+
+
+def webp(image: Image.Image, quality: int) -> list[bytes]:
+    """Lossy, and lossless on a palette."""
+    files = [_saved(image, "WEBP", quality=quality, method=5, exact=True)]
+    if image.mode != "RGBA":
+        colours = 2 ** (QUALITIES.index(quality) + 3)
+        palette = image.convert("RGB").quantize(
+            colours, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE
+        )
+        files.append(_saved(palette.convert("RGB"), "WEBP", lossless=True, method=4))
+    return files
+
+
+def jpeg_xl(image: Image.Image, quality: int) -> list[bytes]:
+    import pillow_jxl  # noqa: F401
+
+    return [_saved(image, "JXL", quality=quality + 5, effort=7)]
+
+
+def ktx2(image: Image.Image, quality: int) -> list[bytes]:
+    import alktx2
+
+    return [
+        alktx2.encode_bytes_to_ktx2(_saved(image, "PNG"), codec="etc1s", quality=quality, srgb=True, mime="image/png")
+    ]
+
+
+CODECS = {"AVIF": avif, "WebP": webp, "JPEG XL": jpeg_xl, "KTX2": ktx2}
 
 
 def uv_bytes(model: SourceModel) -> int:
     """The UVs rounded to 13 bits, once for each corner of a seam, as differences, compressed."""
     uvs = np.zeros((len(model.mesh.faces), 3, 2))
     for index, material in enumerate(model.materials):
-        if material:
-            uvs[model.face_materials == index] = material["colour"].uvs[
-                model.face_materials == index
-            ]
+        mapped = [layer.uvs for layer in material.values() if layer.image is not None]
+        for layer_uvs in mapped[:1]:
+            uvs[model.face_materials == index] = layer_uvs[model.face_materials == index]
     rows = np.column_stack(
         [model.mesh.welded.ravel(), np.round(uvs.reshape(-1, 2) * 2**UV_BITS)]
     ).astype(np.int64)
@@ -48,101 +96,172 @@ def uv_bytes(model: SourceModel) -> int:
     return min(len(zlib.compress(planes, 9)), len(lzma.compress(planes)))
 
 
-def distinct_images(model: SourceModel) -> tuple[list[np.ndarray], list[int | None]]:
-    """The colour images, and which of them each material in use has."""
-    images, owners = [], []
-    for index, material in enumerate(model.materials):
-        image = material["colour"].image if material and index in model.face_materials else None
-        if image is not None and not any(np.array_equal(image, own) for own in images):
-            images.append(image)
-        owners.append(
-            next((number for number, own in enumerate(images) if np.array_equal(image, own)), None)
+class Use(NamedTuple):
+    """A layer that reads some columns of an image."""
+
+    material: int
+    channel: str
+    first_column: int
+
+
+class Choice(NamedTuple):
+    size: int
+    error: float
+    data: bytes
+
+
+def _root(image: np.ndarray) -> np.ndarray:
+    while isinstance(image.base, np.ndarray) and image.base.ndim == 3:
+        image = image.base
+    return image
+
+
+def _filled(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """With the unused texels a smooth continuation of the others, which costs a codec least."""
+    if used.all() or min(used.shape) < 2 or not used.any():
+        return pixels
+    size = used.shape[1] // 2, used.shape[0] // 2
+
+    def resized(planes: np.ndarray, to: tuple[int, int], how: Image.Resampling) -> np.ndarray:
+        return np.dstack(
+            [
+                np.asarray(Image.fromarray(plane).resize(to, how))
+                for plane in np.moveaxis(planes.astype(np.float32), 2, 0)
+            ]
         )
-    return images, owners
 
-
-def with_images(
-    model: SourceModel, images: list[np.ndarray], owners: list[int | None]
-) -> SourceModel:
-    pairs = zip(model.materials, owners, strict=True)
-    return replace(
-        model,
-        materials=[
-            {} if owner is None else {"colour": replace(own["colour"], image=images[owner])}
-            for own, owner in pairs
-        ],
+    sums = resized(np.dstack([pixels * used[..., None], used]), size, Image.Resampling.BOX)
+    coarse = _filled(sums[..., :-1] / np.maximum(sums[..., -1:], 1e-6), sums[..., -1] > 0)
+    return np.where(
+        used[..., None], pixels, resized(coarse, used.shape[::-1], Image.Resampling.BILINEAR)
     )
 
 
-def _encode(image: Image.Image, codec: str, quality: int, options: dict) -> bytes:
-    stream = io.BytesIO()
-    if codec == "PNG":
-        (
-            image.quantize(2 + quality * 254 // 100, dither=Image.Dither.NONE)
-            if options["palette"]
-            else image
-        ).save(stream, codec)
-    else:
-        image.save(stream, codec, quality=quality, **options)
-    return stream.getvalue()
+class SourceImage:
+    def __init__(self, model: SourceModel, uses: list[Use], groups: tuple[str, ...]) -> None:
+        self._model, self.uses = model, uses
+        layers = [model.materials[use.material][use.channel] for use in uses]
+        self._columns = sorted(
+            {
+                use.first_column + step
+                for use, layer in zip(uses, layers, strict=True)
+                for step in range(layer.image.shape[2])
+            }
+        )
+        pixels = np.zeros((*layers[0].image.shape[:2], 4), np.float32)
+        used = np.zeros(pixels.shape[:2], bool)
+        faces, weights = model.mesh.random_points(2_000_000, np.random.default_rng(0))
+        for use, layer in zip(uses, layers, strict=True):
+            pixels[..., use.first_column : use.first_column + layer.image.shape[2]] = (
+                layer.image * (255 / full_scale(layer.image))
+            )
+            own = model.face_materials[faces] == use.material
+            u, v = np.einsum("nc,ncd->dn", weights[own], layer.uvs[faces[own]]) % 1
+            used[(v * (len(used) - 1)).astype(int), (u * (used.shape[1] - 1)).astype(int)] = True
+        used = ndimage.binary_dilation(used, iterations=2 + len(used) // 512)
+        filled = np.round(_filled(pixels[..., self._columns], used)).astype(np.uint8)
+        # One column is stored as grey, and two as red and green.
+        self._image = Image.fromarray(
+            filled[..., 0]
+            if len(self._columns) == 1
+            else np.dstack([filled, filled[..., :1] * 0])[..., : max(3, len(self._columns))]
+        )
+        self._groups = tuple(name for name in groups if any(use.channel == name for use in uses))
+        self._weights = (
+            np.concatenate(
+                [[CHANNELS[name].weight or 0.25] * CHANNELS[name].width for name in self._groups]
+            )
+            / 3
+        )
+        self._points = model.mesh.random_points(POINTS, np.random.default_rng(9))
+        self._wanted = model.sampler(self._groups)(*self._points)
 
+    def swapped(self, model: SourceModel, data: bytes) -> SourceModel:
+        pixels, materials = (
+            decode_image(data, "rival"),
+            [dict(material) for material in model.materials],
+        )
+        for material, channel, first in self.uses:
+            layer, start = materials[material][channel], self._columns.index(first)
+            materials[material][channel] = replace(
+                layer, image=pixels[..., start : start + layer.image.shape[2]]
+            )
+        return replace(model, materials=materials)
 
-class CodecSearch:
-    """The best resolution, chroma setting and quality of each codec for a number of bytes."""
-
-    def __init__(self, model: SourceModel, score) -> None:
-        self._model, self._score = model, score
-        images, self._owners = distinct_images(model)
-        self._images = [Image.fromarray(np.ascontiguousarray(own)) for own in images]
-        self._resized, self._encoded = {}, {}
-
-    def _files(self, codec: str, variant: int, scale: float, quality: int) -> list[bytes]:
-        if scale not in self._resized:
-            sizes = [
-                tuple(max(round(side * scale), 1) for side in own.size) for own in self._images
-            ]
-            self._resized[scale] = [
-                own.resize(size, Image.Resampling.LANCZOS)
-                for own, size in zip(self._images, sizes, strict=True)
-            ]
-        key = codec, variant, scale, quality
-        if key not in self._encoded:
-            self._encoded[key] = [
-                _encode(own, codec, quality, CODECS[codec][variant]) for own in self._resized[scale]
-            ]
-        return self._encoded[key]
-
-    def _at_scale(self, codec: str, variant: int, scale: float, budget: int):
-        low, high = -1, 101
-        while high - low > 1:
-            # The lowest quality first: a large picture mostly fails at once.
-            middle = 0 if low < 0 else (low + high) // 2
-            fits = sum(map(len, self._files(codec, variant, scale, middle))) <= budget
-            low, high = (middle, high) if fits else (low, middle)
-            if CODECS[codec][variant].get("palette") is False:
-                break
-        if low < 0:
-            return None
-        images = [
-            np.asarray(Image.open(io.BytesIO(own)).convert("RGB"))
-            for own in self._files(codec, variant, scale, low)
-        ]
-        model = with_images(self._model, images, self._owners)
-        return self._score(model.sampler()), model
-
-    def best(self, codec: str, budget: int):
-        """(PSNR, model), or None if nothing fits. It climbs from small pictures until they stop
-        gaining.
-        """
-        pixels, results = sum(own.width * own.height for own in self._images), []
-        for variant in range(len(CODECS[codec])):
-            own = []
-            for scale in (
-                scale for scale in SCALES[::-1] if pixels * scale**2 > budget / 8 or scale == 1
-            ):
-                result = self._at_scale(codec, variant, scale, budget)
-                if result is None or own and result[0] < max(figure for figure, _ in own) - 0.1:
+    def choices(self, codec: str, most_bytes: int) -> list[Choice]:
+        """Those on the lower convex hull of size and error, smallest first."""
+        tried = []
+        for scale in SCALES:
+            image = ImageOps.scale(
+                self._image, max(scale, 4 / min(self._image.size)), Image.Resampling.LANCZOS
+            )
+            for quality in QUALITIES:
+                files = CODECS[codec](image, quality)
+                for data in files:
+                    got = self.swapped(self._model, data).sampler(self._groups)(*self._points)
+                    tried.append(
+                        Choice(
+                            len(data),
+                            float(((got - self._wanted) ** 2).mean(0) @ self._weights),
+                            data,
+                        )
+                    )
+                if min(map(len, files)) > most_bytes:
                     break
-                own.append(result)
-            results += own
-        return max(results, key=lambda result: result[0], default=None)
+        hull = [min(tried)]
+        while better := [
+            one for one in tried if one.error < hull[-1].error and one.size > hull[-1].size
+        ]:
+            hull.append(
+                max(
+                    better,
+                    key=lambda one: (hull[-1].error - one.error) / (one.size - hull[-1].size),
+                )
+            )
+        return hull
+
+
+def source_images(model: SourceModel, groups: tuple[str, ...]) -> list[SourceImage]:
+    uses: dict[int, list[Use]] = {}
+    for index, material in enumerate(model.materials):
+        for name, layer in material.items():
+            if name in groups and layer.image is not None and index in model.face_materials:
+                root = _root(layer.image)
+                first = (
+                    (layer.image.ctypes.data - root.ctypes.data) // root.itemsize % root.shape[2]
+                )
+                uses.setdefault(id(root), []).append(Use(index, name, first))
+    return [SourceImage(model, own, groups) for own in uses.values()]
+
+
+class Rival:
+    """One codec on one model."""
+
+    def __init__(
+        self, model: SourceModel, groups: tuple[str, ...], codec: str, most_bytes: int
+    ) -> None:
+        self._model, self._images = model, source_images(model, groups)
+        self._hulls = [image.choices(codec, most_bytes) for image in self._images]
+
+    def around(self, budget: int) -> list[tuple[int, SourceModel]]:
+        """The best sizes and models just under and just over a budget; none if nothing is under."""
+        ranks, sets = [0] * len(self._hulls), []
+        while not sets or sets[-1][0] <= budget:
+            chosen = [hull[rank] for hull, rank in zip(self._hulls, ranks, strict=True)]
+            sets.append((sum(one.size for one in chosen), chosen))
+            gains = [
+                (hull[rank].error - hull[rank + 1].error) / (hull[rank + 1].size - hull[rank].size)
+                if rank + 1 < len(hull)
+                else 0
+                for hull, rank in zip(self._hulls, ranks, strict=True)
+            ]
+            if not any(gains):
+                break
+            ranks[int(np.argmax(gains))] += 1
+        found = []
+        for size, chosen in sets[-2:] if sets[0][0] <= budget else ():
+            model = self._model
+            for image, one in zip(self._images, chosen, strict=True):
+                model = image.swapped(model, one.data)
+            found.append((size, model))
+        return found

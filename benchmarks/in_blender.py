@@ -95,7 +95,7 @@ def cost() -> None:
     bpy.context.scene.cycles.max_bounces = 0
     row("Cycles on spot", "µs a sample")
     row("image texture", f"{microseconds():.2f}")
-    bpy.ops.hktex.convert()
+    bpy.ops.hktex.convert(kernels=5000)
     row(f"kernels, {harness.info(obj)['shader']['slots']} slots", f"{microseconds():.2f}")
     bpy.ops.hktex.rebuild_preview(fast_cycles=True)
     row("kernels, Fast in Cycles", f"{microseconds():.2f}")
@@ -177,7 +177,7 @@ def _bilinear(image, uvs: np.ndarray) -> np.ndarray:
 def tools() -> None:
     (obj,) = load("spot")
     faces, weights, places, uvs = _spot_points(obj)
-    bpy.ops.hktex.convert()
+    bpy.ops.hktex.convert(kernels=5000)
     before = harness.backend_values(obj, faces, weights)
     seconds = timed(lambda: bpy.ops.hktex.bake(resolution=2048))
     row(

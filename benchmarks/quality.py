@@ -1,4 +1,4 @@
-"""Surface PSNR, size and time of UV fitting, beside the prototype's figures."""
+"""Surface PSNR, size and time of UV fitting."""
 
 import itertools
 
@@ -19,11 +19,11 @@ def main() -> None:
     arguments = parser.parse_args()
     models = {name: suite.image_colour_only(path) for name, path in suite.chosen(arguments).items()}
     for goal in arguments.goal:
-        print("\n5,000 kernels at most" if goal == "kernels" else "\nAt the prototype's size")
-        suite.heading("Model", "Prototype, dB", "dB", "KB", "Kernels", "Fit, s")
+        print("\n5,000 kernels at most" if goal == "kernels" else "\nIn 35 KB")
+        suite.heading("Model", "dB", "KB", "Kernels", "Fit, s")
         figures = []
         for (name, model), seed in itertools.product(models.items(), range(arguments.seeds)):
-            limit = {"kernels": 5000} if goal == "kernels" else {"max_bytes": suite.budget(name)}
+            limit = {"kernels": 5000} if goal == "kernels" else {"max_bytes": suite.SMALL_BYTES}
             texture = hktex.fit(
                 model.mesh,
                 model.sampler(),
@@ -36,13 +36,12 @@ def main() -> None:
             size = len(texture.to_bytes()) / 1000
             suite.row(
                 name,
-                suite.PROTOTYPE.get(name, ("-",))[0],
                 figures[-1],
                 size,
                 texture.kernels,
                 texture.report.seconds,
             )
-        suite.row("mean", "", f"{np.mean(figures):.2f}", "", "", "")
+        suite.row("mean", f"{np.mean(figures):.2f}", "", "", "")
 
 
 if __name__ == "__main__":

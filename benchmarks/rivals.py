@@ -1,158 +1,119 @@
-"""HKTex against image codecs and the paper's baselines, at equal bytes, over a folder of models.
+"""The default preset against image codecs, at equal bytes, for colour alone and for whole materials.
 
 Results collect in a JSON file, so a run can be stopped, resumed and done in parts.
 """
 
 import json
-import os
-import re
-import sys
-import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import suite
-from image_codecs import CODECS, CodecSearch, uv_bytes
-from rival_report import CURVE_KB, plot_curves, print_tables
+from image_codecs import CODECS, Rival, uv_bytes
 
 import hktex
 from hktex.fitting.goal import Goal
-from hktex.kernels.spectral import cache
+from hktex.utils.colour import psnr
 
-PARTS = ("kernels", "high", "spectral", "codecs", "baselines", "curves")
-
-
-def fit_in_child(path: str, model: str, preset: str, size: str, output: str) -> None:
-    source = suite.image_colour_only(Path(path))
-    texture = hktex.fit(
-        source.mesh, source.sampler(), model=model, preset=preset, max_bytes=int(size), up=source.up
-    )
-    texture.save(output)
-    # The usual figure would include the memory of the parent, which has torch loaded.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    print(json.dumps({**texture.summary(), "memory": int(peak[1]) / 1e3}))
+KILOBYTES = 30, 100, 300, 1000
+KINDS = "colour", "whole"
+VIEW_SIZE, VIEW_SAMPLES = 512, 8
 
 
-def kernel_figures(path: Path, source, model: str, preset: str, size: int, folder: Path) -> dict:
-    from hktex.rendering import pictures
-    from hktex.sources.cameras import five_views
+class Contest:
+    def __init__(self, path: Path, kind: str, most_bytes: int, with_views: bool) -> None:
+        self.model = suite.image_colour_only(path) if kind == "colour" else hktex.read_model(path)
+        self._groups, self._with_views = self.model.survey()[0], with_views
+        sampler = self.model.sampler(self._groups)
+        self._goal = Goal.of(self.model.mesh, sampler, sampler.layout)
+        self._rival = cache(lambda codec: Rival(self.model, self._groups, codec, most_bytes))
 
-    output, light = folder / "texture.hktex", np.full((1, 1, 3), 0.8, np.float32)
-    # A spectral fit pays for its basis, and the opening that follows finds it cached.
-    os.environ["HKTEX_CACHE"] = str(folder / "cache")
-    cache.trim(0)
-    report, _, _ = suite.measured_process(__file__, "--child", path, model, preset, size, output)
-    # Once untimed, so that loading compiled code and starting Mitsuba do not count.
-    scene = pictures.kernel_scene(hktex.load(output, source.mesh), light)
-    started = time.perf_counter()
-    texture = hktex.load(output, hktex.Mesh(source.mesh.vertices, source.mesh.faces))
-    texture.sample([0], [[1, 0, 0]])
-    opening, camera = (
-        time.perf_counter() - started,
-        five_views(source.mesh.vertices, source.up, 256)[0],
-    )
-    rendering = suite.best_seconds(lambda: scene.render(camera, 8), 1)
-    views = pictures.compare(source, texture, light, 256, 8).figures
-    cache.trim(0)
-    return {
-        "surface": report["psnr"],
-        "fit": report["seconds"],
-        "memory": report["memory"],
-        "open": opening,
-        "render": rendering,
-        **views,
-    }
-
-
-def jobs(name: str, path: Path, arguments):
-    """Yield (part, key, function) for every measurement of one model."""
-    source, size = suite.image_colour_only(path), suite.budget(name)
-    goal, uvs = Goal(source.mesh, source.sampler(), (("colour", 3),)), uv_bytes(source)
-    points = source.mesh.random_points(60_000, np.random.default_rng(9))
-    wanted = goal.values(*points)
-    search = CodecSearch(
-        source, lambda colour: -10 * np.log10(((colour(*points) - wanted) ** 2).mean() + 1e-10)
-    )
-
-    def score(colour):
-        return colour and goal.measure(colour)["colour"]
-
-    def codec(kind: str, budget: int):
-        best = search.best(kind, budget) if budget > 0 else None
-        return best and score(best[1].sampler())
-
-    def baseline(function: str, *options):
-        import baselines
-        import torch
-
-        torch.manual_seed(0)
-        return score(getattr(baselines, function)(source, *options))
-
-    def kernels(budget: int, preset: str = "standard"):
-        return hktex.fit(source.mesh, source.sampler(), max_bytes=budget, preset=preset).report.psnr
-
-    yield "codecs", "UVs, KB", lambda: uvs / 1000
-    yield (
-        "kernels",
-        "local",
-        lambda: kernel_figures(path, source, "local", "standard", size, arguments.out),
-    )
-    yield (
-        "spectral",
-        "spectral",
-        lambda: kernel_figures(path, source, "spectral", "standard", size, arguments.out),
-    )
-    yield "high", "high", lambda: kernels(size, "high")
-    for kind in CODECS:
-        yield "codecs", f"{kind}, UVs free", lambda kind=kind: codec(kind, size)
-        yield "codecs", f"{kind}, UVs charged", lambda kind=kind: codec(kind, size - uvs)
-    yield "baselines", "Vertex colours", lambda: baseline("vertex_colours", size, False)
-    yield "baselines", "Subdivided", lambda: baseline("vertex_colours", size, True)
-    for label, function in (
-        ("Fourier MLP", "fourier_mlp"),
-        ("Hash grid", "hash_grid"),
-        ("Intrinsic field", "intrinsic_field"),
-    ):
-        yield (
-            "baselines",
-            label,
-            lambda function=function: baseline(function, size, arguments.steps),
+    def _figures(self, sample, scene) -> list[float]:
+        """The surface PSNR of the weighted error; then a lit view's PSNR and FLIP."""
+        by_channel, layout = self._goal.measure(sample).psnr, self._goal.layout
+        errors = np.repeat(
+            [10 ** (-figure / 10) for figure in by_channel.values()],
+            [width for _, width in layout.channels],
         )
-    yield "baselines", "UV Gaussians, UVs free", lambda: baseline("uv_gaussians", size)
-    yield "baselines", "UV Gaussians, UVs charged", lambda: baseline("uv_gaussians", size - uvs)
-    for kilobytes in CURVE_KB:
-        yield "curves", f"curve HKTex {kilobytes}", lambda own=kilobytes: kernels(1000 * own)
-        for kind in ("JPEG", "WEBP", "AVIF"):
-            yield (
-                "curves",
-                f"curve {kind} {kilobytes}",
-                lambda kind=kind, own=kilobytes: codec(kind, 1000 * own),
+        figures = [psnr(float(errors @ self._goal.channel_weights()))]
+        if self._with_views:
+            from hktex.rendering import asset_scenes, pictures
+            from hktex.rendering.scene import studio_light
+
+            scenes = asset_scenes.source_scene(self.model, studio_light()), scene(studio_light())
+            views = pictures.compare_scenes(scenes, VIEW_SIZE, VIEW_SAMPLES).figures
+            figures += [views["psnr"], views["flip"]]
+        return figures
+
+    def kernels(self, budget: int) -> list[float]:
+        from hktex.rendering.pictures import kernel_scene
+
+        texture = hktex.fit_model(self.model, max_bytes=budget)
+        return self._figures(texture.sample_all, lambda light: kernel_scene(texture, light))
+
+    def codec(self, name: str, budget: int) -> list[float] | None:
+        """Interpolated to the budget, in the rival's favour."""
+        from hktex.rendering.asset_scenes import source_scene
+
+        found = self._rival(name).around(budget)
+        rows = [
+            self._figures(
+                model.sampler(self._groups), lambda light, model=model: source_scene(model, light)
             )
+            for _, model in found
+        ]
+        sizes = np.log([size for size, _ in found])
+        return [
+            float(np.interp(np.log(budget), sizes, column)) for column in np.transpose(rows)
+        ] or None
+
+
+def cell(figures: list[float] | None) -> str:
+    """A dash is a forfeit: nothing fits."""
+    return (
+        "; ".join(f"{value:.{digits}f}" for value, digits in zip(figures, (1, 1, 4), strict=False))
+        if figures
+        else "-"
+    )
 
 
 def main() -> None:
     parser = suite.parser(__doc__)
-    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
-    parser.add_argument("--out", type=Path, default=Path("out/rivals"))
-    parser.add_argument("--steps", type=int, default=1500, help="training steps of each network")
+    parser.add_argument("--kilobytes", nargs="+", type=int, default=KILOBYTES)
+    parser.add_argument("--codecs", nargs="+", choices=CODECS, default=list(CODECS))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--no-views", action="store_true", help="leave out the lit views")
+    parser.add_argument("--out", type=Path, default=Path("out/rivals.json"))
     arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    store = arguments.out / "results.json"
-    results = json.loads(store.read_text()) if store.exists() else {}
-    for name, path in suite.chosen(arguments).items():
-        own = results.setdefault(name, {})
-        for part, key, measure in jobs(name, path, arguments):
-            if part in arguments.parts and key not in own:
-                started, own[key] = time.perf_counter(), measure()
-                print(
-                    f"{name}: {key}: {own[key]} ({time.perf_counter() - started:.0f} s)",
-                    file=sys.stderr,
-                    flush=True,
-                )
-                store.write_text(json.dumps(results, indent=1))
-    print_tables(results)
-    plot_curves(results, arguments.out / "rate-distortion.png")
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+    results = json.loads(arguments.out.read_text()) if arguments.out.exists() else {}
+    files = suite.chosen(arguments, (*suite.PBR_SET, *suite.FIRST_EIGHT))
+    print("Each cell: surface dB; lit view dB; FLIP")
+    suite.heading(
+        "Model",
+        "Fitted",
+        "KB",
+        "Kernels",
+        *(f"{codec}, UVs {way}" for codec in arguments.codecs for way in ("free", "charged")),
+    )
+    for name, path in files.items():
+        for kind in arguments.kinds:
+            contest = Contest(path, kind, 1000 * max(arguments.kilobytes), not arguments.no_views)
+            uvs = uv_bytes(contest.model)
+            for budget in (1000 * size for size in arguments.kilobytes):
+                cells = []
+                for codec, size in [
+                    ("", budget),
+                    *((codec, budget - cost) for codec in arguments.codecs for cost in (0, uvs)),
+                ]:
+                    if (key := f"{name} {kind} {codec} {size} {arguments.no_views}") not in results:
+                        results[key] = (
+                            contest.codec(codec, size) if codec else contest.kernels(size)
+                        )
+                        arguments.out.write_text(json.dumps(results, indent=1))
+                    cells.append(cell(results[key]))
+                suite.row(name, kind, budget // 1000, *cells)
 
 
 if __name__ == "__main__":
-    fit_in_child(*sys.argv[2:]) if sys.argv[1:2] == ["--child"] else main()
+    main()

@@ -1,4 +1,4 @@
-"""Time and memory at ten times the triangles and ten times the kernels, on a generated torus."""
+"""Time and memory as the triangles and the kernels grow, on a generated torus."""
 
 import json
 import sys
@@ -35,7 +35,12 @@ def main() -> None:
         )
         return
     suite.heading("Triangles", "Kernels", "Whole process, s", "Peak, MB", "dB")
-    for triangles, kernels in ((100_000, 5000), (1_000_000, 5000), (100_000, 50_000)):
+    for triangles, kernels in (
+        (100_000, 5000),
+        (100_000, 50_000),
+        (100_000, 500_000),
+        (1_000_000, 5000),
+    ):
         report, seconds, megabytes = suite.measured_process(__file__, triangles, kernels)
         suite.row(f"{triangles:,}", f"{kernels:,}", seconds, round(megabytes), report["psnr"])
 

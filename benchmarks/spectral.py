@@ -30,9 +30,9 @@ def literal_seconds_per_point(texture, count: int = 1024) -> float:
         ).square().mean().backward()
 
     # The difference leaves out the work per kernel, which the paper's larger batch would spread.
-    return (suite.best_seconds(lambda: step(count), 2) - suite.best_seconds(lambda: step(1), 2)) / (
-        count - 1
-    )
+    return (
+        suite.median_seconds(lambda: step(count), 2) - suite.median_seconds(lambda: step(1), 2)
+    ) / (count - 1)
 
 
 def main() -> None:
@@ -65,7 +65,7 @@ def main() -> None:
                 "--json",
             )
         for output, (report, seconds, megabytes) in runs.items():
-            opening = suite.best_seconds(lambda output=output: hktex.load(output).table, 1)
+            opening = suite.median_seconds(lambda output=output: hktex.load(output).table, 1)
             texture, settings = hktex.load(output), make_settings("spectral", "standard", {})
             # Ours is charged the whole fit, basis and rounding included.
             literal, ours = (

@@ -34,9 +34,9 @@ def whole_process(files: dict[str, Path], folder: Path) -> None:
             preset,
             "--json",
         ]
-        report, seconds, megabytes = min(
-            (suite.measured_process(*words) for _ in range(2)), key=lambda run: run[1]
-        )
+        report, seconds, megabytes = sorted(
+            (suite.measured_process(*words) for _ in range(3)), key=lambda run: run[1]
+        )[1]
         suite.row(
             f"{name}, {preset}", seconds, round(megabytes), report["psnr"], report["bytes"] / 1000
         )
@@ -58,8 +58,8 @@ def reference_rates(table, batch) -> list[float]:
     )
     points = batch.surface_points()
     with torch.no_grad():
-        forward = suite.best_seconds(lambda: reference.evaluate(tensors, *points))
-    both = suite.best_seconds(
+        forward = suite.median_seconds(lambda: reference.evaluate(tensors, *points))
+    both = suite.median_seconds(
         lambda: reference.evaluate(tensors, *points).square().sum().backward()
     )
     return [len(points[0]) / seconds / 1e6 for seconds in (forward, both)]
@@ -89,7 +89,7 @@ def throughput(source, texture) -> None:
     best = np.zeros((2, len(runs)))
     for turn in range(60):
         os.environ["HKTEX_THREADS"] = str(1 + turn % 2)
-        rates = [count / suite.best_seconds(work, repeats) / 1e6 for count, work, repeats in runs]
+        rates = [count / suite.median_seconds(work, repeats) / 1e6 for count, work, repeats in runs]
         best[turn % 2] = np.maximum(best[turn % 2], rates)
     suite.row("Numba, one thread", *best[0].tolist())
     suite.row("Numba, two threads", *best[1].tolist())
@@ -118,7 +118,7 @@ def main() -> None:
         folder, first = Path(name), next(iter(files))
         whole_process(files, folder)
         source, path = hktex.read_model(files[first]), folder / f"{first}.hktex"
-        opening = suite.best_seconds(
+        opening = suite.median_seconds(
             lambda: hktex.load(path, hktex.Mesh(source.mesh.vertices, source.mesh.faces)).table
         )
         throughput(source, hktex.load(path, source.mesh))

@@ -1,4 +1,4 @@
-"""The models that the benchmarks run on, and the figures that they are held against."""
+"""The models that the benchmarks run on."""
 
 import argparse
 import json
@@ -20,18 +20,20 @@ from hktex.sources.readers.models import READERS
 from hktex.utils.parallel import thread_count
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "models"
-# Surface PSNR and size in KB of the prototype that the design was measured with.
-PROTOTYPE = {
-    "spot": (50.6, 34),
-    "cesium_milk_truck": (37.9, 34),
-    "cesium_man": (41.6, 36),
-    "fox": (44.3, 37),
-    "flight_helmet": (36.2, 35),
-    "dutch_ship": (31.3, 33),
-    "tree": (17.9, 39),
-    "ycb_banana": (48.0, 33),
-}
-# The defaults were chosen on these alone.
+PBR_SET = "stool", "tea_set", "water_bottle", "avocado", "lumberjack", "flight_helmet", "dutch_ship"
+FIRST_EIGHT = (
+    "spot",
+    "cesium_milk_truck",
+    "cesium_man",
+    "fox",
+    "flight_helmet",
+    "dutch_ship",
+    "tree",
+    "ycb_banana",
+)
+# About what 5,000 kernels take.
+SMALL_BYTES = 35_000
+# The defaults for small fits were chosen on these alone.
 TUNING_MODELS = ("spot", "cesium_man", "cesium_milk_truck", "dutch_ship")
 
 
@@ -45,7 +47,7 @@ def model_files(folder: Path = DEFAULT_FOLDER) -> dict[str, Path]:
     }
     if not found:
         raise SystemExit(f'No models in "{folder}". Name a folder with --models.')
-    return {name: found[name] for name in [*PROTOTYPE, *found] if name in found}
+    return found
 
 
 def image_colour_only(path: Path) -> SourceModel:
@@ -91,15 +93,10 @@ def heading(*cells: str) -> None:
     print("|" + "---|" * len(cells))
 
 
-def budget(name: str) -> int:
-    """The bytes at which a model is compared: the prototype's, or their mean for other models."""
-    return 1000 * PROTOTYPE.get(name, (0, 35))[1]
-
-
-def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    """The fastest of a few runs, after one that compiles and warms up."""
+def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """After one run that compiles and warms up."""
     work()
-    return min(timeit.repeat(work, number=1, repeat=repeats))
+    return float(np.median(timeit.repeat(work, number=1, repeat=repeats)))
 
 
 def measured_process(*words: object) -> tuple[dict, float, float]:

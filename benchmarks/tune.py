@@ -42,7 +42,7 @@ def main() -> None:
         settings["size_rate"] = settings["scale_rate"]
         figures = [
             hktex.fit(
-                model.mesh, model.sampler(), max_bytes=suite.budget(name), settings=settings
+                model.mesh, model.sampler(), max_bytes=suite.SMALL_BYTES, settings=settings
             ).report.psnr
             for name, model in models.items()
         ]

@@ -40,7 +40,7 @@ def render_seconds(source, colour, uvs=None) -> float:
         "sensor": sensor,
     }
     scene = mi.load_dict({"type": "scene", "shape": shape, **parts})
-    return suite.best_seconds(lambda: mi.render(scene, spp=16).numpy(), 3)
+    return suite.median_seconds(lambda: mi.render(scene, spp=16).numpy(), 3)
 
 
 def main() -> None:

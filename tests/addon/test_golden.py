@@ -1,4 +1,4 @@
-"""A .blend converted by the first release in Blender 4.2. Never regenerate it."""
+"""Files converted by each release in Blender 4.2. Never regenerate them."""
 
 import bpy
 import harness
@@ -17,3 +17,15 @@ def test_version_1_blend_renders_rebuilds_and_reverts():
     bpy.ops.hktex.revert()
     assert harness.image_node(vase).image.name == "Pattern"
     assert "hktex" not in vase.data
+
+
+def test_version_2_blend_renders_rebuilds_and_reverts():
+    """Converted in Blender 4.2, with a normal map and a tiled picture."""
+    bpy.ops.wm.open_mainfile(filepath=str(GOLDEN / "floor.blend"))
+    floor, stored = bpy.data.objects["Plane"], np.load(GOLDEN / "floor.npz")
+    expected = stored["mask"], stored["values"]
+    assert harness.agreement(floor, "CYCLES", 48, expected) > 45
+    bpy.ops.hktex.rebuild_preview()
+    assert harness.agreement(floor, "CYCLES", 48, expected) > 45
+    bpy.ops.hktex.revert()
+    assert harness.image_node(floor).image.name == "Pattern"

@@ -133,10 +133,14 @@ def test_whatever_feeds_the_normal_is_converted_and_bakes_back(feed):
 def test_a_tiled_floor_is_previewed_from_its_sheet():
     floor = harness.make_plane()
     add_normal_map(floor)
+    for name in ("Roughness", "Metallic", "Coat Weight", "Emission Color"):
+        add_node(shader(floor).inputs[name], "TexImage", image=harness.image_node(floor).image)
+    shader(floor).inputs["Emission Strength"].default_value = 0.1
     floor.data.uv_layers[0].uv.foreach_set("vector", [0, 0, 0, 5.5, 5.5, 5.5, 5.5, 0])
     before = normals(floor)
     convert()
     assert harness.info(floor)["sheets"] == 1
+    assert "differs" not in harness.notes(floor)
     harness.remove_uvs(floor)
     assert mean_degrees(normals(floor), before) < 1
     for engine in ("CYCLES", "EEVEE"):

@@ -27,3 +27,12 @@ def test_a_version_2_file_opens_to_the_same_values():
     assert texture.header.copies == 54
     values = texture.sample_all(expected["faces"], expected["barycentrics"])
     assert values == pytest.approx(expected["values"], abs=1e-4)
+
+
+def test_a_version_3_file_opens_to_the_same_values():
+    """It has instances, a sheet, normals, a range and a basis."""
+    texture, expected = hktex.load(GOLDEN / "whole.hktex"), np.load(GOLDEN / "whole.npz")
+    points = expected["faces"], expected["barycentrics"]
+    assert (texture.header.version, texture.header.sheets) == (3, 1)
+    assert texture.sample_all(*points) == pytest.approx(expected["values"], abs=1e-4)
+    assert texture.sample_normals(*points) == pytest.approx(expected["normals"], abs=1e-3)

@@ -30,6 +30,8 @@ from hktex.utils.colour import psnr
 
 # What a kept material's UVs take for each vertex.
 UV_BYTES = 2.5
+# A browser shades a pixel once, and so shows more of the error than a path tracer does.
+BROWSER_HARSHNESS = 1.45
 # A file with a handful of kernels; and what the JSON that names it may take.
 LEAST_BYTES, NAMING_BYTES = 450, 160
 
@@ -121,7 +123,10 @@ class _Converter:
         replaced = {index for index, reason in self.obstacles.items() if not reason}
         for mesh in self._meshes:
             if mesh not in self._prepared or {*self._prepared[mesh].materials} - replaced - {None}:
-                self._prepared[mesh] = prepare(self._document, mesh, replaced)
+                placement = self._placements.get(mesh)
+                self._prepared[mesh] = prepare(
+                    self._document, mesh, replaced, placement and placement.diagonal
+                )
                 self.textures.pop(mesh, None)
         self._fitted = [mesh for mesh in self._meshes if self._prepared[mesh].source is not None]
 
@@ -135,9 +140,12 @@ class _Converter:
 
     def _viewing(self, mesh: int) -> Viewing:
         if (placement := self._placements.get(mesh)) is None:
-            return Viewing(area_share=self._share(mesh))
+            return Viewing(area_share=self._share(mesh), harshness=BROWSER_HARSHNESS)
         return Viewing(
-            placement.diagonal, self._share(mesh), placement.seen[self._prepared[mesh].origins]
+            placement.diagonal,
+            self._share(mesh),
+            placement.seen[self._prepared[mesh].origins],
+            BROWSER_HARSHNESS,
         )
 
     def _room(self) -> int:

@@ -8,9 +8,9 @@ import numpy as np
 from hktex.assets import fallback
 from hktex.assets.kernel_meshes import joint_mesh
 from hktex.assets.primitives import (
+    Lattice,
     Primitive,
     compressed,
-    grid_step,
     matching_corners,
     read_primitive,
     rounded,
@@ -84,16 +84,16 @@ def textured_channels(source: SourceModel, face: int) -> list[str]:
     return [name for name, layer in layers.items() if layer.image is not None]
 
 
-def prepare(document: Document, mesh: int, replaced: set[int]) -> Prepared:
+def prepare(document: Document, mesh: int, replaced: set[int], diagonal: float | None) -> Prepared:
     entries = surfaces_of(document, mesh)
     materials = [
         entry.get("material") if entry.get("material") in replaced else None for entry in entries
     ]
     read = [read_primitive(document, entry) for entry in entries]
-    step, plain, corners = grid_step(read), [], []
+    lattice, plain, corners = Lattice.around(read, diagonal), [], []
     for entry, primitive, material in zip(entries, read, materials, strict=True):
         primitive = rounded(
-            primitive.without(_unneeded(document, entry, material is not None)), step
+            primitive.without(_unneeded(document, entry, material is not None)), lattice
         ).joined()
         solid = solid_faces(primitive)
         solid = solid if len(solid) else np.arange(1)
@@ -110,10 +110,10 @@ def prepare(document: Document, mesh: int, replaced: set[int]) -> Prepared:
             if "colour" in textured_channels(source, faces[0]):
                 colours = {"COLOR_0": fallback.vertex_colours(primitive, sampler, faces)}
                 plain[number] = replace(primitive, attributes=primitive.attributes | colours)
-    packed = [compressed(primitive, step) for primitive in plain]
+    packed = [compressed(primitive, lattice) for primitive in plain]
     for number, (before, after) in enumerate(zip(plain, packed, strict=True)):
-        if not np.array_equal(before.positions[before.faces], after.positions[after.faces]):
-            corners[number] = corners[number].ravel()[matching_corners(before, after)]
+        if after.draco and not after.targets:
+            corners[number] = corners[number].ravel()[matching_corners(before, after, lattice)]
     starts = np.cumsum([0, *(len(primitive.faces) for primitive in read)])
     origins = np.concatenate(
         [chosen[:, 0] // 3 + start for chosen, start in zip(corners, starts, strict=False)]

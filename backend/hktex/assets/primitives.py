@@ -1,7 +1,7 @@
 """A triangle primitive's arrays: read, joined, compressed and written."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,13 @@ from hktex.sources.readers.gltf_data import Document
 from hktex.sources.readers.gltf_scene import rows_and_faces
 from hktex.utils.arrays import Array, row_numbers, unit
 
-POSITION_BITS, NORMAL_BITS, UV_BITS = 14, 10, 14
+# Along the scene's diagonal. With fewer, silhouettes flicker against the source's.
+STEPS_ACROSS = 2**16
+# A part of a scene is rounded as if the scene were no more than this many times its size.
+SMALL_PART = 16
+# Draco reads its options from text with six decimals.
+DRACO_DIGIT = 1e-6
+NORMAL_BITS, UV_BITS = 10, 14
 WEIGHT_STEPS = 65535
 
 
@@ -94,13 +100,32 @@ def read_primitive(document: Document, entry: dict[str, Any]) -> Primitive:
     return Primitive(faces.astype(np.int64), attributes, targets)
 
 
-def grid_step(primitives: list[Primitive]) -> float:
-    """A power of two, so that rounded positions are exact in every decoder, and need no transform."""
-    positions = np.concatenate([primitive.positions for primitive in primitives])
-    finest = max(
-        np.ptp(positions, axis=0).max() / 2**POSITION_BITS, np.abs(positions).max() / 2**22, 1e-30
-    )
-    return float(2.0 ** np.round(np.log2(finest)))
+class Lattice(NamedTuple):
+    """Where Draco puts the vertices of all a mesh's primitives, so that no crack opens."""
+
+    origin: Array
+    side: float
+    bits: int
+
+    @staticmethod
+    def around(primitives: list[Primitive], diagonal: float | None) -> "Lattice":
+        """`diagonal` is the scene's, in the mesh's units."""
+        positions = np.concatenate([primitive.positions for primitive in primitives]).astype(float)
+        origin = np.floor(positions.min(0) / DRACO_DIGIT) * DRACO_DIGIT
+        side = float(np.ceil((positions - origin).max() / DRACO_DIGIT + 1) * DRACO_DIGIT)
+        own = np.linalg.norm(np.ptp(positions, axis=0))
+        step = min(diagonal or own, SMALL_PART * own) / STEPS_ACROSS
+        # Single precision must tell the lattice's points apart.
+        step = max(step, np.abs(positions).max() / 2**20, 1e-30)
+        return Lattice(origin, side, int(np.clip(np.round(np.log2(side / step)), 2, 21)))
+
+    def codes(self, positions: Array) -> Array:
+        return np.round((positions - self.origin) * ((2**self.bits - 1) / self.side))
+
+    def nearest(self, positions: Array) -> Array:
+        return (self.origin + self.codes(positions) * (self.side / (2**self.bits - 1))).astype(
+            np.float32
+        )
 
 
 def _whole_weights(attributes: dict[str, Array]) -> dict[str, Array]:
@@ -118,11 +143,9 @@ def _whole_weights(attributes: dict[str, Array]) -> dict[str, Array]:
     )
 
 
-def rounded(primitive: Primitive, step: float) -> Primitive:
+def rounded(primitive: Primitive, lattice: Lattice) -> Primitive:
     attributes = primitive.attributes | _whole_weights(primitive.attributes)
-    attributes["POSITION"] = (np.round(primitive.positions / np.float64(step)) * step + 0.0).astype(
-        np.float32
-    )
+    attributes["POSITION"] = lattice.nearest(primitive.positions)
     for name in [name for name in attributes if name.startswith("JOINTS")]:
         attributes[name] = attributes[name] * (attributes.get("WEIGHTS" + name[6:], 1) > 0)
     return replace(primitive, attributes=attributes)
@@ -147,11 +170,13 @@ def solid_faces(primitive: Primitive) -> Array:
     return np.sort(firsts[distinct[firsts]])
 
 
-def matching_corners(source: Primitive, decoded: Primitive) -> Array | None:
+def matching_corners(source: Primitive, decoded: Primitive, lattice: Lattice) -> Array | None:
     """(F, 3) each decoded corner as 3 x face + corner in the source, if all are there."""
     if len(source.faces) != len(decoded.faces):
         return None
-    places = row_numbers(list(np.concatenate([source.positions, decoded.positions]).T))
+    places = row_numbers(
+        list(lattice.codes(np.concatenate([source.positions, decoded.positions])).T)
+    )
     ours, theirs = places[source.faces], places[len(source.positions) + decoded.faces]
     keys = [_rotated(corners, _rotations(corners)) for corners in (ours, theirs)]
     orders = [np.lexsort(key.T) for key in keys]
@@ -161,21 +186,19 @@ def matching_corners(source: Primitive, decoded: Primitive) -> Array | None:
     return 3 * faces[:, None] + (np.arange(3) + _rotations(ours)[faces] - _rotations(theirs)) % 3
 
 
-def compressed(primitive: Primitive, step: float) -> Primitive:
+def compressed(primitive: Primitive, lattice: Lattice) -> Primitive:
     """The primitive as Draco's decoder will give it. One with morph targets keeps its order."""
     import DracoPy
 
     attributes, keeps_order = primitive.attributes, bool(primitive.targets)
-    low = primitive.positions.min(0)
-    bits = max(int(np.ptp(primitive.positions, axis=0).max() / step + 1).bit_length(), 2)
     own = {"NORMAL": ("normals", 1), "TEXCOORD_0": ("tex_coord", 3)}
     others = [name for name in attributes if name not in (*own, "POSITION")]
     data = DracoPy.encode(
         primitive.positions,
         primitive.faces.astype(np.uint32),
-        quantization_bits=bits,
-        quantization_range=step * (2**bits - 1),
-        quantization_origin=low.tolist(),
+        quantization_bits=lattice.bits,
+        quantization_range=lattice.side,
+        quantization_origin=lattice.origin.tolist(),
         compression_level=10,
         preserve_order=keeps_order,
         normal_quantization_bits=NORMAL_BITS,
@@ -206,7 +229,7 @@ def compressed(primitive: Primitive, step: float) -> Primitive:
     is_faithful = (
         np.array_equal(result.faces, primitive.faces)
         if keeps_order
-        else matching_corners(primitive, result) is not None
+        else matching_corners(primitive, result, lattice) is not None
     )
     return result if is_faithful else primitive
 

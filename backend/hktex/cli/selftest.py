@@ -51,6 +51,13 @@ def self_test(everything: bool) -> list[str]:
         if everything:
             build_preview(texture, np.arange(6).reshape(2, 3), np.arange(2))
             baking.bake(texture, uvs, 16)
+            fit_model(
+                source(ramp.astype(np.uint8)),
+                kernels=50,
+                quality="low",
+                preset="draft",
+                device="cpu",
+            )
             _share(source(ramp.astype(np.uint8)))
             for kind in (np.uint16, np.float32):
                 source(ramp.astype(kind)).survey()

@@ -42,6 +42,7 @@ class Viewing:
     diagonal: float | None = None  # of the whole, in the mesh's units
     area_share: float = 1.0
     face_weights: Array | None = None  # (F,) in place of the mesh's own visibility
+    harshness: float = 1.0  # a factor on the squared errors
     source_bytes: int = 0  # a simple model gets no more cheap kernels than fit in these
 
 
@@ -122,10 +123,12 @@ class Pixels:
         seen = (
             1
             if viewing.face_weights is None
-            else max(viewing.face_weights @ mesh.areas, LEAST_VISIBILITY)
+            else max(float(np.sum(viewing.face_weights * mesh.areas)), LEAST_VISIBILITY)
         )
         self._roots = np.sqrt(
-            goal.weighted(np.full((1, len(ranks)), seen, np.float32), self._wanted.T)
+            goal.weighted(
+                np.full((1, len(ranks)), seen * viewing.harshness, np.float32), self._wanted.T
+            )
         ).T
         self._turns_home, self._goal = inverted(turns_of(walk.turns, walk.mirrored)), goal
 

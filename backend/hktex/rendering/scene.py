@@ -93,7 +93,9 @@ class Scene:
         properties = mi.Properties()
         count = len(stage.corners)
         for name, plugin in shape_plugins({**stage.finish, "colour": under_gloss}).items():
-            properties[name] = mi.load_dict(plugin)
+            # Without a light nothing glows, and Mitsuba refuses a scene with no emitter to sample.
+            if name != "emitter" or stage.light is not None:
+                properties[name] = mi.load_dict(plugin)
         shape = mi.Mesh("surface", 3 * count, count, properties, has_vertex_normals=True)
         buffers = mi.traverse(shape)
         lengths = np.linalg.norm(stage.normals, axis=2, keepdims=True)

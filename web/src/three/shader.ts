@@ -31,6 +31,8 @@ uniform highp sampler2D hktexValues;
 uniform float hktexCell;
 ${each((i) => `vec4 hktex${i} = vec4(0.0);`)}
 vec2 hktexDx, hktexDy;
+const float HKTEX_WIDENING = 0.08, HKTEX_ROUND = 0.9;
+const vec4 HKTEX_TAP_X = vec4(-0.375, -0.125, 0.125, 0.375) * 1.1, HKTEX_TAP_Y = HKTEX_TAP_X.ywxz;
 
 vec2 hktexInside(vec2 place) {
   int kind = int(vHktexStarts.w);
@@ -42,7 +44,7 @@ vec2 hktexCellOf(vec2 place) {
   return clamp(place / vHktexRegion.xy * vHktexRegion.zw, vec2(0.0), vHktexRegion.zw - 0.001);
 }
 
-void hktexNear(vec2 place, float share, float blur) {
+void hktexNear(vec2 place, float share, float longest) {
   vec2 cell = hktexCellOf(place);
   int list = int(cell.y) * int(vHktexRegion.z) + int(cell.x);
   if (vHktexStarts.w > 0.0) {
@@ -51,7 +53,11 @@ void hktexNear(vec2 place, float share, float blur) {
   }
   uint head = texelFetch(hktexLists, hktexAt(int(vHktexStarts.x) + list), 0).r;
   int first = int(head >> ${COUNT_BITS}), end = first + int(head & ${2 ** COUNT_BITS - 1}u);
-  mat2 pixel = mat2(hktexDx, hktexDy) * blur;
+  // Nearly round, as a mipmap's filter is.
+  mat2 pixel = mat2(hktexDx, hktexDy);
+  mat2 cofactors = mat2(hktexDy.y, -hktexDy.x, -hktexDx.y, hktexDx.x) * sign(determinant(pixel));
+  mat2 disc = (pixel + cofactors) * (longest / max(length(pixel[0] + cofactors[0]), 1e-30));
+  pixel += HKTEX_ROUND * (disc - pixel);
   float coverage = 0.0;
   ${each((i) => `vec4 sum${i} = vec4(0.0);`)}
   for (int entry = first; entry < end; entry++) {
@@ -59,13 +65,14 @@ void hktexNear(vec2 place, float share, float blur) {
     ivec2 at = hktexAt(2 * footprint);
     vec4 uRow = texelFetch(hktexGeometry, at, 0), vRow = texelFetch(hktexGeometry, at + ivec2(1, 0), 0);
     float u = dot(uRow.xy, place) + uRow.z, v = dot(vRow.xy, place) + vRow.z;
-    // The pixel's covariance is added to the kernel's, which keeps its volume.
+    // Four points of the pixel, each with the kernel widened to reach the next, at the same volume.
     vec2 du = uRow.xy * pixel, dv = vRow.xy * pixel;
-    float uu = 1.0 + dot(du, du), uv = dot(du, dv), vv = 1.0 + dot(dv, dv);
-    float fade = inversesqrt(uu * vv - uv * uv);
-    float heat = exp((2.0 * uv * u * v - vv * u * u - uu * v * v) * fade * fade);
-    vec2 steps = 1.0 / (1.0 + exp(min(uRow.w * (${THRESHOLD} - vec2(heat, 0.0)), 40.0)));
-    float alpha = max((steps.x - steps.y) * vRow.w - ${CUTOFF}, 0.0) * fade;
+    vec4 us = u + du.x * HKTEX_TAP_X + du.y * HKTEX_TAP_Y, vs = v + dv.x * HKTEX_TAP_X + dv.y * HKTEX_TAP_Y;
+    vec2 shrink = 1.0 / (1.0 + HKTEX_WIDENING * vec2(dot(du, du), dot(dv, dv)));
+    vec4 heats = exp(-shrink.x * us * us - shrink.y * vs * vs);
+    vec4 steps = 1.0 / (1.0 + exp(min(uRow.w * (${THRESHOLD} - heats), 40.0)));
+    float low = 1.0 / (1.0 + exp(min(uRow.w * ${THRESHOLD}, 40.0)));
+    float alpha = dot(max((steps - low) * vRow.w - ${CUTOFF}, 0.0), vec4(0.25)) * sqrt(shrink.x * shrink.y);
     #ifdef HKTEX_OUTLINES
       alpha = step(abs(alpha - 0.4), 0.08);
       ${each((i) => `sum${i} += alpha * fract(vec4(113.0, 271.0, 419.0, 0.0) * dot(${row("footprint", 0)}.rgb, vec3(1.0)));`)}
@@ -111,7 +118,7 @@ void hktexEvaluate() {
   float far = smoothstep(1.0, 1.8, max(mean, 0.4 * longest) / hktexCell);
   // With multisampling, a pixel's centre may lie far outside a small triangle.
   vec2 inside = clamp(hktexInside(place), vec2(0.0), vHktexRegion.xy);
-  if (far < 1.0) hktexNear(inside, 1.0 - far, 0.45);
+  if (far < 1.0) hktexNear(inside, 1.0 - far, longest);
   if (far > 0.0) hktexFar(place, far, longest, mean);
 }
 

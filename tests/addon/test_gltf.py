@@ -1,0 +1,72 @@
+"""Kernels through Blender's own glTF export and import, and from `hktex convert`."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import bpy
+import harness
+import pytest
+from harness import convert, lit, make_vase, psnr
+
+CONVERT = """
+import sys, pathlib, hktex
+sys.path.insert(0, sys.argv[1])
+import scenes
+folder = pathlib.Path(sys.argv[2])
+source = scenes.whole_scene(folder / "source.glb")
+(folder / "out.glb").write_bytes(hktex.convert(source, preset="draft").data)
+"""
+
+
+def clear():
+    bpy.data.batch_remove([obj for obj in bpy.data.objects if obj.type != "CAMERA"])
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_export_and_import_carry_the_kernels_without_a_new_fit(moved, tmp_path):
+    vase = make_vase()
+    harness.add_normal_map(vase)
+    vase.data.materials.append(vase.active_material.copy())
+    for polygon in vase.data.polygons:
+        polygon.material_index = polygon.index % 3 == 0
+    convert()
+    bpy.ops.hktex.ship()
+    for vertex in vase.data.vertices if moved else ():
+        vertex.co.z *= 1.25
+    before, payload = lit(), bytes(vase.data["hktex"]["payload"])
+    bpy.ops.export_scene.gltf(filepath=str(tmp_path / "vase.glb"), use_selection=True)
+    clear()
+    bpy.ops.import_scene.gltf(filepath=str(tmp_path / "vase.glb"))
+    assert bytes(bpy.context.object.data["hktex"]["payload"]) == payload
+    assert psnr(lit(), before) > 42
+    bpy.ops.hktex.rebuild_preview()
+    assert psnr(lit(), before) > 42
+
+
+def test_import_opens_what_convert_writes_and_the_browser_gets_a_page(tmp_path):
+    subprocess.run(
+        [os.environ["HKTEX_PYTHON"], "-c", CONVERT, harness.ROOT / "tests" / "backend", tmp_path],
+        check=True,
+    )
+    bpy.ops.import_scene.gltf(filepath=str(tmp_path / "source.glb"))
+    before, names = (
+        lit(128, 16),
+        sorted(obj.name for obj in bpy.data.objects if obj.type != "CAMERA"),
+    )
+    clear()
+    bpy.ops.hktex.import_file(filepath=str(tmp_path / "out.glb"))
+    assert sorted(obj.name for obj in bpy.data.objects if obj.type != "CAMERA") == names
+    assert all("hktex" in bpy.data.objects[name].data for name in ("body", "parts", "mirrored"))
+    assert psnr(lit(128, 16), before) > 38
+    harness.select(bpy.data.objects["body"])
+    bpy.ops.hktex.view_in_browser()
+    assert "HKTEX_kernels" in Path(bpy.app.tempdir, "hktex-view.html").read_text("utf-8")
+
+
+def test_an_export_that_cannot_carry_the_kernels_says_so(tmp_path):
+    make_vase().modifiers.new("Smooth", "SUBSURF")
+    convert(kernels=20)
+    bpy.ops.export_scene.gltf(filepath=str(tmp_path / "vase.glb"), export_apply=True)
+    assert b"HKTEX_kernels" not in (tmp_path / "vase.glb").read_bytes()
+    assert "without its kernels" in harness.addon("ui.driver").status.message

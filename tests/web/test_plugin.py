@@ -1,0 +1,136 @@
+"""The JavaScript decoder, and the three.js plugin's pictures."""
+
+import gzip
+import json
+import subprocess
+import tarfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scenes
+from browser import WEB, psnr, reduced, validation_errors
+from playwright.sync_api import Error
+
+from hktex.assets.baking import baked_glb
+from hktex.assets.viewable import decompressed
+from hktex.codec import container
+from hktex.sources.readers.gltf_data import Document
+
+GOLDEN = WEB.parent / "tests" / "golden"
+
+
+def sampled(stage, path, expected):
+    return np.array(
+        stage.call(
+            "sample",
+            stage.url(path),
+            expected["faces"].tolist(),
+            expected["barycentrics"].tolist(),
+            None,
+        )
+    )
+
+
+@pytest.mark.parametrize("name", ["local", "copies", "whole"])
+def test_the_decoder_gives_the_golden_values(stage, name):
+    expected = np.load(GOLDEN / f"{name}.npz")
+    assert (
+        np.abs(sampled(stage, GOLDEN / f"{name}.hktex", expected) - expected["values"]).max()
+        < 0.1 / 255
+    )
+
+
+def test_damaged_data_gives_an_error_of_its_own_or_values(stage, tmp_path):
+    data, rng = (GOLDEN / "whole.hktex").read_bytes(), np.random.default_rng(0)
+    parts, expected = (
+        container.unpack(data, "It"),
+        {key: values[:3] for key, values in np.load(GOLDEN / "whole.npz").items()},
+    )
+    refused = [data[:-9], data[:40] + b"x" + data[41:], (GOLDEN / "spectral.hktex").read_bytes()]
+    for changes in (
+        {"kernels": 3_000_000},
+        {"sheets": 5000},
+        {"vectors": 9},
+        {"channels": [["colour", 99]]},
+        {"ranges": {"colour": 1}},
+    ):
+        refused.append(container.pack(parts._replace(header=replace(parts.header, **changes))))
+    others = []
+    for place in rng.integers(len(parts.payload), size=60):
+        payload = parts.payload[:place] + rng.bytes(2) + parts.payload[place + 2 :]
+        others.append(container.pack(parts._replace(payload=payload)))
+    for variant in refused + others:
+        (tmp_path / "bad.hktex").write_bytes(variant)
+        try:
+            assert np.isfinite(sampled(stage, tmp_path / "bad.hktex", expected)).all()
+            assert variant in others
+        except Error as error:
+            assert "HKTexError" in error.message or "UnsuitableError" in error.message
+
+
+def test_khronos_finds_no_error(pair, tmp_path):
+    document = Document(pair[1])
+    (tmp_path / "baked.glb").write_bytes(baked_glb(document, 128))
+    (tmp_path / "plain.glb").write_bytes(decompressed(document))
+    assert validation_errors(*pair, tmp_path / "baked.glb", tmp_path / "plain.glb") == {}
+    (tmp_path / "bad.glb").write_bytes(pair[1].read_bytes().replace(b'"scene":0', b'"scene":7'))
+    assert validation_errors(tmp_path / "bad.glb")
+
+
+def test_a_posed_scene_with_shadows_looks_like_its_source_near_and_far(stage, pair):
+    stage.load(pair[0], frame=True, time=0.5, shadows=True)
+    wanted, mipmapped = stage.picture(768), stage.picture(96)
+    stage.load(pair[1], time=0.5, shadows=True)
+    assert psnr(wanted, stage.picture(768)) > 35
+    assert psnr(reduced(wanted, 8), stage.picture(96)) > psnr(reduced(wanted, 8), mipmapped) - 2
+    assert not [message for message in stage.messages if "rror" in message or "fallback" in message]
+
+
+def test_without_the_plugin_or_on_a_changed_mesh_the_fallback_shows(stage, pair, tmp_path):
+    stage.load(pair[0], frame=True)
+    wanted = stage.picture(128)
+    stage.load(pair[1], plugin=False)
+    fallback = stage.picture(128)
+    assert 14 < psnr(wanted, fallback) < 30
+
+    def rounded(primitive):
+        return replace(
+            primitive,
+            attributes=primitive.attributes
+            | {"POSITION": np.round(primitive.positions * 200) / 200},
+        )
+
+    for change in (lambda one: replace(one, faces=one.faces[::-1]), rounded):
+        stage.messages.clear()
+        stage.load(
+            scenes.rewritten(
+                pair[1],
+                tmp_path / "other.glb",
+                lambda one, data, change=change: (change(one), data),
+            )
+        )
+        assert sum("shows its fallback" in message for message in stage.messages) == 2
+        assert psnr(fallback, stage.picture(128)) > 30
+    stage.messages.clear()
+    with pytest.raises(Error, match="checksum"):
+        stage.load(
+            scenes.rewritten(
+                pair[1],
+                tmp_path / "bad.glb",
+                lambda one, data: (one, data[:-1] + bytes([data[-1] ^ 1])),
+            )
+        )
+
+
+def test_the_package_is_small_and_typed(tmp_path):
+    words = ["npm", "pack", "--json", "--ignore-scripts", "--pack-destination", tmp_path]
+    subprocess.run(words, cwd=WEB, check=True, capture_output=True)
+    with tarfile.open(next(tmp_path.glob("*.tgz"))) as archive:
+        exported = json.load(archive.extractfile("package/package.json"))["exports"]["."]
+        script, types = (
+            archive.extractfile("package" + exported[key][1:]).read()
+            for key in ("default", "types")
+        )
+    assert b"HKTexPlugin" in types
+    assert len(gzip.compress(script)) < 30_000
