@@ -1,7 +1,8 @@
 """Converted GLBs in Chromium, against their sources and against `gltf-transform optimize`.
 
 The rival has meshopt geometry and no simplification. Its images are encoded again here, at the size
-and quality that reach the kernels' rendered PSNR in the fewest bytes.
+and quality that reach the kernels' rendered PSNR in the fewest bytes. It is judged against its own
+geometry with the source's images, since its rounded vertices alone would hold it near 43 dB.
 """
 
 import importlib
@@ -155,6 +156,8 @@ def main() -> None:
                 ),
                 arguments.out / "rival.glb",
             )
+            stage.load(arguments.out / f"{name}-optimised.glb", **MID_ANIMATION)
+            wanted = stage.picture(PIXELS)
             sizes = [rival_size(stage, rival, kind, wanted, figure, scratch) for kind in ENCODINGS]
             ratios.append([ours.stat().st_size / size for size, _ in sizes])
             rival.write(scratch, "webp", 1024, 80)

@@ -9,6 +9,8 @@ from ..preview import apply, data_image, families, store
 from . import uv_maps
 
 Object: TypeAlias = bpy.types.Object
+# Measured in Blender 4.5, with the small groups that the kernels' one uses.
+NODE_BYTES = 4300
 
 
 def saved_bytes(mesh: bpy.types.Mesh) -> dict[str, int]:
@@ -20,6 +22,7 @@ def saved_bytes(mesh: bpy.types.Mesh) -> dict[str, int]:
         len(stored.get("payload", b""))
         + len(stored.get("corners", b""))
         + store.attribute_bytes(mesh)
+        + NODE_BYTES * sum(len(group.nodes) for group in filter(None, [stored.get("group")]))
     )
     has_originals = any(family.get(families.ORIGINAL) for family in families.of_mesh(mesh))
     now = kernels + (packed.size if packed else 0) + source * has_originals

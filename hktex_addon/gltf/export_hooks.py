@@ -127,9 +127,10 @@ class glTF2ExportUserExtension:
     ) -> None:
         settings = others[-1]
         if obj is None:
-            obj = next(
-                (other for other in bpy.data.objects if other.data == exported.original), None
-            )
+            # A mesh with its modifiers applied is known only by their list, or its vertex groups.
+            owners = [part.id_data for part in others[:2] if hasattr(part, "id_data")]
+            owners += [other for other in bpy.data.objects if other.data == exported.original]
+            obj = next(iter(owners), None)
         obj = obj and obj.original
         if obj is None or not store.is_converted(obj) or families.shown(obj) != families.PREVIEW:
             return

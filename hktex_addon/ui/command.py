@@ -12,7 +12,7 @@ from ..actions.options import Options
 from ..common import Refusal
 from ..preview import store
 from .driver import finish
-from .properties import MODELS, PRESETS
+from .properties import MODELS, PRESETS, QUALITIES
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -30,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a file or a folder (default: NAME_hktex.blend beside each input)",
     )
     where.add_argument("--in-place", action="store_true", help="overwrite the inputs")
+    parser.add_argument("--quality", choices=[key.lower() for key, *_ in QUALITIES], default="")
     parser.add_argument("--kernels", type=int, default=0)
     parser.add_argument("--max-kb", type=float, default=0)
     parser.add_argument("--target-psnr", type=float, default=0)
@@ -86,7 +87,7 @@ def main(argv: list[str]) -> int:
         arguments = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    names = ("kernels", "max_kb", "target_psnr", "model", "preset", "seed")
+    names = ("quality", "kernels", "max_kb", "target_psnr", "model", "preset", "seed")
     options = Options(**{name: getattr(arguments, name) for name in names})
     sources = [arguments.input]
     if arguments.input.is_dir():

@@ -8,6 +8,7 @@ import bpy
 import harness
 import pytest
 from harness import convert, lit, make_vase, psnr
+import numpy as np
 
 CONVERT = """
 import sys, pathlib, hktex
@@ -21,11 +22,21 @@ source = scenes.whole_scene(folder / "source.glb")
 
 def clear():
     bpy.data.batch_remove([obj for obj in bpy.data.objects if obj.type != "CAMERA"])
+    bpy.data.orphans_purge(do_recursive=True)
+
+
+def inputs(obj):
+    """Its colours and normals. Lit pictures would differ by their noise."""
+    return np.array(
+        [harness.render_input(obj, "CYCLES", 64, label) for label in ("Base Color", "Normal")]
+    )
 
 
 @pytest.mark.parametrize("moved", [False, True])
 def test_export_and_import_carry_the_kernels_without_a_new_fit(moved, tmp_path):
     vase = make_vase()
+    # Beside a flat face, Cycles and the exporter disagree on a smooth one's normals.
+    vase.data.shade_smooth()
     harness.add_normal_map(vase)
     vase.data.materials.append(vase.active_material.copy())
     for polygon in vase.data.polygons:
@@ -34,14 +45,15 @@ def test_export_and_import_carry_the_kernels_without_a_new_fit(moved, tmp_path):
     bpy.ops.hktex.ship()
     for vertex in vase.data.vertices if moved else ():
         vertex.co.z *= 1.25
-    before, payload = lit(), bytes(vase.data["hktex"]["payload"])
+    harness.studio.aim_camera([vase])
+    before, payload = inputs(vase), bytes(vase.data["hktex"]["payload"])
     bpy.ops.export_scene.gltf(filepath=str(tmp_path / "vase.glb"), use_selection=True)
     clear()
     bpy.ops.import_scene.gltf(filepath=str(tmp_path / "vase.glb"))
     assert bytes(bpy.context.object.data["hktex"]["payload"]) == payload
-    assert psnr(lit(), before) > 42
+    assert psnr(inputs(bpy.context.object), before) > 42
     bpy.ops.hktex.rebuild_preview()
-    assert psnr(lit(), before) > 42
+    assert psnr(inputs(bpy.context.object), before) > 42
 
 
 def test_import_opens_what_convert_writes_and_the_browser_gets_a_page(tmp_path):
@@ -57,9 +69,10 @@ def test_import_opens_what_convert_writes_and_the_browser_gets_a_page(tmp_path):
     clear()
     bpy.ops.hktex.import_file(filepath=str(tmp_path / "out.glb"))
     assert sorted(obj.name for obj in bpy.data.objects if obj.type != "CAMERA") == names
-    assert all("hktex" in bpy.data.objects[name].data for name in ("body", "parts", "mirrored"))
+    painted = [obj for obj in bpy.data.objects if obj.material_slots]
+    assert ["hktex" in obj.data for obj in painted] == [True] * 3
     assert psnr(lit(128, 16), before) > 38
-    harness.select(bpy.data.objects["body"])
+    harness.select(*painted)
     bpy.ops.hktex.view_in_browser()
     assert "HKTEX_kernels" in Path(bpy.app.tempdir, "hktex-view.html").read_text("utf-8")
 

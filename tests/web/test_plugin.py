@@ -80,9 +80,9 @@ def test_khronos_finds_no_error(pair, tmp_path):
 
 def test_a_posed_scene_with_shadows_looks_like_its_source_near_and_far(stage, pair):
     stage.load(pair[0], frame=True, time=0.5, shadows=True)
-    wanted, mipmapped = stage.picture(768), stage.picture(96)
+    wanted, mipmapped = reduced(stage.picture(1536), 2), stage.picture(96)
     stage.load(pair[1], time=0.5, shadows=True)
-    assert psnr(wanted, stage.picture(768)) > 35
+    assert psnr(wanted, reduced(stage.picture(1536), 2)) > 35
     assert psnr(reduced(wanted, 8), stage.picture(96)) > psnr(reduced(wanted, 8), mipmapped) - 2
     assert not [message for message in stage.messages if "rror" in message or "fallback" in message]
 

@@ -73,6 +73,9 @@ class GlbWriter:
         """(n, width) values not of vertices. They share a view, and equal ones are stored once."""
         data = values.tobytes()
         key = data, values.dtype, values.shape, normalised, with_bounds
+        if key not in self._known and _TYPES[values.shape[1]] == "MAT4":
+            # glTF lets bind matrices share a view with nothing else.
+            self._known[key] = self.describe(values, bufferView=self.view(data))
         if key not in self._known:
             if self._others_view is None:
                 self._others_view = self.add("bufferViews", {"buffer": 0})
