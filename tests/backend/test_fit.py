@@ -20,6 +20,7 @@ from hktex.fitting.search import reach_psnr
 from hktex.progress import Reporter
 from hktex.sources.model import Layer, SourceModel
 from hktex.surface.grid import make_grid
+from hktex.surface.normals import turns_of
 
 
 def test_the_report_is_that_of_the_file_at_fresh_points(fitted, tmp_path):
@@ -123,7 +124,7 @@ def test_large_batches_reach_kernels_where_there_is_no_error():
 def test_momentum_is_mirrored_and_turned_with_its_source():
     moments = Moments(np.zeros((2, 7), np.float32), OptimiserSettings())
     moments.first[:, :2] = [1, 2]
-    moments.transport(np.array([np.pi / 2, 0]), np.array([False, True]))
+    moments.turn(slice(0, 2), turns_of(np.array([np.pi / 2, 0]), np.array([False, True])))
     assert moments.first[:, :2] == pytest.approx(np.array([[-2, 1], [1, -2]]), abs=1e-6)
 
 

@@ -209,10 +209,13 @@ def test_gltf_channels_that_vary_are_found(tmp_path):
     assert corners_of(path, "roughness").ravel() == pytest.approx([0, 1, 0, 1])
 
 
+NOT_DRACO = {"KHR_draco_mesh_compression": {"bufferView": 0, "attributes": {"POSITION": 0}}}
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda root: root.update(extensionsRequired=["KHR_draco_mesh_compression"]), "Draco"),
+        (lambda root: root["meshes"][0]["primitives"][0].update(extensions=NOT_DRACO), "Draco"),
         (lambda root: root.update(images=[{"uri": "my%20wood.png"}]), '"my wood.png" is missing'),
         (lambda root: root.update(images=[{"uri": shapes.data_uri(b"\xabKTX 20\xbb")}]), "KTX2"),
         (lambda root: root["accessors"][0].update(count=10**11), "limit"),

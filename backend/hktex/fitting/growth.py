@@ -32,6 +32,7 @@ SETTLING_WORK = 3.0
 LEAST_ROUNDING_LOSS, TOLERANCE = 0.45, 0.3
 TOP_UPS = 3
 SPECK_ROUNDS, SPECK_STEPS, SPECK_RATE, SPECK_WEIGHT = 2, 12, 0.25, 16
+SPECK_SHARE = 0.1
 LEAST_KERNELS = 100
 # Of the source's bytes.
 CHEAP_SHARE = 0.4
@@ -105,7 +106,7 @@ def grow(
     for number in range(TOP_UPS):
         missing = aim.shortfall(instancing, fitter) + LEAST_ROUNDING_LOSS
         count = min(round(len(fitter) * 2 ** min(missing / DOUBLING_GAIN, 1)), aim.most_kernels)
-        if missing < TOLERANCE or count <= len(fitter) * (1 + LEAST_ROUND) or stalled:
+        if missing < TOLERANCE or count <= len(fitter) * (1 + LEAST_ROUND):
             break
         resize(fitter, settings := settings.sized(count))
         relocate(fitter, settings.density, count - len(fitter), 0, rng)
@@ -123,7 +124,9 @@ def remove_specks(fitter: Fitter, settings: Settings, aim: Aim, rng: np.random.G
         specks = find_specks(target.sampler.goal, shown, len(fitter), aim.pixels.side, rng)
         if len(specks.faces) == 0:
             break
-        target.sampler.emphasise(specks.faces, specks.barycentrics, SPECK_WEIGHT)
+        # Among few kernels, many specks are just missing detail, and must not outweigh the rest.
+        weight = min(SPECK_WEIGHT, 1 + SPECK_SHARE * len(fitter) / len(specks.faces))
+        target.sampler.emphasise(specks.faces, specks.barycentrics, weight)
         target.forget_batches()
         more = min(len(specks.faces), len(fitter) // 100, aim.most_kernels - len(fitter))
         relocate(fitter, replace(settings.density, prune=False), more, settings.rebuilds.slack, rng)

@@ -97,6 +97,8 @@ def decode_image(data: bytes, name: str) -> Array:
     """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear."""
     try:
         if data.startswith(KTX2_MAGIC):
+            if len(data) < 28:
+                raise ValueError("its KTX2 header is cut short")
             width, height = struct.unpack_from("<II", data, 20)
             _check_size(width, height, name)
             return _decode_basis(data)
