@@ -257,9 +257,11 @@ class _Builder:
             if tiered and first in tiers(self._shader):
                 channels = self._channels(group, cell, sums, decode, frame)
                 partial |= {tier_label(label, first): output for label, output in channels.items()}
-            address = group.math(
-                "ADD", _after(group, sums[0], cell.start), first // 4 * self._texel
-            )
+            # Cycles works out one input of a shader at a time, and would hold every slot for the next.
+            start = cell.start
+            for total in sums if first else ():
+                start = _after(group, total, start)
+            address = group.math("ADD", start, first // 4 * self._texel)
             address = group.math(
                 "MULTIPLY", address, group.math("GREATER_THAN", cell.count, first + 0.5)
             )

@@ -145,3 +145,22 @@ def test_a_tiled_floor_is_previewed_from_its_sheet():
     assert mean_degrees(normals(floor), before) < 1
     for engine in ("CYCLES", "EEVEE"):
         assert harness.agreement(floor, engine) > 40
+
+
+def test_the_most_slots_with_many_channels_fit_cycles_stack():
+    ball = smooth_ball()
+    add_normal_map(ball)
+    for label in ("Roughness", "Metallic", "Emission Color", "Alpha"):
+        ball.active_material.node_tree.links.new(
+            harness.image_node(ball).outputs["Color"], shader(ball).inputs[label]
+        )
+    shader(ball).inputs["Emission Strength"].default_value = 0.3
+    convert(kernels=200)
+    before, groups = harness.lit(), harness.addon("preview.kernel_group")
+    stored = ball.data["hktex"]
+    longest = groups.build("Long", harness.info(ball)["shader"] | {"slots": 64}, stored["reader"])
+    for node in ball.active_material.node_tree.nodes:
+        if getattr(node, "node_tree", None) == stored["group"]:
+            node.node_tree = longest
+    assert longest.users == 1
+    assert harness.psnr(harness.lit(), before) > 40

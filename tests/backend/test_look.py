@@ -60,7 +60,7 @@ def test_the_stool_looks_the_same_in_a_lit_render_and_spot_stays_sharp(models):
         orbit(stool.mesh.vertices, "Y", 35, 20, 768),
     )
     wanted, got = (
-        picture(scene, camera, 4)
+        picture(scene, camera, 16)
         for scene in (source_scene(stool, studio_light()), kernel_scene(texture, studio_light()))
     )
     assert shapes.psnr(*(one[(wanted != got).any(2)] for one in (wanted, got))) > 38
