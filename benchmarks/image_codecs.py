@@ -66,7 +66,9 @@ def ktx2(image: Image.Image, quality: int) -> list[bytes]:
     import alktx2
 
     return [
-        alktx2.encode_bytes_to_ktx2(_saved(image, "PNG"), codec="etc1s", quality=quality, srgb=True, mime="image/png")
+        alktx2.encode_bytes_to_ktx2(
+            _saved(image, "PNG"), codec="etc1s", quality=quality, srgb=True, mime="image/png"
+        )
     ]
 
 

@@ -38,8 +38,7 @@ def frame_of(graph: Graph) -> Frame:
     facing = graph.vector("DOT_PRODUCT", flat, shading)
     halfway = graph.vector("MULTIPLY_ADD", flat, graph.math("SIGN", facing), shading)
     halfway = graph.vector("DIVIDE", halfway, graph.math("ADD", graph.math("ABSOLUTE", facing), 1))
-    # A Bump node leans against its height's gradient. From behind, a normal map leans the other way.
-    sign = graph.math("MULTIPLY_ADD", geometry["Backfacing"], 2, -1)
+    # A Bump node leans against its height's gradient. From behind it leans with it, as a map does.
     axes = []
     for coordinate in graph.split(
         graph.node("Attribute", attribute_name=POINT_ATTRIBUTE).outputs["Vector"]
@@ -57,7 +56,7 @@ def frame_of(graph: Graph) -> Frame:
             "NORMALIZE", graph.vector("SUBTRACT", bumped, graph.vector("PROJECT", bumped, flat))
         )
         lifted = graph.vector("MULTIPLY", halfway, graph.vector("DOT_PRODUCT", in_face, shading))
-        axes.append(graph.vector("MULTIPLY", graph.vector("SUBTRACT", in_face, lifted), sign))
+        axes.append(graph.vector("SUBTRACT", lifted, in_face))
     return Frame(shading, *axes)
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import bpy
 import harness
+import numpy as np
 import pytest
 from harness import convert, lit, make_vase, psnr
-import numpy as np
 
 CONVERT = """
 import sys, pathlib, hktex

@@ -164,3 +164,19 @@ def test_the_most_slots_with_many_channels_fit_cycles_stack():
             node.node_tree = longest
     assert longest.users == 1
     assert harness.psnr(harness.lit(), before) > 40
+
+
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_from_either_side_the_normals_are_the_maps(mirror):
+    plane = harness.make_plane()
+    add_normal_map(plane)
+    plane.scale.x = mirror
+    convert(kernels=300)
+    for plane.rotation_euler.z in (0, np.pi):
+        bpy.context.view_layer.update()
+        studio.aim_camera([plane])
+        bpy.ops.hktex.show(view="ORIGINAL")
+        wanted = normals(plane)
+        bpy.ops.hktex.show(view="PREVIEW")
+        for engine in ("CYCLES", "EEVEE"):
+            assert mean_degrees(normals(plane, engine), wanted) < 1.5

@@ -167,7 +167,11 @@ def test_meshopt_and_ktx2_input_is_read(tmp_path):
     }
     document["bufferViews"][0]["extensions"] = {"EXT_meshopt_compression": view}
     document["images"] = [
-        {"uri": shapes.data_uri(alktx2.encode_bytes_to_ktx2(scenes.png(image), codec="uastc", mime="image/png"))}
+        {
+            "uri": shapes.data_uri(
+                alktx2.encode_bytes_to_ktx2(scenes.png(image), codec="uastc", mime="image/png")
+            )
+        }
     ]
     document["textures"] = [{"extensions": {"KHR_texture_basisu": {"source": 0}}}]
     document["extensionsRequired"] = ["EXT_meshopt_compression", "KHR_texture_basisu"]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapes
+from scipy import ndimage
 from test_evaluators import batch_for
 
 import hktex
@@ -16,7 +17,6 @@ from hktex.fitting.settings import make_settings
 from hktex.fitting.specks import find_specks
 from hktex.shading import fused
 from hktex.surface.visibility import visibility
-from scipy import ndimage
 
 
 def detail_at_every_scale(size=512):
