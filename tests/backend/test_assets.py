@@ -93,7 +93,7 @@ def test_info_render_compare_and_bake_take_it(pair, tmp_path, capsys):
         == 0
     )
     assert (
-        run(capsys, "compare", source, out, "--size", 128, "--light", "unlit", "--samples", 32)[1][
+        run(capsys, "compare", source, out, "--size", 192, "--light", "unlit", "--samples", 16)[1][
             "psnr"
         ]
         > 38

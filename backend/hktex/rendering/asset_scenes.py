@@ -101,6 +101,6 @@ def asset_scene(document: Document, light: Array | None, outlines: bool = False)
         lookup = source_lookup(model, name)
         for layer in layers:
             if any(name in given for given in layer.kernels.channels):
-                lookup = layer.over(lookup, name, model, outlines)
+                lookup = layer.over(lookup, name, model, outlines and name == "colour")
         inputs[name] = lookup
     return staged(model.mesh, model.up, inputs, light)

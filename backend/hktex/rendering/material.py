@@ -11,7 +11,7 @@ Input = Lookup | list[float]
 Inputs = dict[str, Input]
 
 
-def _mapped(formula: Callable[..., Any], *operands: Input) -> Input:
+def mapped(formula: Callable[..., Any], *operands: Input) -> Input:
     """Apply a formula column by column; a single column serves for all."""
 
     def apply(*lists: list[Any]) -> list[Any]:
@@ -40,12 +40,12 @@ def shape_plugins(given: Inputs) -> dict[str, Any]:
     has = {name for name in CHANNELS if inputs[name] != defaults[name]}
     if "unlit" in has:
         lighting = inputs["colour"], inputs["unlit"]
-        inputs["emission"] = _mapped(
+        inputs["emission"] = mapped(
             lambda glow, colour, unlit: glow + colour * unlit, inputs["emission"], *lighting
         )
-        inputs["colour"] = _mapped(lambda colour, unlit: colour * (1 - unlit), *lighting)
+        inputs["colour"] = mapped(lambda colour, unlit: colour * (1 - unlit), *lighting)
         inputs["specular"] = [0.0] if inputs["unlit"] == [1.0] else inputs["specular"]
-    inputs["coat_roughness"] = _mapped(lambda roughness: 1 - roughness, inputs["coat_roughness"])
+    inputs["coat_roughness"] = mapped(lambda roughness: 1 - roughness, inputs["coat_roughness"])
     # Mitsuba's specular level cannot vary over a surface.
     inputs["specular"] = [0.5] if callable(inputs["specular"]) else inputs["specular"]
     sockets = {

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.channels import CHANNELS, is_srgb
-from hktex.rendering.material import Inputs
+from hktex.rendering.material import Inputs, mapped
 from hktex.rendering.metrics import check_available, image_metrics
 from hktex.rendering.scene import DEPTH, Scene, stage_of
 from hktex.rendering.source_lookup import source_lookup
@@ -40,6 +40,9 @@ def staged(mesh: Mesh, up: str, inputs: Inputs, light: Array | None) -> Scene:
     """The colour among the inputs is a function."""
     finish = dict(inputs)
     colour: Any = finish.pop("colour")
+    if light is None and callable(finish.get("alpha")):
+        # A fit does not keep the colour of what is cut out, so that shows the white background.
+        colour = mapped(lambda value, alpha: 1 + (value - 1) * alpha, colour, finish["alpha"])
     passes_light = callable(finish.get("alpha")) or "transmission" in finish
     return Scene(
         stage_of(mesh, light, up, finish).near_origin(),
@@ -65,10 +68,12 @@ def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | Non
 
 def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) -> Scene:
     """Without a light, the scene shows the albedo."""
-    table = loaded(texture.table, texture.instancing)
+    table, colour = loaded(texture.table, texture.instancing), texture.channels[0][0]
     return _scene(
         texture,
-        lambda name: channel_lookup(table, texture.mesh, texture.layout, name, outlines),
+        lambda name: channel_lookup(
+            table, texture.mesh, texture.layout, name, outlines and name == colour
+        ),
         light,
     )
 
