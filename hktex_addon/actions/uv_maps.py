@@ -10,6 +10,9 @@ from ..preview import apply, display, families, store
 
 
 def _reads_uvs(modifier: bpy.types.Modifier) -> bool:
+    # In Blender 5 a Bevel finds seams in UV maps alone, and without any it smears the kernels.
+    if modifier.type == "BEVEL" and bpy.app.version >= (5, 0):
+        return True
     return "UV" in (getattr(modifier, name, "") for name in ("texture_coords", "mask_tex_mapping"))
 
 

@@ -39,7 +39,11 @@ def test_an_everyday_modifier_converts_in_place_or_on_a_copy(kind):
         assert (vase.hide_render, len(vase.modifiers), "hktex" in vase.data) == (True, 1, False)
     else:
         convert()
-    bpy.ops.hktex.remove_uvs()
+    if kind == "BEVEL" and bpy.app.version >= (5, 0):
+        with pytest.raises(RuntimeError, match="still needed by: BEVEL"):
+            bpy.ops.hktex.remove_uvs()
+    else:
+        bpy.ops.hktex.remove_uvs()
     assert psnr(lit(), before) > 38
 
 

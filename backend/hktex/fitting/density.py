@@ -12,7 +12,7 @@ from hktex.shading import fused
 from hktex.shading.fused import Batch
 from hktex.shading.table import Table, spacing_of
 from hktex.utils.arrays import Array
-from hktex.utils.parallel import thread_count, together
+from hktex.utils.parallel import together
 from hktex.utils.settings import setting
 
 # No kernel is spent on an error below this, a fifth of an 8-bit step.
@@ -89,8 +89,10 @@ def spared(fitter: Fitter, saliency: Array, least: float, most: int) -> Array:
 
 def _neighbour_distances(older: cKDTree, places: Array) -> Array:
     """The mean distance to the three nearest other kernels, new or old."""
-    to_old = older.query(places, [1, 2, 3], workers=thread_count())[0]
-    to_new = _tree(places).query(places, [2, 3, 4], workers=thread_count())[0]
+    # SciPy's `workers` start new threads, and that hangs for good when memory has run out.
+    to_old, to_new = together(
+        lambda: older.query(places, [1, 2, 3])[0], lambda: _tree(places).query(places, [2, 3, 4])[0]
+    )
     return np.sort(np.hstack([to_old, to_new]), 1)[:, :3].mean(1)
 
 
