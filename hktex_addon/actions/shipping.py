@@ -59,8 +59,8 @@ def ship(objects: list[Object]) -> list[str]:
     ]
     # What anything else uses, or the user has marked to be kept, stays.
     pending = list(dict.fromkeys([*originals, *parts]))
-    while unused := [block for block in pending if block.users == 0]:
-        pending = [block for block in pending if block.users]
+    while unused := [block for block in pending if families.is_unused(block)]:
+        pending = [block for block in pending if block not in unused]
         bpy.data.batch_remove(unused)
     names = ", ".join(f'"{block.name}"' for block in pending if block in originals)
     return [

@@ -154,7 +154,7 @@ def attach(
         obj.material_slots[index].material = stored["materials"][keys[material]][PREVIEW]
     # The edits of a preview that was read as a source live on in its copy.
     for source in filter(None, sources or ()):
-        if source.material in outdated and source.material.users == 0:
+        if source.material in outdated and families.is_unused(source.material):
             families.seal(source.material)
     names = {
         family[PREVIEW]: f"{(family.get(ORIGINAL) or obj).name} HKTex"
@@ -195,7 +195,7 @@ def revise(obj: Object, change: Callable[[Any], None], outdated: list[Any] | Non
             families.tag(family[BAKED], BAKED, family)
         for slot in obj.material_slots:
             slot.material = preview if slot.material == old else slot.material
-        if old.users == 0:
+        if families.is_unused(old):
             # Its edits live on in the copy.
             families.seal(old)
         outdated.append(old)

@@ -144,11 +144,18 @@ def is_edited(material: Material) -> bool:
     return material.get("hktex_signature") not in (None, _signature(material))
 
 
+def is_unused(block: bpy.types.ID) -> bool:
+    # Blender 4.2 can count too many users for what a mesh's property has pointed to.
+    if bpy.app.version < (4, 5) and block.users and not block.use_fake_user:
+        return not bpy.data.user_map(subset=[block])[block]
+    return block.users == 0
+
+
 def discard(blocks: list[Any]) -> list[str]:
     """Delete generated data that nothing uses any more. Edited materials are kept, and named."""
     notes = []
     pending = list(dict.fromkeys(block for block in blocks if block is not None))
-    while unused := [block for block in pending if block.users == 0]:
+    while unused := [block for block in pending if is_unused(block)]:
         block = unused[0]
         pending.remove(block)
         if isinstance(block, bpy.types.Material) and is_edited(block):

@@ -21,11 +21,12 @@ def smooth_ball():
     return ball
 
 
-def normals(obj, engine="CYCLES"):
+def normals(obj, engine="CYCLES", finer=1):
     """(pixels, 3) in the world, and NaN beside the object."""
     if bpy.context.scene.camera is None:
         studio.aim_camera([obj])
-    pixels = harness.render_input(obj, engine, SIZE, "Normal").reshape(-1, 4)
+    pixels = harness.render_input(obj, engine, SIZE * finer, "Normal")
+    pixels = pixels[finer // 2 :: finer, finer // 2 :: finer].reshape(-1, 4)
     return np.where(pixels[:, 3:] > 0.99, 2 * pixels[:, :3] - 1, np.nan)
 
 
@@ -122,7 +123,8 @@ def test_whatever_feeds_the_normal_is_converted_and_bakes_back(feed):
     plane.data.transform(Matrix.Rotation(-0.9, 4, "X"))
     feed(plane)
     studio.aim_camera([plane], (0, -1, 1)).data.lens = 70
-    before = normals(plane)
+    # Blender 4.2's Bump node takes its slope across a whole pixel.
+    before = normals(plane, finer=11)
     convert(kernels=1500)
     bpy.ops.hktex.remove_uvs()
     assert mean_degrees(normals(plane), before) < 1.5
