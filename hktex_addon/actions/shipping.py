@@ -22,7 +22,7 @@ def saved_bytes(mesh: bpy.types.Mesh) -> dict[str, int]:
         len(stored.get("payload", b""))
         + len(stored.get("corners", b""))
         + store.attribute_bytes(mesh)
-        + NODE_BYTES * sum(len(group.nodes) for group in filter(None, [stored.get("group")]))
+        + (NODE_BYTES * len(group.nodes) if (group := stored.get("group")) else 0)
     )
     has_originals = any(family.get(families.ORIGINAL) for family in families.of_mesh(mesh))
     now = kernels + (packed.size if packed else 0) + source * has_originals
