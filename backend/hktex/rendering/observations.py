@@ -137,7 +137,7 @@ class CellColours:
         self.colours[known] = colours
         missing = ~known & (self.cells.area > 0)
         tree = cKDTree(self._places[known], balanced_tree=False, compact_nodes=False)
-        self.colours[missing] = colours[tree.query(self._places[missing], eps=0.2, workers=-1)[1]]
+        self.colours[missing] = colours[tree.query(self._places[missing], eps=0.2)[1]]
 
     def fill_from_pixels(self, pixels: Pixels, light: Array, white: Array) -> None:
         cell = locate(self.grid, pixels.faces, pixels.barycentrics)

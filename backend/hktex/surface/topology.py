@@ -1,5 +1,7 @@
 """Which vertices coincide, which faces share an edge, and which hang together."""
 
+import math
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -42,7 +44,7 @@ def _close_pairs(points: Array, distance: float) -> Array:
         return cKDTree(among, balanced_tree=False).query_pairs(distance, output_type="ndarray")
 
     # One stray vertex far away can put all the others within reach of each other.
-    cubes = np.floor(points / (distance / 2)) @ [1, np.pi * 1e4, np.e * 1e8]
+    cubes = np.floor(points / (distance / 2)) @ np.array([1, math.pi * 1e4, math.e * 1e8])
     _, leaders, cube, counts = np.unique(cubes, True, True, True)
     if (counts.astype(float) ** 2).sum() < len(points) + MAX_CLOSE_PAIRS:
         return search(points)
