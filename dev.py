@@ -2,8 +2,10 @@
 
 import argparse
 import hashlib
+import itertools
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -15,7 +17,12 @@ from pathlib import Path
 from typing import IO
 
 ROOT = Path(__file__).resolve().parent
-PINS = ROOT / "hktex_addon" / "runner" / "pins.txt"
+RUNNER = ROOT / "hktex_addon" / "runner"
+PACKAGES = runpy.run_path(str(RUNNER / "packages.py"))
+# All that the add-on installs unless a script asks for more.
+USUAL_PARTS = ("base", "views", "spectral")
+# What Windows' 260 characters leave inside the environment, for a user name of 20 letters.
+LONGEST_PATH = 137
 WEB = ROOT / "web"
 # Each Blender that the add-on is tested on, and the Python that its `bpy` wheel is built for.
 BPY = {"4.5": "3.11", "5.2": "3.13", "4.2": "3.11"}
@@ -24,7 +31,7 @@ BETWEEN, RENDERING = "4.5", ["tests/addon/test_preview.py", "tests/addon/test_go
 PYTHONS = ("3.11", "3.13")
 PLATFORMS = {
     "windows-x64": ("win32", ["win_amd64"]),
-    "macos-arm64": ("darwin", ["macosx_14_0_arm64"]),
+    "macos-arm64": ("darwin", ["macosx_13_0_arm64"]),
     "linux-x64": (
         "linux",
         ["manylinux2014_x86_64", *(f"manylinux_2_{minor}_x86_64" for minor in range(17, 29))],
@@ -74,13 +81,12 @@ def backend() -> Path:
     base = next(filter(None, map(find_python, ("3.11", "3.12", "3.13"))), None)
     if base is None:
         sys.exit("dev.py: the backend needs Python 3.11, 3.12 or 3.13.")
-    requirements = ["-c", "constraints.txt", "-c", str(PINS), "-e", ".[dev]"]
-    return environment(
-        ROOT / ".venv",
-        base,
-        requirements,
-        [ROOT / "pyproject.toml", ROOT / "constraints.txt", PINS],
-    )
+    pins = [
+        ROOT / "constraints.txt",
+        *(RUNNER / PACKAGES["PARTS"][part].pins for part in USUAL_PARTS),
+    ]
+    requirements = [*(f"--constraint={path}" for path in pins), "-e", ".[dev]"]
+    return environment(ROOT / ".venv", base, requirements, [ROOT / "pyproject.toml", *pins])
 
 
 def npm(*words: str) -> None:
@@ -142,10 +148,29 @@ def with_addon(extension: Path, *command: str | Path, output: IO[bytes] | None =
         ).returncode
 
 
-def download(platform: str, python: str, folder: Path) -> None:
-    tags = [word for tag in PLATFORMS[platform][1] for word in ("--platform", tag)]
-    options = ["--quiet", "--only-binary", ":all:", "--python-version", python, *tags]
-    run(backend(), "-m", "pip", "download", *options, "-r", PINS, "-d", folder)
+def download(part: str, platform: str, python: str, folder: Path) -> None:
+    """An added part comes without its dependencies, as the add-on installs it."""
+    system, tags = PLATFORMS[platform]
+    options = ["--quiet", "--only-binary", ":all:", "--python-version", python]
+    options += [f"--platform={tag}" for tag in tags] + ["--no-deps"] * (part != "base")
+    if pins := PACKAGES["requirements"](part, system):
+        run(backend(), "-m", "pip", "download", *options, *pins, "-d", folder)
+
+
+def write_repository(extension: Path) -> None:
+    """A folder that any web server can serve, from which Blender offers updates."""
+    folder, data = extension.with_name("repository"), extension.read_bytes()
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    (folder / extension.name).write_bytes(data)
+    listing = {
+        **tomllib.loads((ROOT / "blender_manifest.toml").read_text("utf-8")),
+        "archive_url": f"./{extension.name}",
+        "archive_size": len(data),
+        "archive_hash": f"sha256:{hashlib.sha256(data).hexdigest()}",
+    }
+    index = {"version": "v1", "blocklist": [], "data": [listing]}
+    (folder / "index.json").write_text(json.dumps(index, indent=2), "utf-8")
 
 
 def package(offline: str | None = None, python: str = PYTHONS[0]) -> Path:
@@ -158,7 +183,8 @@ def package(offline: str | None = None, python: str = PYTHONS[0]) -> Path:
     run(*pip, "wheel", "--no-deps", "--wheel-dir", wheels, ROOT)
     run(*pip, "download", "--no-deps", "--only-binary", ":all:", "-d", wheels, "pip")
     if offline:
-        download(offline, python, wheels)
+        for part in USUAL_PARTS:
+            download(part, offline, python, wheels)
         (wheels / "offline.json").write_text(
             json.dumps({"python": python, "system": PLATFORMS[offline][0]})
         )
@@ -180,19 +206,41 @@ def package(offline: str | None = None, python: str = PYTHONS[0]) -> Path:
         for name, path in sorted(files.items()):
             archive.write(path, name)
     print(f"Wrote {target.relative_to(ROOT)}", flush=True)
+    if not offline:
+        write_repository(target)
     return target
 
 
+def check_part(part: str, platform: str, python: str) -> list[str]:
+    """What is wrong with a part's wheels."""
+    system = PLATFORMS[platform][0]
+    with tempfile.TemporaryDirectory() as folder:
+        download(part, platform, python, Path(folder))
+        wheels = list(Path(folder).iterdir())
+        megabytes = sum(path.stat().st_size for path in wheels) / 1e6
+        longest = 0
+        for path in wheels:
+            with zipfile.ZipFile(path) as archive:
+                for name in archive.namelist():
+                    place = name.partition(".data/data/")[2] or f"Lib/site-packages/{name}"
+                    longest = max(longest, len(place))
+    stated = PACKAGES["PARTS"][part].megabytes.get(system, 0)
+    where = f"{part}, {platform}, Python {python}"
+    print(f"{where}: {len(wheels)} wheels, {megabytes:.0f} MB", flush=True)
+    faults = {
+        "a dependency has no pin": len(wheels) != len(PACKAGES["requirements"](part, system)),
+        f"a path has {longest} characters": system == "win32" and longest > LONGEST_PATH,
+        # CUDA's own libraries come with its two pins, unpinned, and are not fetched here.
+        f"the add-on says {stated} MB": part != "cuda"
+        and abs(megabytes - stated) > 5 + stated / 10,
+    }
+    return [f"{where}: {fault}" for fault, holds in faults.items() if holds]
+
+
 def check_pins() -> None:
-    for platform in PLATFORMS:
-        for python in PYTHONS:
-            with tempfile.TemporaryDirectory() as folder:
-                download(platform, python, Path(folder))
-                sizes = [path.stat().st_size for path in Path(folder).iterdir()]
-            print(
-                f"{platform}, Python {python}: {len(sizes)} wheels, {sum(sizes) / 1e6:.0f} MB",
-                flush=True,
-            )
+    cases = itertools.product(PACKAGES["PARTS"], PLATFORMS, PYTHONS)
+    if faults := [fault for case in cases for fault in check_part(*case)]:
+        sys.exit("\n".join(faults))
 
 
 def test(suites: list[str], versions: list[str] | None, words: list[str]) -> None:
@@ -243,7 +291,9 @@ def main() -> None:
     )
     for command in (script, tests):
         command.add_argument("--bpy", action="append", choices=BPY, help="the Blender version")
-    packaging = commands.add_parser("package", help="write the extension zip to dist/")
+    packaging = commands.add_parser(
+        "package", help="write the extension zip, and a repository of it, to dist/"
+    )
     packaging.add_argument(
         "--offline", choices=PLATFORMS, help="add every dependency for this platform"
     )

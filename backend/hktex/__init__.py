@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from hktex.errors import HKTexError
 from hktex.progress import Progress
-from hktex.utils import moved
+from hktex.utils import libraries, moved
 
 if TYPE_CHECKING:
     from hktex.api import fit, fit_model, refit
@@ -62,6 +62,7 @@ _HOMES = {
 }
 
 
+libraries.show_libraries()
 moved.keep_old_paths()
 
 

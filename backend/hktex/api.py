@@ -15,7 +15,8 @@ from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
 from hktex.fitting.advice import advice
 from hktex.fitting.deinstancing import deinstanced
-from hktex.fitting.devices import choose_device
+from hktex.fitting.devices.choice import choose_device, with_fallback
+from hktex.fitting.devices.cpu import Device
 from hktex.fitting.goal import ColourFunction, Goal, checked_values
 from hktex.fitting.growth import Aim
 from hktex.fitting.instancing import still_holds
@@ -113,12 +114,12 @@ def _make_goal(
     return replace(Goal.of(mesh, colour, layout), importance=weights)
 
 
-def _reported(texture: Texture, goal: Goal, pipeline: Pipeline, started: float) -> Texture:
+def _reported(texture: Texture, goal: Goal, device: Device, started: float) -> Texture:
     figures = goal.measure(texture.sample_all)
     seconds = time.perf_counter() - started
-    notes = [*pipeline.device.notes]
+    notes = [*device.notes]
     texture.report = Report(
-        figures.psnr[goal.channels[0][0]], figures.psnr, seconds, pipeline.device.name, notes
+        figures.psnr[goal.channels[0][0]], figures.psnr, seconds, device.name, notes
     )
     texture.report.normal_degrees = figures.normal_degrees
     return texture
@@ -207,32 +208,27 @@ def fit(
                 level_named(quality), pixels, viewing, most, chosen.kernel_bytes(goal.width)
             )
             chosen = chosen.sized(aim.estimate())
-    pipeline = Pipeline(
-        goal,
-        Instancing.none(mesh),
-        header,
-        chosen,
-        choose_device(device),
-        random_numbers(seed),
-        max_bytes,
-        spend,
-        aim,
-    )
+    most = MOST_KERNELS_SEARCHED if kernels is None and max_bytes is None else chosen.kernels
 
-    def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
-        texture = replace(pipeline, settings=chosen.sized(count)).fresh(part)
-        return texture, _reported(texture, goal, pipeline, started).report.psnr or 0.0
+    def fit_on(processor: Device) -> Texture:
+        rng = random_numbers(seed)
+        whole = Pipeline(
+            goal, Instancing.none(mesh), header, chosen, processor, rng, max_bytes, spend, aim
+        )
+        pipeline = whole.sharing()
+
+        def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
+            texture = replace(pipeline, settings=chosen.sized(count)).fresh(part)
+            return texture, _reported(texture, goal, processor, started).report.psnr or 0.0
+
+        if target_psnr is None:
+            return attempt(chosen.kernels, report)[0]
+        texture = reach_psnr(attempt, target_psnr, most, report)
+        texture.report.note_target(target_psnr)
+        return texture
 
     with memory_errors():
-        pipeline = pipeline.sharing()
-        if target_psnr is None:
-            texture, _ = attempt(chosen.kernels, report)
-        else:
-            most = (
-                MOST_KERNELS_SEARCHED if kernels is None and max_bytes is None else chosen.kernels
-            )
-            texture = reach_psnr(attempt, target_psnr, most, report)
-            texture.report.note_target(target_psnr)
+        texture = with_fallback(choose_device(device, model, chosen), fit_on)
     if pixels is not None:
         _note_look(texture, goal, pixels, aim)
     texture.report.seconds = time.perf_counter() - started
@@ -314,15 +310,12 @@ def refit(
     header = texture.header if points is not None else replace(texture.header, version=VERSION)
     header = replace(header, ranges=ranges)
     instancing = texture.instancing if goes_on else Instancing.none(texture.mesh)
-    pipeline = Pipeline(
-        goal.on_prototypes(instancing),
-        instancing,
-        header,
-        chosen,
-        choose_device(device),
-        random_numbers(seed),
-    )
-    with memory_errors():
+
+    def fit_on(processor: Device) -> Texture:
+        rng = random_numbers(seed)
+        pipeline = Pipeline(
+            goal.on_prototypes(instancing), instancing, header, chosen, processor, rng
+        )
         if points is not None:
             result = pipeline.retouched(texture, *points, report)
         elif goes_on:
@@ -332,7 +325,10 @@ def refit(
             result = pipeline.continued(model, texture.base_colours, texture.decoded(), report)
         else:
             result = pipeline.sharing().fresh(report)
-    _reported(result, goal, pipeline, started)
+        return _reported(result, goal, processor, started)
+
+    with memory_errors():
+        result = with_fallback(choose_device(device, texture.model, chosen), fit_on)
     if was_shared:
         result.report.notes.append(
             "The painted part shared its kernels with a copy of itself. It now has its own, "

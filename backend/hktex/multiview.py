@@ -16,7 +16,7 @@ from hktex.api import Callback, choose_settings, random_numbers
 from hktex.codec.container import Header
 from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
-from hktex.fitting.devices import choose_device
+from hktex.fitting.devices.choice import choose_device
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.goal import Goal
 from hktex.fitting.loop import optimise
@@ -30,7 +30,6 @@ from hktex.rendering.pictures import kernel_scene
 from hktex.rendering.scene import Scene, Stage, stage_of
 from hktex.rendering.source_lookup import source_lookup
 from hktex.rendering.texture import kernel_lookup, loaded
-from hktex.rendering.variant import mitsuba
 from hktex.rendering.view_target import ViewTarget, gamma_space
 from hktex.shading import fused
 from hktex.shading.table import spacing_of
@@ -139,8 +138,7 @@ def fit_views(
         cut_contrast=0,
         error_floor=ERROR_FLOOR,
     )
-    processor = choose_device(device)
-    mitsuba(processor.variant)
+    processor = choose_device(device, model, chosen)
     stage = (stage or stage_of(mesh, light, up)).near_origin()
     views = [replace(view, camera=stage.local(view.camera)) for view in views]
     hdr = any(view.image is not None and view.image.dtype.kind == "f" for view in views)

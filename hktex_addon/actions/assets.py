@@ -7,8 +7,8 @@ import bpy
 
 from ..common import Caution, Refusal
 from ..gltf import last_problems
-from ..runner.jobs import Request, job_folder, run_job
-from ..runner.process import Task
+from ..runner.jobs import Request, run_job
+from ..runner.process import Task, job_folder
 
 
 def _check_gltf_addon() -> None:

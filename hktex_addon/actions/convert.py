@@ -19,8 +19,8 @@ from ..protocol import (
     ResultFields,
 )
 from ..runner import backend
-from ..runner.jobs import Answer, Request, job_folder
-from ..runner.process import Task
+from ..runner.jobs import Answer, Request
+from ..runner.process import Task, job_folder
 from .options import Options
 from .selection import Allowance, Part, parts_of
 from .sources import choose_sources, materials_to_read, source_request

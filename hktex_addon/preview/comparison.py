@@ -9,7 +9,7 @@ from ..export import images
 from ..export.baking import cycles_scene, with_unsaved_paint
 from ..nodes.search import find_surface, has_nodes
 from ..protocol import ResultFields
-from ..runner.jobs import job_folder
+from ..runner.process import job_folder
 
 SIZE, SAMPLES = 80, 8
 # Opposite corners, so that nearly all that can be seen is.

@@ -45,7 +45,7 @@ def home() -> Path:
         return Path(bpy.utils.user_resource("DATAFILES")) / "hktex"
 
 
-def installed() -> dict[str, str]:
+def installed() -> dict[str, Any]:
     """The record that the installer wrote last, or nothing."""
     try:
         return json.loads((home() / "backend.json").read_text("utf-8"))
@@ -53,7 +53,7 @@ def installed() -> dict[str, str]:
         return {}
 
 
-def _chosen() -> str:
+def chosen_interpreter() -> str:
     chosen = preferences()
     return os.environ.get("HKTEX_PYTHON") or (
         bpy.path.abspath(chosen.python) if chosen and chosen.python else ""
@@ -62,7 +62,7 @@ def _chosen() -> str:
 
 def problem() -> str | None:
     """Why no job can start, if none can."""
-    if chosen := _chosen():
+    if chosen := chosen_interpreter():
         where = "HKTEX_PYTHON" if os.environ.get("HKTEX_PYTHON") else "the HKTex preferences"
         return (
             None
@@ -83,7 +83,7 @@ def problem() -> str | None:
 def interpreter() -> str:
     if reason := problem():
         raise Refusal(reason + ".")
-    return _chosen() or str(home() / installed()["interpreter"])
+    return chosen_interpreter() or str(home() / installed()["interpreter"])
 
 
 def device() -> str:

@@ -1,7 +1,9 @@
-"""Builds the private environment. A script for Blender's own Python, outside Blender."""
+"""Builds or extends the private environment. A script for Blender's Python, outside Blender."""
 
+import ast
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -12,8 +14,10 @@ import venv
 from pathlib import Path
 from typing import Any, TextIO
 
-HERE = Path(__file__).parent
-LEAST_FREE_BYTES = {False: 1.2e9, True: 12e9}
+DOWNLOAD_SETTINGS = {
+    "index-url", "extra-index-url", "no-index", "find-links", "proxy", "cert", "client-cert",
+    "trusted-host", "timeout", "default-timeout", "retries", "keyring-provider",
+}  # fmt: skip
 
 
 class Failure(Exception):
@@ -24,29 +28,39 @@ def say(**line: object) -> None:
     print(json.dumps(line), flush=True)
 
 
-def requirements(cuda: bool) -> list[str]:
-    def pins(name: str) -> list[str]:
-        return [
-            line
-            for line in (HERE / name).read_text("utf-8").splitlines()
-            if line and line[0] != "#"
-        ]
+def _download_settings(pip: list[str]) -> dict[str, str]:
+    """Those of the user's pip settings that say how to reach the index, as variables."""
+    done = subprocess.run(
+        [*pip, "config", "list"], capture_output=True, encoding="utf-8", errors="replace"
+    )
+    lines = re.findall(r"^(global|install|:env:)\.([\w-]+)=(.*)$", done.stdout, re.MULTILINE)
+    lines.sort(key=lambda line: ("global", "install", ":env:").index(line[0]))
+    return {
+        "PIP_" + name.upper().replace("-", "_"): ast.literal_eval(value)
+        for _, name, value in lines
+        if name in DOWNLOAD_SETTINGS
+    }
 
-    if not cuda:
-        return pins("pins.txt")
-    # The two builds of faiss are one module, so only one may be installed.
-    return [
-        pin for pin in pins("pins.txt") if sys.platform != "linux" or "faiss" not in pin
-    ] + pins("pins-cuda.txt")
+
+def variables(pip: list[str], folder: Path) -> dict[str, str]:
+    """An environment in which no `target`, `prefix`, `user` or constraint reaches pip."""
+    kept = {
+        name: value for name, value in os.environ.items() if not name.startswith(("PIP_", "PYTHON"))
+    }
+    # pip's own temporary files go where they are removed, even after a cancel.
+    temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(folder))
+    return {**kept, **_download_settings(pip), **temporary, "PIP_CONFIG_FILE": os.devnull}
 
 
 def step(
-    command: list[str], stage: str, span: tuple[float, float], log: TextIO, folder: Path
+    command: list[str],
+    stage: str,
+    span: tuple[float, float],
+    log: TextIO,
+    environment: dict[str, str],
 ) -> None:
     say(stage=stage, fraction=span[0])
     print("$", *command, file=log, flush=True)
-    # pip's own temporary files go where they are removed, even after a cancel.
-    environment = {**os.environ, "TMPDIR": str(folder), "TEMP": str(folder), "TMP": str(folder)}
     options: dict[str, Any] = {
         "stdout": subprocess.PIPE,
         "stderr": subprocess.STDOUT,
@@ -72,33 +86,33 @@ def step(
 
 def build(plan: dict[str, Any], log: TextIO, folder: Path) -> None:
     environment, wheels = Path(plan["environment"]), Path(plan["wheels"])
-    needed = LEAST_FREE_BYTES[plan["cuda"]]
+    needed, is_new = plan["free_bytes"], not environment.exists()
     if shutil.disk_usage(environment.parent).free < needed:
         raise Failure(f'The backend needs {needed / 1e9:g} GB free in "{environment.parent}".')
-    # Many builds of Blender lack ensurepip, so pip runs straight from its wheel.
-    venv.create(environment, with_pip=False, symlinks=os.name != "nt")
+    if is_new:
+        # Many builds of Blender lack ensurepip, so pip runs straight from its wheel.
+        venv.create(environment, with_pip=False, symlinks=os.name != "nt")
     interpreter = f"{environment.name}/" + (
         "Scripts/python.exe" if os.name == "nt" else "bin/python"
     )
     python = [str(environment.parent / interpreter), "-E", "-P", "-X", "utf8"]
-    pip = [*python, str(max(wheels.glob("pip-*.whl")) / "pip"), "install", "--only-binary", ":all:"]
-    pip += [
-        "--disable-pip-version-check",
-        "--no-input",
-        "--no-cache-dir",
-        "--find-links",
-        wheels.as_uri(),
-    ]
-    pip += ["--no-index"] * plan["offline"]
-    step([*pip, *requirements(plan["cuda"])], "Installing packages", (0.02, 0.6), log, folder)
+    pip = [*python, str(max(wheels.glob("pip-*.whl")) / "pip")]
+    clean = variables(pip, folder)
+    pip += ["install", "--only-binary", ":all:", "--disable-pip-version-check", "--no-input"]
+    pip += ["--no-cache-dir", "--find-links", wheels.as_uri(), *["--no-index"] * plan["offline"]]
+    # A cancelled attempt may have left half a package.
+    again = [] if is_new else ["--ignore-installed", "--no-deps"]
     step(
-        [*pip, "--no-deps", str(max(wheels.glob("hktex-*.whl")))],
-        "Installing HKTex",
-        (0.6, 0.65),
+        [*pip, *again, *plan["requirements"]],
+        "Installing packages",
+        (0.02, 0.6 if is_new else 1.0),
         log,
-        folder,
+        clean,
     )
-    step([*python, "-m", "hktex", "doctor", "--compile"], "Compiling", (0.65, 1.0), log, folder)
+    if is_new:
+        own = str(max(wheels.glob("hktex-*.whl")))
+        step([*pip, "--no-deps", own], "Installing HKTex", (0.6, 0.65), log, clean)
+        step([*python, "-m", "hktex", "doctor", "--compile"], "Compiling", (0.65, 1.0), log, clean)
     record = environment / "backend.json"
     record.write_text(
         json.dumps({**plan["record"], "interpreter": interpreter, "base": sys.executable}), "utf-8"

@@ -2,10 +2,6 @@
 
 import json
 import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +13,8 @@ from ..protocol import (
     RequestFields,
     ResultFields,
 )
-from . import backend
-from .process import Task, run
+from . import backend, install
+from .process import Task, job_folder, run
 
 
 class Request(NamedTuple):
@@ -33,21 +29,15 @@ class Answer(NamedTuple):
     payload: bytes
 
 
-@contextmanager
-def job_folder() -> Iterator[Path]:
-    try:
-        with tempfile.TemporaryDirectory(
-            prefix=f"hktex-job-{os.getpid()}-", ignore_cleanup_errors=True
-        ) as name:
-            yield Path(name)
-    except OSError as error:
-        raise Refusal(
-            f"cannot use the temporary folder: {error.strerror}. Free some disk space."
-        ) from error
+def _parts_needed(kind: Kind, request: Request) -> list[str]:
+    is_lit = kind == "fit_views" and "light" in request.arrays
+    is_spectral = request.fields.get("options", {}).get("model") == "spectral"
+    return ["views"] * is_lit + ["spectral"] * is_spectral
 
 
 def run_job(kind: Kind, request: Request, label: str) -> Task[Answer]:
     python = backend.interpreter()
+    notes = yield from install.fetch(_parts_needed(kind, request))
     with job_folder() as folder:
         fields = {"version": JOB_VERSION, "kind": kind, **request.fields}
         (folder / "job.json").write_text(json.dumps(fields), "utf-8")
@@ -65,4 +55,6 @@ def run_job(kind: Kind, request: Request, label: str) -> Task[Answer]:
             arrays = dict(stored)
         payload = folder / "result.hktex"
         result = json.loads((folder / "result.json").read_text("utf-8"))
+        if notes:
+            result["notes"] = [*result.get("notes", ()), *notes]
         return Answer(result, arrays, payload.read_bytes() if payload.exists() else b"")

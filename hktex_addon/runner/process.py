@@ -7,9 +7,10 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Generator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,19 @@ from .exits import crash_cause
 Result = TypeVar("Result")
 # Long work is a generator that yields the process it waits for. Closing it cancels the work.
 Task = Generator["Process", None, Result]
+
+
+@contextmanager
+def job_folder() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(
+            prefix=f"hktex-job-{os.getpid()}-", ignore_cleanup_errors=True
+        ) as name:
+            yield Path(name)
+    except OSError as error:
+        raise Refusal(
+            f"cannot use the temporary folder: {error.strerror}. Free some disk space."
+        ) from error
 
 
 class Process:

@@ -68,15 +68,12 @@ class MainPanel(Sidebar, Panel):
     def draw(self, context: Context) -> None:
         layout, settings = self.layout, context.scene.hktex
         if (problem := backend.problem()) and status.task is None:
-            box, preferences = layout.box(), backend.preferences()
+            box = layout.box()
             paragraph(box, context, problem.partition(". Press")[0] + ".", "ERROR")
             paragraph(
                 box,
                 context,
-                install.download_note(
-                    install.flavour(preferences.packages if preferences else "AUTO")
-                )
-                + ".",
+                install.download_note() + ".",
             )
             box.operator(
                 "hktex.install_backend",
@@ -90,6 +87,8 @@ class MainPanel(Sidebar, Panel):
         else:
             goal = goal_of(settings, settings.model)
             layout.prop(settings, "goal")
+            if settings.model == "SPECTRAL" and (note := install.fetch_note("spectral")):
+                paragraph(layout, context, note, "IMPORT")
             layout.row().prop(settings, LIMITS[goal], expand=goal == "QUALITY")
             if goal == "SIZE":
                 layout.prop(settings, "whole_selection")
@@ -197,6 +196,8 @@ class ViewsPanel(Sidebar, Panel):
     def draw(self, context: Context) -> None:
         paragraph(self.layout, context, "Uses every camera that has a background image.")
         self.layout.prop(context.scene.hktex, "lighting")
+        if context.scene.hktex.lighting == "WORLD" and (note := install.fetch_note("views")):
+            paragraph(self.layout, context, note, "IMPORT")
         self.layout.operator("hktex.fit_views", icon="CAMERA_DATA")
 
 

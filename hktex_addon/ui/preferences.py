@@ -11,14 +11,15 @@ from .driver import Guarded, Job
 from .widgets import draw_status, paragraph
 
 PACKAGES = [
-    ("AUTO", "Automatic", "CUDA packages on Linux with an NVIDIA driver, otherwise CPU"),
-    ("CPU", "CPU", "The small install, which works everywhere"),
-    ("CUDA", "CUDA", "Adds PyTorch for NVIDIA graphics cards"),
+    ("AUTO", "Automatic", "All that converting needs, on the processor or a graphics card"),
+    ("CPU", "CPU", "The same"),
+    ("CUDA", "CUDA", "On Linux, also PyTorch, for the spectral model on NVIDIA graphics cards"),
 ]
 DEVICES = [
-    ("AUTO", "Automatic", "CUDA where it works, otherwise the CPU"),
+    ("AUTO", "Automatic", "A graphics card where a short trial shows it to be faster"),
     ("CPU", "CPU", "Always fit on the processor"),
     ("CUDA", "CUDA", "Always fit on an NVIDIA graphics card"),
+    ("METAL", "Metal", "Always fit on a Mac's graphics processor"),
 ]
 
 
@@ -35,20 +36,8 @@ class InstallBackend(Job, Operator):
         )
     }
 
-    def _flavour(self) -> str:
-        chooser = (
-            self if self.properties.is_property_set("packages") else backend.preferences() or self
-        )
-        return install.flavour(chooser.packages)
-
-    def invoke(self, context: Context, event: Event) -> set[str]:
-        message = install.download_note(self._flavour()) + "."
-        return context.window_manager.invoke_confirm(
-            self, event, message=message, confirm_text="Install"
-        )
-
     def task(self, context: Context) -> Task[list[str]]:
-        return install.install(self._flavour())
+        return install.install(self.packages)
 
 
 class RemoveBackend(Guarded, Operator):
@@ -85,9 +74,8 @@ class Preferences(bpy.types.AddonPreferences):
             subtype="FILE_PATH",
         ),
         "device": EnumProperty(name="Device", description="Where fitting runs", items=DEVICES),
-        "packages": EnumProperty(
-            name="Packages", description="What Install Backend downloads", items=PACKAGES
-        ),
+        # Kept for scripts that set it.
+        "packages": EnumProperty(name="Packages", description="Unused", items=PACKAGES),
     }
 
     def draw(self, context: bpy.types.Context) -> None:
@@ -101,8 +89,7 @@ class Preferences(bpy.types.AddonPreferences):
             "ERROR" if backend.problem() else "CHECKMARK",
         )
         draw_status(layout, context)
-        layout.prop(self, "packages")
-        layout.label(text=install.download_note(install.flavour(self.packages)))
+        paragraph(layout, context, install.download_note() + ".")
         row = layout.row()
         row.operator(
             "hktex.install_backend",

@@ -5,6 +5,7 @@ import signal
 import sys
 import tempfile
 import time
+from types import SimpleNamespace
 
 import bpy
 import harness
@@ -122,3 +123,39 @@ def test_installing_respects_online_access_and_changes_are_noticed(monkeypatch):
         assert message in backend.problem()
     bpy.ops.hktex.remove_backend()
     assert "not installed" in backend.problem()
+
+
+@pytest.mark.parametrize(
+    "system, machine, message",
+    [
+        ("darwin", "x86_64", "Apple Silicon"),
+        ("darwin", "arm64", "macOS 13"),
+        ("linux", "riscv64", "riscv64"),
+    ],
+)
+def test_an_unsupported_system_is_told_before_any_download(monkeypatch, system, machine, message):
+    packages = addon("runner.packages")
+    assert packages.unsupported() is None
+    monkeypatch.setattr(
+        packages, "sys", SimpleNamespace(platform=system, version="", version_info=sys.version_info)
+    )
+    monkeypatch.setattr(packages.platform, "machine", lambda: machine)
+    monkeypatch.setattr(packages.platform, "mac_ver", lambda: ("12.7", (), machine))
+    with pytest.raises(RuntimeError, match=message):
+        bpy.ops.hktex.install_backend()
+    assert not list(addon("runner.backend").home().glob("env-*"))
+
+
+def test_each_system_gets_its_own_packages():
+    def names(part, system):
+        return {
+            pin.partition("=")[0] for pin in addon("runner.packages").requirements(part, system)
+        }
+
+    assert names("base", "win32") - names("base", "linux") == {"msvc-runtime"}
+    assert "drjit" in names("base", "darwin") and not names("base", "linux") & {
+        "mitsuba",
+        "torch",
+        "faiss-cpu",
+    }
+    assert not names("cuda", "win32") and not names("spectral", "darwin")

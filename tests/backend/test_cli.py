@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ import shapes
 from PIL import Image
 
 import hktex
-from hktex.cli.main import main
+from hktex.cli import workers
+from hktex.cli.main import _parser, main
 from hktex.utils.exits import crash_cause
 
 FAST = ["--kernels", "60", "--set", "steps=60", "--set", "batch=4096", "--set", "rounding_steps=3"]
@@ -264,3 +266,63 @@ def test_batch_on_dask_survives_a_killed_worker(library):
         os.kill(pids[busy[0]], signal.SIGKILL)
         report = json.loads(process.communicate(timeout=120)[0])
     assert (report["done"], report["failed"], process.returncode) == (3, 0, 0)
+
+
+def test_a_report_that_is_open_elsewhere_does_not_end_a_batch(library, monkeypatch):
+    (folder, out), replace = library, Path.replace
+
+    def refusing(path, target):
+        if target.name == "report.json":
+            raise PermissionError
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    monkeypatch.setattr("hktex.utils.atomic.REPLACE_PAUSES", (0,))
+    arguments = _parser().parse_args(["batch", str(folder), "-o", str(out), "--json", *FAST])
+    report = arguments.run(arguments).fields
+    assert report["done"] == 2 and "has it open" in report["notes"][0]
+
+
+# Stands in for the package on a cluster, and says with what limits it ran, and when.
+STAND_IN = """
+import json, os, time
+began = time.time()
+time.sleep(0.5)
+print(json.dumps({"threads": os.environ["HKTEX_THREADS"], "span": [began, time.time()]}))
+"""
+
+
+def test_a_cluster_needs_no_hktex_keeps_the_limits_and_is_not_awaited_for_ever(
+    tmp_path, monkeypatch
+):
+    distributed = pytest.importorskip("distributed")
+    (tmp_path / "hktex").mkdir()
+    (tmp_path / "hktex" / "__init__.py").touch()
+    (tmp_path / "hktex" / "__main__.py").write_text(STAND_IN)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("HKTEX_THREADS", "7")
+    monkeypatch.setattr(workers, "WORKER_SECONDS", 1)
+    code = distributed.protocol.pickle.dumps(workers._runner())
+    subprocess.run(
+        [sys.executable, "-c", "import pickle, sys; pickle.load(sys.stdin.buffer)"],
+        input=code,
+        check=True,
+    )
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=3, processes=False, protocol="tcp", **options
+    ) as cluster:
+        work = {name: [name] for name in "abc"}
+        entries = [entry for _, entry in workers.on_cluster(work, cluster.scheduler_address, 1)]
+        assert [entry["threads"] for entry in entries] == ["7"] * 3
+        times = [moment for entry in entries for moment in entry["span"]]
+        assert times == sorted(times)
+        cluster.scale(0)
+        while cluster.scheduler.workers:
+            time.sleep(0.05)
+        with pytest.raises(hktex.HKTexError, match="no workers"):
+            list(workers.on_cluster(work, cluster.scheduler_address, None))

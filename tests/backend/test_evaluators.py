@@ -10,7 +10,8 @@ import torch
 from scipy.special import expit
 
 import hktex
-from hktex.fitting.devices import Device, choose_device
+from hktex.fitting.devices.cpu import Device
+from hktex.fitting.devices.tensors import TensorDevice
 from hktex.fitting.goal import Goal
 from hktex.fitting.sampling import CellSampler
 from hktex.kernels.model import Geometry, Kernels
@@ -70,7 +71,7 @@ def test_gradients(model, device):
     errors = reference_loss(leaves, batch)
     (errors.sum() / 2).backward()
 
-    processor = Device() if device == "cpu" else choose_device(device)
+    processor = Device() if device == "cpu" else TensorDevice(device)
     gradient, own_errors = processor.gradients(converted(table, processor.put), batch)
     assert own_errors == pytest.approx(errors.detach().numpy(), rel=2e-2, abs=1e-8)
     compared = 0

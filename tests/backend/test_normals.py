@@ -12,7 +12,8 @@ from test_evaluators import batch_for, converted, reference_loss
 import hktex
 from hktex.cli.main import main
 from hktex.export import baking
-from hktex.fitting.devices import choose_device
+from hktex.fitting.devices.cpu import Device
+from hktex.fitting.devices.tensors import TensorDevice
 from hktex.rendering import pictures
 from hktex.shading import fused, reference
 from hktex.sources.cameras import orbit
@@ -57,7 +58,10 @@ def test_vectors_and_their_gradients_match_the_reference(kind, device, make_spec
     mesh = shapes.blob()
     model = shapes.local_model(mesh, 1) if kind == "local" else make_spectral(mesh, vectors=1)
     table = shapes.table_of(model, shapes.random_kernels(model, 200, 5))
-    batch, processor = batch_for(table, mesh, 5), choose_device(device)
+    batch, processor = (
+        batch_for(table, mesh, 5),
+        Device() if device == "cpu" else TensorDevice(device),
+    )
     leaves = converted(table, lambda own: torch.tensor(own, dtype=torch.double, requires_grad=True))
     wanted = reference.evaluate(leaves, *batch.surface_points()).detach().numpy()
     assert fused.evaluate(table, *batch.surface_points()) == pytest.approx(wanted, abs=2e-4)

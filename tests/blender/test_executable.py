@@ -1,6 +1,8 @@
 """Installing from the zip, the command line, and Blender being killed."""
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 import time
@@ -9,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from conftest import Blender
 
 ROOT = Path(__file__).resolve().parents[2]
 SAVE_VASE = (
@@ -23,6 +26,16 @@ def test_blenders_validator_accepts_the_zip(blender, extension):
 
 def test_from_the_zip_alone_install_cancel_convert_and_remove(blender):
     del blender.environment["HKTEX_PYTHON"]
+    elsewhere, settings = (
+        blender.folder / "elsewhere",
+        blender.folder / "config" / "pip" / "pip.conf",
+    )
+    settings.parent.mkdir(parents=True)
+    settings.write_text(f"[install]\ntarget = {elsewhere}\n")
+    blender.environment |= {
+        "PIP_PREFIX": str(elsewhere),
+        "XDG_CONFIG_HOME": str(settings.parents[1]),
+    }
     (addon,) = blender.folder.glob("*/extensions/user_default/hktex")
     for path in [addon, *addon.rglob("*")]:
         path.chmod(path.stat().st_mode & ~0o222)
@@ -43,7 +56,18 @@ while next(task).progress["stage"] == "Starting":
 task.close()
 assert not list(backend.home().glob("env-*")) and "not installed" in backend.problem()
 
-assert bpy.ops.hktex.install_backend(packages="CPU") == {"FINISHED"}
+# As the first release left it.
+(backend.home() / "env-0000").mkdir()
+old = {**backend.stamp(), "addon": "0.1.0", "flavour": "CUDA", "interpreter": "env-0000/bin/python"}
+(backend.home() / "backend.json").write_text(harness.json.dumps({**old, "base": sys.executable}))
+assert "Press Repair Backend" in backend.problem()
+
+def has(package):
+    return any(backend.home().glob(f"env-*/**/site-packages/{package}"))
+
+assert bpy.ops.hktex.install_backend("INVOKE_DEFAULT") == {"FINISHED"}
+assert not (backend.home() / "env-0000").exists()
+assert has("drjit") and not any(map(has, ("mitsuba", "faiss", "torch")))
 assert "fitting: ok" in (backend.home() / "install.log").read_text()
 compiled = set(backend.home().rglob("*.nbc"))
 harness.studio.empty_scene()
@@ -51,6 +75,13 @@ vase = harness.make_vase()
 harness.convert()
 assert harness.info(vase)["psnr"] > 30
 assert compiled and compiled == set(backend.home().rglob("*.nbc"))
+install = harness.addon("runner.install")
+assert "MB" in install.fetch_note("spectral")
+harness.studio.empty_scene()
+harness.make_plane()
+harness.convert(model="SPECTRAL", kernels=30)
+assert has("faiss") and not has("mitsuba") and install.fetch_note("spectral") is None
+assert "Mitsuba" in harness.addon("ui.driver").finish(install.fetch(["views"]))[0] and has("mitsuba")
 print("environment:", backend.interpreter())
 bpy.ops.hktex.remove_backend()
 assert not list(backend.home().glob("env-*"))
@@ -59,8 +90,23 @@ assert not list(backend.home().glob("env-*"))
         "préférences de Zoë"
         in blender.script(script, "--online-mode").stdout.partition("environment:")[2]
     )
-    assert files() == before
+    assert files() == before and not elsewhere.exists()
     assert blender.leftovers() == []
+
+
+def test_blender_updates_the_addon_from_the_repository(executable, extension, tmp_path):
+    blender, served = Blender(executable, tmp_path), tmp_path / "served"
+    shutil.copytree(Path(extension).with_name("repository"), served)
+    command = "--online-mode", "--command", "extension"
+    blender.run(
+        *command, "repo-add", "ours", "--clear-all", "--url", (served / "index.json").as_uri()
+    )
+    blender.run(*command, "install", "--sync", "--enable", "hktex")
+    (manifest,) = blender.folder.glob("*/extensions/ours/hktex/blender_manifest.toml")
+    present = manifest.read_text()
+    manifest.write_text(re.sub(r'(?m)^version = ".*"', 'version = "0.1.0"', present))
+    blender.run(*command, "update", "--sync")
+    assert manifest.read_text() == present
 
 
 def test_the_wheel_and_a_git_url_work_outside_the_checkout(extension, tmp_path):

@@ -2,85 +2,22 @@
 
 import hashlib
 import json
-import os
-import subprocess
-import sys
 from collections import Counter
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
-from hktex.cli import common
+from hktex.cli import common, workers
 from hktex.cli.common import Arguments, Outcome
+from hktex.cli.workers import Entry
 from hktex.errors import HKTexError
 from hktex.progress import Progress
 from hktex.utils import atomic
-from hktex.utils.exits import crash_cause
 
 REPORT = "report.json"
 CONVERT_OPTIONS = "--quality", "--max-kb", "--preset", "--device", "--seed"
 # Models that only Blender reads for us.
 OTHER_MODELS = {".3ds", ".3mf", ".abc", ".blend", ".dae", ".fbx", ".off", ".stl", ".vrm", ".x3d"}
 OTHER_MODELS |= {".usd", ".usda", ".usdc", ".usdz"}
-Entry = dict[str, Any]
-Work = dict[str, list[str]]
-
-
-def run_fit(words: list[str], threads: int | None = None) -> Entry:
-    """One fit or conversion in a process of its own, so that a crash costs only that file."""
-    environment = {**os.environ, **({"HKTEX_THREADS": str(threads)} if threads else {})}
-    is_glb = any(word.startswith("--output=") and word.endswith(".glb") for word in words)
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "hktex",
-        "convert" if is_glb else "fit",
-        "--json",
-        *words,
-    ]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=environment)
-    try:
-        return json.loads(done.stdout.splitlines()[-1])
-    except (ValueError, IndexError):
-        last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        cause = f"stopped with code {done.returncode}: {last or 'it left no message'}"
-        return {"error": f"The fit {crash_cause(done.returncode) or cause}."}
-
-
-def _locally(work: Work, jobs: int | None) -> Iterator[tuple[str, Entry]]:
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    jobs = jobs or max(cores // 2, 1)
-    pool = ThreadPoolExecutor(jobs)
-    try:
-        futures = {
-            pool.submit(run_fit, words, max(cores // jobs, 1)): name for name, words in work.items()
-        }
-        yield from ((futures[future], future.result()) for future in as_completed(futures))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _on_cluster(work: Work, address: str) -> Iterator[tuple[str, Entry]]:
-    try:
-        import distributed
-    except ImportError as error:
-        raise HKTexError("--scheduler needs Dask. Install hktex with its [dask] extra.") from error
-    try:
-        client = distributed.Client(address, timeout=15)
-    except (OSError, ValueError) as error:
-        raise HKTexError(f'Cannot reach the Dask scheduler "{address}": {error}') from error
-    with client:
-        futures = {client.submit(run_fit, words, pure=False): name for name, words in work.items()}
-        for future in distributed.as_completed(futures):
-            try:
-                entry = future.result()
-            except Exception as error:
-                entry = {"error": f"The cluster lost this fit: {error}"}
-            yield futures[future], entry
 
 
 def _option_words(arguments: Arguments) -> list[str]:
@@ -186,7 +123,10 @@ def batch(arguments: Arguments) -> Outcome:
             output.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise HKTexError(f'Cannot create "{output.parent}": {error.strerror}.') from error
-        work[name] = [str(folder / name), f"--output={output}", *words]
+        command = "convert" if is_glb else "fit"
+        work[name] = [command, "--json", str(folder / name), f"--output={output}", *words]
+
+    unwritten: list[str] = []
 
     def write_report() -> Entry:
         counts = {
@@ -199,15 +139,20 @@ def batch(arguments: Arguments) -> Outcome:
             "unsupported": unsupported,
             "files": [entries[name] for name in sorted(entries)],
         }
-        atomic.write_bytes(out / REPORT, json.dumps(report, indent=1).encode())
+        # Another program may hold the report open. The next write has all that this one had.
+        unwritten.clear()
+        try:
+            atomic.write_bytes(out / REPORT, json.dumps(report, indent=1).encode())
+        except HKTexError as error:
+            unwritten.append(str(error))
         return report
 
     report = write_report()
     with common.progress_bar(arguments) as progress:
         for name, entry in (
-            _on_cluster(work, arguments.scheduler)
+            workers.on_cluster(work, arguments.scheduler, arguments.jobs)
             if arguments.scheduler
-            else _locally(work, arguments.jobs)
+            else workers.locally(work, arguments.jobs)
         ):
             stamp = (
                 {}
@@ -222,6 +167,8 @@ def batch(arguments: Arguments) -> Outcome:
             }
             report = write_report()
             progress(Progress(f"{len(entries)} of {len(outputs)}", len(entries) / len(outputs)))
+    if unwritten:
+        report["notes"] = [f"{unwritten[0]} The next run repeats the fits that it does not list."]
     lines = [f"{entry['input']}: {entry['error']}" for entry in report["files"] if "error" in entry]
     lines += [f"{name}: skipped, as it is up to date" for name in outputs if name not in work]
     lines += [f"{name}: skipped, as only Blender reads this format" for name in unsupported]
@@ -229,6 +176,7 @@ def batch(arguments: Arguments) -> Outcome:
         f"{report['done']} fitted, {report['skipped']} up to date, {report['failed']} failed. "
         f"See {out / REPORT}"
     )
+    lines += [f"Note: {note}" for note in report.get("notes", ())]
     return Outcome(report, lines, failed=report["failed"] > 0)
 
 
@@ -243,7 +191,9 @@ def add_commands(commands: Any) -> None:
         help="the folder for the results and report.json",
     )
     parser.add_argument(
-        "--jobs", type=common.positive(int), help="fits at a time (default: one for two cores)"
+        "--jobs",
+        type=common.positive(int),
+        help="fits at a time (default: one for two cores, or one for each thread of a cluster)",
     )
     parser.add_argument(
         "--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers see the same folders"

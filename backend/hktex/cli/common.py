@@ -53,7 +53,7 @@ def _setting(text: str) -> tuple[str, Any]:
 
 
 def add_device(parser: Parser) -> None:
-    parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto")
+    parser.add_argument("--device", choices=("auto", "cpu", "cuda", "metal"), default="auto")
 
 
 def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:

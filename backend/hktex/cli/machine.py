@@ -8,7 +8,9 @@ from typing import Any
 from hktex import __version__
 from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome
+from hktex.errors import HKTexError
 from hktex.utils import accelerators
+from hktex.utils.folders import cache_folder
 
 # Module and distribution of what fitting cannot do without.
 NEEDED = {
@@ -19,7 +21,7 @@ NEEDED = {
     "PIL": "pillow",
     "psutil": "psutil",
 }
-OTHERS = ("mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
+OTHERS = ("drjit", "mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
 
 
 def _version(distribution: str) -> str | None:
@@ -29,8 +31,27 @@ def _version(distribution: str) -> str | None:
         return None
 
 
+def _rendering_problem() -> str | None:
+    try:
+        accelerators.renderer()
+    except HKTexError as error:
+        return str(error)
+    return None
+
+
+def _trial_line(backend: str) -> str:
+    from hktex.fitting.devices import trial
+
+    verdict = trial.run(backend)
+    times = (
+        f"{kernels:,} kernels take {gpu:.1f} s, and {cpu:.1f} s on the CPU"
+        for kernels, gpu, cpu in zip(trial.KERNELS, verdict.gpu, verdict.cpu, strict=False)
+    )
+    return f"{backend} in a trial: {verdict.problem or '; '.join(times)}"
+
+
 def doctor(arguments: Arguments) -> Outcome:
-    """Check that this machine can fit, render and use CUDA, and say how to mend what it cannot."""
+    """Check that this machine can fit, render and use a GPU, and say how to mend what it cannot."""
     problems = []
     for module, distribution in NEEDED.items():
         try:
@@ -46,8 +67,8 @@ def doctor(arguments: Arguments) -> Outcome:
     }
     checks = {
         "fitting": " ".join(problems) or None,
-        "rendering": accelerators.llvm_problem(),
-        "cuda": accelerators.cuda_problem(),
+        "rendering": _rendering_problem(),
+        **{name: accelerators.problem(name) for name in ("cuda", *accelerators.gpu_drivers())},
     }
     fields = {
         "ok": not problems,
@@ -59,6 +80,9 @@ def doctor(arguments: Arguments) -> Outcome:
     lines = [f"hktex {__version__} on Python {platform.python_version()} ({sys.executable})"]
     lines.append(", ".join(f"{name} {version}" for name, version in packages.items()))
     lines += [f"{name}: {problem or 'ok'}" for name, problem in reversed(checks.items())]
+    lines += [
+        _trial_line(name) for name in accelerators.gpu_drivers() if not (problems or checks[name])
+    ]
     return Outcome(fields, lines, failed=bool(problems))
 
 
@@ -69,8 +93,8 @@ def cache(arguments: Arguments) -> Outcome:
     if arguments.clear:
         bases.trim(0)
     sizes = [path.stat().st_size for path in bases.entries()]
-    fields = {"folder": str(bases.folder()), "bases": len(sizes), "bytes": sum(sizes)}
-    return Outcome(fields, [f"{bases.folder()}: {len(sizes)} bases, {sum(sizes) / 1e6:.0f} MB"])
+    fields = {"folder": str(cache_folder()), "bases": len(sizes), "bytes": sum(sizes)}
+    return Outcome(fields, [f"{cache_folder()}: {len(sizes)} bases, {sum(sizes) / 1e6:.0f} MB"])
 
 
 def add_commands(commands: Any) -> None:

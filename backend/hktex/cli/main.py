@@ -9,6 +9,7 @@ from hktex import __version__
 from hktex.cli import assets, batch, fitting, machine, pictures
 from hktex.errors import HKTexError
 from hktex.utils.process import tune_process
+from hktex.utils.supervision import supervised
 
 FAILED, INTERRUPTED = 1, 130
 
@@ -31,6 +32,11 @@ def main(argv: list[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     try:
+        may_use_gpu = (
+            getattr(arguments, "device", "cpu") != "cpu" and arguments.run is not batch.batch
+        )
+        if argv is None and may_use_gpu and (code := supervised()) is not None:
+            return code
         outcome = arguments.run(arguments)
     except (HKTexError, MemoryError) as error:
         message = (

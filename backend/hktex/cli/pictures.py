@@ -53,11 +53,10 @@ def _kernel_document(arguments: Arguments) -> "Document | None":
 
 
 def _start_mitsuba(arguments: Arguments) -> None:
-    from hktex.fitting.devices import choose_device
-    from hktex.rendering.variant import mitsuba
+    from hktex.rendering.variant import mitsuba_on
 
     check_limit(arguments.size, MAX_PICTURE_SIDE, "pixels a side")
-    mitsuba(choose_device(arguments.device).variant)
+    mitsuba_on(arguments.device)
 
 
 def render(arguments: Arguments) -> Outcome:

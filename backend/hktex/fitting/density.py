@@ -1,16 +1,14 @@
 """Density control by saliency: drop the kernels that change least, add others where the error is."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from hktex.fitting.devices.cpu import Residuals
 from hktex.fitting.fitter import Exchange, Fitter
 from hktex.kernels.model import OFFSET, Kernels
-from hktex.shading import fused
-from hktex.shading.fused import Batch
-from hktex.shading.table import Table, spacing_of
+from hktex.shading.table import spacing_of
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import together
 from hktex.utils.settings import setting
@@ -45,22 +43,13 @@ class DensitySettings:
     new_contrast: float = setting(0.5, "the part of the error that a new kernel takes away")
 
 
-class Residuals(NamedTuple):
-    """The worst point of each packet of a batch."""
-
-    faces: Array
-    barycentrics: Array
-    errors: Array  # of the whole packet, weighted
-    colours: Array  # of a kernel that would remove the error at its centre
-
-
-def appraised(table: Table, batch: Batch, spawn_mask: Array | None) -> tuple[Array, Residuals]:
+def appraised(fitter: Fitter) -> tuple[Array, Residuals]:
     """Each kernel's saliency, and one point a packet: its neighbours would only make twins."""
-    saliency, errors, worst, colours = fused.survey(table, batch, NEGLIGIBLE_ERROR)
-    second, third = batch.points[:, worst]
-    barycentrics = np.stack([1 - second - third, second, third], 1)
-    allowed = True if spawn_mask is None else spawn_mask[batch.cells]
-    return saliency, Residuals(batch.faces, barycentrics, errors * allowed, colours)
+    problem = fitter.problem
+    saliency, found = problem.device.survey(*fitter.large_batch(), NEGLIGIBLE_ERROR)
+    if problem.spawn_mask is not None:
+        found = found._replace(errors=found.errors * problem.spawn_mask[found.cells])
+    return saliency, found
 
 
 def _tree(places: Array) -> cKDTree:
@@ -135,7 +124,7 @@ def relocate(
 ) -> None:
     """Rebuild, with the least useful kernels moved to where the error is, and `more` added."""
     problem = fitter.problem
-    saliency, found = appraised(*fitter.large_batch(), problem.spawn_mask)
+    saliency, found = appraised(fitter)
 
     def staying() -> Array:
         least = settings.least_worth * fitter.error / problem.most_kernels * settings.prune

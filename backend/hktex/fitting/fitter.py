@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hktex.fitting.devices import Device
-from hktex.fitting.optimiser import Limits, Moments, OptimiserSettings
-from hktex.fitting.rebuild import IncrementalRebuild, RebuildSettings
+from hktex.fitting.devices.cpu import Device, DeviceBatch, DeviceTable
+from hktex.fitting.goal import ColourFunction
+from hktex.fitting.optimiser import Limits, OptimiserSettings
+from hktex.fitting.rebuild import Rebuild, RebuildSettings
 from hktex.fitting.settling import Settled, settled
 from hktex.fitting.targets import Target
 from hktex.kernels.model import (
@@ -21,12 +22,9 @@ from hktex.kernels.model import (
     Geometry,
     KernelModel,
     Kernels,
-    to_host_geometry,
 )
-from hktex.shading.fused import Batch
-from hktex.shading.ranking import limited
-from hktex.shading.table import Coefficients, Table, spacing_of
-from hktex.surface.grid import Cells, Grid, describe_cells, locate
+from hktex.shading.table import Coefficients, spacing_of
+from hktex.surface.grid import Grid, locate
 from hktex.utils.arrays import Array, like, to_host
 from hktex.utils.parallel import ROWS_A_THREAD, in_chunks, together
 
@@ -71,9 +69,7 @@ class Fitter:
         self._problem = problem
         self._kernels = Kernels.none(start.bases.shape[1])
         self._values = problem.device.put(self._kernels.values())
-        self._rebuilder = IncrementalRebuild(
-            problem.model, problem.grid, self._kernels, self._values
-        )
+        self._rebuilder = self._new_rebuilder()
         self._bases = problem.device.put(start.bases.astype(np.float32))
         self._trains_bases = start.movable is None
         self._factor = 1.0
@@ -133,37 +129,42 @@ class Fitter:
     def error(self) -> float:
         return self._target.error
 
-    def table(self) -> Table:
-        """The table at the current values, on the host."""
-        table = self._device_table()
-        geometry, colours, bases = table.coefficients
-        on_host = Coefficients(to_host_geometry(geometry), to_host(colours), to_host(bases))
-        return table._replace(coefficients=on_host)
+    def table(self) -> DeviceTable:
+        """The table at the current values, as the device's statistics take it."""
+        return self._problem.device.for_statistics(self._rebuilder.table(self._values, self._bases))
 
-    def large_batch(self, points_per_kernel: int = POINTS_PER_KERNEL) -> tuple[Table, Batch]:
+    def shown(self) -> ColourFunction:
+        """The unclamped values as they are now."""
+        return partial(self._problem.device.evaluate, self.table())
+
+    def large_batch(
+        self, points_per_kernel: int = POINTS_PER_KERNEL
+    ) -> tuple[DeviceTable, DeviceBatch]:
         """The table, and enough of the target's points to judge each kernel by."""
         table = self.table()
         size = max(points_per_kernel * self._problem.most_kernels, LEAST_POINTS)
         return table, self._target.large_batch(table, size)
 
     def pull_back(self, gradient: Geometry) -> Array:
-        """(K, 6) gradient of the offsets and shapes, from that of a table's geometry."""
+        """(K, 6) gradient of the offsets and shapes, from that of a host table's geometry."""
         on_device = Geometry(*(like(part, self._values) for part in gradient))
-        return to_host(self._rebuilder.footprints.backward(self._values, on_device))
+        return to_host(
+            self._rebuilder.gradients(self._values, Coefficients(on_device, None, None))[0]
+        )
 
     def step(self, factor: float, position_factor: float) -> None:
         """One step of descent, with the rates scaled by the schedules' factors."""
-        values, settings = self._values, self._settings
         self._factor, self._has_stepped = factor, True
-        d_table = self._target.gradient(self._device_table())
-        d_geometry = self._rebuilder.footprints.backward(values, d_table.geometry)
+        d_table = self._target.gradient(self._rebuilder.table(self._values, self._bases))
+        gradients = self._rebuilder.gradients(self._values, d_table)
         self._values = self._moments.descend(
-            values, (d_geometry, d_table.colours), self._limits, (factor, position_factor)
+            self._values, gradients, self._limits, (factor, position_factor)
         )
         if self._trains_bases:
-            step = self._base_moments.direction(d_table.bases) * (settings.base_rate * factor)
-            step[:, step.shape[1] - 2 * self._problem.model.vectors :] = 0
-            self._bases = (self._bases - step).clip(0, 1)
+            scalars = self._bases.shape[1] - 2 * self._problem.model.vectors
+            self._bases = self._base_moments.descend_bases(
+                self._bases, d_table.bases, self._settings.base_rate * factor, scalars
+            )
 
     def rebuild(self, slack: float = 0, edit: Callable[[Kernels], Exchange] | None = None) -> None:
         """Bring the kernels up to date, but for moves under `slack` units, and list them anew.
@@ -213,28 +214,19 @@ class Fitter:
     def move_to(self, problem: Problem, target: Target, settings: OptimiserSettings) -> None:
         """Go on with the same kernels and momentum, on another grid. It must be freshly rebuilt."""
         self._problem, self._target, self._settings = problem, target, settings
-        self._rebuilder = IncrementalRebuild(
-            problem.model, problem.grid, self._kernels, self._values
-        )
-        self._lists = self._rebuilder.lists
-        self.__dict__.pop("_cells", None)
+        self._rebuilder = self._new_rebuilder()
         self._set_limits()
 
+    def _new_rebuilder(self) -> Rebuild:
+        problem = self._problem
+        return problem.device.rebuilder(
+            problem.model, problem.grid, problem.face_base, self._kernels, self._values
+        )
+
     def _forget_momentum(self) -> None:
-        self._moments = Moments(self._values, self._settings)
-        self._base_moments = Moments(self._bases, self._settings, has_sources=False)
-
-    @cached_property
-    def _cells(self) -> Cells:
-        return describe_cells(self._problem.model.mesh, self._problem.grid)
-
-    def _device_table(self) -> Table:
-        problem, colours = self._problem, self._values[:, COLOUR]
-        colours = colours.copy() if isinstance(colours, np.ndarray) else colours.contiguous()
-        geometry = self._rebuilder.footprints.geometry(self._values)
-        coefficients = Coefficients(geometry, colours, self._bases)
-        traits = problem.model.has_gains, problem.model.vectors, self._rebuilder.footprints.turns
-        return Table(problem.grid, self._lists, problem.face_base, coefficients, *traits)
+        device = self._problem.device
+        self._moments = device.moments(self._values, self._settings, True)
+        self._base_moments = device.moments(self._bases, self._settings, False)
 
     def _settle(self, slack: float) -> None:
         values = to_host(self._values)
@@ -285,34 +277,32 @@ class Fitter:
             self._kernels, self._values, allowed
         )
         self._moments.halt(undone)
-        self._lists = self._rebuilder.lists
-        if problem.model.blend_limit is not None:
-            self._lists = limited(self.table(), self._cells, problem.model.blend_limit).lists
         self._set_limits()
 
     def _set_limits(self) -> None:
         problem, settings, trainable = self._problem, self._settings, self._trainable
-        rates = np.full(trainable.shape, settings.colour_rate, np.float32)
-        rates[:, OFFSET] = settings.position_rate
-        rates[:, SHAPE] = (
+        rate_row = np.full(trainable.shape[1], settings.colour_rate, np.float32)
+        rate_row[OFFSET] = settings.position_rate
+        rate_row[SHAPE] = (
             settings.angle_rate,
             settings.scale_rate,
             settings.size_rate,
             settings.sharpness_rate,
         )
-        if settings.relative_steps:
-            rates[:, GEOMETRY] *= problem.model.step_units(self._kernels.shapes)
-        high = np.full(trainable.shape, settings.colour_limit, np.float32)
-        high[:, OFFSET] = np.inf
-        low = -high
+        high_row = np.full(trainable.shape[1], settings.colour_limit, np.float32)
+        high_row[OFFSET] = np.inf
+        low_row = -high_row
         largest = settings.max_scale * spacing_of(problem.most_kernels)
-        low[:, SHAPE], high[:, SHAPE] = problem.model.bounds(largest)
+        low_row[SHAPE], high_row[SHAPE] = problem.model.bounds(largest)
+        rates, low, high = (row[None].repeat(len(self), 0) for row in (rate_row, low_row, high_row))
+        if settings.relative_steps:
+            rates[:, GEOMETRY] = rate_row[GEOMETRY] * problem.model.step_units(self._kernels.shapes)
         # A strained chart does harm in proportion to its kernel's contrast.
         contrast = np.maximum.reduce(list(np.abs(self._kernels.colours).T)) + 1e-3
         tolerated = problem.rebuilds.strain_tolerance * np.sqrt(self.error) / contrast
         tolerated = np.maximum(tolerated, problem.rebuilds.max_strain)
-        self._rebuilder.footprints.tighten(high[:, SHAPE], tolerated, self._factor)
-        high = np.maximum(high, low)
+        self._rebuilder.tighten(high[:, SHAPE], tolerated, self._factor)
+        np.maximum(high, low, out=high)
         if not trainable.all():
             rates[~trainable], low[~trainable], high[~trainable] = 0, -np.inf, np.inf
         self._limits = Limits(*map(problem.device.put, (rates, low, high)))

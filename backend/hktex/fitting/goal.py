@@ -8,6 +8,7 @@ import numpy as np
 
 from hktex.channels import Channels, Layout, channel_named, channel_slices
 from hktex.errors import HKTexError
+from hktex.fitting.sensitivity import Sensitivity
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.surface.normals import degrees_between
@@ -70,6 +71,29 @@ def _sheet_masses(instancing: Instancing, importance: Array) -> Array:
     return np.bincount(rows, weights, len(instancing.prototype_mesh.faces))
 
 
+@dataclass(frozen=True, eq=False)
+class PrototypeColours:
+    """A colour function on the faces `kept` of another's mesh, and then on the sheets."""
+
+    whole: ColourFunction
+    kept: Array
+    on_sheets: ColourFunction | None
+    width: int
+
+    def __call__(self, faces: Array, barycentrics: Array) -> Array:
+        on_sheet = faces >= len(self.kept)
+        if not on_sheet.any():
+            return self.whole(self.kept[faces], barycentrics)
+        values = np.zeros((len(faces), self.width), np.float32)
+        if self.on_sheets is not None:
+            values[on_sheet] = self.on_sheets(
+                faces[on_sheet] - len(self.kept), barycentrics[on_sheet]
+            )
+        if not on_sheet.all():
+            values[~on_sheet] = self.whole(self.kept[faces[~on_sheet]], barycentrics[~on_sheet])
+        return values
+
+
 class Figures(NamedTuple):
     psnr: dict[str, float]  # of each channel group, against the span of its range
     normal_degrees: float | None
@@ -86,8 +110,9 @@ class Goal:
     vectors: int = 0
     ranges: dict[str, list[float]] = field(default_factory=dict)
     # For a fit by look: the (C, n) weights at (C, n) values, and their (C,) means.
-    sensitivity: Callable[[Array], Array] | None = None
+    sensitivity: Sensitivity | None = None
     typical_weights: Array | None = None
+    clamps: bool = False  # whether errors are taken after the clamp to 0..1
 
     @staticmethod
     def of(mesh: Mesh, colour: ColourFunction, layout: Layout) -> "Goal":
@@ -100,6 +125,10 @@ class Goal:
     @property
     def width(self) -> int:
         return self.layout.width
+
+    @property
+    def clamped(self) -> int:
+        return self.layout.scalar_width * self.clamps
 
     def values(self, faces: Array, barycentrics: Array) -> Array:
         values = checked_values(self.colour, faces, barycentrics)
@@ -127,22 +156,11 @@ class Goal:
         if instancing.maps.sheets and on_sheets is not None:
             masses += _sheet_masses(instancing, importance)
 
-        def colour(faces: Array, barycentrics: Array) -> Array:
-            on_sheet = faces >= len(kept)
-            if not on_sheet.any():
-                return self.colour(kept[faces], barycentrics)
-            values = np.zeros((len(faces), self.width), np.float32)
-            if on_sheets is not None:
-                values[on_sheet] = on_sheets(faces[on_sheet] - len(kept), barycentrics[on_sheet])
-            if not on_sheet.all():
-                values[~on_sheet] = self.colour(kept[faces[~on_sheet]], barycentrics[~on_sheet])
-            return values
-
         areas = mesh.areas * (mesh.scale / self.mesh.scale) ** 2 + 1e-30
         return replace(
             self,
             mesh=mesh,
-            colour=colour,
+            colour=PrototypeColours(self.colour, kept, on_sheets, self.width),
             importance=np.maximum(masses / areas, 1e-9),
             seamless_from=len(kept),
         )

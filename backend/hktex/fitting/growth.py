@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from hktex.fitting.settings import Settings
 from hktex.fitting.specks import find_specks
 from hktex.fitting.targets import SurfaceTarget
 from hktex.progress import Reporter
-from hktex.shading import fused
 from hktex.surface.instancing import Instancing
 from hktex.utils.colour import psnr
 
@@ -61,9 +59,7 @@ class Aim:
 
     def shortfall(self, instancing: Instancing, fitter: Fitter) -> float:
         """In dB, as the kernels are now."""
-        return self.psnr - psnr(
-            self.pixels.error(instancing, partial(fused.evaluate, fitter.table()))
-        )
+        return self.psnr - psnr(self.pixels.error(instancing, fitter.shown()))
 
 
 def grow(
@@ -120,7 +116,7 @@ def remove_specks(fitter: Fitter, settings: Settings, aim: Aim, rng: np.random.G
     target = fitter.target
     assert isinstance(target, SurfaceTarget) and isinstance(target.sampler, CellSampler)
     for _ in range(SPECK_ROUNDS if len(fitter) else 0):
-        shown = partial(fused.evaluate, fitter.table())
+        shown = fitter.shown()
         specks = find_specks(target.sampler.goal, shown, len(fitter), aim.pixels.side, rng)
         if len(specks.faces) == 0:
             break

@@ -20,7 +20,7 @@ def _place_first_kernels(fitter: Fitter, settings: Settings, rng: np.random.Gene
     if count <= 0:
         return
     if density.initialisation == "error":
-        _, found = appraised(*fitter.large_batch(), fitter.problem.spawn_mask)
+        _, found = appraised(fitter)
         added = new_kernels(fitter, density, found, count, rng)
     else:
         added = initial_kernels(fitter, density.initialisation, settings.paper, count, rng)
@@ -47,18 +47,18 @@ def optimise(
     first, last = (round(share * steps) for share in part)
     control = _control(fitter, settings, rng)
     _place_first_kernels(fitter, settings, rng)
-    travelled = 0.0
+    travelled, error = 0.0, fitter.error
     for step in range(first, last if len(fitter) else 0):
         factors = fitter.settings.rate_factors(step)
         if step % interval == 0:
             slack = settings.rebuilds.slack * max(factors)
             if control.is_due(step):
                 control.adjust(step, slack)
-                travelled = 0
+                travelled, error = 0, fitter.error
             # As the rates fall, kernels move less, and the table stays valid for longer.
             elif travelled > STALE_TRAVEL * interval:
                 fitter.rebuild(slack)
-                travelled = 0
+                travelled, error = 0, fitter.error
             if settings.following and isinstance(fitter.target, SurfaceTarget):
                 growing = step < settings.density.growth_share * steps
                 fitter.target.resize(
@@ -67,7 +67,7 @@ def optimise(
             report(
                 "Fitting",
                 (step - first) / (last - first),
-                psnr(fitter.error) if step else None,
+                psnr(error) if step and error else None,
                 len(fitter),
             )
         fitter.step(*factors)

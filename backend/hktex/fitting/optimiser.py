@@ -187,6 +187,14 @@ class Moments:
         in_chunks(work, len(values), ROWS_A_THREAD)
         return stepped
 
+    def descend_bases(
+        self, bases: DeviceArray, gradient: DeviceArray, rate: float, scalars: int
+    ) -> DeviceArray:
+        """The base colours after a step. Their vectors stay zero."""
+        step = self.direction(gradient) * rate
+        step[:, scalars:] = 0
+        return (bases - step).clip(0, 1)
+
     def turn(self, columns: slice, turns: Array) -> None:
         """Re-express the momentum of some pairs of columns, after their axes have turned."""
         self.first[:, columns] = like(turned(to_host(self.first[:, columns]), turns), self.first)

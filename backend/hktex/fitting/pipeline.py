@@ -1,7 +1,6 @@
 """One pass from a goal to a texture: seams, base colours, descent, quantisation and file."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -10,7 +9,7 @@ from hktex.codec.codes import BaseColours, face_bases
 from hktex.codec.container import Header
 from hktex.codec.sketch import SKETCH_BYTES
 from hktex.errors import HKTexError
-from hktex.fitting.devices import Device
+from hktex.fitting.devices.cpu import Device
 from hktex.fitting.fitter import Fitter, Problem, Start
 from hktex.fitting.goal import ColourFunction, Goal
 from hktex.fitting.growth import Aim, grow, remove_specks
@@ -25,7 +24,6 @@ from hktex.fitting.targets import SurfaceTarget
 from hktex.kernels.model import OFFSET, KernelModel, Kernels, Recipe
 from hktex.kernels.registry import model_class
 from hktex.progress import Reporter
-from hktex.shading import fused
 from hktex.shading.table import CELL_SIZE, spacing_of
 from hktex.surface.grid import cell_centres, make_grid
 from hktex.surface.instancing import Instancing
@@ -66,7 +64,8 @@ class Pipeline:
         points = self.settings.points
         grid = make_grid(self.goal.mesh, CELL_SIZE * spacing_of(self.settings.kernels))
         uniform_share = points.uniform_share if points.sampling == "cells" else 1.0
-        return CellSampler(self.goal, grid, uniform_share, self.rng)
+        goal = replace(self.goal, clamps=points.clamped_loss)
+        return self.device.sampler(goal, grid, uniform_share, self.rng)
 
     def _problem(
         self,
@@ -76,9 +75,7 @@ class Pipeline:
         spawn_mask: Array | None = None,
     ) -> tuple[Problem, SurfaceTarget]:
         settings, points = self.settings, self.settings.points
-        pool = (
-            PoolSampler(sampler, points.pool_size, self.rng) if points.sampling == "pool" else None
-        )
+        pool = PoolSampler(sampler, points, self.rng) if points.sampling == "pool" else None
         target = SurfaceTarget(
             pool or sampler, settings.points_per_step(), points.batch_uses, self.device
         )
@@ -155,7 +152,9 @@ class Pipeline:
         quantiser = Quantiser(
             fitter, settings.quantisation, base_colours, weights, kept, budget, self.rng
         )
-        base_colours, codes, basis = quantiser.run(settings.density.prune)
+        # The paper prunes by its own rule alone.
+        prunes = settings.density.prune and settings.density.density_control != "paper"
+        base_colours, codes, basis = quantiser.run(prunes)
         texture = finished(
             replace(self.header, basis=basis), self.instancing, model, base_colours, codes
         )
@@ -199,10 +198,10 @@ class Pipeline:
         settings = self.settings.sized(min(self.settings.kernels, TRIAL_KERNELS))
         settings = settings.changed(steps=min(settings.optimiser.steps, TRIAL_STEPS))
         rng = np.random.default_rng(0)
-        short = Pipeline(shared.goal, shared.instancing, self.header, settings, Device(), rng)
+        short = Pipeline(shared.goal, shared.instancing, self.header, settings, self.device, rng)
         fitter, _ = short.begin(Reporter())
         optimise(fitter, settings, rng, Reporter())
-        return partial(fused.evaluate, fitter.table())
+        return fitter.shown()
 
     def fresh(self, report: Reporter) -> Texture:
         """Fit from nothing."""

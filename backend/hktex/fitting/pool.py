@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hktex.fitting.sampling import CellSampler
+from hktex.fitting.sampling import CellSampler, SamplingSettings
 from hktex.shading.fused import Batch
 from hktex.utils.arrays import Array
 from hktex.utils.simd import WIDTH
@@ -11,38 +11,57 @@ WARM_UP_STEPS, ERROR_DECAY = 250, 0.99
 
 
 class PoolSampler:
-    """As in the paper, the loss is not reweighted, so it leans towards the hard points."""
+    """As in the paper, the loss is not reweighted, so it leans towards the hard points.
 
-    def __init__(self, uniform: CellSampler, size: int, rng: np.random.Generator) -> None:
-        self._pool = uniform.draw(1, size)[0][0]
+    A run visits each point about twice, which would hardly move a running error with the paper's
+    decay. So a packet's eight points share one, and it is a plain mean for the first 100 visits.
+    """
+
+    def __init__(
+        self, uniform: CellSampler, settings: SamplingSettings, rng: np.random.Generator
+    ) -> None:
+        self._pool = uniform.draw(1, settings.pool_size)[0][0]
+        self._learns = settings.pool_importance
         self._rng = rng
         self._steps = 0
         self._errors = np.ones(len(self._pool.cells))
+        self._visits = np.ones(len(self._pool.cells), np.float32)
+        self._mean_error = 1.0
+
+    def _batch(self, packets: Array, singly: bool) -> Batch:
+        pool, lanes = self._pool, np.arange(WIDTH)[None]
+        if singly:
+            # One point fills all the lanes of its packet.
+            lanes = self._rng.integers(0, WIDTH, (len(packets), 1)).repeat(WIDTH, 1)
+        points = (packets[:, None] * WIDTH + lanes).ravel()
+        coordinates, targets, weights = (
+            part.take(points, 1) for part in (pool.points, pool.targets, pool.weights)
+        )
+        weights *= len(pool.cells) / len(packets)
+        return Batch(
+            pool.cells[packets], pool.faces[packets], coordinates, targets, weights, pool.clamped
+        )
 
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[Batch, Array]]:
         cumulative = np.cumsum(self._errors)
-        pool = self._pool
-        drawn = []
-        for quantiles in np.sort(self._rng.random((batches, max(size // WIDTH, 1)))):
-            packets = np.searchsorted(cumulative, quantiles * cumulative[-1])
-            points = (packets[:, None] * WIDTH + np.arange(WIDTH)).ravel()
-            coordinates, targets, weights = (part.take(points, 1) for part in pool[2:])
-            weights *= len(pool.cells) / len(packets)
-            drawn.append(
-                (
-                    Batch(pool.cells[packets], pool.faces[packets], coordinates, targets, weights),
-                    packets,
-                )
-            )
-        return drawn
+        self._mean_error = cumulative[-1] / len(cumulative)
+        singly = watched is None
+        count = size if singly else max(size // WIDTH, 1)
+        quantiles = np.sort(self._rng.random((batches, count)))
+        drawn = np.searchsorted(cumulative, quantiles * cumulative[-1])
+        return [(self._batch(packets, singly), packets) for packets in drawn]
 
     def record(self, batch: Batch, note: Array, errors: Array) -> float:
-        self._steps += 1
+        """Returns the error over the whole surface, which is less than that of the batch."""
+        self._steps += self._learns
+        losses = errors.reshape(-1, WIDTH).sum(1) * len(note)
+        overall = float((losses * self._mean_error / self._errors[note]).mean())
         if self._steps == WARM_UP_STEPS:
-            self._errors[:] = errors.sum() + 1e-12
+            self._errors[:] = self._mean_error = overall + 1e-12
         elif self._steps > WARM_UP_STEPS:
-            losses = errors.reshape(-1, WIDTH).sum(1) * len(note)
-            self._errors[note] += (1 - ERROR_DECAY) * (losses - self._errors[note])
-        return float(errors.sum())
+            self._visits[note] += 1
+            update = np.maximum(1 / self._visits[note], 1 - ERROR_DECAY)
+            self._errors[note] += update * (losses + 1e-12 - self._errors[note])
+        return overall

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from hktex.codec.codes import MAX_LEVEL
+from hktex.fitting.devices.cpu import Device, DeviceBatch, DeviceTable
 from hktex.fitting.fitter import Fitter
 from hktex.kernels.model import COLOUR, GEOMETRY
-from hktex.shading import fused
 from hktex.utils.arrays import Array
 
 SENSITIVITY_ROUNDS = 6
@@ -23,23 +23,25 @@ def sensitivities(fitter: Fitter, weights: Array, rng: np.random.Generator) -> t
     """Per kernel, the error that a unit step of its geometry, and of its colour, adds.
 
     A channel's unit is the inverse root of its entry in `weights`.
-    The squared gradient for residuals of random sign estimates the Gauss-Newton diagonal.
     """
-    squares = np.zeros(fitter.trainable.shape)
-    table, batch = fitter.large_batch(POINTS_PER_KERNEL)
-    roots, points = np.sqrt(batch.weights), batch.targets.size
-    signs = rng.integers(0, 2, points + 997 * SENSITIVITY_ROUNDS, np.int8) * np.float32(2) - 1
-    for start in 997 * np.arange(SENSITIVITY_ROUNDS):
-        noise = batch._replace(
-            targets=signs[start : start + points].reshape(batch.targets.shape), weights=roots
-        )
-        d_table, _ = fused.gradients(table, noise, as_upstream=True)
-        squares[:, GEOMETRY] += fitter.pull_back(d_table.geometry) ** 2
-        squares[:, COLOUR] += d_table.colours**2
-    squares[:, GEOMETRY] *= fitter.problem.model.step_units(fitter.kernels.shapes) ** 2
-    squares /= SENSITIVITY_ROUNDS
+    squares = fitter.problem.device.curvatures(
+        *fitter.large_batch(POINTS_PER_KERNEL), fitter.pull_back, SENSITIVITY_ROUNDS, rng
+    )
+    geometry = squares[:, GEOMETRY] * fitter.problem.model.step_units(fitter.kernels.shapes) ** 2
     colours = squares[:, COLOUR] / weights
-    return squares[:, GEOMETRY].mean(1), (colours.max(1) + colours.mean(1)) / 2
+    return geometry.mean(1), (colours.max(1) + colours.mean(1)) / 2
+
+
+def blame_for_change(
+    device: Device, before: DeviceTable, after: DeviceTable, batch: DeviceBatch
+) -> Array:
+    """Each kernel's share of the error between two tables, on a batch aimed at the first.
+
+    A kernel that has left a place answers for it as much as one that has come.
+    """
+    return np.maximum(
+        device.blame(after, batch), device.blame(before, device.aimed_at(after, batch))
+    )
 
 
 def levels_for(sensitivity: Array, tolerance: float, least: int) -> Array:

@@ -17,7 +17,11 @@ _PAPER = {
     "batch": 4096,
     "batch_uses": 1,
     "initial_share": 0.2,
-    "least_threshold": 0.3,
+    "least_threshold": 0.7,
+    "clamped_loss": True,
+    "rebuild_every": 20,
+    # The paper stores floats.
+    "rounding_share": 0.05,
     "base_rate": 9.61e-4,
     "colour_rate": 6.15e-3,
     "angle_rate": 9.93e-2,

@@ -9,12 +9,16 @@ import numpy as np
 from hktex.codec import codes
 from hktex.codec.codes import MAX_LEVEL, BaseColours, ColourCoding, KernelCodes
 from hktex.codec.decorrelation import choose_basis
-from hktex.fitting.blame import aimed_at, blame_for_change
 from hktex.fitting.density import spared
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.precision import POINTS_PER_KERNEL, least_that_fits, levels_for, sensitivities
+from hktex.fitting.precision import (
+    POINTS_PER_KERNEL,
+    blame_for_change,
+    least_that_fits,
+    levels_for,
+    sensitivities,
+)
 from hktex.kernels.model import COLOUR, GEOMETRY_WIDTH, OFFSET, SHAPE, Kernels
-from hktex.shading import fused
 from hktex.surface.normals import turns_of
 from hktex.utils.arrays import Array, rotate
 from hktex.utils.settings import setting
@@ -108,7 +112,7 @@ class Quantiser:
             )
 
     def _saliency(self) -> Array:
-        return fused.survey(*self._fitter.large_batch(POINTS_PER_KERNEL), 0).saliency
+        return self._fitter.problem.device.saliency(*self._fitter.large_batch(POINTS_PER_KERNEL))
 
     def _prune(self) -> None:
         """Drop the kernels that save less error than their bits would save elsewhere."""
@@ -184,7 +188,8 @@ class Quantiser:
         units = model.step_units(charted.shapes)
         moves = rotate(values[:, OFFSET], axes)
         before, points = fitter.large_batch(POINTS_PER_KERNEL)
-        batch = aimed_at(before, points)
+        device = fitter.problem.device
+        batch = device.aimed_at(before, points)
         attempts = []
         nudges = np.zeros((len(fitter), GEOMETRY_WIDTH))
         for attempt in range(RETRIES):
@@ -206,7 +211,9 @@ class Quantiser:
                     exact, shapes=np.where(self._fixed[:, None], exact.shapes, shapes)
                 )
             fitter.overwrite(kernels)
-            harm = blame_for_change(before, fitter.table(), batch) / (HARM * self._tolerance)
+            harm = blame_for_change(device, before, fitter.table(), batch) / (
+                HARM * self._tolerance
+            )
             attempts.append((harm.sum(), rounded, kernels))
             # Slight harm that two finer levels have not cured is a neighbour's doing.
             harmful = (harm > (1 if attempt < 2 else 10)) & ~self._fixed

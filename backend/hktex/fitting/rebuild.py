@@ -1,13 +1,16 @@
 """Rebuild a fit's footprints and cell lists, redoing only those of kernels that moved."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
 from hktex.kernels.local import LocalFootprints, LocalModel
 from hktex.kernels.model import (
+    COLOUR,
     Footprints,
     Geometry,
     KernelModel,
@@ -16,7 +19,9 @@ from hktex.kernels.model import (
 )
 from hktex.shading.binning import Earlier, bin_footprints
 from hktex.shading.jumps import Charted, jumps
-from hktex.surface.grid import Grid
+from hktex.shading.ranking import limited
+from hktex.shading.table import Coefficients, Table
+from hktex.surface.grid import Cells, Grid, describe_cells
 from hktex.utils.arrays import Array, DeviceArray, like, to_host
 from hktex.utils.settings import setting
 
@@ -48,42 +53,116 @@ def _on_host(footprints: Footprints, values: DeviceArray) -> Geometry:
     return to_host_geometry(footprints.geometry(values))
 
 
-class IncrementalRebuild:
+class Rebuild(ABC):
     """A chart is a step function of its kernel: on a tight curve a tiny move can reroute it.
 
     No gradient foresees that jump, and a fit that lets it happen piles kernels on the speck that
     it leaves. So a kernel whose chart would jump goes back to where it was last charted.
     """
 
-    def __init__(
-        self, model: KernelModel, grid: Grid, kernels: Kernels, values: DeviceArray
-    ) -> None:
-        self._model, self._grid = model, grid
-        self._build(kernels, values, model.footprints(kernels, values), None)
-
-    def _build(
-        self, kernels: Kernels, values: DeviceArray, footprints: Footprints, earlier: Earlier | None
-    ) -> None:
-        self.footprints, self._charted = footprints, kernels
-        self.lists = bin_footprints(
-            self._grid,
-            footprints.kernel,
-            footprints.face,
-            _on_host(footprints, values),
-            self._model.has_gains,
-            LIST_MARGIN,
-            earlier,
-        )
-        # Each kernel's row in the footprints, or -1.
-        self._rows = np.arange(len(kernels))
-        self._trained: Geometry | None = None
+    _model: KernelModel
+    _charted: Kernels
+    _rows: Array  # each kernel's row among the charted ones, or -1
 
     def select(self, rows: Array) -> None:
         """Keep these kernels, in this order; a row past the end is a new one."""
         self._rows = np.r_[self._rows, -1][np.minimum(rows, len(self._rows))]
 
+    @abstractmethod
     def before_settling(self, values: DeviceArray) -> None:
         """Note how the kernels look in the charts that they were trained in."""
+
+    @abstractmethod
+    def rebuild(
+        self, kernels: Kernels, values: DeviceArray, allowed: Array
+    ) -> tuple[Kernels, DeviceArray, Array]:
+        """Returns the kernels and values with the jumps beyond `allowed` undone, and their rows."""
+
+    @abstractmethod
+    def table(self, values: DeviceArray, bases: DeviceArray) -> Any: ...
+
+    @abstractmethod
+    def gradients(self, values: DeviceArray, d_table: Any) -> Any:
+        """What the optimiser takes, from the gradient of `table`."""
+
+    @abstractmethod
+    def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
+        """As `Footprints.tighten`."""
+
+    def _undo(
+        self, kernels: Kernels, values: DeviceArray, undone: Array
+    ) -> tuple[Kernels, DeviceArray]:
+        if len(undone) == 0:
+            return kernels, values
+        earlier = self._charted[self._rows[undone]]
+        # The vectors go back too, as they are in the frame of the face.
+        scalars = np.arange(kernels.colours.shape[1])[::-1] >= 2 * self._model.vectors
+        earlier = replace(
+            earlier, colours=np.where(scalars, kernels.colours[undone], earlier.colours)
+        )
+        host = to_host(values).copy()
+        host[undone] = earlier.values()
+        return kernels.with_rows(undone, earlier), like(host, values)
+
+
+class IncrementalRebuild(Rebuild):
+    """On the host, for the kernels that moved."""
+
+    def __init__(
+        self,
+        model: KernelModel,
+        grid: Grid,
+        face_base: Array,
+        kernels: Kernels,
+        values: DeviceArray,
+    ) -> None:
+        self._model, self._grid, self._face_base = model, grid, face_base
+        self._build(kernels, values, model.footprints(kernels, values), None)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return describe_cells(self._model.mesh, self._grid)
+
+    def _build(
+        self, kernels: Kernels, values: DeviceArray, footprints: Footprints, earlier: Earlier | None
+    ) -> None:
+        self.footprints, self._charted = footprints, kernels
+        geometry = _on_host(footprints, values)
+        self.lists = bin_footprints(
+            self._grid,
+            footprints.kernel,
+            footprints.face,
+            geometry,
+            self._model.has_gains,
+            LIST_MARGIN,
+            earlier,
+        )
+        if self._model.blend_limit is not None:
+            colours = kernels.colours.astype(np.float32)
+            bases = np.zeros((1, colours.shape[1]), np.float32)
+            table = self._table(Coefficients(geometry, colours, bases))
+            self.lists = limited(table, self._cells, self._model.blend_limit).lists
+        self._rows = np.arange(len(kernels))
+        self._trained: Geometry | None = None
+
+    def _table(self, coefficients: Coefficients) -> Table:
+        traits = self._model.has_gains, self._model.vectors, self.footprints.turns
+        return Table(self._grid, self.lists, self._face_base, coefficients, *traits)
+
+    def table(self, values: DeviceArray, bases: DeviceArray) -> Table:
+        colours = values[:, COLOUR]
+        colours = colours.copy() if isinstance(colours, np.ndarray) else colours.contiguous()
+        return self._table(Coefficients(self.footprints.geometry(values), colours, bases))
+
+    def gradients(
+        self, values: DeviceArray, d_table: Coefficients
+    ) -> tuple[DeviceArray, DeviceArray]:
+        return self.footprints.backward(values, d_table.geometry), d_table.colours
+
+    def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
+        self.footprints.tighten(greatest, max_strain, pace)
+
+    def before_settling(self, values: DeviceArray) -> None:
         if self._model.keeps_charts:
             self._trained = _on_host(self.footprints, values)
 
@@ -118,7 +197,6 @@ class IncrementalRebuild:
     def rebuild(
         self, kernels: Kernels, values: DeviceArray, allowed: Array
     ) -> tuple[Kernels, DeviceArray, Array]:
-        """Returns the kernels and values with the jumps beyond `allowed` undone, and their rows."""
         if not self._model.keeps_charts:
             # These footprints depend on each kernel's neighbours too.
             self._build(kernels, values, self._model.footprints(kernels, values), None)
@@ -133,17 +211,7 @@ class IncrementalRebuild:
         sources = self._rows.copy()
         kept[moved[~jumped]] = -1
         sources[moved[~jumped]] = len(self._charted) + np.flatnonzero(~jumped)
-        if len(undone):
-            earlier = self._charted[self._rows[undone]]
-            # The vectors go back too, as they are in the frame of the face.
-            scalars = np.arange(kernels.colours.shape[1])[::-1] >= 2 * self._model.vectors
-            earlier = replace(
-                earlier, colours=np.where(scalars, kernels.colours[undone], earlier.colours)
-            )
-            kernels = kernels.with_rows(undone, earlier)
-            host = to_host(values).copy()
-            host[undone] = earlier.values()
-            values = like(host, values)
+        kernels, values = self._undo(kernels, values, undone)
         footprints = old.spliced(fresh, sources, values)
         self._build(
             kernels, values, footprints, Earlier(self.lists, old.start, footprints.start, kept)

@@ -1,6 +1,7 @@
 """Draw packets of surface points where the error is, with weights that keep the loss unbiased."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,8 @@ class SamplingSettings:
     )
     uniform_share: float = setting(0.19, "the part of the cells that is drawn by area", share=True)
     pool_size: int = setting(10_000_000, "points in the paper's pool")
+    pool_importance: bool = setting(True, "whether the pool's points are drawn by their error")
+    clamped_loss: bool = setting(False, "take errors after the clamp to 0..1")
     material_weight: float = setting(
         0.25, "the weight of a channel such as roughness beside a colour channel"
     )
@@ -137,31 +140,41 @@ class CellSampler:
         self._mass /= self._mass.sum()
         self._errors = np.full(len(self._mass), 1e-3)
 
+    def running_errors(self) -> Array:
+        return self._errors
+
+    def _masses_changed(self) -> None:
+        """For a sampler that keeps a copy of them."""
+
     def learn_from(self, other: "CellSampler") -> None:
         """Take over the running errors from another grid on the same mesh."""
-        self._errors = other._errors[locate(other.grid, *cell_centres(self.grid, self.cells))]
+        self._errors = other.running_errors()[
+            locate(other.grid, *cell_centres(self.grid, self.cells))
+        ]
 
     def emphasise(self, faces: Array, barycentrics: Array, factor: float) -> None:
         """Let the error in the cells of these points count more."""
         cells = locate(self.grid, faces, barycentrics)
         self._mass[cells] *= factor
         self._square_mass[cells] *= factor
+        self._masses_changed()
 
     def restrict(self, active: Array) -> None:
         """Draw from the marked cells alone."""
         self._mass = self._mass * active
+        self._masses_changed()
 
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[Batch, Array]]:
         """Batches of about `size` points, each with the plain weights of its points.
 
-        A share of the points is spread evenly over the `watched` cells, if some are marked.
+        With the `watched` starts of lists, a share is spread evenly over the cells that have one.
         """
         by_error = self._mass * np.sqrt(self._errors + 1e-12)
         chances = self._mass * (self._uniform_share / self._mass.sum())
         chances += by_error * ((1 - self._uniform_share) / by_error.sum())
-        if watched is not None and (evenly := self._mass * watched).any():
+        if watched is not None and (evenly := self._mass * (np.diff(watched) > 0)).any():
             chances += WATCHED_SHARE * (evenly / evenly.sum() - chances)
         packets = max(size // WIDTH, 1)
         cumulative = np.cumsum(chances)
@@ -214,8 +227,11 @@ class CellSampler:
 
         in_chunks(assemble, packets * WIDTH, 8192)
         parts = zip(chosen, points, targets, weights, plain.reshape(batches, -1), strict=True)
-        return [(Batch(row, self.cells.face[row], *arrays), note) for row, *arrays, note in parts]
+        return [
+            (Batch(row, self.cells.face[row], places, wanted, shares, self.goal.clamped), note)
+            for row, places, wanted, shares, note in parts
+        ]
 
-    def record(self, batch: Batch, note: Array, errors: Array) -> float:
+    def record(self, batch: Batch, note: Array, errors: Array) -> Any:
         """Learn from a batch's weighted errors. Returns its estimate of the mean squared error."""
         return _record(batch.cells, errors, note, self._errors)

@@ -6,7 +6,9 @@ much the light differs from one direction to the next. They were matched to Cycl
 models, each with one channel disturbed, under a sun and under an environment map.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,8 @@ DIFFUSE_CONTRAST, GLOSS_CONTRAST, LIGHT_SIZE = 1.3, 1.7, 0.15
 # Another light may show what this one hides.
 LEAST_COLOUR_SHARE, LEAST_WEIGHT = 0.25, 0.004
 OTHER_WEIGHT, ALPHA_WEIGHT = 0.05, 0.3
+# A (C, n) array, or a list of C Dr.Jit arrays.
+Rows = Any
 
 
 @dataclass(frozen=True)
@@ -26,48 +30,54 @@ class Sensitivity:
     layout: Layout
     constants: dict[str, list[float]]
 
-    def _input(self, name: str, values: Array) -> Array:
-        """(width, n) or (width, 1), as encoded."""
+    def _input(self, name: str, values: Rows) -> list[Any]:
+        """Its rows or constants, as encoded."""
         if (name, CHANNELS[name].width) in self.layout.channels:
             low, high = self.layout.ranges.get(name, (0, 1))
-            return values[channel_slices(self.layout.channels)[name]] * np.float32(
-                high - low
-            ) + np.float32(low)
-        return np.array(self.constants.get(name) or [CHANNELS[name].default], np.float32)[:, None]
+            rows = values[channel_slices(self.layout.channels)[name]]
+            return [row * (high - low) + low for row in rows]
+        return [float(value) for value in self.constants.get(name) or [CHANNELS[name].default]]
 
-    def __call__(self, values: Array) -> Array:
-        """(C, n) weights of the squared errors at (C, n) fitted values."""
-        albedo, glow = ((self._input(name, values) ** 2).mean(0) for name in ("colour", "emission"))
+    def _mean_square(self, name: str, values: Rows) -> Any:
+        rows = self._input(name, values)
+        return sum(row * row for row in rows) / len(rows)
+
+    def rows(self, values: Rows, maximum: Callable[[Any, Any], Any]) -> list[Any]:
+        """Each channel's weights, in numpy or Dr.Jit, whichever `maximum` is from."""
+        albedo, glow = (self._mean_square(name, values) for name in ("colour", "emission"))
         metallic, roughness, unlit = (
             self._input(name, values)[0] for name in ("metallic", "roughness", "unlit")
         )
         diffuse = albedo * (1 - metallic)
         gloss = DIELECTRIC_REFLECTANCE * (1 - metallic) + albedo * metallic
-        per_radiance = 1 / (diffuse + gloss + glow + np.float32(0.01))
-        slope = per_radiance * (1 - unlit) / np.float32(2.2**2)
+        per_radiance = 1 / (diffuse + gloss + glow + 0.01)
+        slope = per_radiance * (1 - unlit) / 2.2**2
         glint = (gloss * GLOSS_CONTRAST / (roughness**2 + LIGHT_SIZE)) ** 2
-        lit_colour = EXPOSURE * np.maximum(albedo * per_radiance, LEAST_COLOUR_SHARE)
+        lit_colour = EXPOSURE * maximum(albedo * per_radiance, LEAST_COLOUR_SHARE)
         # A lean is half its angle, and its two columns share the effect.
         leaning = 2 * slope * ((DIFFUSE_CONTRAST * diffuse) ** 2 + glint)
         known = {
-            "colour": np.maximum(lit_colour, unlit) / 3,
+            "colour": maximum(lit_colour, unlit) / 3,
             "alpha": ALPHA_WEIGHT,
             "roughness": 0.8 * slope * glint,
             "metallic": slope * (0.3 * albedo + 0.03) ** 2,
-            "emission": np.maximum(glow * per_radiance, 0.1) / 3,
+            "emission": maximum(glow * per_radiance, 0.1) / 3,
             "occlusion": 0.1 * albedo,
             "normal": leaning,
             "extra_normal": leaning,
             "extra_colour": EXPOSURE / 3,
             "extra_value": ALPHA_WEIGHT,
         }
-        weights = np.empty(values.shape, np.float32)
-        for name, columns in channel_slices(self.layout.channels).items():
+        weights = []
+        for name, width in self.layout.channels:
             channel, (low, high) = channel_named(name), self.layout.ranges.get(name, (0, 1))
-            weight = (
-                known.get(channel.name, OTHER_WEIGHT)
-                if channel
-                else 1 / (columns.stop - columns.start)
-            )
-            weights[columns] = np.maximum(weight, LEAST_WEIGHT) * (high - low) ** 2
+            weight = known.get(channel.name, OTHER_WEIGHT) if channel else 1 / width
+            weights += [maximum(weight, LEAST_WEIGHT) * (high - low) ** 2] * width
+        return weights
+
+    def __call__(self, values: Array) -> Array:
+        """(C, n) weights of the squared errors at (C, n) fitted values."""
+        weights = np.empty(values.shape, np.float32)
+        for row, weight in zip(weights, self.rows(values, np.maximum), strict=True):
+            row[:] = weight
         return weights

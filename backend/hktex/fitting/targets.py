@@ -2,13 +2,11 @@
 
 from collections import deque
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from hktex.fitting.devices import Device
-from hktex.shading.fused import Batch
-from hktex.shading.table import Coefficients, Table
+from hktex.fitting.devices.cpu import Device, DeviceBatch, DeviceTable
 from hktex.utils.arrays import Array
 from hktex.utils.settings import setting
 from hktex.utils.simd import WIDTH
@@ -16,6 +14,7 @@ from hktex.utils.simd import WIDTH
 # Points drawn at once: enough to make calls cheap, few enough to stay small.
 POINTS_AHEAD = 400_000
 RING, LARGE_USES = 6, 5
+REMEMBERED_ERRORS = 21
 
 
 @dataclass(frozen=True)
@@ -36,22 +35,24 @@ class Target(Protocol):
     def error(self) -> float:
         """The mean squared error of the last few batches."""
 
-    def gradient(self, table: Table) -> Coefficients:
+    def gradient(self, table: DeviceTable) -> Any:
         """The gradient of the loss on the next batch."""
 
-    def large_batch(self, table: Table, size: int) -> Batch:
-        """Surface points with the values wanted there, for density control. `table` is on the
-        host.
-        """
+    def large_batch(self, table: DeviceTable, size: int) -> DeviceBatch:
+        """Surface points with the values wanted there, for density control."""
 
 
 class PointSampler(Protocol):
     def draw(
         self, batches: int, size: int, watched: Array | None = None
-    ) -> list[tuple[Batch, Array]]:
-        """Batches, each with a note that `record` gets back. They may favour `watched` cells."""
+    ) -> list[tuple[DeviceBatch, Array]]:
+        """Batches, each with a note that `record` gets back.
 
-    def record(self, batch: Batch, note: Array, errors: Array) -> float: ...
+        They may favour the cells with a list, if the lists' starts are `watched`.
+        """
+
+    def record(self, batch: DeviceBatch, note: Array, errors: Array) -> Any:
+        """Learn from a batch's weighted errors, and return their sum."""
 
 
 class SurfaceTarget:
@@ -66,14 +67,18 @@ class SurfaceTarget:
         self._batch_size = batch_size
         self._uses = uses
         self._device = device
-        self._ring: deque[tuple[Batch, Array, int]] = deque()
-        self._ahead: list[tuple[Batch, Array]] = []
-        self._large: list[Batch] = []
-        self._errors: deque[float] = deque(maxlen=21)
+        self._ring: deque[tuple[DeviceBatch, Array, int]] = deque()
+        self._ahead: list[tuple[DeviceBatch, Array]] = []
+        self._large: list[DeviceBatch] = []
+        self._large_size = 0
+        self._errors: deque[Any] = deque(maxlen=REMEMBERED_ERRORS)
+        self._error: float | None = 0.0
 
     @property
     def error(self) -> float:
-        return float(np.median(self._errors)) if self._errors else 0.0
+        if self._error is None:
+            self._error = float(np.median(self._device.numbers(self._errors)))
+        return self._error
 
     def forget_batches(self) -> None:
         self._ring.clear()
@@ -81,18 +86,19 @@ class SurfaceTarget:
 
     def start_at(self, error: float) -> None:
         self._errors.append(error)
+        self._error = error
 
     def resize(self, batch_size: int) -> None:
         """For the batches still to be drawn."""
         self._batch_size = batch_size
 
-    def _fresh(self) -> tuple[Batch, Array]:
+    def _fresh(self) -> tuple[DeviceBatch, Array]:
         if not self._ahead:
             pairs = min(POINTS_AHEAD // self._batch_size // 2, RING // 2)
             self._ahead = self.sampler.draw(2 * max(pairs, 1), self._batch_size)
         return self._ahead.pop()
 
-    def gradient(self, table: Table) -> Coefficients:
+    def gradient(self, table: DeviceTable) -> Any:
         if len(self._ring) < (RING if self._uses > 1 else 1):
             # The first batches leave at different times, so that the ring is renewed evenly.
             uses = self._uses if len(self._errors) >= RING else 1 + len(self._ring) % self._uses
@@ -103,11 +109,12 @@ class SurfaceTarget:
             self._ring.append((batch, note, uses - 1))
         gradient, errors = self._device.gradients(table, batch)
         self._errors.append(self.sampler.record(batch, note, errors))
+        self._error = None
         return gradient
 
-    def large_batch(self, table: Table, size: int) -> Batch:
-        if not self._large or abs(self._large[-1].points.shape[1] - size) >= WIDTH:
+    def large_batch(self, table: DeviceTable, size: int) -> DeviceBatch:
+        if not self._large or abs(self._large_size - size) >= WIDTH:
             # A kernel in a flat region has no error to draw points, and unseen it would look useless.
-            watched = np.diff(table.lists.start) > 0
-            self._large = [self.sampler.draw(1, size, watched)[0][0]] * LARGE_USES
+            self._large = [self.sampler.draw(1, size, table.lists.start)[0][0]] * LARGE_USES
+            self._large_size = size // WIDTH * WIDTH
         return self._large.pop()

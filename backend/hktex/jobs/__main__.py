@@ -13,6 +13,7 @@ from hktex.utils.process import tune_process
 from hktex.utils.protocol import (
     ProgressLine,
 )
+from hktex.utils.supervision import supervised
 
 
 def _say(**line: Unpack[ProgressLine]) -> None:
@@ -25,6 +26,8 @@ def main() -> int:
     end_with_parent(int(sys.argv[2]), folder)
     sweep_abandoned(folder.parent)
     _say(stage="Starting", fraction=0)
+    if (code := supervised(folder)) is not None:
+        return code
 
     from hktex.jobs.folder import Job
     from hktex.jobs.kinds import KINDS

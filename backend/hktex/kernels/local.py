@@ -64,6 +64,22 @@ def mapped_shapes(shapes: Array, maps: Array) -> Array:
     return np.column_stack([angles, log_scales, shapes[:, LOG_SHARPNESS]])
 
 
+def alpha_areas(shapes: Array) -> Array:
+    """(K,) about the integral of each kernel's squared alpha."""
+    return np.pi * np.exp(shapes[:, LOG_ALONG] + shapes[:, LOG_ACROSS])
+
+
+def cap_strained(
+    shapes: Array, strain: Array, greatest: Array, max_strain: Array, pace: float
+) -> None:
+    """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
+    log_size = np.maximum(shapes[:, LOG_ALONG], shapes[:, LOG_ACROSS])
+    shrunk = log_size - SHRINK_STEP * pace * (strain > max_strain)
+    cap = np.where(strain > 0.7 * max_strain, shrunk, np.inf)
+    for column in SCALES:
+        np.minimum(greatest[:, column], cap, out=greatest[:, column])
+
+
 class _Warp(NamedTuple):
     """u = u_x (x - source's x) + u_y (y - source's y) in the chart, and v likewise."""
 
@@ -77,7 +93,7 @@ class _Warp(NamedTuple):
 
 class LocalFootprints(Footprints):
     def __init__(self, charts: Charts, strain: Array, shapes: Array, values: DeviceArray) -> None:
-        self._unfolded, self._strain, self._shapes = charts, strain, shapes
+        self.unfolded, self.strain, self._shapes = charts, strain, shapes
         self.kernel = charts.kernel
         self.face = charts.face
         self.turns = charts.turns
@@ -91,8 +107,7 @@ class LocalFootprints(Footprints):
     def of(model: "LocalModel", kernels: Kernels, values: DeviceArray) -> "LocalFootprints":
         shapes = kernels.shapes.astype(np.float64)
         heat = least_heat(np.exp(shapes[:, LOG_SHARPNESS]), FIXED_THRESHOLD)
-        reach = CHART_MARGIN * np.sqrt(-np.log(heat))
-        radii = np.exp(shapes[:, SCALES]) * reach[:, None]
+        radii = np.exp(shapes[:, SCALES]) * (CHART_MARGIN * np.sqrt(-np.log(heat)))[:, None]
         charts, strain = unfold(
             model.mesh,
             model.radial,
@@ -109,23 +124,17 @@ class LocalFootprints(Footprints):
         self, other: "LocalFootprints", sources: Array, values: DeviceArray
     ) -> "LocalFootprints":
         """The footprints of the kernels `sources`, which count through these and then `other`."""
-        charts = splice([(self._unfolded, self.start), (other._unfolded, other.start)], sources)
-        strain = np.r_[self._strain, other._strain]
+        charts = splice([(self.unfolded, self.start), (other.unfolded, other.start)], sources)
+        strain = np.r_[self.strain, other.strain]
         shapes = np.r_[self._shapes, other._shapes]
         return LocalFootprints(charts, strain[sources], shapes[sources], values)
 
     @property
     def areas(self) -> Array:
-        """(K,) about the integral of each kernel's squared alpha."""
-        return np.pi * np.exp(self._shapes[:, LOG_ALONG] + self._shapes[:, LOG_ACROSS])
+        return alpha_areas(self._shapes)
 
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
-        """Stop kernels from wrapping around tight curves, where a chart folds and turns erratic."""
-        log_size = np.maximum(self._shapes[:, LOG_ALONG], self._shapes[:, LOG_ACROSS])
-        shrunk = log_size - SHRINK_STEP * pace * (self._strain > max_strain)
-        cap = np.where(self._strain > 0.7 * max_strain, shrunk, np.inf)
-        for column in SCALES:
-            np.minimum(greatest[:, column], cap, out=greatest[:, column])
+        cap_strained(self._shapes, self.strain, greatest, max_strain, pace)
 
     def _warp(self, values: DeviceArray) -> _Warp:
         xp, shapes = namespace(values), values[:, SHAPE]

@@ -8,29 +8,15 @@ import drjit as dr
 
 from hktex.channels import Layout, channel_slices, is_srgb
 from hktex.rendering.variant import floats, jit_backend, mitsuba
-from hktex.shading.jit import Float, JitTable, Mask, UInt
+from hktex.shading.jit import JitTable
 from hktex.shading.table import Table
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
+from hktex.utils.jit import Float, Mask, UInt, between_corners, decode_srgb
 
 # Linear values at (face, second barycentric, third barycentric, active). A normal comes in
 # the mesh's coordinates, with any length.
 Lookup = Callable[[UInt, Float, Float, Mask], list[Float]]
-
-
-def decode(encoded: Float) -> Float:
-    """sRGB to linear light."""
-    return dr.select(
-        encoded <= 0.04045, encoded / 12.92, ((dr.maximum(encoded, 0.04045) + 0.055) / 1.055) ** 2.4
-    )
-
-
-def encode(linear: Float) -> Float:
-    return dr.select(
-        linear <= 0.0031308,
-        linear * 12.92,
-        1.055 * dr.maximum(linear, 0.0031308) ** (1 / 2.4) - 0.055,
-    )
 
 
 @cache
@@ -81,7 +67,7 @@ def kernel_lookup(
         values = table.evaluate(face, x, y, active, columns, outlines)
         # The clamp lets gradients through, or a value past it could never come back.
         clamped = [value + dr.detach(dr.clip(value, *limits) - value) for value in values]
-        return [decode(value) if srgb else value for value in clamped]
+        return [decode_srgb(value) if srgb else value for value in clamped]
 
     return lookup
 
@@ -90,16 +76,6 @@ def loaded(table: Table, instancing: Instancing) -> JitTable:
     result = JitTable(jit_backend(), instancing)
     result.load(table)
     return result
-
-
-def between_corners(
-    array: Float, count: int, face: UInt, x: Float, y: Float, active: Mask
-) -> list[Float]:
-    corners = [
-        [dr.gather(type(array), array, (3 * face + i) * count + column, active) for i in range(3)]
-        for column in range(count)
-    ]
-    return [first + (second - first) * x + (third - first) * y for first, second, third in corners]
 
 
 def normal_lookup(leans: Lookup, mesh: Mesh) -> Lookup:

@@ -1,33 +1,52 @@
 """Start Mitsuba safely. Modules here call `mitsuba()` in place of importing it."""
 
+import sys
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from hktex.errors import HKTexError
-from hktex.utils.accelerators import require_llvm
+from hktex.utils import accelerators, supervision
 from hktex.utils.arrays import Array
 
-VARIANTS = ("llvm_ad_rgb", "cuda_ad_rgb")
+VARIANTS = ("llvm_ad_rgb", "cuda_ad_rgb", "metal_ad_rgb")
 
 
 def mitsuba(variant: str | None = None) -> Any:
-    """The module, set to `variant`; by default to the caller's own choice, or else to LLVM."""
-    import mitsuba as mi
-
-    wanted = variant or mi.variant() or VARIANTS[0]
+    """The module, set to `variant`; by default to the caller's own choice, or else to the best."""
+    if variant is None and "mitsuba" in sys.modules:
+        variant = sys.modules["mitsuba"].variant()
+    wanted = variant or f"{accelerators.renderer()}_ad_rgb"
     if wanted not in VARIANTS:
         raise HKTexError(f'Mitsuba is set to "{wanted}". Kernels need {" or ".join(VARIANTS)}.')
-    if wanted == VARIANTS[0]:
-        require_llvm()
+    if wanted == VARIANTS[0] and (cause := accelerators.problem("llvm", "render")):
+        raise HKTexError(accelerators.llvm_advice(cause))
+    import mitsuba as mi
+
     if wanted != mi.variant():
+        supervision.note_use(wanted.partition("_")[0])
         mi.set_variant(wanted)
     return mi
 
 
+def mitsuba_on(device: str) -> Any:
+    """For commands that only render, and whose device is therefore the renderer's."""
+    if device in accelerators.crashed:
+        return mitsuba()
+    if device in ("cuda", "metal") and (cause := accelerators.problem(device, "render")):
+        raise HKTexError(
+            f"{accelerators.TITLES[device]} cannot be used: {cause}. Use the CPU device."
+        )
+    return mitsuba({"auto": None, "cpu": VARIANTS[0]}.get(device, f"{device}_ad_rgb"))
+
+
+def backend_name() -> str:
+    return f"{mitsuba().variant().partition('_')[0]}.ad"
+
+
 def jit_backend() -> Any:
-    return import_module(f"drjit.{mitsuba().variant().partition('_')[0]}.ad")
+    return import_module(f"drjit.{backend_name()}")
 
 
 def vectors(kind: Any, rows: Array) -> Any:

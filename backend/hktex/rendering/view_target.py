@@ -5,7 +5,7 @@ from collections import deque
 import drjit as dr
 import numpy as np
 
-from hktex.fitting.devices import Device
+from hktex.fitting.devices.cpu import Device
 from hktex.fitting.targets import ViewSettings
 from hktex.rendering.observations import Pixels
 from hktex.rendering.rays import block_means

@@ -12,8 +12,8 @@ from hktex.shading.table import Coefficients, Table
 from hktex.surface.grid import cell_of
 from hktex.utils import simd
 from hktex.utils.arrays import Array
-from hktex.utils.parallel import Result, compiled, in_chunks, uint32
-from hktex.utils.simd import WIDTH, load, store
+from hktex.utils.parallel import Result, compiled, in_chunks, inlined, uint32
+from hktex.utils.simd import WIDTH, Float8, load, store
 
 # Points are sorted by cell a block at a time, which bounds memory and stays in the cache.
 BLOCK = 1 << 19
@@ -29,6 +29,7 @@ class Batch(NamedTuple):
     points: Array  # (2, n) second and third barycentrics
     targets: Array  # (C, n)
     weights: Array  # (C, n), or (1, n) for all channels alike
+    clamped: int = 0  # how many of the first channels are clamped to 0..1 before they are compared
 
     def surface_points(self) -> tuple[Array, Array]:
         """The faces and barycentrics of the points."""
@@ -159,6 +160,14 @@ def packet_values(table: Table, batch: Batch) -> tuple[Array, Array]:
     return rows[:-1], rows[-1]
 
 
+@inlined
+def _shown(value: Float8, channel: int, batch: Batch) -> Float8:
+    """Gradients pass the clamp, or a value beyond it could never come back."""
+    if channel < batch.clamped:
+        return 0.0 - simd.maximum(0.0 - simd.maximum(value, 0.0), -1.0)
+    return value
+
+
 @compiled
 def _gradients(
     table: Table,
@@ -181,7 +190,8 @@ def _gradients(
         d_coverage, error = simd.splat(0.0), simd.splat(0.0)
         for channel in range(bases.shape[1]):
             blend = load(scratch.blend, channel, 0)
-            residual = (blend + bases[base, channel]) * follow - load(batch.targets, channel, lane)
+            value = _shown(blend + bases[base, channel], channel, batch)
+            residual = value * follow - load(batch.targets, channel, lane)
             d_value = residual * load(batch.weights, min(channel, len(batch.weights) - 1), lane)
             error = error + d_value * residual
             gradient.bases[base, channel] += simd.total(d_value)
@@ -298,12 +308,12 @@ def _survey(
             share = 1.0 / simd.maximum(coverage - alpha, 1.0)
             of_blend, of_value, saliency = divisor * share - 1.0, alpha * share, simd.splat(0.0)
             for channel in range(channels):
-                value = (
+                own = (
                     colours[kernel, channel]
                     if channel < scalars
                     else scratch.leans[slot, channel - scalars]
                 )
-                change = load(scratch.blend, channel, 0) * of_blend - of_value * value
+                change = load(scratch.blend, channel, 0) * of_blend - of_value * own
                 saliency = (
                     saliency
                     + load(batch.weights, min(channel, last_weight), first) * change * change
@@ -313,9 +323,8 @@ def _survey(
         for channel in range(channels):
             weight = load(batch.weights, min(channel, last_weight), first)
             blend = load(scratch.blend, channel, 0)
-            gap = simd.where_positive(
-                weight, load(batch.targets, channel, first) - blend - bases[base, channel]
-            )
+            value = _shown(blend + bases[base, channel], channel, batch)
+            gap = simd.where_positive(weight, load(batch.targets, channel, first) - value)
             squares, heaviest = squares + weight * gap * gap, simd.maximum(heaviest, weight)
             store(scratch.upstream, channel, 0, (blend + gap) * (coverage + 1.0) - blend * divisor)
         squares = simd.where_positive(squares - heaviest * (negligible * channels), squares)

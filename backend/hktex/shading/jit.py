@@ -23,11 +23,7 @@ from hktex.shading.jit_instancing import JitInstancing
 from hktex.shading.table import Coefficients, Table
 from hktex.surface.instancing import Instancing
 from hktex.utils.arrays import DeviceArray
-
-# Dr.Jit arrays, whose types depend on the back end.
-Float = Any
-UInt = Any
-Mask = Any
+from hktex.utils.jit import Float, Mask, UInt
 
 
 def _sigmoid(x: Float) -> Float:

@@ -100,6 +100,11 @@ class Sampler:
         """One group's layer in each material, with its tangents filled in."""
         return [layers[list(self._groups).index(name)] for layers in self._materials]
 
+    @property
+    def face_materials(self) -> Array:
+        """Equal materials have one number."""
+        return self._face_materials
+
     def pictures(self) -> Iterator[Picture]:
         """The materials whose values depend on one pair of UVs alone."""
         for material, layers in enumerate(self._materials):

@@ -8,7 +8,7 @@ where it is measured along the frame's axes. So a lean follows its face through 
 import numpy as np
 
 from hktex.surface.mesh import Mesh
-from hktex.utils.arrays import Array, rotate, unit
+from hktex.utils.arrays import Array, unit
 
 
 def turned(vectors: Array, turns: Array) -> Array:
@@ -19,7 +19,8 @@ def turned(vectors: Array, turns: Array) -> Array:
 
 
 def turns_of(angles: Array, mirrored: Array) -> Array:
-    return np.column_stack([rotate(np.array([[1.0, 0.0]]), angles), 1 - 2.0 * mirrored])
+    cos = np.cos(angles)
+    return np.stack([cos, np.sin(angles), 1 - 2 * mirrored.astype(cos.dtype)], 1)
 
 
 def inverted(turns: Array) -> Array:

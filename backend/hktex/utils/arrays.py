@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-# A numpy array on the CPU path, a torch tensor on the GPU path.
+# A numpy array, a torch tensor, or a `jit.Matrix`.
 DeviceArray = Any
 
 
@@ -48,13 +48,17 @@ def namespace(array: DeviceArray) -> Any:
 
 def to_host(array: DeviceArray) -> Array:
     """View or copy `array` as a numpy array."""
-    return array if isinstance(array, np.ndarray) else array.detach().cpu().numpy()
+    if isinstance(array, np.ndarray):
+        return array
+    return array.host if hasattr(type(array), "host") else array.detach().cpu().numpy()
 
 
 def like(host: Array, other: DeviceArray) -> DeviceArray:
     """Put a numpy array on the device that `other` is on."""
     if isinstance(other, np.ndarray):
         return host
+    if hasattr(other, "holding"):
+        return other.holding(host)
     return namespace(other).as_tensor(host, device=other.device)
 
 

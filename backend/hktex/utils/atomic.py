@@ -1,28 +1,48 @@
 """Read files with clear errors, and write them completely or not at all."""
 
+import errno
 import os
 import secrets
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
 from hktex.errors import HKTexError
 
+REPLACE_PAUSES = 0.05, 0.15, 0.5
 _reads: ContextVar[list[Path]] = ContextVar("reads")
+
+
+def _temporary_beside(path: Path) -> Path:
+    return path.with_name(f".hktex-{secrets.token_hex(6)}.tmp")
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses while another program has either file open, as a virus scanner does."""
+    for seconds in REPLACE_PAUSES:
+        with suppress(PermissionError):
+            temporary.replace(path)
+            return
+        time.sleep(seconds)
+    try:
+        temporary.replace(path)
+    except PermissionError as error:
+        raise HKTexError(f'Cannot replace "{path}". Close any program that has it open.') from error
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a temporary file that takes the place of `path` once the block has ended well."""
-    temporary = path.with_name(f".hktex-{secrets.token_hex(6)}.tmp")
+    temporary = _temporary_beside(path)
     try:
         with temporary.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     except OSError as error:
         raise HKTexError(f'Cannot write "{path}": {error.strerror or error}.') from error
     finally:
@@ -63,5 +83,14 @@ def check_writable(path: Path) -> None:
         raise HKTexError(f'"{path}" is a folder. Give the name of a file.')
     if not path.parent.is_dir():
         raise HKTexError(f'Cannot write "{path}": the folder "{path.parent}" does not exist.')
-    if not os.access(path.parent, os.W_OK):
-        raise HKTexError(f'Cannot write "{path}": the folder is read-only.')
+    # On Windows, `os.access` is true of every folder.
+    try:
+        (temporary := _temporary_beside(path)).touch(exist_ok=False)
+        temporary.unlink()
+    except OSError as error:
+        cause = (
+            "the folder is read-only"
+            if error.errno in (errno.EACCES, errno.EROFS)
+            else error.strerror
+        )
+        raise HKTexError(f'Cannot write "{path}": {cause}.') from error

@@ -7,19 +7,15 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import platformdirs
 
 from hktex.errors import HKTexError
 from hktex.kernels.spectral.basis import Basis, check_plan, plan_basis, solve_basis
 from hktex.progress import Reporter
 from hktex.surface.mesh import Mesh
 from hktex.utils import atomic
+from hktex.utils.folders import cache_folder
 
 DEFAULT_MEGABYTES = 4000
-
-
-def folder() -> Path:
-    return Path(os.environ.get("HKTEX_CACHE") or platformdirs.user_cache_dir("hktex", False))
 
 
 def _limit() -> int:
@@ -31,7 +27,7 @@ def _limit() -> int:
 
 def entries() -> list[Path]:
     """The cached bases, least recently used first."""
-    return sorted(folder().glob("basis-*.npz"), key=lambda path: path.stat().st_mtime)
+    return sorted(cache_folder().glob("basis-*.npz"), key=lambda path: path.stat().st_mtime)
 
 
 def trim(limit: int) -> None:
@@ -43,7 +39,7 @@ def trim(limit: int) -> None:
 def _path(mesh: Mesh, modes: int, frame_kind: str) -> Path:
     digest = hashlib.sha256(f"1 {modes} {frame_kind}".encode())
     digest.update(mesh.vertices[mesh.faces].tobytes())
-    return folder() / f"basis-{digest.hexdigest()[:24]}.npz"
+    return cache_folder() / f"basis-{digest.hexdigest()[:24]}.npz"
 
 
 def get_basis(mesh: Mesh, modes: int, frame_kind: str, report: Reporter) -> Basis:
@@ -63,7 +59,7 @@ def get_basis(mesh: Mesh, modes: int, frame_kind: str, report: Reporter) -> Basi
     size = sum(part.nbytes for part in basis) + 4096
     if size <= limit:
         with suppress(OSError, HKTexError):
-            folder().mkdir(parents=True, exist_ok=True)
+            cache_folder().mkdir(parents=True, exist_ok=True)
             trim(limit - size)
             with atomic.replacing(path) as stream:
                 np.savez(stream, **basis._asdict())

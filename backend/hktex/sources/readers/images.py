@@ -64,7 +64,10 @@ def _as_rgba(pixels: Array) -> Array:
 
 def _decode_deep(data: bytes) -> Array:
     """Pillow reads neither float files nor more than 8 bits of colour; Mitsuba reads both."""
-    import mitsuba as mi
+    try:
+        import mitsuba as mi
+    except ImportError as error:
+        raise HKTexError("Float and 16-bit images need Mitsuba, which is not installed.") from error
 
     stream = mi.MemoryStream(len(data))
     stream.write(data)

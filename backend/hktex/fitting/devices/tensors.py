@@ -1,4 +1,4 @@
-"""The GPU path: torch tensors and the Dr.Jit evaluator. On LLVM, the same code runs without a GPU."""
+"""The spectral model's GPU path: torch tensors and the Dr.Jit evaluator. It runs on LLVM too."""
 
 from importlib import import_module
 
@@ -8,22 +8,27 @@ import torch
 
 from hktex.fitting.devices.cpu import Device
 from hktex.shading.fused import Batch
-from hktex.shading.jit import Float, JitTable
+from hktex.shading.jit import JitTable
 from hktex.shading.table import Coefficients, Table
 from hktex.utils.arrays import Array, DeviceArray
+from hktex.utils.jit import Float
 from hktex.utils.memory import is_out_of_memory
 from hktex.utils.simd import WIDTH
 
 LEAST_PACKETS = 64
 
 
-class JitDevice(Device):
+class TensorDevice(Device):
     def __init__(self, backend: str) -> None:
         super().__init__()
-        self.name, self.variant = backend, f"{backend}_ad_rgb"
+        self.name = backend
         self._torch_device = torch.device("cuda" if backend == "cuda" else "cpu")
         self._table = JitTable(import_module(f"drjit.{backend}.ad"))
         self._packets_at_once = 1 << 30
+
+    def release(self) -> None:
+        dr.flush_malloc_cache()
+        torch.cuda.empty_cache()
 
     def put(self, array: Array) -> DeviceArray:
         return torch.as_tensor(array, device=self._torch_device)
@@ -34,6 +39,10 @@ class JitDevice(Device):
         faces = backend.UInt32(np.repeat(batch.faces[packets], WIDTH).astype(np.uint32))
         values = self._table.evaluate(faces, *(backend.Float(row[points]) for row in batch.points))
         weights = np.broadcast_to(batch.weights, batch.targets.shape)
+        # Gradients pass the clamp, or a value beyond it could never come back.
+        values[: batch.clamped] = [
+            value + dr.detach(dr.clip(value, 0, 1) - value) for value in values[: batch.clamped]
+        ]
         errors: Float = sum(
             backend.Float(np.array(weight[points]))
             * dr.square(value - backend.Float(target[points]))
@@ -57,5 +66,4 @@ class JitDevice(Device):
                     raise
                 self._packets_at_once = size // 2
                 self.note("Video memory ran short, so each batch was split.")
-                dr.flush_malloc_cache()
-                torch.cuda.empty_cache()
+                self.release()
