@@ -42,7 +42,9 @@ class LayerFields(TypedDict):
 
 class CameraFields(TypedDict):
     name: str
-    image: str
+    image: NotRequired[str]  # an array of the job; or else
+    path: NotRequired[str]  # a file, and its
+    size: NotRequired[list[int]]
     srgb: bool
     to_world: list[list[float]]
     intrinsics: list[float]  # focal lengths and principal point, in pixels
@@ -107,6 +109,7 @@ class ResultFields(TypedDict, total=False):
     shown: list[dict[str, float]]  # by primitive: its channels and their scales
     view_psnr: float | None
     unseen_share: float | None
+    pictures: list[dict[str, Any]]
     target_reached: bool | None
     seconds: float
     device: str

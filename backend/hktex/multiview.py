@@ -1,41 +1,50 @@
 """Fit a texture from pictures.
 
-The pictures are first divided by the shading and fitted on the surface, which takes seconds.
-Path replay then refines those kernels through the renderer. Last, what no camera saw takes its
-neighbours' colour, and the result is quantised.
+The pictures are aligned and fused on the surface, and kernels are fitted to that. Steps on the
+pictures' own pixels then undo the blur of the fusion, through the renderer if there is a light.
+Last, what no camera saw takes its neighbours' colour, and the result is quantised.
 """
 
 import time
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hktex.api import Callback, choose_settings, random_numbers
+from hktex.api import MOST_KERNELS_GROWN, Callback, choose_settings, random_numbers
 from hktex.codec.container import Header
 from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
-from hktex.fitting.devices.choice import choose_device
-from hktex.fitting.fitter import Fitter
-from hktex.fitting.goal import Goal
+from hktex.fitting.devices.choice import choose_device, with_fallback
+from hktex.fitting.devices.cpu import Device
+from hktex.fitting.fitter import Fitter, Start
+from hktex.fitting.goal import ColourFunction, Goal
+from hktex.fitting.growth import LEAST_KERNELS, Aim
+from hktex.fitting.look import Pixels as LookPixels
+from hktex.fitting.look import Viewing, as_seen, level_named
 from hktex.fitting.loop import optimise
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.presets import PAPER_VIEWS
+from hktex.fitting.sampling import BATCH_KERNELS
 from hktex.fitting.settings import Settings
+from hktex.kernels.registry import model_class
+from hktex.photos import findings, lit
+from hktex.photos.alignment import Alignment
+from hktex.photos.fusion import Fused, fuse, spread
+from hktex.photos.photo import Photo, working_copies
+from hktex.photos.pixels import Pixels, gather_pixels, shun_outvoted
+from hktex.photos.subject import Subject
+from hktex.photos.target import PixelTarget, gamma_space
 from hktex.progress import Reporter
-from hktex.rendering import observations
-from hktex.rendering.observations import CellColours, Pixels
 from hktex.rendering.pictures import kernel_scene
 from hktex.rendering.scene import Scene, Stage, stage_of
 from hktex.rendering.source_lookup import source_lookup
-from hktex.rendering.texture import kernel_lookup, loaded
-from hktex.rendering.view_target import ViewTarget, gamma_space
-from hktex.shading import fused
-from hktex.shading.table import spacing_of
-from hktex.sources.cameras import View, all_around, five_views
+from hktex.rendering.variant import mitsuba
+from hktex.sources.cameras import Camera, View, all_around, five_views
 from hktex.sources.model import SourceModel
-from hktex.surface.grid import locate
+from hktex.sources.pixel_rays import PixelRays
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
@@ -45,66 +54,149 @@ from hktex.utils.memory import memory_errors
 
 COLOUR_ONLY = (("colour", 3),)
 WHITE = np.ones((1, 1, 3), np.float32)
-# Cell sizes, in kernel spacings: of the first estimate, and of the map of what is seen.
-ESTIMATE_CELL, SEEN_CELL = 0.12, 0.4
 # Pictures rarely pin a colour down further, so quantisation need not.
 ERROR_FLOOR = 10**-5
-# Gradients through the renderer are noisy, so Adam gets a longer memory.
-_REFINING = {"growth_share": 0.3, "decay_share": 0.9, "momentum": 0.9, "variance_decay": 0.99}
+# A look gets at most one kernel for so many of the best views' pixels: more would fit their noise.
+PIXELS_A_KERNEL = 12
+RENDER_SAMPLES = 32
+# Gradients from pixels are noisy, so Adam gets a longer memory.
+_REFINING = {"momentum": 0.9, "variance_decay": 0.99}
+# A kernel that is added for one noisy pixel leaves a speck.
+_IN_PLACE = {"decay_share": 0.9, "densify": False, "relocation": 0.0, "initial_share": 0.0}
 
 
 def _slowed(settings: Settings, factor: float, **others: Any) -> Settings:
-    return replace(settings, optimiser=settings.optimiser.slowed(factor)).changed(**others)
+    return replace(settings, optimiser=settings.optimiser.slowed(factor), following=()).changed(
+        **others
+    )
 
 
-def _refine(
+@dataclass(frozen=True)
+class _Evidence:
+    """All that the pictures say."""
+
+    stage: Stage
+    subject: Subject
+    photos: list[Photo]
+    left_out: dict[int, str]
+    fused: Fused
+    pixels: Pixels
+    albedo: Array  # at the fused nodes
+
+    def colour(self, faces: Array, barycentrics: Array) -> Array:
+        return self.fused.lattice.interpolate(self.albedo, faces, barycentrics)
+
+    def unseen(self, faces: Array, barycentrics: Array) -> Array:
+        return self.fused.lattice.interpolate(self.fused.merits, faces, barycentrics)[:, 0] == 0
+
+    def target(self, settings: Settings, rng: np.random.Generator, notes: list[str]) -> PixelTarget:
+        shared = (
+            self.pixels,
+            self.subject,
+            all(photo.clips for photo in self.photos),
+            settings.views,
+            rng,
+        )
+        return (
+            PixelTarget(*shared)
+            if self.stage.light is None
+            else lit.LitTarget(*shared, self.stage, notes)
+        )
+
+
+def _weigh(
+    mesh: Mesh,
+    views: list[View],
+    stage: Stage,
+    subject: Subject,
+    settings: Settings,
+    seed: int,
+    report: Reporter,
+) -> _Evidence:
+    photos, blind = working_copies(views, subject, report.part(0, 0.25))
+    alignment = Alignment(photos, subject, settings.views, random_numbers(seed))
+    alignment.run(report.part(0.25, 0.75))
+    photos = alignment.photos
+    fused = fuse(photos, subject, mesh, report.part(0.75, 0.83))
+    pixels = gather_pixels(photos, subject, fused, seed)
+    if shun_outvoted(photos, pixels):
+        del fused, pixels
+        fused = fuse(photos, subject, mesh, report.part(0.83, 0.9))
+        pixels = gather_pixels(photos, subject, fused, seed)
+    report("Dividing by the light" if stage.light is not None else "Preparing", 0.92)
+    albedo = (
+        fused.colours.clip(0, 1)
+        if stage.light is None
+        else lit.albedo_of(fused, pixels, subject, stage, seed)
+    )
+    return _Evidence(stage, subject, photos, blind | alignment.left_out, fused, pixels, albedo)
+
+
+def _refined(
     fitter: Fitter,
-    target: ViewTarget,
+    evidence: _Evidence,
     settings: Settings,
     rng: np.random.Generator,
+    notes: list[str],
     report: Reporter,
-) -> None:
+) -> Fitter:
+    """On the host, which is where the pixels are."""
     views = settings.views
-    gentle = (
-        {"relocation": settings.density.relocation / 5, **_REFINING} if views.warm_start else {}
-    )
+    gentle: dict[str, Any] = {}
+    if views.warm_start:
+        rays = round(views.view_rays * max(len(fitter) / BATCH_KERNELS, 1) ** 0.8)
+        gentle = {"view_rays": rays, **_REFINING, **_IN_PLACE}
     settings = _slowed(settings, views.view_rate, steps=views.view_steps, **gentle)
-    fitter.retarget(target, settings.optimiser)
+    problem, target = (
+        replace(fitter.problem, device=Device()),
+        evidence.target(settings, rng, notes),
+    )
+    fitter = Fitter(problem, Start(fitter.bases, fitter.kernels), target, settings.optimiser)
     optimise(fitter, settings, rng, report)
+    return fitter
 
 
-def _filled_goal(fitter: Fitter, views: list[View], scene: Scene, pixels: Pixels) -> Goal:
+def _filled(evidence: _Evidence, shown: ColourFunction) -> ColourFunction:
     """The fitted colours where a camera looked, and the nearest of those elsewhere."""
-    mesh = fitter.problem.model.mesh
-    table = fitter.table()
-    fill = CellColours(mesh, SEEN_CELL * spacing_of(fitter.problem.most_kernels))
-    seen = observations.visible(views, scene, *fill.centres)
-    seen[locate(fill.grid, pixels.faces, pixels.barycentrics)] = True
-    fill.fill(seen, fused.evaluate(table, *(part[seen] for part in fill.centres)).clip(0, 1))
+    fused = evidence.fused
+    nodes, seen = np.zeros_like(evidence.albedo), fused.merits[:, 0] > 0
+    spread(fused, evidence.subject, nodes, seen, lambda *point: shown(*point).clip(0, 1))
 
     def colour(faces: Array, barycentrics: Array) -> Array:
-        cells = locate(fill.grid, faces, barycentrics)
-        return np.where(
-            seen[cells, None],
-            fused.evaluate(table, faces, barycentrics).clip(0, 1),
-            fill.colours[cells],
-        )
+        values, unseen = shown(faces, barycentrics).clip(0, 1), evidence.unseen(faces, barycentrics)
+        values[unseen] = fused.lattice.interpolate(nodes, faces[unseen], barycentrics[unseen])
+        return values
 
-    return Goal(mesh, colour, COLOUR_ONLY)
+    return colour
 
 
-def _pixel_psnr(
-    texture: Texture, stage: Stage, pixels: Pixels, hdr: bool, rng: np.random.Generator
-) -> float:
-    chosen = rng.permutation(len(pixels.faces))[:4096]
-    got = Scene(
-        stage, kernel_lookup(loaded(texture.table, texture.instancing), slice(0, 3), srgb=True)
-    ).pixels(pixels.rays[chosen], 512, 0)
-    return psnr(
-        float(
-            ((gamma_space(got, not hdr) - gamma_space(pixels.colours[chosen], not hdr)) ** 2).mean()
-        )
+def _fitted(pipeline: Pipeline, evidence: _Evidence, report: Reporter) -> Texture:
+    fitter, base_colours = pipeline.begin(report.part(0, 0.05))
+    settings, notes = pipeline.settings, list[str]()
+    if settings.views.warm_start:
+        settings = pipeline.train(fitter, report.part(0.05, 0.4))
+    if pipeline.aim is not None:
+        settings = settings.sized(fitter.problem.most_kernels)
+    fitter = _refined(fitter, evidence, settings, pipeline.rng, notes, report.part(0.4, 0.85))
+    gentle = _slowed(settings, 0.2, steps=150, **_IN_PLACE, density_control="worth")
+    goal = Goal(pipeline.goal.mesh, _filled(evidence, fitter.shown()), COLOUR_ONLY)
+    base_colours = base_colours.with_values(fitter.bases)
+    texture = replace(pipeline, goal=goal, settings=gentle, aim=None).continued(
+        fitter.problem.model, base_colours, fitter.kernels, report.part(0.85, 1)
     )
+    texture.report = Report(device=pipeline.device.name, notes=[*pipeline.device.notes, *notes])
+    return texture
+
+
+def _rendered(scene: Scene, subject: Subject, camera: Camera, seed: int) -> View:
+    """A picture of the mesh alone, whose paths no step of the fit will share."""
+    local = subject.local(camera)
+    rays = PixelRays.through(local, camera.pixel_centres())
+    covered = subject.caster.hits(local.position, rays.directions).faces >= 0
+    image = np.zeros((len(rays), 3), np.float32)
+    if covered.any():
+        image[covered] = scene.pixels(rays[covered], RENDER_SAMPLES, seed)
+    return View(camera, image.reshape(*camera.size[::-1], 3), srgb=False)
 
 
 def fit_views(
@@ -123,88 +215,84 @@ def fit_views(
     up: str = "Z",
     stage: Stage | None = None,
     source: SourceModel | None = None,
+    quality: str | None = None,
 ) -> Texture:
     """Fit the albedo of `mesh` to pictures taken under `light`; None keeps the light in the colour.
 
     `stage` replaces the pose, normals, gloss and light. With a `source`, views are rendered from it.
+    The views' cameras stay as they are; the report's `pictures` say how far each was off.
     """
-    started = time.perf_counter()
-    report = Reporter(progress)
-    rng = random_numbers(seed)
-    if not views or source is None and any(view.image is None for view in views):
+    started, report, rng = time.perf_counter(), Reporter(progress), random_numbers(seed)
+    if not views or source is None and not all(view.has_picture for view in views):
         raise HKTexError("Fitting from views needs at least one camera, and a picture for each.")
-    overrides = {**(PAPER_VIEWS if preset == "paper" else {}), **(settings or {})}
-    chosen = choose_settings(model, preset, kernels, max_bytes, 3, overrides).changed(
-        cut_contrast=0,
-        error_floor=ERROR_FLOOR,
+    exact = (
+        dict.fromkeys(("refine_cameras", "warp_pictures", "match_exposure"), False)
+        if source
+        else {}
     )
-    processor = choose_device(device, model, chosen)
+    overrides = {**(PAPER_VIEWS if preset == "paper" else {}), **exact, **(settings or {})}
+    chosen = choose_settings(model, preset, kernels, max_bytes, 3, overrides).changed(
+        cut_contrast=0, error_floor=ERROR_FLOOR
+    )
+    level = None if quality is None else level_named(quality)
+    if level and (model_class(model).has_basis or not chosen.views.warm_start):
+        raise HKTexError("A quality works with the local model, and with a warm start.")
+    # A wrong device is named before the long work.
+    choose_device(device, model, chosen)
     stage = (stage or stage_of(mesh, light, up)).near_origin()
-    views = [replace(view, camera=stage.local(view.camera)) for view in views]
-    hdr = any(view.image is not None and view.image.dtype.kind == "f" for view in views)
+    if stage.light is not None:
+        mitsuba()
 
     with memory_errors():
         report("Tracing the views", 0)
-        scene = Scene(stage, source_lookup(source, "colour") if source else lambda *_: [0.5])
-        pixels, left_out = observations.gather_pixels(views, scene, rng)
+        subject = Subject(stage)
         if source is not None:
-            pixels = replace(
-                pixels, colours=scene.pixels(pixels.rays, observations.SHADING_SAMPLES, seed)
+            scene = Scene(stage, source_lookup(source, "colour"))
+            seeds = rng.integers(1 << 30, 1 << 31, len(views)).tolist()
+            views = list(
+                map(partial(_rendered, scene, subject), (view.camera for view in views), seeds)
             )
-        estimate = CellColours(mesh, ESTIMATE_CELL * spacing_of(min(chosen.kernels, 50_000)))
-        estimate.fill_from_pixels(pixels, *observations.estimate_albedo(pixels, stage, seed))
-
+        evidence = _weigh(mesh, views, stage, subject, chosen, seed, report.part(0, 0.35))
+        goal, aim = Goal(mesh, evidence.colour, COLOUR_ONLY), None
+        if level is not None:
+            goal = as_seen(goal, {"unlit": [float(stage.light is None)]}, up, Viewing())
+            most = MOST_KERNELS_GROWN if kernels is None and max_bytes is None else chosen.kernels
+            most = min(most, max(int(evidence.fused.pixels / PIXELS_A_KERNEL), LEAST_KERNELS))
+            aim = Aim.at(
+                level, LookPixels(goal, Viewing()), Viewing(), most, chosen.kernel_bytes(3)
+            )
+            chosen = chosen.sized(aim.estimate())
         header = Header(model, 0, COLOUR_ONLY, fingerprint(mesh), up=up)
-        pipeline = Pipeline(
-            Goal(mesh, estimate, COLOUR_ONLY),
-            Instancing.none(mesh),
-            header,
-            chosen,
-            processor,
-            rng,
-            max_bytes,
-            kernels is None,
-        )
-        fitter, base_colours = pipeline.begin(report.part(0.15, 0.2))
-        if chosen.views.warm_start:
-            optimise(fitter, chosen, rng, report.part(0.2, 0.35))
-        target = ViewTarget(
-            pixels, stage, scene if source else None, hdr, chosen.views, processor, rng
-        )
-        _refine(fitter, target, chosen, rng, report.part(0.35, 0.88))
+        spend = kernels is None and quality is None
 
-        gentle = _slowed(
-            chosen,
-            0.2,
-            steps=150,
-            decay_share=0.9,
-            densify=False,
-            relocation=0.0,
-            initial_share=0.0,
-            density_control="worth",
-        )
-        pipeline = replace(
-            pipeline, goal=_filled_goal(fitter, views, scene, pixels), settings=gentle
-        )
-        base_colours = base_colours.with_values(fitter.bases)
-        texture = pipeline.continued(
-            fitter.problem.model, base_colours, fitter.kernels, report.part(0.88, 0.98)
-        )
+        def fit_on(processor: Device) -> Texture:
+            pipeline = Pipeline(
+                goal, Instancing.none(mesh), header, chosen, processor, rng, max_bytes, spend, aim
+            )
+            return _fitted(pipeline, evidence, report.part(0.35, 0.97))
 
-        texture.report = Report(device=processor.name, notes=[*processor.notes, *left_out])
-        texture.report.unseen_share = 1 - float(
-            observations.visible(views, scene, *mesh.random_points(20_000, rng)).mean()
-        )
-        if source is None:
-            texture.report.view_psnr = _pixel_psnr(texture, stage, pixels, hdr, rng)
-    if texture.report.unseen_share > 0.005:
-        texture.report.notes.append(
-            f"No camera sees {texture.report.unseen_share:.1%} of the surface, which took its "
-            "neighbours' colour."
-        )
+        texture = with_fallback(choose_device(device, model, chosen), fit_on)
+        _add_findings(texture, views, evidence, chosen, rng)
     texture.report.seconds = time.perf_counter() - started
     report("Done", 1)
     return texture
+
+
+def _add_findings(
+    texture: Texture,
+    views: list[View],
+    evidence: _Evidence,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> None:
+    report, points = texture.report, texture.mesh.random_points(20_000, rng)
+    report.unseen_share = float(evidence.unseen(*points).mean())
+    radiance = partial(evidence.target(settings, rng, []).radiance, texture.table)
+    findings.score_pictures(
+        report, views, evidence.photos, evidence.left_out, evidence.pixels, radiance
+    )
+    kernels_psnr = psnr(float(((texture.sample(*points) - evidence.colour(*points)) ** 2).mean()))
+    findings.add_notes(report, evidence.photos, kernels_psnr, evidence.stage.light is not None)
 
 
 def fit_synthetic_views(
@@ -232,6 +320,7 @@ def fit_synthetic_views(
         for camera in five_views(scenes[0].stage.corners.reshape(-1, 3), source.up, size)
     ]
     report = texture.report
+    report.pictures = []
     report.view_psnr = float(
         np.mean([psnr(float(((wanted - got) ** 2).mean())) for wanted, got in pairs])
     )

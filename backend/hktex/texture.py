@@ -54,6 +54,9 @@ class Report:
         None  # the most by which a colour passes all of the source's near it
     )
 
+    # Of a fit from pictures, one for each view (docs/photographs.md).
+    pictures: list[dict[str, Any]] = field(default_factory=list)
+
     def note_target(self, target: float) -> None:
         self.target_reached = self.psnr is not None and self.psnr >= target
         if not self.target_reached:

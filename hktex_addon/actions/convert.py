@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import bpy
 
@@ -231,6 +231,12 @@ def convert(objects: list[Object], options: Options) -> Task[list[str]]:
     ]
 
 
+def _corrections(pictures: list[dict[str, Any]]) -> list[str]:
+    most = max((entry.get("turned_degrees", 0) for entry in pictures), default=0)
+    told = f"The fit corrected the cameras by up to {most:.2f}°. Blender's own are as they were."
+    return [told] if most >= 0.005 else []
+
+
 def fit_views(obj: Object, scene: bpy.types.Scene, options: Options) -> Task[list[str]]:
     check_takeover(obj)
     watched = Watched(obj)
@@ -238,7 +244,7 @@ def fit_views(obj: Object, scene: bpy.types.Scene, options: Options) -> Task[lis
         triangles = geometry.triangles(obj.data)
         arrays = {**triangles._asdict(), **views.posed(obj, triangles)}
         fields: RequestFields = {
-            "options": options.for_backend("kernels", "max_bytes", "model"),
+            "options": options.for_backend("kernels", "max_bytes", "model", "quality"),
             "cameras": views.cameras(scene, arrays),
             "finish": views.finish(next(filter(None, families.originals(obj)), None)),
         }
@@ -251,5 +257,5 @@ def fit_views(obj: Object, scene: bpy.types.Scene, options: Options) -> Task[lis
             answer.fields["notes"].append(
                 "Only the world lights the fit. The light of lamps stays in the colour."
             )
-        lines = summary(watched.name, answer)
+        lines = summary(watched.name, answer) + _corrections(answer.fields["pictures"])
         return lines + apply.attach(watched.unchanged(), triangles, answer, options.fast_cycles)

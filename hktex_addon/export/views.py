@@ -16,6 +16,8 @@ from .baking import cycles_scene
 from .geometry import Triangles, topology_hash
 
 ASPECT_TOLERANCE = 0.01
+# Of the pictures that go to the backend as arrays.
+MOST_BYTES = 800e6
 
 
 def _background(camera: bpy.types.Object) -> bpy.types.Image | None:
@@ -62,42 +64,75 @@ def intrinsics(
     return [focal_x, focal_y, -left * focal_x, top * focal_y]
 
 
-def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[CameraFields]:
-    described: list[CameraFields] = []
-    render = scene.render
-    for camera in sorted(
-        (obj for obj in scene.objects if obj.type == "CAMERA"), key=lambda obj: obj.name
-    ):
-        if (image := _background(camera)) is None:
-            continue
-        try:
-            images.check_image(image)
-        except Refusal as refusal:
-            raise Refusal(f'camera "{camera.name}": {refusal}') from refusal
-        width, height = image.size
-        if abs(width * render.resolution_y / (height * render.resolution_x) - 1) > ASPECT_TOLERANCE:
-            raise Refusal(
-                f'image "{image.name}" of camera "{camera.name}" is {width} x {height}, but '
-                "the frame is "
-                f"{render.resolution_x} x {render.resolution_y}. Set the output resolution to "
-                "the images' shape."
-            )
-        name = f"view{len(described)}"
-        arrays[name] = images.pixels(image)[::-1]
-        described.append(
-            {
-                "name": camera.name,
-                "image": name,
-                "srgb": not image.is_float
-                and image.colorspace_settings.name not in images.LINEAR_SPACES,
-                "to_world": [list(row) for row in camera.matrix_world.normalized()],
-                "intrinsics": intrinsics(camera, scene, (width, height)),
-            }
+def _plain_file(image: bpy.types.Image) -> str | None:
+    """The path of a file that holds just what Blender shows, which the backend can read itself."""
+    path = Path(bpy.path.abspath(image.filepath, library=image.library))
+    is_plain = image.source == "FILE" and not (
+        image.packed_files or image.is_dirty or image.is_float
+    )
+    return str(path) if is_plain and image.file_format == "JPEG" and path.is_file() else None
+
+
+def _reduced(pixels: Array, most: float) -> Array:
+    """By a whole factor. The last rows and columns may go."""
+    factor = max(int(np.ceil(np.sqrt(pixels.nbytes / most))), 1)
+    rows, columns = (side // factor for side in pixels.shape[:2])
+    if factor == 1 or not rows * columns:
+        return pixels
+    blocks = pixels[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor, 4)
+    means = blocks.mean(1, dtype=np.float32).mean(2)
+    return means if pixels.dtype.kind == "f" else np.round(means).astype(pixels.dtype)
+
+
+def _described(
+    camera: bpy.types.Object,
+    image: bpy.types.Image,
+    scene: bpy.types.Scene,
+    arrays: dict[str, Array],
+    most_bytes: float,
+) -> CameraFields:
+    try:
+        images.check_image(image)
+    except Refusal as refusal:
+        raise Refusal(f'camera "{camera.name}": {refusal}') from refusal
+    (width, height), render = image.size, scene.render
+    if abs(width * render.resolution_y / (height * render.resolution_x) - 1) > ASPECT_TOLERANCE:
+        raise Refusal(
+            f'image "{image.name}" of camera "{camera.name}" is {width} x {height}, but the frame is '
+            f"{render.resolution_x} x {render.resolution_y}. Set the output resolution to the "
+            "images' shape."
         )
-    if not described:
+    fields: CameraFields = {
+        "name": camera.name,
+        "srgb": not image.is_float and image.colorspace_settings.name not in images.LINEAR_SPACES,
+        "to_world": [list(row) for row in camera.matrix_world.normalized()],
+        "intrinsics": intrinsics(camera, scene, (width, height)),
+    }
+    if path := _plain_file(image):
+        fields["path"], fields["size"] = path, [width, height]
+    else:
+        fields["image"] = f"view{len(arrays)}"
+        arrays[fields["image"]] = reduced = _reduced(images.pixels(image)[::-1], most_bytes)
+        fields["intrinsics"] = [
+            value / (width // reduced.shape[1]) for value in fields["intrinsics"]
+        ]
+    return fields
+
+
+def cameras(scene: bpy.types.Scene, arrays: dict[str, Array]) -> list[CameraFields]:
+    found = sorted((obj for obj in scene.objects if obj.type == "CAMERA"), key=lambda obj: obj.name)
+    shown = [(camera, image) for camera in found if (image := _background(camera))]
+    if not shown:
         raise Refusal(
             "no camera has a background image. Add one under Camera Properties > Background Images."
         )
+    described = []
+    for camera, image in shown:
+        was_loaded = image.has_data
+        described.append(_described(camera, image, scene, arrays, MOST_BYTES / len(shown)))
+        # Blender would keep every photograph that has been looked at in memory.
+        if not was_loaded and image.source == "FILE":
+            image.buffers_free()
     return described
 
 

@@ -104,7 +104,7 @@ class FitViews(Job, Operator):
 
     bl_idname, bl_label = "hktex.fit_views", "Fit HKTex from Views"
     __annotations__ = arguments(
-        "kernels", "max_kb", "model", "preset", "seed", "lighting", "fast_cycles"
+        "kernels", "max_kb", "model", "preset", "seed", "lighting", "fast_cycles", "quality"
     )
 
     @classmethod

@@ -58,6 +58,25 @@ def _result_rows(info: ResultFields) -> dict[str, str]:
     return rows
 
 
+def picture_rows(context: Context) -> list[tuple[str, str, str, str]]:
+    pictures = (
+        store.info(context.active_object.data).get("pictures", [])
+        if ShipPanel.poll(context)
+        else []
+    )
+    return [
+        (entry["name"], "left out", "", "")
+        if entry.get("psnr") is None
+        else (
+            entry["name"],
+            f"{entry['psnr']:.1f} dB",
+            f"{entry['turned_degrees']:.2f}°",
+            f"{entry['moved_share']:.2%}",
+        )
+        for entry in pictures
+    ]
+
+
 class Sidebar:
     bl_space_type, bl_region_type, bl_category = "VIEW_3D", "UI", "HKTex"
 
@@ -201,6 +220,22 @@ class ViewsPanel(Sidebar, Panel):
         self.layout.operator("hktex.fit_views", icon="CAMERA_DATA")
 
 
+class PicturesPanel(Sidebar, Panel):
+    bl_idname, bl_label = "HKTEX_PT_pictures", "Each Picture"
+    bl_parent_id = ViewsPanel.bl_idname
+    bl_options = {"DEFAULT_CLOSED"}
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return bool(picture_rows(context))
+
+    def draw(self, context: Context) -> None:
+        grid = self.layout.grid_flow(row_major=True, columns=4, align=True)
+        for row in [("Camera", "Error", "Turned", "Moved"), *picture_rows(context)]:
+            for text in row:
+                grid.label(text=text, translate=False)
+
+
 class AdvancedPanel(Sidebar, Panel):
     bl_idname = "HKTEX_PT_advanced"
     bl_label = "Advanced"
@@ -234,7 +269,7 @@ def _export_menu(menu: bpy.types.Menu, context: Context) -> None:
     menu.layout.operator("hktex.export_file", text="HKTex (.hktex)")
 
 
-CLASSES = (MainPanel, ResultPanel, ShipPanel, ViewsPanel, AdvancedPanel)
+CLASSES = (MainPanel, ResultPanel, ShipPanel, ViewsPanel, PicturesPanel, AdvancedPanel)
 MENUS = {
     "VIEW3D_MT_object": _object_menu,
     "TOPBAR_MT_file_import": _import_menu,

@@ -163,3 +163,34 @@ def test_fit_from_cycles_pictures_under_a_sky():
     bpy.context.scene.render.resolution_x = 200
     with pytest.raises(RuntimeError, match='"View 0" of camera "Camera" is 80 x 64'):
         bpy.ops.hktex.fit_views()
+
+
+def test_jpegs_with_wrong_cameras_are_corrected_and_the_cameras_stay(tmp_path, monkeypatch):
+    vase = make_vase()
+    studio.light_world()
+    harness.photograph(vase, 12, (160, 128), 8)
+    cameras = [
+        obj for obj in bpy.data.objects if obj.type == "CAMERA" and obj.data.background_images
+    ]
+    for index, camera in enumerate(cameras):
+        background = camera.data.background_images[0]
+        pixels = np.array(background.image.pixels).reshape(128, 160, 4)
+        background.image = image = studio.make_image("Photograph", studio.on_white(pixels))
+        if index % 2:
+            image.filepath_raw, image.file_format = str(tmp_path / f"{index}.jpg"), "JPEG"
+            image.save()
+            background.image = bpy.data.images.load(image.filepath_raw)
+        camera.rotation_euler.rotate_axis("X", 0.015 * (-1) ** index)
+    bpy.context.view_layer.update()
+    poses = [camera.matrix_world.copy() for camera in cameras]
+    views = harness.addon("export.views")
+    monkeypatch.setattr(views, "MOST_BYTES", 12 * 160 * 128)
+    described = views.cameras(bpy.context.scene, arrays := {})
+    assert sum("path" in fields for fields in described) == 6
+    assert {array.shape for array in arrays.values()} == {(64, 80, 4)}
+    bpy.ops.hktex.fit_views(quality="LOW", preset="DRAFT", lighting="UNLIT")
+    turns = [entry["turned_degrees"] for entry in harness.info(vase)["pictures"]]
+    assert 0.5 < np.median(turns) < 1.2 and harness.info(vase)["view_psnr"] > 24
+    assert len(harness.addon("ui.panels").picture_rows(bpy.context)) == 12
+    assert poses == [camera.matrix_world for camera in cameras]
+    assert not any(camera.data.background_images[0].image.has_data for camera in cameras[1::2])

@@ -31,6 +31,7 @@ LAYERS = [
     "export",
     "assets",
     "rendering",
+    "photos",
     "multiview",
     "viewer",
     "jobs",

@@ -14,7 +14,7 @@ from hktex import multiview
 from hktex.cli.main import main
 from hktex.kernels.model import COLOUR
 from hktex.rendering.pictures import kernel_scene
-from hktex.rendering.rays import PixelRays
+from hktex.rendering.rays import jittered
 from hktex.rendering.scene import Scene, stage_of
 from hktex.rendering.texture import kernel_lookup
 from hktex.rendering.variant import jit_backend, mitsuba, vectors
@@ -22,6 +22,8 @@ from hktex.shading.jit import JitTable
 from hktex.shading.table import Coefficients
 from hktex.sources.cameras import FROM_OPENGL, Camera, View, all_around, orbit
 from hktex.sources.model import Layer, SourceModel
+from hktex.sources.pixel_rays import PixelRays
+from hktex.surface.casting import Caster
 from hktex.utils.colour import to_linear, to_srgb
 
 WHITE = multiview.WHITE
@@ -59,7 +61,7 @@ def test_gradients_through_the_renderer_match_finite_differences(model):
         kernel_lookup(jit, slice(0, 3), srgb=True),
     )
     camera = orbit(model.mesh.vertices, "Z", 20, 10, 96, 1.3)
-    rays = PixelRays.through(camera, camera.pixel_centres()).jittered(2, 0)
+    rays = jittered(PixelRays.through(camera, camera.pixel_centres()), 2, 0)
     weights = (
         np.random.default_rng(0).normal(size=(12, 12, 3)).repeat(8, 0).repeat(16, 1).reshape(-1, 3)
     )
@@ -183,7 +185,7 @@ def test_path_replay_alone_learns_the_colours(source, model, device):
 def photographs(source, tmp_path):
     """Unlit pictures of the upper half through a distorting lens, with a smudge that a mask hides."""
     mesh, views = source.mesh, []
-    scene, sampler = Scene(stage_of(mesh, None, "Z"), lambda *_: [0.5]), source.sampler()
+    caster, sampler = Caster(mesh.vertices[mesh.faces]), source.sampler()
     for folder in ("images", "masks", "sparse"):
         (tmp_path / folder).mkdir()
     for index, orbiting in enumerate(
@@ -197,7 +199,7 @@ def photographs(source, tmp_path):
             (38, 30),
             (0.9, 0.1, 0.02, 0.0),
         )
-        faces, weights = scene.hits(camera.position, camera.directions(camera.pixel_centres()))
+        faces, weights, _ = caster.hits(camera.position, camera.directions(camera.pixel_centres()))
         image = np.where(faces[:, None] >= 0, sampler(np.maximum(faces, 0), weights), 1).reshape(
             64, 72, 3
         )
@@ -274,20 +276,20 @@ def test_the_command_fits_a_bare_mesh_to_photographs(source, photographs, capsys
     assert json.loads(capsys.readouterr().out)["view_psnr"] > 30
 
 
-def test_the_papers_recipe_for_views_descends_from_random_colours(source, photographs):
-    views, figures = hktex.read_views(photographs, masks=photographs / "masks"), []
-
-    def watch(progress):
-        if progress.psnr is not None:
-            figures.append(progress.psnr)
-        if len(figures) == 7:
-            raise StopIteration
-
-    few = {"view_steps": 80, "modes": 32, "pool_size": 1000}
-    options = {"kernels": 600, "model": "spectral", "preset": "paper", "settings": few}
-    with pytest.raises(StopIteration):
-        hktex.fit_views(source.mesh, views, None, progress=watch, **options)
-    assert figures[-1] > figures[0] + 1
+def test_the_papers_recipe_for_views_learns_from_random_colours(source, photographs):
+    views, (faces, weights) = (
+        hktex.read_views(photographs, masks=photographs / "masks"),
+        shapes.points(source.mesh),
+    )
+    seen = source.mesh.positions(faces, weights)[:, 2] > 0.2
+    points, figures = (faces[seen], weights[seen]), []
+    for steps in (1, 250):
+        few = {"view_steps": steps, "modes": 32, "pool_size": 1000, "rounding_steps": 2}
+        texture = hktex.fit_views(
+            source.mesh, views, None, kernels=400, model="spectral", preset="paper", settings=few
+        )
+        figures.append(shapes.psnr(texture.sample(*points), source.sampler()(*points)))
+    assert figures[0] < 15 and figures[1] > figures[0] + 6
 
 
 def test_bad_views_are_named_before_fitting(source, photographs):

@@ -9,11 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scenes
+import snapshots
 from browser import WEB, psnr, reduced, validation_errors
 from playwright.sync_api import Error
 
 from hktex.assets.baking import baked_glb
 from hktex.assets.viewable import decompressed
+from hktex.cli.main import main
 from hktex.codec import container
 from hktex.sources.readers.gltf_data import Document
 
@@ -134,3 +136,28 @@ def test_the_package_is_small_and_typed(tmp_path):
         )
     assert b"HKTexPlugin" in types
     assert len(gzip.compress(script)) < 30_000
+
+
+@pytest.mark.parametrize("light", ["unlit", "1"])
+def test_a_glb_from_photographs_is_valid_and_shows_its_kernels(stage, tmp_path, light):
+    views = [snapshots.view(camera, snapshots.light(camera)) for camera in snapshots.cameras(8)]
+    mesh, out = snapshots.saved(tmp_path, views), tmp_path / "scan.glb"
+    words = (
+        "fit-views",
+        mesh,
+        "--cameras",
+        tmp_path,
+        "--light",
+        light,
+        "--preset=draft",
+        "--kernels=1500",
+        "-o",
+        out,
+    )
+    assert main(list(map(str, words))) == 0
+    (tmp_path / "baked.glb").write_bytes(baked_glb(Document(out), 512))
+    assert not validation_errors(out)
+    stage.load(tmp_path / "baked.glb")
+    wanted = stage.picture(256)
+    stage.load(out)
+    assert wanted[wanted[..., 3] > 0.5, :3].std() > 0.1 and psnr(wanted, stage.picture(256)) > 28

@@ -8,6 +8,7 @@ from hktex.assets.primitives import Primitive
 from hktex.channels import CHANNELS, channel_slices, is_srgb
 from hktex.export.glb import put
 from hktex.export.materials import SLOTS, STRENGTH
+from hktex.sources.overlaid import Field
 from hktex.sources.readers.gltf_data import at
 from hktex.sources.readers.gltf_materials import texture_paths
 from hktex.sources.sampler import Sampler
@@ -23,13 +24,13 @@ _WEIGHTS = (
 )
 
 
-def _around_corners(sampler: Sampler, faces: Array) -> Array:
+def _around_corners(sampler: Field, faces: Array) -> Array:
     """(n, 3, C) the values near each corner of these faces."""
-    values = sampler(faces.repeat(len(_WEIGHTS)), np.tile(_WEIGHTS, (len(faces), 1)))
+    values = sampler.sample_all(faces.repeat(len(_WEIGHTS)), np.tile(_WEIGHTS, (len(faces), 1)))
     return values.reshape(len(faces), 2, 3, -1).mean(1)
 
 
-def vertex_colours(primitive: Primitive, sampler: Sampler, faces: Array) -> Array:
+def vertex_colours(primitive: Primitive, sampler: Field, faces: Array) -> Array:
     """(V, 3) linear bytes. Vertices at one place get one colour, so none is split."""
     numbers = row_numbers(list(primitive.positions.T))
     corners, areas = numbers[primitive.faces], sampler.mesh.areas[faces, None] + 1e-20

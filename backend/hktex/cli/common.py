@@ -66,12 +66,12 @@ def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
         metavar="N",
         help="a size that the file never exceeds; 1 KB is 1000 bytes",
     )
+    parser.add_argument(
+        "--quality",
+        choices=QUALITIES,
+        help="as many kernels as this look takes; medium looks the same as the source",
+    )
     if from_uvs:
-        parser.add_argument(
-            "--quality",
-            choices=QUALITIES,
-            help="as many kernels as this look takes; medium looks the same as the source",
-        )
         parser.add_argument(
             "--target-psnr",
             type=positive(float),

@@ -1,6 +1,7 @@
 """fit, fit-views and info."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,10 @@ from hktex.progress import Progress
 from hktex.utils import atomic
 
 if TYPE_CHECKING:
+    from hktex.sources.model import SourceModel
+    from hktex.surface.mesh import Mesh
     from hktex.texture import Texture
+    from hktex.utils.arrays import Array
 
 
 def _saved(texture: "Texture", output: Path, with_mesh: bool, source_bytes: int) -> dict[str, Any]:
@@ -45,6 +49,14 @@ def fit_file(
     return {**fields, "inputs": [str(path) for path in inputs]}
 
 
+def _picture_line(entry: dict[str, Any]) -> str:
+    error = "outvoted" if entry["psnr"] is None else f"{entry['psnr']:.1f} dB"
+    return (
+        f"{entry['name']}: {error}, camera turned by {entry['turned_degrees']:.2f}° and moved by "
+        f"{entry['moved_share']:.2%} of its distance, exposure {entry['exposure_stops']:+.2f} stops"
+    )
+
+
 def _described(fields: dict[str, Any]) -> Outcome:
     source = f" (source: {fields['source_bytes'] / 1000:,.1f} KB)" if fields["source_bytes"] else ""
     lines = [
@@ -64,6 +76,7 @@ def _described(fields: dict[str, Any]) -> Outcome:
             f"  views: {fields['view_psnr']:.1f} dB, with {fields['unseen_share']:.1%} of the "
             "surface unseen"
         )
+    lines += [f"  {_picture_line(entry)}" for entry in fields["pictures"] if not entry["left_out"]]
     return Outcome(fields, lines + [f"Note: {note}" for note in fields["notes"]])
 
 
@@ -76,8 +89,39 @@ def fit(arguments: Arguments) -> Outcome:
         )
 
 
+def _views_glb(
+    arguments: Arguments, source: "SourceModel", light: "Array | None", options: dict[str, Any]
+) -> dict[str, Any]:
+    from hktex.assets.from_fit import fitted_glb
+    from hktex.multiview import fit_views
+    from hktex.rendering.scene import stage_of
+    from hktex.sources.readers.views import read_views
+
+    if not arguments.cameras or options["model"] != "local":
+        raise HKTexError(
+            "A GLB needs --cameras and the local model. For a textured model, use convert."
+        )
+    views = read_views(arguments.cameras, arguments.images, arguments.masks)
+    up, limit = arguments.up or source.up, options.pop("max_bytes")
+    if limit is None and options["kernels"] is None:
+        options["quality"] = options["quality"] or "medium"
+
+    def fit(mesh: "Mesh", origin: "Array", room: int | None) -> "Texture":
+        stage = replace(stage_of(mesh, light, up), origin=tuple(origin))
+        return fit_views(mesh, views, up=up, stage=stage, max_bytes=room, **options)
+
+    data, texture = fitted_glb(source.mesh, up, arguments.input.stem, light is None, limit, fit)
+    atomic.write_bytes(arguments.output, data)
+    return {
+        "output": str(arguments.output),
+        **texture.summary(),
+        "bytes": len(data),
+        "source_bytes": 0,
+    }
+
+
 def fit_views(arguments: Arguments) -> Outcome:
-    """Fit kernels to photographs, or to renders of a textured model, through Mitsuba."""
+    """Fit kernels to photographs, or to renders of a textured model."""
     from hktex import multiview
     from hktex.api import room_beside_mesh
     from hktex.sources.readers.models import read_model
@@ -89,23 +133,21 @@ def fit_views(arguments: Arguments) -> Outcome:
     if not arguments.cameras and (arguments.images or arguments.masks):
         raise HKTexError("--images and --masks need --cameras.")
     source = read_model(arguments.input, materials=not arguments.cameras)
-    light = common.read_light(arguments.light)
-    if with_mesh := options.pop("with_mesh"):
-        options["max_bytes"] = room_beside_mesh(options["max_bytes"], source.mesh)
+    light, with_mesh = common.read_light(arguments.light), options.pop("with_mesh")
     with common.progress_bar(arguments) as progress:
+        options["progress"] = progress
+        if output.suffix.lower() == ".glb":
+            return _described(_views_glb(arguments, source, light, options))
+        if with_mesh:
+            options["max_bytes"] = room_beside_mesh(options["max_bytes"], source.mesh)
         if arguments.cameras:
             views = read_views(arguments.cameras, arguments.images, arguments.masks)
             texture = multiview.fit_views(
-                source.mesh,
-                views,
-                light,
-                up=arguments.up or source.up,
-                progress=progress,
-                **options,
+                source.mesh, views, light, up=arguments.up or source.up, **options
             )
         else:
             texture = multiview.fit_synthetic_views(
-                source, light, arguments.views, arguments.size, progress=progress, **options
+                source, light, arguments.views, arguments.size, **options
             )
     return _described(_saved(texture, output, with_mesh, source.source_bytes))
 
@@ -144,17 +186,20 @@ def add_commands(commands: Any) -> None:
         common.add_command(commands, "fit", fit),
         common.add_command(commands, "fit-views", fit_views),
     )
-    for parser in parsers:
+    for parser, kinds in zip(parsers, (".hktex", ".hktex or .glb"), strict=True):
         parser.add_argument("input", type=Path, metavar="MODEL")
         parser.add_argument(
-            "-o", "--output", type=Path, help="the .hktex file to write (default: beside the model)"
+            "-o",
+            "--output",
+            type=Path,
+            help=f"the {kinds} file to write (default: beside the model)",
         )
         common.add_fit_options(parser, from_uvs=parser is parsers[0])
     views = parsers[1]
     views.add_argument(
         "--cameras",
         type=Path,
-        help="a transforms.json, or a COLMAP model or project; without it, the model is rendered",
+        help="a transforms.json, a COLMAP model or a cameras.sfm; without it, the model is rendered",
     )
     views.add_argument(
         "--images", type=Path, help="the folder of the images, if it is not the usual one"

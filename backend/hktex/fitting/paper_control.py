@@ -8,9 +8,10 @@ import numpy as np
 
 from hktex.fitting.density import DensitySettings
 from hktex.fitting.fitter import Exchange, Fitter
+from hktex.fitting.targets import SurfaceTarget
 from hktex.kernels.model import SHAPE_WIDTH, Kernels
 from hktex.shading import fused
-from hktex.shading.table import spacing_of
+from hktex.shading.table import Table, spacing_of
 from hktex.surface.geodesics import exponential_map
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled
@@ -18,7 +19,7 @@ from hktex.utils.settings import setting
 from hktex.utils.simd import WIDTH
 
 OVERSAMPLING = 10
-MAX_GROWTH = 0.4
+MAX_GROWTH, ERROR_STEPS = 0.4, 25
 # Shares of the run.
 DENSIFY_AT, PRUNE_AT = np.arange(0.05, 0.7, 0.03), np.arange(0.2, 0.65, 0.1)
 DENSIFY_WINDOW, PRUNE_WINDOW = 0.03, 0.1
@@ -136,28 +137,33 @@ class PaperControl:
     def is_due(self, step: int) -> bool:
         return step in self._densify | self._prune
 
+    def _sums(self, table: Table, batch: fused.Batch) -> fused.Usage:
+        """The paper sums over every step of a window. One large batch, scaled, estimates a run's."""
+        scale = self._fitter.settings.steps * self._points_per_step / batch.points.shape[1]
+        return fused.Usage(*(scale * column for column in fused.usage(table, batch)))
+
     def adjust(self, step: int, slack: float) -> None:
         """Rebuild, without slack because kernels are copied, and exchange some."""
         table, batch = self._fitter.large_batch(40)
-        usage = fused.usage(table, batch)
-        # The paper sums over every step of a window. One large batch, scaled, estimates those sums.
-        whole_run = self._fitter.settings.steps * self._points_per_step / batch.points.shape[1]
-        self._fitter.rebuild(0, lambda kernels: self._exchange(step, kernels, usage, whole_run))
+        usage, target = self._sums(table, batch), self._fitter.target
+        if isinstance(target, SurfaceTarget):
+            # Errors add up where the steps draw their points, which is more often where they are.
+            drawn = target.sampler.draw(1, ERROR_STEPS * self._points_per_step)[0][0]
+            usage = usage._replace(error=self._sums(table, drawn).error)
+        self._fitter.rebuild(0, lambda kernels: self._exchange(step, kernels, usage))
 
-    def _exchange(
-        self, step: int, kernels: Kernels, usage: fused.Usage, whole_run: float
-    ) -> Exchange:
+    def _exchange(self, step: int, kernels: Kernels, usage: fused.Usage) -> Exchange:
         settings, problem = self._settings, self._fitter.problem
         keep = np.ones(len(kernels), bool)
         if step in self._prune:
             keep = usage.hits >= settings.least_hits * usage.hits.max(initial=0)
-            keep &= usage.energy * whole_run * PRUNE_WINDOW >= settings.least_energy
+            keep &= usage.energy * PRUNE_WINDOW >= settings.least_energy
         if step not in self._densify:
             return Exchange(keep)
         room = min(
             int(MAX_GROWTH * len(kernels)) + 1, problem.most_kernels - np.count_nonzero(keep)
         )
-        errors = usage.error * whole_run * DENSIFY_WINDOW * keep
+        errors = usage.error * DENSIFY_WINDOW * keep
         worst = np.argsort(-errors, kind="stable")[: max(room, 0)]
         worst = worst[errors[worst] > settings.densify_error]
         large = problem.model.extents(kernels.shapes[worst]) > settings.split_extent

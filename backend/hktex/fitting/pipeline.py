@@ -116,12 +116,24 @@ class Pipeline:
         target.start_at(fitter.error)
         fitter.move_to(problem, target, settings.optimiser)
 
+    def train(self, fitter: Fitter, report: Reporter) -> Settings:
+        """Fit to the count or to the look. Returns the settings with which that ended."""
+        if self.aim is None:
+            optimise(fitter, self.settings, self.rng, report)
+            return self.settings
+        settings = self.settings.sized(fitter.problem.most_kernels)
+        settings = grow(fitter, settings, self.aim, self.instancing, self._resize, self.rng, report)
+        remove_specks(fitter, settings, self.aim, self.rng)
+        if len(fitter) <= self.aim.least_kernels:
+            return settings
+        # Quantising takes up what the fit has gone past its aim.
+        share = 10 ** (-self.aim.shortfall(self.instancing, fitter) / 10) - 1
+        return settings.changed(rounding_share=float(np.clip(share, *ROUNDING_SHARES)))
+
     def _finish(
         self, fitter: Fitter, base_colours: BaseColours, kept: Quantised | None, report: Reporter
     ) -> Texture:
-        model, settings = fitter.problem.model, self.settings
-        if self.aim is not None:
-            settings = settings.sized(fitter.problem.most_kernels)
+        model = fitter.problem.model
         proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.goal.width
 
         def weigh(parts: Quantised) -> int:
@@ -130,23 +142,7 @@ class Pipeline:
             return len(data) + proofs * bool(parts.codes)
 
         budget = None if self.max_bytes is None else Budget(self.max_bytes, weigh, self.spend_bytes)
-        if self.aim is None:
-            optimise(fitter, settings, self.rng, report.part(0, 0.88))
-        else:
-            settings = grow(
-                fitter,
-                settings,
-                self.aim,
-                self.instancing,
-                self._resize,
-                self.rng,
-                report.part(0, 0.88),
-            )
-            remove_specks(fitter, settings, self.aim, self.rng)
-            if len(fitter) > self.aim.least_kernels:
-                # Quantising takes up what the fit has gone past its aim.
-                share = 10 ** (-self.aim.shortfall(self.instancing, fitter) / 10) - 1
-                settings = settings.changed(rounding_share=float(np.clip(share, *ROUNDING_SHARES)))
+        settings = self.train(fitter, report.part(0, 0.88))
         report("Compressing", 0.88)
         weights = self.goal.channel_weights()
         quantiser = Quantiser(

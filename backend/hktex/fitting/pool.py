@@ -45,13 +45,17 @@ class PoolSampler:
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[Batch, Array]]:
+        """A `watched` batch is for pruning. Drawn by error, it would miss the good kernels."""
+        if watched is not None:
+            drawn = np.sort(
+                self._rng.integers(0, len(self._errors), (batches, max(size // WIDTH, 1)))
+            )
+            return [(self._batch(packets, False), packets) for packets in drawn]
         cumulative = np.cumsum(self._errors)
         self._mean_error = cumulative[-1] / len(cumulative)
-        singly = watched is None
-        count = size if singly else max(size // WIDTH, 1)
-        quantiles = np.sort(self._rng.random((batches, count)))
+        quantiles = np.sort(self._rng.random((batches, size)))
         drawn = np.searchsorted(cumulative, quantiles * cumulative[-1])
-        return [(self._batch(packets, singly), packets) for packets in drawn]
+        return [(self._batch(packets, True), packets) for packets in drawn]
 
     def record(self, batch: Batch, note: Array, errors: Array) -> float:
         """Returns the error over the whole surface, which is less than that of the batch."""

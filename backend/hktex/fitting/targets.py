@@ -21,13 +21,16 @@ REMEMBERED_ERRORS = 21
 class ViewSettings:
     """Fitting from views"""
 
-    view_steps: int = setting(200, "steps of path replay")
-    view_rays: int = setting(8192, "pixels a step")
+    view_steps: int = setting(150, "steps on the pictures' own pixels")
+    view_rays: int = setting(8192, "pixels a step at 5,000 kernels; it grows with the count")
     view_samples: int = setting(4, "paths a pixel")
-    view_rate: float = setting(0.3, "a factor on the learning rates")
+    view_rate: float = setting(0.2, "a factor on the learning rates")
     warm_start: bool = setting(
         True, "begin with a surface fit of the pictures divided by the shading"
     )
+    refine_cameras: bool = setting(True, "whether poses are corrected, and strays left out")
+    warp_pictures: bool = setting(True, "whether a smooth warp takes up the mesh's errors")
+    match_exposure: bool = setting(True, "whether exposure and white balance are evened out")
 
 
 class Target(Protocol):

@@ -7,10 +7,11 @@ import drjit as dr
 import numpy as np
 
 from hktex.rendering.material import Inputs, shape_plugins
-from hktex.rendering.rays import PixelRays, block_means
+from hktex.rendering.rays import block_means, jittered
 from hktex.rendering.texture import Lookup
-from hktex.rendering.variant import mitsuba, vectors
+from hktex.rendering.variant import mitsuba
 from hktex.sources.cameras import Camera, up_rotation
+from hktex.sources.pixel_rays import PixelRays
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 
@@ -110,19 +111,6 @@ class Scene:
         self.scene = mi.load_dict({"type": "scene", "surface": shape, **light})
         self._integrator = mi.load_dict({"type": "prb", "max_depth": depth})
 
-    def hits(self, origins: Array, directions: Array) -> tuple[Array, Array]:
-        """The first face along each ray, or -1, and the barycentrics there."""
-        mi = mitsuba()
-        origins = np.broadcast_to(origins, directions.shape)
-        hit = self.scene.ray_intersect_preliminary(
-            mi.Ray3f(vectors(mi.Point3f, origins), vectors(mi.Vector3f, directions))
-        )
-        faces = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1)
-        uv = hit.prim_uv
-        dr.eval(faces, uv)
-        second, third = np.array(uv)
-        return np.array(faces), np.stack([1 - second - third, second, third], 1)
-
     def _sampler(self, seed: int, count: int) -> Any:
         sampler = mitsuba().load_dict({"type": "independent"})
         sampler.seed(seed, count)
@@ -153,9 +141,6 @@ class Scene:
         """Replay the paths of `radiance(rays, seed)`, and add to the gradients of the colour's
         arrays.
         """
-        if self.stage.light is None:
-            dr.backward(dr.dot(self._albedo(rays), d_radiance))
-            return
         with dr.suspend_grad():
             sampler = self._sampler(seed, dr.width(rays))
             self._integrator.sample(
@@ -168,7 +153,7 @@ class Scene:
         parts = []
         step = max(RAYS_AT_ONCE // samples, 1)
         for start in range(0, len(pixel_rays.origins), step):
-            rays = pixel_rays[start : start + step].jittered(samples, seed + start)
+            rays = jittered(pixel_rays[start : start + step], samples, seed + start)
             parts.append(block_means(self.radiance(rays, seed + start), samples))
         return np.concatenate(parts)
 

@@ -1,6 +1,6 @@
 """Pinhole cameras with lens distortion. Camera space has x right, y down and z forward."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Camera:
 
     def _distorted(self, points: Array) -> Array:
         """Complex points of the plane z = 1, as the lens moves them."""
+        if not (self.fisheye or any(self.distortion)):
+            return points
         squared = np.abs(points) ** 2
         k = (*self.distortion, *[0.0] * 8)
         if self.fisheye:
@@ -83,6 +85,20 @@ class Camera:
             )
         return np.stack([flat.real, flat.imag], 1) * self.focal + self.centre
 
+    def window(self, box: tuple[float, float, float, float], size: tuple[int, int]) -> "Camera":
+        """The camera of a picture of `size` that shows this one's left, top, right and bottom."""
+        left, top, right, bottom = box
+        across, down = size[0] / (right - left), size[1] / (bottom - top)
+        return replace(
+            self,
+            size=size,
+            focal=(self.focal[0] * across, self.focal[1] * down),
+            centre=((self.centre[0] - left) * across, (self.centre[1] - top) * down),
+        )
+
+    def resized(self, size: tuple[int, int]) -> "Camera":
+        return self.window((0, 0, *self.size), size)
+
     def pixel_centres(self, stride: int = 1) -> Array:
         columns, rows = np.meshgrid(
             np.arange(0, self.size[0], stride), np.arange(0, self.size[1], stride)
@@ -98,6 +114,14 @@ class View:
     image: Array | None = None
     srgb: bool = True
     mask: Array | None = None  # (H, W), true where the object is
+
+    @property
+    def has_picture(self) -> bool:
+        return self.image is not None
+
+    def loaded(self, scale: float = 1.0) -> "View":
+        """With its picture in memory, at no less than `scale` times its size."""
+        return self
 
     def usable(self) -> Array:
         width, height = self.camera.size

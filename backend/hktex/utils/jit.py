@@ -109,7 +109,7 @@ class Backend:
         if not self._shares_memory:
             return np.ascontiguousarray(array.astype(kind, copy=False)).ravel()
         # LLVM uses the host's memory as it is, and would trace again whenever its alignment changed.
-        room = np.empty(array.size + ALIGNMENT // 4, kind)
+        room: Array = np.empty(array.size + ALIGNMENT // 4, kind)
         flat = room[-room.ctypes.data % ALIGNMENT // 4 :][: array.size]
         flat.reshape(array.shape)[...] = array
         return flat

@@ -6,7 +6,7 @@ runtime beside those of torch and faiss, and takes several times as long to comp
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -92,7 +92,12 @@ def in_chunks(
     return [_busy_with(work, edges[0], edges[1]), *(other.result() for other in others)]
 
 
+def each(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """The result for each item, on all threads."""
+    shares = in_chunks(lambda start, stop: list(map(work, items[start:stop])), len(items), 1)
+    return [result for share in shares for result in share]
+
+
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     """The results of tasks that do not depend on each other."""
-    shares = in_chunks(lambda start, stop: [task() for task in tasks[start:stop]], len(tasks), 1)
-    return [result for share in shares for result in share]
+    return each(lambda task: task(), tasks)

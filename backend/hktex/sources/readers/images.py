@@ -1,6 +1,7 @@
 """Image files as arrays."""
 
 import io
+import math
 import re
 import struct
 import warnings
@@ -96,8 +97,11 @@ def _open(data: bytes) -> Image.Image:
         Image.MAX_IMAGE_PIXELS = limit
 
 
-def decode_image(data: bytes, name: str) -> Array:
-    """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear."""
+def decode_image(data: bytes, name: str, scale: float = 1.0) -> Array:
+    """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear.
+
+    A JPEG may come smaller, which is faster, but at no less than `scale` times its size.
+    """
     try:
         if data.startswith(KTX2_MAGIC):
             if len(data) < 28:
@@ -117,6 +121,8 @@ def decode_image(data: bytes, name: str) -> Array:
         if image.format == "PNG" and data[24] == 16:
             image.verify()
             return _decode_deep(data)
+        if scale < 1:
+            image.draft(None, (math.ceil(image.width * scale), math.ceil(image.height * scale)))
         with warnings.catch_warnings(action="ignore"):
             return np.asarray(image.convert("RGBA"))
     except UnidentifiedImageError as error:
@@ -127,8 +133,18 @@ def decode_image(data: bytes, name: str) -> Array:
         raise HKTexError(f'The image "{name}" is damaged: {error}.') from error
 
 
-def read_image(path: Path) -> Array:
-    return decode_image(atomic.read_bytes(path), str(path))
+def read_image(path: Path, scale: float = 1.0) -> Array:
+    return decode_image(atomic.read_bytes(path), str(path), scale)
+
+
+def plain_image_size(path: Path) -> tuple[int, int] | None:
+    """The width and height in the header of a file of whole numbers."""
+    try:
+        image = _open(atomic.read_bytes(path))
+    except (OSError, ValueError, SyntaxError):
+        return None
+    _check_size(*image.size, str(path))
+    return None if image.mode == "F" else image.size
 
 
 def to_bytes(values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Pictures with their cameras, from a NeRF transforms.json or a COLMAP model."""
+"""Pictures with their cameras, from a NeRF transforms.json, COLMAP or Meshroom."""
 
 import json
 from dataclasses import replace
@@ -9,12 +9,13 @@ import numpy as np
 
 from hktex.errors import HKTexError
 from hktex.sources.cameras import FROM_OPENGL, Camera, View
-from hktex.sources.lookup import full_scale
-from hktex.sources.readers import colmap, text
-from hktex.sources.readers.images import read_image
-from hktex.utils.arrays import Array
+from hktex.sources.readers import colmap, meshroom, text
+from hktex.sources.readers.images import plain_image_size, read_image
+from hktex.sources.readers.stored_views import StoredView, check_shape
 from hktex.utils.malformed import PARSING_ERRORS, clause
 
+# Pictures with more than this between them stay in their files.
+PIXELS_IN_MEMORY = 100e6
 _SUFFIXES = ("", ".png", ".jpg", ".jpeg", ".exr", ".webp")
 # Where COLMAP's users keep the pictures, largest first.
 _IMAGE_FOLDERS = ("images", "images_2", "images_4", "images_8")
@@ -28,28 +29,14 @@ def _find(folders: list[Path], names: list[str], kind: str) -> Path:
     raise HKTexError(f'The {kind} "{text.readings(names[0])[0]}" is missing from "{folders[0]}".')
 
 
-def _check_shape(image: Array, path: Path, size: tuple[int, int]) -> None:
-    """An image may be scaled, but not cropped or turned."""
-    height, width = image.shape[:2]
-    if min(size) < 1 or abs(width * size[1] - height * size[0]) > max(*size, width, height):
-        raise HKTexError(
-            f'"{path}" is {width} x {height}, but its camera is {size[0]} x {size[1]}, which is '
-            "another shape."
-        )
+def _size_of(path: Path) -> tuple[int, int]:
+    if size := plain_image_size(path):
+        return size
+    height, width, _ = read_image(path).shape
+    return width, height
 
 
-def _scaled(camera: Camera, image: Array) -> Camera:
-    height, width = image.shape[:2]
-    across, down = width / camera.size[0], height / camera.size[1]
-    return replace(
-        camera,
-        size=(width, height),
-        focal=(camera.focal[0] * across, camera.focal[1] * down),
-        centre=(camera.centre[0] * across, camera.centre[1] * down),
-    )
-
-
-def _view(camera: Camera, image: Array, path: Path, mask_path: Path | None) -> View:
+def _view(camera: Camera, path: Path, mask_path: Path | None) -> StoredView:
     numbers = np.r_[camera.to_world.ravel(), camera.focal, camera.centre, camera.distortion]
     if (
         not np.isfinite(numbers).all()
@@ -57,18 +44,10 @@ def _view(camera: Camera, image: Array, path: Path, mask_path: Path | None) -> V
         or np.linalg.det(camera.to_world[:3, :3]) == 0
     ):
         raise HKTexError(f'The camera "{camera.name}" has an invalid pose or focal length.')
-    _check_shape(image, path, camera.size)
-    mask = None
-    if mask_path is not None:
-        pixels = read_image(mask_path)
-        _check_shape(pixels, mask_path, camera.size)
-        rows, columns = (
-            (2 * np.arange(wanted) + 1) * given // (2 * wanted)
-            for wanted, given in zip(image.shape[:2], pixels.shape, strict=False)
-        )
-        pixels = pixels[rows][:, columns]
-        mask = (pixels[..., :3].max(2) > 0) & (pixels[..., 3] > full_scale(pixels) / 2)
-    return View(_scaled(camera, image), image, image.dtype.kind != "f", mask)
+    size = _size_of(path)
+    check_shape(size, path, camera.size)
+    srgb = plain_image_size(path) is not None or read_image(path).dtype.kind != "f"
+    return StoredView(camera.resized(size), None, srgb, None, path, mask_path)
 
 
 def _mask_path(masks: Path | None, name: str) -> Path | None:
@@ -81,9 +60,8 @@ def _nerf_view(
     name = frame["file_path"]
     places = [images] if images else [folder, *(folder / scaled for scaled in _IMAGE_FOLDERS)]
     path = _find(places, [name + suffix for suffix in _SUFFIXES], "image")
-    image = read_image(path)
-    width = round(frame.get("w") or image.shape[1])
-    height = round(frame.get("h") or image.shape[0])
+    width = round(frame.get("w") or _size_of(path)[0])
+    height = round(frame.get("h") or _size_of(path)[1])
     focal_x = frame["fl_x"] if "fl_x" in frame else width / 2 / np.tan(frame["camera_angle_x"] / 2)
     focal_y = frame.get("fl_y") or (
         height / 2 / np.tan(frame["camera_angle_y"] / 2) if "camera_angle_y" in frame else focal_x
@@ -114,7 +92,7 @@ def _nerf_view(
         if "mask_path" in frame
         else _mask_path(masks, path.name)
     )
-    return _view(camera, image, path, mask)
+    return _view(camera, path, mask)
 
 
 def _colmap_views(project: Path, images: Path | None, masks: Path | None) -> list[View]:
@@ -122,17 +100,28 @@ def _colmap_views(project: Path, images: Path | None, masks: Path | None) -> lis
     parents = (folder, *folder.resolve().parents[:3])
     places = [parent / name for name in _IMAGE_FOLDERS for parent in parents] + [folder, project]
     places = [images] if images else [place for place in places if place.is_dir()]
-    views = []
+    views: list[View] = []
     for camera in colmap.read_cameras(folder):
         path = _find(places, [camera.name], "image")
-        views.append(_view(camera, read_image(path), path, _mask_path(masks, camera.name)))
+        views.append(_view(camera, path, _mask_path(masks, camera.name)))
+    return views
+
+
+def _meshroom_views(path: Path, images: Path | None, masks: Path | None) -> list[View]:
+    """The file names its pictures by their whole paths, on the computer that made it."""
+    parents = path.resolve().parents[:5]
+    near = [parent / name for parent in parents for name in (".", "images")]
+    views: list[View] = []
+    for camera in meshroom.read_cameras(json.loads(text.read_text(path))):
+        found = _find([images] if images else near, [camera.name], "image")
+        views.append(_view(replace(camera, name=found.name), found, _mask_path(masks, found.name)))
     return views
 
 
 def read_views(
     path: str | Path, images: Path | None = None, masks: Path | None = None
 ) -> list[View]:
-    """`path` is a transforms.json, a folder with one, or a COLMAP model or project."""
+    """`path` is a transforms.json, a folder with one, a COLMAP model or project, or a cameras.sfm."""
     path = Path(path)
     if not path.exists():
         raise HKTexError(f'The cameras "{path}" do not exist.')
@@ -144,8 +133,12 @@ def read_views(
                 _nerf_view({**root, **frame}, path.parent, images, masks)
                 for frame in root["frames"]
             ]
+        elif path.suffix.lower() == ".sfm":
+            views = _meshroom_views(path, images, masks)
         else:
             views = _colmap_views(path if path.is_dir() else path.parent, images, masks)
+        if sum(np.prod(view.camera.size, dtype=float) for view in views) <= PIXELS_IN_MEMORY:
+            views = [view.loaded() for view in views]
     except PARSING_ERRORS as error:
         raise HKTexError(f'Cannot read the cameras in "{path}": {clause(error)}.') from error
     except MemoryError as error:

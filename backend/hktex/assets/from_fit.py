@@ -1,0 +1,92 @@
+"""A GLB of a bare mesh, with kernels that are fitted to its compressed geometry."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hktex.assets import fallback
+from hktex.assets.conversion import LEAST_BYTES
+from hktex.assets.from_model import local_origin, placed_upright
+from hktex.assets.kernel_meshes import EXTENSION, joint_mesh
+from hktex.assets.primitives import (
+    Lattice,
+    Primitive,
+    compressed,
+    rounded,
+    solid_faces,
+    write_primitive,
+)
+from hktex.errors import HKTexError
+from hktex.export.glb import GlbWriter, put
+from hktex.sources.readers.gltf_data import KERNELS
+from hktex.surface.mesh import Mesh
+from hktex.texture import Texture
+from hktex.utils.arrays import Array, row_numbers
+
+# What the fallback colours may take: for the JSON that names them, and for each vertex.
+JSON_BYTES, COLOUR_BYTES = 200, 3
+
+
+def _with_colours(
+    plain: Primitive, packed: Primitive, texture: Texture, lattice: Lattice
+) -> Primitive:
+    """The same triangles as `packed`, with the texture's colours on their vertices."""
+    colours = fallback.vertex_colours(packed, texture, np.arange(len(packed.faces)))
+    places = row_numbers(list(lattice.codes(np.r_[packed.positions, plain.positions]).T))
+    by_place = np.zeros((places.max() + 1, 3), np.uint8)
+    by_place[places[: len(colours)]] = colours
+    attributes = plain.attributes | {"COLOR_0": by_place[places[len(colours) :]]}
+    again = compressed(replace(plain, attributes=attributes), lattice)
+    if np.array_equal(again.positions[again.faces], packed.positions[packed.faces]):
+        return again
+    return replace(packed, attributes=packed.attributes | {"COLOR_0": colours}, draco=None)
+
+
+def fitted_glb(
+    mesh: Mesh,
+    up: str,
+    name: str,
+    is_unlit: bool,
+    max_bytes: int | None,
+    fit: Callable[[Mesh, Array, int | None], Texture],
+) -> tuple[bytes, Texture]:
+    """`fit` gets the mesh as a reader will, what to add to its vertices, and the bytes left."""
+    origin, corners = local_origin(mesh), np.arange(mesh.faces.size).reshape(-1, 3)
+    attributes = {"POSITION": mesh.vertices[mesh.faces] - origin}
+    if not is_unlit:
+        has_normal = mesh.corner_normals.any(2, keepdims=True)
+        attributes["NORMAL"] = np.where(has_normal, mesh.corner_normals, [0, 0, 1])
+    plain = Primitive(
+        corners, {key: rows.reshape(-1, 3).astype(np.float32) for key, rows in attributes.items()}
+    ).joined()
+    lattice = Lattice.around([plain], None)
+    plain = rounded(plain, lattice).joined()
+    plain = replace(plain, faces=plain.faces[solid_faces(plain)]).joined()
+    packed = compressed(plain, lattice)
+
+    def written(primitive: Primitive, kernels: bytes) -> bytes:
+        writer, material = GlbWriter(), dict[str, Any](doubleSided=True)
+        put(material, "pbrMetallicRoughness", {"metallicFactor": 0, "roughnessFactor": 0.5})
+        if is_unlit:
+            put(material, "extensions.KHR_materials_unlit", {})
+        entry: dict[str, Any] = {"material": writer.add("materials", material)}
+        write_primitive(writer, primitive, entry)
+        put(entry, EXTENSION + ".channels", {"colour": 1})
+        index = placed_upright(writer, up, [entry], origin, name)
+        put(writer.json["meshes"][index], EXTENSION + ".bufferView", writer.view(kernels))
+        writer.json["extensionsRequired"] = [*entry["extensions"].keys() - {KERNELS}]
+        writer.json["extensionsUsed"] = [*entry["extensions"], *material.get("extensions", ())]
+        return writer.to_bytes()
+
+    rest = len(written(packed, b"none")) + COLOUR_BYTES * len(packed.positions) + JSON_BYTES
+    if max_bytes is not None and rest + LEAST_BYTES > max_bytes:
+        raise HKTexError(
+            f"All but the kernels needs {rest / 1000 + 0.5:.1f} KB. Allow a larger size."
+        )
+    texture = fit(joint_mesh([packed]), origin, max_bytes and max_bytes - rest)
+    data = written(_with_colours(plain, packed, texture, lattice), texture.to_bytes())
+    if max_bytes is not None and len(data) > max_bytes:
+        raise HKTexError(f"This file needs {len(data) / 1000 + 0.05:.1f} KB. Allow a larger size.")
+    return data, texture

@@ -1,0 +1,89 @@
+"""Move all cameras at once, so that their pictures agree on the surface.
+
+This is Gauss-Newton on the poses and the points' values, with the latter eliminated. Moving one
+camera at a time against the mean would take hundreds of rounds to undo a slow drift.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hktex.photos.detail import Detail, Samples
+from hktex.photos.photo import Photo
+from hktex.utils.arrays import Array
+
+# How far a camera is expected to be off: in radians, and in shares of its distance.
+EXPECTED = np.repeat([0.015, 0.015], 3)
+POINTS_AT_ONCE = 8192
+
+
+def motion_of(photo: Photo) -> Array:
+    """The turn, and the shift in shares of its distance, from the given camera to the present."""
+    given, present = photo.given.to_world, photo.camera.to_world
+    turn = Rotation.from_matrix(present[:3, :3] @ np.linalg.inv(given[:3, :3])).as_rotvec()
+    return np.r_[turn, (present[:3, 3] - given[:3, 3]) / photo.distance]
+
+
+def _move(photo: Photo, step: Array) -> None:
+    to_world = photo.camera.to_world.copy()
+    to_world[:3, :3] = Rotation.from_rotvec(step[:3]).as_matrix() @ to_world[:3, :3]
+    to_world[:3, 3] += step[3:] * photo.distance
+    photo.camera = replace(photo.camera, to_world=to_world)
+
+
+def _jacobian(photo: Photo, points: Array, samples: Samples) -> Array:
+    """(n, 6) how the sampled values change with the camera's motion."""
+    camera = photo.camera
+    offsets, to_camera = points - camera.position, np.linalg.inv(camera.to_world[:3, :3])
+    x, y, z = to_camera @ offsets.T
+    # A pinhole's slopes serve for any lens: they steer the steps, but not where those end.
+    by_x, by_y = (samples.slopes * camera.focal).T / z
+    by_point = np.stack([by_x, by_y, -(by_x * x + by_y * y) / z], 1) @ to_camera
+    return np.hstack([np.cross(by_point, offsets), -photo.distance * by_point])
+
+
+def refine_poses(detail: Detail, stride: int, independent: float, movable: Array) -> float:
+    """One step of the marked cameras. Returns about the most pixels that one moved.
+
+    Each point counts as `independent` of a measurement.
+    """
+    photos, found = detail.photos, detail.compare(stride)
+    points, count = detail.points[::stride], 6 * len(photos)
+    matrix, gradient, couplings = np.zeros((count, count)), np.zeros(count), []
+    for index, (photo, samples) in enumerate(zip(photos, found.samples, strict=True)):
+        jacobian, own = (
+            _jacobian(photo, points[samples.rows], samples),
+            slice(6 * index, 6 * index + 6),
+        )
+        weighted = jacobian * found.weights[index][:, None]
+        matrix[own, own], gradient[own] = weighted.T @ jacobian, found.residuals[index] @ weighted
+        couplings.append(weighted / np.sqrt(found.totals[samples.rows, None] + 1e-12))
+    own_part = matrix.copy()
+    for first in range(0, len(points), POINTS_AT_ONCE):
+        block = np.zeros((POINTS_AT_ONCE, len(photos), 6), np.float32)
+        for index, samples in enumerate(found.samples):
+            start, stop = np.searchsorted(samples.rows, [first, first + POINTS_AT_ONCE])
+            block[samples.rows[start:stop] - first, index] = couplings[index][start:stop]
+        flat = block.reshape(POINTS_AT_ONCE, count)
+        matrix -= flat.T @ flat
+    prior = np.tile(found.spread**2 / independent / EXPECTED**2, len(photos))
+    motions = np.concatenate([motion_of(photo) for photo in photos])
+    # A little damping covers the rounding of the eliminated part.
+    system = matrix + 1e-4 * own_part + np.diag(prior)
+    free, steps = movable.repeat(6), np.zeros((len(photos), 6))
+    steps[movable] = -np.linalg.solve(
+        system[free][:, free], (gradient + prior * motions)[free]
+    ).reshape(-1, 6)
+    moved = []
+    for index in np.flatnonzero(movable).tolist():
+        photo, samples, step = photos[index], found.samples[index], steps[index]
+        probes = points[samples.rows[:: len(samples.rows) // 50 + 1]]
+        before = photo.camera.project(probes)
+        _move(photo, step)
+        moved.append(
+            np.nan_to_num(np.linalg.norm(photo.camera.project(probes) - before, axis=1)).max(
+                initial=0
+            )
+        )
+    return float(np.quantile(moved, 0.9))

@@ -1,0 +1,169 @@
+"""First hits of rays, through a tree of boxes. Unlike Mitsuba's, this needs no LLVM and no GPU."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.utils.arrays import Array
+from hktex.utils.parallel import compiled, in_chunks, inlined, uint64
+
+LEAF_FACES = 2
+# In barycentrics, so that no ray slips between two faces.
+SLACK = 1e-7
+Vector = tuple[float, float, float]
+
+
+class _Tree(NamedTuple):
+    boxes: Array  # (2 leaves, 6) least and greatest corner; node n has the children 2 n and 2 n + 1
+    faces: Array  # LEAF_FACES to a leaf
+    triangles: Array  # of those faces: a corner and two sides
+
+
+class Hits(NamedTuple):
+    faces: Array  # -1 for a miss
+    barycentrics: Array
+    distances: Array  # infinite for a miss
+
+
+@inlined
+def _three(rows: Array, row: int, first: int) -> Vector:
+    return rows[row, first], rows[row, first + 1], rows[row, first + 2]
+
+
+@inlined
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inlined
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def _least(a: float, b: float) -> float:
+    """Without the care for NaN that makes Python's own slow."""
+    return a if a < b else b
+
+
+@inlined
+def _most(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@inlined
+def _entry(boxes: Array, node: int, origin: Vector, inverse: Vector, far: float) -> float:
+    """Where the ray enters a box, or infinity."""
+    low, high = _three(boxes, node, 0), _three(boxes, node, 3)
+    x, other_x = (low[0] - origin[0]) * inverse[0], (high[0] - origin[0]) * inverse[0]
+    y, other_y = (low[1] - origin[1]) * inverse[1], (high[1] - origin[1]) * inverse[1]
+    z, other_z = (low[2] - origin[2]) * inverse[2], (high[2] - origin[2]) * inverse[2]
+    near = _most(_most(_least(x, other_x), _least(y, other_y)), _most(_least(z, other_z), 0.0))
+    far = _least(_least(_most(x, other_x), _most(y, other_y)), _least(_most(z, other_z), far))
+    return near if near <= far else np.inf
+
+
+@inlined
+def _try_face(tree: _Tree, row: int, origin: Vector, way: Vector, ray: int, hits: Hits) -> None:
+    """Möller and Trumbore's test."""
+    corner = _three(tree.triangles, row, 0)
+    to_second, to_third = _three(tree.triangles, row, 3), _three(tree.triangles, row, 6)
+    start = origin[0] - corner[0], origin[1] - corner[1], origin[2] - corner[2]
+    normal, lever = _cross(way, to_third), _cross(start, to_second)
+    inverse = 1.0 / _dot(to_second, normal)
+    second, third = _dot(start, normal) * inverse, _dot(way, lever) * inverse
+    distance = _dot(to_third, lever) * inverse
+    inside = second >= -SLACK and third >= -SLACK and second + third <= 1 + SLACK
+    if inside and 0 < distance < hits.distances[ray]:
+        hits.faces[ray], hits.distances[ray] = tree.faces[row], distance
+        hits.barycentrics[ray, 0] = max(1 - second - third, 0.0)
+        hits.barycentrics[ray, 1], hits.barycentrics[ray, 2] = max(second, 0.0), max(third, 0.0)
+
+
+@compiled
+def _cast(
+    tree: _Tree, origins: Array, directions: Array, stack: Array, entries: Array, hits: Hits
+) -> None:
+    leaves, one = uint64(len(tree.boxes) // 2), uint64(1)
+    for ray in range(uint64(len(directions))):
+        origin, way = _three(origins, ray, 0), _three(directions, ray, 0)
+        inverse = 1 / (way[0] + 1e-30), 1 / (way[1] + 1e-30), 1 / (way[2] + 1e-30)
+        stack[0], entries[0], depth = one, 0.0, uint64(_dot(way, way) > 0)
+        while depth:
+            depth -= one
+            node, nearest = stack[depth], hits.distances[ray]
+            if entries[depth] >= nearest:
+                continue
+            if node >= leaves:
+                for row in range(LEAF_FACES):
+                    _try_face(
+                        tree,
+                        (node - leaves) * uint64(LEAF_FACES) + uint64(row),
+                        origin,
+                        way,
+                        ray,
+                        hits,
+                    )
+                continue
+            left = _entry(tree.boxes, node + node, origin, inverse, nearest)
+            right = _entry(tree.boxes, node + node + one, origin, inverse, nearest)
+            stack[depth], entries[depth] = node + node + uint64(left <= right), _most(left, right)
+            depth += uint64(_most(left, right) < np.inf)
+            stack[depth], entries[depth] = node + node + uint64(left > right), _least(left, right)
+            depth += uint64(_least(left, right) < np.inf)
+
+
+def _halved(groups: Array, lows: Array, highs: Array) -> Array:
+    """Order each row of faces so that its halves have the boxes with the least area."""
+    orders, costs = [], []
+    for axis in range(3):
+        order = np.argpartition((lows[:, axis] + highs[:, axis])[groups], groups.shape[1] // 2, 1)
+        orders.append(np.take_along_axis(groups, order, 1))
+        # Some of the faces are enough to judge by.
+        halves = orders[-1].reshape(2 * len(groups), -1)[:, :: groups.shape[1] // 128 + 1].T
+        sides = highs[halves].max(0) - lows[halves].min(0)
+        costs.append((sides * np.roll(sides, 1, 1)).reshape(-1, 6).sum(1))
+    return np.array(orders)[np.argmin(costs, 0), np.arange(len(groups))].ravel()
+
+
+class Caster:
+    def __init__(self, corners: Array) -> None:
+        """From (F, 3, 3) corners."""
+        corners = corners.astype(np.float64)
+        leaves = 1 << max(int(np.ceil(np.log2(len(corners) / LEAF_FACES))), 1)
+        faces = np.arange(leaves * LEAF_FACES) * len(corners) // (leaves * LEAF_FACES)
+        lows, highs = corners.min(1).astype(np.float32), corners.max(1).astype(np.float32)
+        for level in range(leaves.bit_length() - 1):
+            faces = _halved(faces.reshape(1 << level, -1), lows, highs)
+        sorted_corners, margin = corners[faces], 1e-9 * np.abs(corners).max()
+        points = sorted_corners.reshape(leaves, -1, 3)
+        levels = [np.hstack([points.min(1) - margin, points.max(1) + margin])]
+        while len(levels[0]) > 1:
+            pairs = levels[0].reshape(-1, 2, 6)
+            levels.insert(0, np.hstack([pairs[..., :3].min(1), pairs[..., 3:].max(1)]))
+        sorted_corners[:, 1:] -= sorted_corners[:, :1]
+        self._tree = _Tree(
+            np.concatenate([levels[0], *levels]), faces, sorted_corners.reshape(-1, 9)
+        )
+
+    def hits(self, origins: Array, directions: Array) -> Hits:
+        """Along (n, 3) directions, from one origin or from n. A direction of NaN hits nothing."""
+        count = len(directions)
+        origins = np.array(np.broadcast_to(origins, (count, 3)), np.float64, order="C")
+        directions = np.ascontiguousarray(directions, np.float64)
+        found = Hits(np.full(count, -1), np.zeros((count, 3), np.float32), np.full(count, np.inf))
+
+        def work(start: int, stop: int) -> None:
+            rows = slice(start, stop)
+            share = Hits(*(part[rows] for part in found))
+            _cast(
+                self._tree,
+                origins[rows],
+                directions[rows],
+                np.empty(64, np.uint64),
+                np.empty(64),
+                share,
+            )
+
+        in_chunks(work, count, 2048)
+        return found
