@@ -44,7 +44,10 @@ def render_seconds(source, colour, uvs=None) -> float:
 
 
 def main() -> None:
-    files = suite.chosen(suite.parser(__doc__).parse_args(), ("spot", "cesium_man", "ycb_banana"))
+    parser = suite.parser(__doc__)
+    parser.epilog = "Other words go to hktex fit-views, as in --preset paper."
+    arguments, words = parser.parse_known_args()
+    files = suite.chosen(arguments, ("spot", "cesium_man", "ycb_banana"))
     suite.heading(
         "Model",
         "Unseen views, dB",
@@ -57,7 +60,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, path in files.items():
             report, seconds, megabytes = suite.measured_process(
-                "-m", "hktex", "fit-views", path, "-o", Path(folder, "views.hktex"), "--json"
+                "-m",
+                "hktex",
+                "fit-views",
+                path,
+                "-o",
+                Path(folder, "views.hktex"),
+                "--json",
+                *words,
             )
             suite.row(
                 name,

@@ -284,9 +284,9 @@ def test_the_papers_recipe_for_views_learns_from_random_colours(source, photogra
     seen = source.mesh.positions(faces, weights)[:, 2] > 0.2
     points, figures = (faces[seen], weights[seen]), []
     for steps in (1, 250):
-        few = {"view_steps": steps, "modes": 32, "pool_size": 1000, "rounding_steps": 2}
+        few = {"view_steps": steps, "modes": 32, "power": 1.0, "rounding_steps": 2}
         texture = hktex.fit_views(
-            source.mesh, views, None, kernels=400, model="spectral", preset="paper", settings=few
+            source.mesh, views, None, kernels=1000, model="spectral", preset="paper", settings=few
         )
         figures.append(shapes.psnr(texture.sample(*points), source.sampler()(*points)))
     assert figures[0] < 15 and figures[1] > figures[0] + 6

@@ -51,6 +51,9 @@ PAPER_VIEWS = {
     "view_samples": 8,
     "view_rate": 1.0,
     "warm_start": False,
+    # For the steps before rounding. Those on pixels draw their own.
+    "sampling": "cells",
+    "batch": 16384,
     "diffusion_time": 1.11e-6,
     "blend_limit": 20,
     "base_rate": 1.71e-3,
