@@ -18,7 +18,9 @@ WIDTH, HEIGHT, GRAIN = 6000, 4000, 6
 
 def enlarge(source: Path, folder: Path, count: int) -> None:
     root = json.loads((source / "transforms.json").read_text())
-    grain = np.random.default_rng(0).integers(0, GRAIN, (HEIGHT, WIDTH + len(root["frames"]), 1), np.uint8)
+    grain = np.random.default_rng(0).integers(
+        0, GRAIN, (HEIGHT, WIDTH + len(root["frames"]), 1), np.uint8
+    )
     for index, frame in enumerate(root["frames"]):
         small, wide = Image.open(source / frame["file_path"]), Image.new("RGB", (WIDTH, HEIGHT))
         wide.paste(small.resize((HEIGHT, HEIGHT)), ((WIDTH - HEIGHT) // 2, 0))
@@ -37,10 +39,21 @@ def main() -> None:
     source = OUT / arguments.model / "spoiled"
     with tempfile.TemporaryDirectory() as folder:
         enlarge(source, Path(folder), arguments.count)
-        words = "--cameras", folder, "--light=unlit", "--quality=medium", "-o", Path(folder, "out.hktex")
-        report, seconds, megabytes = suite.measured_process("-m", "hktex", "fit-views", source / "mesh.ply", *words, "--json")
+        words = (
+            "--cameras",
+            folder,
+            "--light=unlit",
+            "--quality=medium",
+            "-o",
+            Path(folder, "out.hktex"),
+        )
+        report, seconds, megabytes = suite.measured_process(
+            "-m", "hktex", "fit-views", source / "mesh.ply", *words, "--json"
+        )
     suite.heading("Pictures", "Kernels", "Own views, dB", "s", "Peak, MB")
-    suite.row(arguments.count, report["kernels"], report["view_psnr"], round(seconds), round(megabytes))
+    suite.row(
+        arguments.count, report["kernels"], report["view_psnr"], round(seconds), round(megabytes)
+    )
     print(*report["notes"], sep="\n")
 
 

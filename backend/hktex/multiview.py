@@ -7,7 +7,7 @@ Last, what no camera saw takes its neighbours' colour, and the result is quantis
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from hktex.errors import HKTexError
 from hktex.fitting.devices.choice import choose_device, with_fallback
 from hktex.fitting.devices.cpu import Device
 from hktex.fitting.fitter import Fitter, Start
-from hktex.fitting.goal import ColourFunction, Goal
+from hktex.fitting.goal import Goal
 from hktex.fitting.growth import LEAST_KERNELS, Aim
 from hktex.fitting.look import Pixels as LookPixels
 from hktex.fitting.look import Viewing, as_seen, level_named
@@ -30,18 +30,15 @@ from hktex.fitting.presets import PAPER_VIEWS
 from hktex.fitting.sampling import BATCH_KERNELS
 from hktex.fitting.settings import Settings
 from hktex.kernels.registry import model_class
-from hktex.photos import findings, lit
-from hktex.photos.alignment import Alignment
-from hktex.photos.fusion import Fused, fuse, spread
-from hktex.photos.photo import Photo, working_copies
-from hktex.photos.pixels import Pixels, gather_pixels, shun_outvoted
+from hktex.photos import findings
+from hktex.photos.evidence import Evidence, weigh_pictures
 from hktex.photos.subject import Subject
-from hktex.photos.target import PixelTarget, gamma_space
+from hktex.photos.target import gamma_space
 from hktex.progress import Reporter
 from hktex.rendering.pictures import kernel_scene
 from hktex.rendering.scene import Scene, Stage, stage_of
 from hktex.rendering.source_lookup import source_lookup
-from hktex.rendering.variant import mitsuba
+from hktex.rendering.variant import mitsuba_on
 from hktex.sources.cameras import Camera, View, all_around, five_views
 from hktex.sources.model import SourceModel
 from hktex.sources.pixel_rays import PixelRays
@@ -71,70 +68,9 @@ def _slowed(settings: Settings, factor: float, **others: Any) -> Settings:
     )
 
 
-@dataclass(frozen=True)
-class _Evidence:
-    """All that the pictures say."""
-
-    stage: Stage
-    subject: Subject
-    photos: list[Photo]
-    left_out: dict[int, str]
-    fused: Fused
-    pixels: Pixels
-    albedo: Array  # at the fused nodes
-
-    def colour(self, faces: Array, barycentrics: Array) -> Array:
-        return self.fused.lattice.interpolate(self.albedo, faces, barycentrics)
-
-    def unseen(self, faces: Array, barycentrics: Array) -> Array:
-        return self.fused.lattice.interpolate(self.fused.merits, faces, barycentrics)[:, 0] == 0
-
-    def target(self, settings: Settings, rng: np.random.Generator, notes: list[str]) -> PixelTarget:
-        shared = (
-            self.pixels,
-            self.subject,
-            all(photo.clips for photo in self.photos),
-            settings.views,
-            rng,
-        )
-        return (
-            PixelTarget(*shared)
-            if self.stage.light is None
-            else lit.LitTarget(*shared, self.stage, notes)
-        )
-
-
-def _weigh(
-    mesh: Mesh,
-    views: list[View],
-    stage: Stage,
-    subject: Subject,
-    settings: Settings,
-    seed: int,
-    report: Reporter,
-) -> _Evidence:
-    photos, blind = working_copies(views, subject, report.part(0, 0.25))
-    alignment = Alignment(photos, subject, settings.views, random_numbers(seed))
-    alignment.run(report.part(0.25, 0.75))
-    photos = alignment.photos
-    fused = fuse(photos, subject, mesh, report.part(0.75, 0.83))
-    pixels = gather_pixels(photos, subject, fused, seed)
-    if shun_outvoted(photos, pixels):
-        del fused, pixels
-        fused = fuse(photos, subject, mesh, report.part(0.83, 0.9))
-        pixels = gather_pixels(photos, subject, fused, seed)
-    report("Dividing by the light" if stage.light is not None else "Preparing", 0.92)
-    albedo = (
-        fused.colours.clip(0, 1)
-        if stage.light is None
-        else lit.albedo_of(fused, pixels, subject, stage, seed)
-    )
-    return _Evidence(stage, subject, photos, blind | alignment.left_out, fused, pixels, albedo)
-
-
 def _refined(
     fitter: Fitter,
-    evidence: _Evidence,
+    evidence: Evidence,
     settings: Settings,
     rng: np.random.Generator,
     notes: list[str],
@@ -156,21 +92,7 @@ def _refined(
     return fitter
 
 
-def _filled(evidence: _Evidence, shown: ColourFunction) -> ColourFunction:
-    """The fitted colours where a camera looked, and the nearest of those elsewhere."""
-    fused = evidence.fused
-    nodes, seen = np.zeros_like(evidence.albedo), fused.merits[:, 0] > 0
-    spread(fused, evidence.subject, nodes, seen, lambda *point: shown(*point).clip(0, 1))
-
-    def colour(faces: Array, barycentrics: Array) -> Array:
-        values, unseen = shown(faces, barycentrics).clip(0, 1), evidence.unseen(faces, barycentrics)
-        values[unseen] = fused.lattice.interpolate(nodes, faces[unseen], barycentrics[unseen])
-        return values
-
-    return colour
-
-
-def _fitted(pipeline: Pipeline, evidence: _Evidence, report: Reporter) -> Texture:
+def _fitted(pipeline: Pipeline, evidence: Evidence, report: Reporter) -> Texture:
     fitter, base_colours = pipeline.begin(report.part(0, 0.05))
     settings, notes = pipeline.settings, list[str]()
     if settings.views.warm_start:
@@ -179,7 +101,7 @@ def _fitted(pipeline: Pipeline, evidence: _Evidence, report: Reporter) -> Textur
         settings = settings.sized(fitter.problem.most_kernels)
     fitter = _refined(fitter, evidence, settings, pipeline.rng, notes, report.part(0.4, 0.85))
     gentle = _slowed(settings, 0.2, steps=150, **_IN_PLACE, density_control="worth")
-    goal = Goal(pipeline.goal.mesh, _filled(evidence, fitter.shown()), COLOUR_ONLY)
+    goal = Goal(pipeline.goal.mesh, evidence.filled(fitter.shown()), COLOUR_ONLY)
     base_colours = base_colours.with_values(fitter.bases)
     texture = replace(pipeline, goal=goal, settings=gentle, aim=None).continued(
         fitter.problem.model, base_colours, fitter.kernels, report.part(0.85, 1)
@@ -241,7 +163,7 @@ def fit_views(
     choose_device(device, model, chosen)
     stage = (stage or stage_of(mesh, light, up)).near_origin()
     if stage.light is not None:
-        mitsuba()
+        mitsuba_on("auto")
 
     with memory_errors():
         report("Tracing the views", 0)
@@ -252,7 +174,7 @@ def fit_views(
             views = list(
                 map(partial(_rendered, scene, subject), (view.camera for view in views), seeds)
             )
-        evidence = _weigh(mesh, views, stage, subject, chosen, seed, report.part(0, 0.35))
+        evidence = weigh_pictures(mesh, views, stage, subject, chosen, seed, report.part(0, 0.35))
         goal, aim = Goal(mesh, evidence.colour, COLOUR_ONLY), None
         if level is not None:
             goal = as_seen(goal, {"unlit": [float(stage.light is None)]}, up, Viewing())
@@ -281,7 +203,7 @@ def fit_views(
 def _add_findings(
     texture: Texture,
     views: list[View],
-    evidence: _Evidence,
+    evidence: Evidence,
     settings: Settings,
     rng: np.random.Generator,
 ) -> None:

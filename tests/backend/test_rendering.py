@@ -331,3 +331,12 @@ def test_bright_hdr_pictures_are_not_clipped(source):
     assert texture.sample(*shapes.points(mesh)).mean(0) == pytest.approx(
         to_srgb(np.array(grey)), abs=0.02
     )
+
+
+def test_a_fit_from_views_sets_a_variant_that_suits_it(source):
+    mitsuba().set_variant("scalar_rgb")
+    few = {**FEW, "view_steps": 1}
+    report = multiview.fit_synthetic_views(
+        source, count=12, size=24, kernels=50, settings=few
+    ).report
+    assert report.psnr > 20 and mitsuba().variant().endswith("_ad_rgb")

@@ -11,7 +11,7 @@ import numpy as np
 from hktex import api
 from hktex.assets import fallback
 from hktex.assets.baking import plain_document
-from hktex.assets.kernel_meshes import EXTENSION
+from hktex.assets.kernel_meshes import EXTENSION, attach_kernels
 from hktex.assets.preparation import Prepared, materials_of, prepare, textured_channels
 from hktex.assets.rewriting import Rewriter, texture_images
 from hktex.assets.sharing import placements
@@ -31,9 +31,9 @@ from hktex.utils.colour import psnr
 # What a kept material's UVs take for each vertex.
 UV_BYTES = 2.5
 # A browser shades a pixel once, and so shows more of the error than a path tracer does.
-BROWSER_HARSHNESS = 1.45
+BROWSER_HARSHNESS = 1.23
 # A file with a handful of kernels; and what the JSON that names it may take.
-LEAST_BYTES, NAMING_BYTES = 450, 160
+LEAST_BYTES, NAMING_BYTES = 450, 190
 
 
 @dataclass
@@ -247,11 +247,7 @@ class _Converter:
                 continue
             fitted = dict(self.textures[mesh].channels) if mesh in self.textures else {}
             if mesh in self.textures:
-                put(
-                    rewriter.json["meshes"][mesh],
-                    EXTENSION + ".bufferView",
-                    rewriter.writer.view(self.textures[mesh].to_bytes()),
-                )
+                attach_kernels(rewriter.writer, mesh, self.textures[mesh])
             entries = [
                 entry
                 for entry, material in zip(entries, prepared.materials, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from hktex.assets import fallback
 from hktex.assets.conversion import LEAST_BYTES
 from hktex.assets.from_model import local_origin, placed_upright
-from hktex.assets.kernel_meshes import EXTENSION, joint_mesh
+from hktex.assets.kernel_meshes import EXTENSION, attach_kernels, joint_mesh
 from hktex.assets.primitives import (
     Lattice,
     Primitive,
@@ -25,8 +25,8 @@ from hktex.surface.mesh import Mesh
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, row_numbers
 
-# What the fallback colours may take: for the JSON that names them, and for each vertex.
-JSON_BYTES, COLOUR_BYTES = 200, 3
+# What the JSON of the kernels and of the fallback may take, and the fallback for each vertex.
+JSON_BYTES, COLOUR_BYTES = 400, 3
 
 
 def _with_colours(
@@ -66,7 +66,7 @@ def fitted_glb(
     plain = replace(plain, faces=plain.faces[solid_faces(plain)]).joined()
     packed = compressed(plain, lattice)
 
-    def written(primitive: Primitive, kernels: bytes) -> bytes:
+    def written(primitive: Primitive, texture: Texture | None) -> bytes:
         writer, material = GlbWriter(), dict[str, Any](doubleSided=True)
         put(material, "pbrMetallicRoughness", {"metallicFactor": 0, "roughnessFactor": 0.5})
         if is_unlit:
@@ -75,18 +75,19 @@ def fitted_glb(
         write_primitive(writer, primitive, entry)
         put(entry, EXTENSION + ".channels", {"colour": 1})
         index = placed_upright(writer, up, [entry], origin, name)
-        put(writer.json["meshes"][index], EXTENSION + ".bufferView", writer.view(kernels))
+        if texture is not None:
+            attach_kernels(writer, index, texture)
         writer.json["extensionsRequired"] = [*entry["extensions"].keys() - {KERNELS}]
         writer.json["extensionsUsed"] = [*entry["extensions"], *material.get("extensions", ())]
         return writer.to_bytes()
 
-    rest = len(written(packed, b"none")) + COLOUR_BYTES * len(packed.positions) + JSON_BYTES
+    rest = len(written(packed, None)) + COLOUR_BYTES * len(packed.positions) + JSON_BYTES
     if max_bytes is not None and rest + LEAST_BYTES > max_bytes:
         raise HKTexError(
             f"All but the kernels needs {rest / 1000 + 0.5:.1f} KB. Allow a larger size."
         )
     texture = fit(joint_mesh([packed]), origin, max_bytes and max_bytes - rest)
-    data = written(_with_colours(plain, packed, texture, lattice), texture.to_bytes())
+    data = written(_with_colours(plain, packed, texture, lattice), texture)
     if max_bytes is not None and len(data) > max_bytes:
         raise HKTexError(f"This file needs {len(data) / 1000 + 0.05:.1f} KB. Allow a larger size.")
     return data, texture

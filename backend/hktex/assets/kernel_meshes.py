@@ -1,11 +1,13 @@
 """Open the kernels of a GLB with the extension HKTEX_kernels (docs/gltf.md)."""
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
 
 from hktex.assets.primitives import Primitive, read_primitive
 from hktex.codec import container
+from hktex.export.glb import GlbWriter, put
 from hktex.sources.readers.gltf_data import KERNELS, Document, at
 from hktex.sources.readers.gltf_scene import surfaces_of
 from hktex.surface.mesh import Mesh
@@ -44,6 +46,16 @@ def joint_mesh(primitives: list[Primitive], order: Array | slice = slice(None)) 
         faces[order],
         normals[order],
     )
+
+
+def attach_kernels(writer: GlbWriter, mesh: int, texture: Texture) -> None:
+    """With the hash of the exact positions, by which a reader can skip the slower proof."""
+    corners = texture.mesh.vertices[texture.mesh.faces].astype("<f4")
+    members = {
+        "bufferView": writer.view(texture.to_bytes()),
+        "positions": hashlib.sha256(corners.tobytes()).hexdigest()[:12],
+    }
+    put(writer.json["meshes"][mesh], EXTENSION, members)
 
 
 def kernel_files(document: Document) -> dict[int, bytes]:

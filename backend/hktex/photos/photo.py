@@ -160,7 +160,7 @@ def _working_copy(number: int, view: View, subject: Subject, most_bytes: float) 
     kept = (
         None
         if usable.all()
-        else _reduced(usable.astype(np.uint8)[..., None] * 255, size)[..., 0] > 250
+        else _reduced((usable > 0).astype(np.uint8)[..., None] * 255, size)[..., 0] > 250
     )
     camera = camera.window((left, top, right, bottom), size)
     photo = Photo(

@@ -13,11 +13,14 @@ from hktex.utils.arrays import Array
 VARIANTS = ("llvm_ad_rgb", "cuda_ad_rgb", "metal_ad_rgb")
 
 
+def _present_variant() -> str | None:
+    module = sys.modules.get("mitsuba")
+    return module.variant() if module else None
+
+
 def mitsuba(variant: str | None = None) -> Any:
     """The module, set to `variant`; by default to the caller's own choice, or else to the best."""
-    if variant is None and "mitsuba" in sys.modules:
-        variant = sys.modules["mitsuba"].variant()
-    wanted = variant or f"{accelerators.renderer()}_ad_rgb"
+    wanted = variant or _present_variant() or f"{accelerators.renderer()}_ad_rgb"
     if wanted not in VARIANTS:
         raise HKTexError(f'Mitsuba is set to "{wanted}". Kernels need {" or ".join(VARIANTS)}.')
     if wanted == VARIANTS[0] and (cause := accelerators.problem("llvm", "render")):
@@ -31,14 +34,16 @@ def mitsuba(variant: str | None = None) -> Any:
 
 
 def mitsuba_on(device: str) -> Any:
-    """For commands that only render, and whose device is therefore the renderer's."""
-    if device in accelerators.crashed:
-        return mitsuba()
+    """The module, set to a device. For "auto", a variant of the caller's that suits kernels stays."""
+    if device == "auto" or device in accelerators.crashed:
+        return mitsuba(
+            None if _present_variant() in VARIANTS else f"{accelerators.renderer()}_ad_rgb"
+        )
     if device in ("cuda", "metal") and (cause := accelerators.problem(device, "render")):
         raise HKTexError(
             f"{accelerators.TITLES[device]} cannot be used: {cause}. Use the CPU device."
         )
-    return mitsuba({"auto": None, "cpu": VARIANTS[0]}.get(device, f"{device}_ad_rgb"))
+    return mitsuba(VARIANTS[0] if device == "cpu" else f"{device}_ad_rgb")
 
 
 def backend_name() -> str:

@@ -2,7 +2,7 @@
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
-import type { Header } from "./container.js";
+import type { Header, Triangles } from "./container.js";
 import { UnsuitableError } from "./errors.js";
 import { listAt } from "./regions.js";
 import { areaOf, type Surface, sideLength } from "./surface.js";
@@ -19,14 +19,26 @@ function hashOf(index: number): number {
 
 const signOf = (hash: number, bit: number) => ((hash >>> (31 - bit)) & 1) * 2 - 1;
 
+const shortHash = ({ buffer }: ArrayBufferView) =>
+  bytesToHex(sha256(new Uint8Array(buffer))).slice(0, 12);
+
 function insist(holds: boolean, reason: string) {
   if (!holds) throw new UnsuitableError(`The kernels were fitted to another mesh: ${reason}.`);
 }
 
+/** Of the corners' positions as 32-bit floats, triangle by triangle. */
+export function positionsHash({ positions, indices }: Triangles): string {
+  const corners = new Float32Array(3 * indices.length);
+  for (let corner = 0; corner < indices.length; corner++) {
+    for (let axis = 0; axis < 3; axis++)
+      corners[3 * corner + axis] = positions[3 * indices[corner] + axis];
+  }
+  return shortHash(corners);
+}
+
 export function checkFingerprint({ mesh }: Header, surface: Surface) {
-  const topology = bytesToHex(sha256(new Uint8Array(surface.welded.buffer))).slice(0, 12);
   insist(
-    mesh.faces === surface.faces && mesh.topology === topology,
+    mesh.faces === surface.faces && mesh.topology === shortHash(surface.welded),
     "its triangles are joined or ordered differently",
   );
   const sums = [0, 0, 0, 0];

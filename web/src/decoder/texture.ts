@@ -2,7 +2,7 @@ import { embeddedMesh, type Header, type Triangles, unpack, widthOf } from "./co
 import { ensure, HKTexError } from "./errors.js";
 import { type Instancing, readInstancing } from "./instancing.js";
 import { readBases, readKernels } from "./kernels.js";
-import { checkFingerprint, checkSketch } from "./proofs.js";
+import { checkFingerprint, checkSketch, positionsHash } from "./proofs.js";
 import { layOut, listAt, type Region } from "./regions.js";
 import { Streams } from "./streams.js";
 import { type Surface, surfaceOf } from "./surface.js";
@@ -19,8 +19,8 @@ export class KernelTexture {
   readonly baseRows: Int32Array;
   private instancing: Instancing;
 
-  /** `mesh` is needed unless the file holds its own. */
-  constructor(data: Uint8Array, mesh?: Triangles) {
+  /** `mesh` is needed unless the file holds its own. The hash of its `positions` saves time. */
+  constructor(data: Uint8Array, mesh?: Triangles, positions?: string) {
     const { header, payload, mesh: embedded } = unpack(data);
     const triangles = embedded.length ? embeddedMesh(embedded, header.mesh.faces) : mesh;
     if (!triangles)
@@ -47,7 +47,8 @@ export class KernelTexture {
       width - 2 * header.vectors,
       header.version,
     );
-    checkSketch(header, this.carriers, this.layout, this.table, kernels.homes);
+    if (!positions || positions !== positionsHash(triangles))
+      checkSketch(header, this.carriers, this.layout, this.table, kernels.homes);
   }
 
   /** The number of the region that a face shows. Its corners' places there go into `places`. */

@@ -36,7 +36,7 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
   private async loadWithKernels(index: number): Promise<Group | Mesh> {
     const { parser } = this;
     const definition = parser.json.meshes[index];
-    const { bufferView, faces } = definition.extensions[NAME];
+    const { bufferView, faces, positions } = definition.extensions[NAME];
     const [loaded, data, order] = await Promise.all([
       parser.loadMesh(index),
       parser.getDependency("bufferView", bufferView),
@@ -46,7 +46,12 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
     const surfaces = primitives.filter((mesh) => mesh.isMesh && mesh.geometry.attributes.position);
     try {
       const mesh = jointTriangles(surfaces.map(({ geometry }) => geometry));
-      const tables = await decodeTables({ data: new Uint8Array(data), mesh, faces: order?.array });
+      const tables = await decodeTables({
+        data: new Uint8Array(data),
+        mesh,
+        faces: order?.array,
+        positions,
+      });
       const maps = new KernelMaps(tables);
       this.maps.push(maps);
       let record = tables.firstFace;

@@ -14,6 +14,8 @@ export interface Request {
   mesh: Triangles;
   /** For each triangle of the mesh, the texture's face, where those are in another order. */
   faces?: ArrayLike<number>;
+  /** The hash of the very positions that the kernels were fitted to. */
+  positions?: string;
 }
 
 export interface Tables {
@@ -79,7 +81,7 @@ function inTextureOrder({ mesh, faces }: Request): Triangles {
 }
 
 export function buildTables(request: Request): Tables {
-  const texture = new KernelTexture(request.data, inTextureOrder(request));
+  const texture = new KernelTexture(request.data, inTextureOrder(request), request.positions);
   const { table, layout, header, bases } = texture;
   const triangles = request.mesh.indices.length / 3;
   if (triangles !== header.mesh.faces)
