@@ -7,8 +7,9 @@ import pytest
 import shapes
 
 import hktex
-from hktex.fitting.blame import aimed_at, blame_for_change
+from hktex.fitting.devices.cpu import Device
 from hktex.fitting.goal import Goal
+from hktex.fitting.precision import blame_for_change
 from hktex.fitting.rebuild import IncrementalRebuild
 from hktex.fitting.sampling import CellSampler
 from hktex.kernels import local
@@ -16,6 +17,12 @@ from hktex.kernels.model import Kernels
 from hktex.shading import fused
 from hktex.shading.jumps import Charted, jumps
 from hktex.surface.grid import make_grid
+
+
+def rebuilder_of(model, grid, kernels, values):
+    return IncrementalRebuild(
+        model, grid, np.zeros(len(model.mesh.faces), np.int32), kernels, values
+    )
 
 
 def listed(rebuilder):
@@ -35,12 +42,12 @@ def listed(rebuilder):
 def test_a_partial_rebuild_gives_the_whole_table_and_charts_only_what_moved(monkeypatch):
     model, rng = shapes.local_model(shapes.blob()), np.random.default_rng(0)
     grid, everything = make_grid(model.mesh, 0.02), shapes.random_kernels(model, 1300)
-    rebuilder = IncrementalRebuild(model, grid, everything[:1200], everything[:1200].values())
+    rebuilder = rebuilder_of(model, grid, everything[:1200], everything[:1200].values())
     rows = rng.permutation(1300)[:1100]
     grown = rng.random(1100) < 0.3
     kernels = replace(everything[rows], shapes=everything.shapes[rows] + 0.2 * grown[:, None])
     whole, counts, unfold = (
-        IncrementalRebuild(model, grid, kernels, kernels.values()),
+        rebuilder_of(model, grid, kernels, kernels.values()),
         [],
         local.unfold,
     )
@@ -74,7 +81,7 @@ def test_the_estimate_of_a_jump_is_near_its_integral():
         for own in (old, new)
     ]
     rebuilder, table = (
-        IncrementalRebuild(model, make_grid(model.mesh, 9), first, first.values()),
+        rebuilder_of(model, make_grid(model.mesh, 9), first, first.values()),
         shapes.table_of(model, turned),
     )
     before = table._replace(
@@ -92,7 +99,7 @@ def test_the_estimate_of_a_jump_is_near_its_integral():
 @pytest.mark.parametrize(("allowed", "goes_back"), [(1e-4, True), (0.2, False)])
 def test_a_move_that_reroutes_a_chart_is_undone(allowed, goes_back):
     model, first, turned = on_a_spike()
-    rebuilder = IncrementalRebuild(model, make_grid(model.mesh, 0.1), first, first.values())
+    rebuilder = rebuilder_of(model, make_grid(model.mesh, 0.1), first, first.values())
     rebuilder.before_settling(turned.values())
     kernels, values, undone = rebuilder.rebuild(turned, turned.values(), np.array([allowed]))
     assert len(undone) == goes_back
@@ -108,11 +115,11 @@ def test_a_kernel_is_blamed_for_the_ground_that_it_loses():
     before, after = (shapes.table_of(model, own) for own in (kernels, shrunk))
     after = after._replace(
         grid=before.grid,
-        lists=IncrementalRebuild(model, before.grid, shrunk, shrunk.values()).lists,
+        lists=rebuilder_of(model, before.grid, shrunk, shrunk.values()).lists,
     )
     goal = Goal(model.mesh, shapes.waves(model.mesh), (("colour", 3),))
     points = CellSampler(goal, before.grid, 1.0, np.random.default_rng(0)).draw(1, 40_000)[0][0]
-    batch = aimed_at(before, points)
+    batch = Device().aimed_at(before, points)
     assert fused.usage(after, batch).blame.argmax() != 7
-    assert blame_for_change(before, after, batch).argmax() == 7
-    assert not blame_for_change(before, before, batch).any()
+    assert blame_for_change(Device(), before, after, batch).argmax() == 7
+    assert not blame_for_change(Device(), before, before, batch).any()
