@@ -118,7 +118,8 @@ def test_large_batches_reach_kernels_where_there_is_no_error():
         sampler.record(batch, plain, plain * np.repeat(batch.faces < 5, 8))
     watched = np.arange(len(mesh.faces)) >= 100
     assert not watched[sampler.draw(1, 1024)[0][0].cells].any()
-    assert set(sampler.draw(1, 1024, watched)[0][0].cells) >= set(np.flatnonzero(watched))
+    starts = np.r_[0, np.cumsum(watched)]
+    assert set(sampler.draw(1, 1024, starts)[0][0].cells) >= set(np.flatnonzero(watched))
 
 
 def test_momentum_is_mirrored_and_turned_with_its_source():

@@ -121,7 +121,8 @@ def shun_outvoted(photos: list[Photo], pixels: Pixels) -> bool:
         marks, trust = pixels.marks[pixels.of_photo(index)], photo.outline[..., sight.TRUST]
         if len(marks) < PATCH_PIXELS:
             continue
-        photo.outvoted = float(np.mean(marks.weights == 0))
+        # Slanted views of any gloss lose their votes, which says little.
+        photo.outvoted = float(np.average(marks.weights == 0, weights=np.sqrt(marks.merits) + 1e-9))
         patches = len(marks) / PATCH_PIXELS / max(float(np.mean(trust > INNER_TRUST)), 1e-3)
         columns, rows = size_within(photo.camera.size, patches)
         cells = (marks.places * [columns, rows]).astype(int).clip(0, [columns - 1, rows - 1]) @ [

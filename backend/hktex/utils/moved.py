@@ -12,6 +12,7 @@ MOVED = {
     "hktex.formats.models": "hktex.sources.readers.models",
     "hktex.formats.views": "hktex.sources.readers.views",
     "hktex.rendering.cameras": "hktex.sources.cameras",
+    "hktex.rendering.observations": "hktex.sources.cameras",
 }
 
 
