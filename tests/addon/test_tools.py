@@ -166,7 +166,7 @@ def test_fit_from_cycles_pictures_under_a_sky():
 
 
 def test_jpegs_with_wrong_cameras_are_corrected_and_the_cameras_stay(tmp_path, monkeypatch):
-    vase = make_vase()
+    vase = studio.make_vase(24, 16, 256)
     studio.light_world()
     harness.photograph(vase, 12, (160, 128), 8)
     cameras = [

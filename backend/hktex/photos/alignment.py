@@ -14,11 +14,9 @@ from hktex.utils.arrays import Array
 from hktex.utils.parallel import each
 
 # The first blur, in shares of a picture's diagonal; and the last, in that and in pixels.
-FIRST_BLUR, LAST_BLUR, LAST_BLUR_PIXELS = 0.012, 0.0006, 0.8
+FIRST_BLUR, LAST_BLUR, LAST_BLUR_PIXELS = 0.02, 0.0006, 0.8
 MOST_POINTS, MOST_SAMPLES, POSE_POINTS = 160_000, 16e6, 25_000
-POSE_ROUNDS, WARP_ROUNDS, WARP_LEVELS = 8, 3, 3
-# In blurs: a step of the poses that ends a level.
-SETTLED = 0.03
+WARP_ROUNDS, WARP_LEVELS = 3, 3
 # The part of the disagreement that poses, and then warps, must remove to be believed.
 LEAST_POSE_GAIN, LEAST_WARP_GAIN = 0.06, 0.1
 # Of agreement: the gain that is believed of most pictures, and what leaves only noise to fit.
@@ -26,7 +24,9 @@ COMMON_GAIN, FULL_AGREEMENT = 0.04, 0.9
 # The part of its disagreement that moving one camera alone must remove.
 LONE_SHARE = 0.35
 # Against the typical picture's correlation with the others, and what that must be to judge by.
-LEAST_AGREEMENT, LEAST_TYPICAL_AGREEMENT, LEAST_OVERLAP = 0.45, 0.5, 100
+LEAST_AGREEMENT, LEAST_TYPICAL_AGREEMENT = 0.45, 0.5
+# Of a picture's overlap with the others. With fewer, some pose or warp agrees by chance.
+LEAST_MEASUREMENTS = 80
 MOST_RAYS_IN_ALL, MOST_RAYS = 10e6, 160_000
 DISAGREES = "does not agree with the others: its pose is far off, or it shows something else"
 
@@ -55,7 +55,7 @@ def _blurs(photos: list[Photo]) -> Array:
     return np.geomspace(first, last, 1 + round(np.log2(first / last)))
 
 
-def _judge(photos: list[Photo], found: Comparison) -> None:
+def _judge(photos: list[Photo], found: Comparison, independent: float) -> None:
     """Set each one's agreement with the others, and its sharpness against theirs."""
     for index, photo in enumerate(photos):
         (theirs, rest), (_, _, own, _, weights) = found.others(index), found.samples[index]
@@ -65,7 +65,8 @@ def _judge(photos: list[Photo], found: Comparison) -> None:
             weights @ (product + (NOISE / 2) ** 2) + 1e-12
             for product in (own * theirs, own * own, theirs * theirs)
         )
-        is_known = weights.sum() > LEAST_OVERLAP * weights.max(initial=0) > 0
+        measurements = independent * weights.sum() ** 2 / (weights @ weights + 1e-30)
+        is_known = measurements > LEAST_MEASUREMENTS
         photo.agreement = float(both / np.sqrt(ours * others)) if is_known else np.nan
         photo.sharpness = float(np.clip(both / others, 0.1, 2)) if is_known else np.nan
     known = [photo.sharpness for photo in photos if np.isfinite(photo.sharpness)]
@@ -117,7 +118,7 @@ class Alignment:
     def _judged(self, detail: Detail) -> tuple[float, Array]:
         """The mismatch of all, and each one's agreement."""
         found = detail.compare(2)
-        _judge(self.photos, found)
+        _judge(self.photos, found, self._independent(self._blurs[-1], 2))
         return found.mismatch, np.array([photo.agreement for photo in self.photos])
 
     def _descend(self, movable: Array, report: Reporter) -> Detail:
@@ -126,13 +127,7 @@ class Alignment:
         for level, blur in enumerate(self._blurs):
             report("Aligning the cameras", level / len(self._blurs))
             detail, stride = self._detail(blur), max(self._stride(blur), self._sparse)
-            pixels = blur / np.median([photo.pixel_size for photo in self.photos])
-            for _ in range(POSE_ROUNDS):
-                if (
-                    refine_poses(detail, stride, self._independent(blur, stride), movable)
-                    < SETTLED * pixels
-                ):
-                    break
+            refine_poses(detail, stride, self._independent(blur, stride), movable)
         return detail
 
     def _reset_poses(self) -> None:
@@ -143,11 +138,11 @@ class Alignment:
         """Move all cameras, the few that were off, or none: whichever the pictures bear out."""
         self._reset_poses()
         mismatch, before = self._judged(self._detail(self._blurs[-1]))
-        if (before > FULL_AGREEMENT).all():
+        if not (before <= FULL_AGREEMENT).any():
             return
         left, after = self._judged(self._descend(np.ones(len(before), bool), report.part(0, 0.7)))
         gains = (after - before)[np.isfinite(after - before)]
-        is_common = len(gains) == 0 or np.median(gains) > COMMON_GAIN
+        is_common = len(gains) > len(before) / 3 and np.median(gains) > COMMON_GAIN
         if is_common and left < (1 - LEAST_POSE_GAIN) * mismatch:
             return
         self._reset_poses()
@@ -157,16 +152,20 @@ class Alignment:
             for photo, was_off in zip(self.photos, after > needed, strict=True):
                 photo.camera = photo.camera if was_off else photo.given
 
-    def _leave_out_strays(self, detail: Detail) -> bool:
-        self._judged(detail)
-        typical = typical_agreement(self.photos)
-        if typical > LEAST_TYPICAL_AGREEMENT and len(self.photos) > 2:
-            strays = [
-                photo.number for photo in self.photos if photo.agreement < LEAST_AGREEMENT * typical
-            ]
-            self.left_out |= dict.fromkeys(strays, DISAGREES)
-            self.photos = [photo for photo in self.photos if photo.number not in strays]
-        return bool(self.left_out)
+    def _leave_out_strays(self) -> bool:
+        """Fine detail may still want a warp, and coarse detail show gloss. A stray fails in both."""
+        is_stray = np.full(len(self.photos), len(self.photos) > 2)
+        for blur in self._blurs[::-1][:2]:
+            _, agreements = self._judged(self._detail(blur))
+            typical = typical_agreement(self.photos)
+            is_stray &= agreements < LEAST_AGREEMENT * typical
+            if not is_stray.any():
+                return False
+        if not typical > LEAST_TYPICAL_AGREEMENT:
+            return False
+        self.left_out = {self.photos[index].number: DISAGREES for index in np.flatnonzero(is_stray)}
+        self.photos = [photo for photo in self.photos if photo.number not in self.left_out]
+        return True
 
     def _warps(self, mismatch: float, report: Reporter) -> None:
         blurs = self._blurs[-WARP_LEVELS:]
@@ -183,18 +182,19 @@ class Alignment:
         settings = self._settings
         if len(self.photos) > 1 and settings.refine_cameras:
             self._poses(report.part(0, 0.4))
-            # Coarser detail than the finest, which the warps have yet to bring together.
-            if self._leave_out_strays(self._detail(self._blurs[-2:][0])):
+            if self._leave_out_strays():
                 # They have pulled at the others.
                 self._poses(report.part(0.4, 0.5))
         if len(self.photos) > 1:
             mismatch, _ = self._judged(self._detail(self._blurs[-1]))
-            is_exact = (
-                not is_corrected(self.photos) and typical_agreement(self.photos) > FULL_AGREEMENT
+            is_exact = not (
+                is_corrected(self.photos) or typical_agreement(self.photos) <= FULL_AGREEMENT
             )
             if settings.warp_pictures and not is_exact:
                 self._warps(mismatch, report.part(0.5, 0.9))
-        rays, doubt = min(MOST_RAYS_IN_ALL / len(self.photos), MOST_RAYS), is_corrected(self.photos)
-        each(lambda photo: photo.trace_outline(self._subject, rays, doubt), self.photos)
+        rays = min(MOST_RAYS_IN_ALL / len(self.photos), MOST_RAYS)
+        each(lambda photo: photo.trace_outline(self._subject, rays), self.photos)
+        for photo in self.photos if is_corrected(self.photos) else ():
+            photo.doubt_outline(photo.camera.size[0] / photo.outline.shape[1])
         if len(self.photos) > 1 and settings.match_exposure:
             match_exposures(self.photos, *(part[:: self._sparse] for part in self._places))

@@ -19,6 +19,8 @@ from hktex.utils.parallel import each
 
 # The band lies between a blur and this many times that.
 BAND = 3.0
+# In blurs: how far off an outline may be when a band is taken.
+DOUBT = 1.5
 # A blur spans at least so many pixels of the picture in which it is taken.
 PIXELS_A_BLUR = 1.2
 # Added to sRGB values, so that the noise of black stays small in the logarithm.
@@ -66,6 +68,7 @@ def _band(photo: Photo, subject: Subject, blur: float, count: int) -> Array:
     grey = np.asarray(Image.fromarray(grey).resize(size, Image.Resampling.BOX))
     if photo.outlined is not photo.camera:
         photo.trace_outline(subject, min(MOST_RAYS, MOST_RAYS_IN_ALL / count))
+    photo.doubt_outline(DOUBT * radius)
     trust = np.asarray(
         Image.fromarray(photo.outline[..., sight.TRUST].copy()).resize(
             size, Image.Resampling.BILINEAR

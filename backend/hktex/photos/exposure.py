@@ -11,10 +11,12 @@ from hktex.utils.colour import to_linear
 # sRGB values beyond these say little about the light.
 DARKEST, BRIGHTEST = 0.06, 0.96
 ROUNDS, ROBUST_WIDTH = 6, 1.5
+# That a picture is like the rest weighs as so many points.
+PRIOR_POINTS = 1.0
 # Gloss makes equal exposures differ a little, so gains must remove this part of the disagreement.
-LEAST_GAIN = 0.15
-# In natural logarithms: gains that all stay under this are noise.
-LEAST_CHANGE = 0.02
+LEAST_GAIN = 0.2
+# In natural logarithms: gains that all stay under this are noise, or a few pixels' gloss.
+LEAST_CHANGE = 0.06
 
 
 def _logs(photo: Photo, points: Array, normals: Array) -> tuple[Array, Array, Array]:
@@ -33,6 +35,7 @@ def _solve(
 ) -> tuple[Array, float, float]:
     """log = gain of the view + value of the point, robustly. Also the spread before and after."""
     gains, weights, spreads = np.zeros(count), plain, []
+    doubt = PRIOR_POINTS * float(plain @ plain / (plain.sum() + 1e-12)) + 1e-9
     for _ in range(ROUNDS):
         totals = np.bincount(rows, weights) + 1e-12
         residuals = logs - gains[views]
@@ -42,8 +45,10 @@ def _solve(
             (weights / np.sqrt(totals[rows]), (views, rows)), (count, len(totals))
         )
         own = np.bincount(views, weights, count)
-        matrix = np.diag(own + 1e-4 * own.mean() + 1e-9) - (coupling @ coupling.T).toarray()
-        gains += np.linalg.solve(matrix, np.bincount(views, weights * residuals, count))
+        matrix = np.diag(own + doubt) - (coupling @ coupling.T).toarray()
+        gains += np.linalg.solve(
+            matrix, np.bincount(views, weights * residuals, count) - doubt * gains
+        )
         weights = plain / (1 + (residuals / (ROBUST_WIDTH * spreads[-1])) ** 2)
     return gains, spreads[0], spreads[-1]
 

@@ -61,8 +61,8 @@ class Photo:
         """Where the camera projects what the picture shows at these positions."""
         return positions - self.shifts(positions - self.shifts(positions))
 
-    def trace_outline(self, subject: Subject, pixels: float, doubt: float = 0.0) -> None:
-        """Map depth and trust in about so many pixels. The outline may be off by `doubt` of them."""
+    def trace_outline(self, subject: Subject, pixels: float) -> None:
+        """Map depth and trust in about so many pixels."""
         small = self.camera.resized(size_within(self.camera.size, pixels))
         centres, shape = small.pixel_centres(), small.size[::-1]
         depths = subject.caster.hits(small.position, small.directions(centres)).distances
@@ -78,10 +78,16 @@ class Photo:
         inside = (
             ndimage.distance_transform_edt(inner) if not inner.all() else np.full(shape, np.inf)
         )
-        self.outlined = self.camera
-        trust = ((inside - doubt) / EDGE_WIDTH).clip(0, 1) ** 2
-        self.outline = np.dstack([depths, np.maximum(trust, LEAST_TRUST * (depths < 1e30))]).astype(
-            np.float32
+        self.outlined, self._inside = self.camera, inside.astype(np.float32)
+        self.outline = np.dstack([depths, depths])
+        self.doubt_outline(0)
+
+    def doubt_outline(self, pixels: float) -> None:
+        """Set the trust for an outline that may be off by so many of the picture's pixels."""
+        doubt = pixels * self.outline.shape[1] / self.camera.size[0]
+        trust = ((self._inside - doubt) / EDGE_WIDTH).clip(0, 1) ** 2
+        self.outline[..., sight.TRUST] = np.maximum(
+            trust, LEAST_TRUST * (self.outline[..., sight.DEPTH] < 1e30)
         )
 
     def observe(self, points: Array, normals: Array) -> Seen:

@@ -14,8 +14,10 @@ from hktex.photos.photo import Photo
 from hktex.utils.arrays import Array
 
 # How far a camera is expected to be off: in radians, and in shares of its distance.
-EXPECTED = np.repeat([0.015, 0.015], 3)
-POINTS_AT_ONCE = 8192
+EXPECTED = np.repeat([0.012, 0.008], 3)
+POINTS_AT_ONCE, ROUNDS = 8192, 8
+# In blurs: a step that ends a level.
+SETTLED = 0.03
 
 
 def motion_of(photo: Photo) -> Array:
@@ -43,11 +45,9 @@ def _jacobian(photo: Photo, points: Array, samples: Samples) -> Array:
     return np.hstack([np.cross(by_point, offsets), -photo.distance * by_point])
 
 
-def refine_poses(detail: Detail, stride: int, independent: float, movable: Array) -> float:
-    """One step of the marked cameras. Returns about the most pixels that one moved.
-
-    Each point counts as `independent` of a measurement.
-    """
+def _steps(
+    detail: Detail, stride: int, independent: float, movable: Array
+) -> tuple[Array, list[Samples]]:
     photos, found = detail.photos, detail.compare(stride)
     points, count = detail.points[::stride], 6 * len(photos)
     matrix, gradient, couplings = np.zeros((count, count)), np.zeros(count), []
@@ -75,15 +75,30 @@ def refine_poses(detail: Detail, stride: int, independent: float, movable: Array
     steps[movable] = -np.linalg.solve(
         system[free][:, free], (gradient + prior * motions)[free]
     ).reshape(-1, 6)
+    return steps, found.samples
+
+
+def _apply(detail: Detail, stride: int, samples: list[Samples], steps: Array) -> float:
+    """Returns about the most that a camera's picture moved, in blurs."""
     moved = []
-    for index in np.flatnonzero(movable).tolist():
-        photo, samples, step = photos[index], found.samples[index], steps[index]
-        probes = points[samples.rows[:: len(samples.rows) // 50 + 1]]
+    for index in np.flatnonzero(steps.any(1)).tolist():
+        photo, rows = detail.photos[index], samples[index].rows
+        probes = detail.points[::stride][rows[:: len(rows) // 50 + 1]]
         before = photo.camera.project(probes)
-        _move(photo, step)
-        moved.append(
-            np.nan_to_num(np.linalg.norm(photo.camera.project(probes) - before, axis=1)).max(
-                initial=0
-            )
-        )
-    return float(np.quantile(moved, 0.9))
+        _move(photo, steps[index])
+        shifts = np.nan_to_num(np.linalg.norm(photo.camera.project(probes) - before, axis=1))
+        moved.append(shifts.max(initial=0) * photo.pixel_size / detail.blur)
+    return float(np.quantile(moved, 0.9)) if moved else 0.0
+
+
+def refine_poses(detail: Detail, stride: int, independent: float, movable: Array) -> None:
+    """Move the marked cameras until they settle. A point counts as `independent` of a measurement."""
+    pace, last = 1.0, np.zeros((len(movable), 6))
+    for _ in range(ROUNDS):
+        steps, samples = _steps(detail, stride, independent, movable)
+        # A step that takes back the one before has overshot.
+        if (steps * last).sum() < -0.3 * np.linalg.norm(steps) * np.linalg.norm(last):
+            pace /= 2
+        last = steps
+        if _apply(detail, stride, samples, pace * steps) < SETTLED:
+            break
