@@ -110,6 +110,13 @@ def test_one_wrong_camera_is_the_only_one_to_move(lights, perfect):
     assert fidelity(texture) > fidelity(perfect) - 1
 
 
+def test_a_picture_or_a_mask_of_the_wrong_shape_is_named(lights):
+    one = snapshots.view(*lights[0])
+    for wrong in ({"image": one.image[1:]}, {"mask": np.ones((5, 5), bool)}):
+        with pytest.raises(hktex.HKTexError, match=f'of camera "{one.camera.name}"'):
+            fit([replace(one, **wrong)])
+
+
 def test_blurred_pictures_count_for_less(lights, perfect):
     blurred = [
         snapshots.view(camera, ndimage.gaussian_filter(light, (2, 2, 0)))

@@ -151,6 +151,8 @@ def _working_copy(number: int, view: View, subject: Subject, most_bytes: float) 
             f'The picture of camera "{camera.name}" must be an array of its height, its width, and '
             "3 or 4 channels."
         )
+    if view.mask is not None and view.mask.shape != image.shape[:2]:
+        raise HKTexError(f'The mask of camera "{camera.name}" has another size than its picture.')
     edges = shares * np.tile(camera.size, 2)
     left, top, right, bottom = np.r_[np.floor(edges[:2]), np.ceil(edges[2:])].astype(int).tolist()
     crop, usable = image[top:bottom, left:right, :3], view.usable()[top:bottom, left:right]
