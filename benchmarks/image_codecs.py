@@ -7,8 +7,10 @@ which the whole model's surface error is least for its bytes.
 import io
 import lzma
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -21,7 +23,6 @@ from hktex.sources.readers.images import decode_image
 
 UV_BITS = 13
 SCALES = 1, 0.71, 0.5, 0.35, 0.25, 0.125, 0.06
-QUALITIES = 20, 40, 55, 70, 82, 92
 POINTS = 60_000
 
 
@@ -30,49 +31,74 @@ def _saved(image: Image.Image, kind: str, **options: object) -> bytes:
     return stream.getvalue()
 
 
-def avif(image: Image.Image, quality: int) -> list[bytes]:
-    return [
-        _saved(
-            image,
-            "AVIF",
-            quality=quality,
-            subsampling="4:4:4",
-            speed=6,
-            max_threads=1,
-            advanced={"tune": "psnr"},
-        )
-    ]
+def _plain_avif(image: Image.Image, quality: int, speed: int) -> bytes:
+    options = {"subsampling": "4:4:4", "max_threads": 1, "advanced": {"tune": "psnr"}}
+    return _saved(image, "AVIF", quality=quality, speed=speed, **options)
 
 
-def webp(image: Image.Image, quality: int) -> list[bytes]:
-    """Lossy, and lossless on a palette."""
-    files = [_saved(image, "WEBP", quality=quality, method=5, exact=True)]
-    if image.mode != "RGBA":
-        colours = 2 ** (QUALITIES.index(quality) + 3)
+@cache
+def _avif_tint() -> np.ndarray:
+    """Pillow's encoder rounds chroma down, which tints a picture green by about one level."""
+    colours = np.random.default_rng(0).integers(64, 192, (64, 64, 3), np.uint8)
+    decoded = Image.open(io.BytesIO(_plain_avif(Image.fromarray(colours), 100, 6)))
+    return np.round((np.asarray(decoded, float) - colours).mean((0, 1))).astype(int)
+
+
+def avif(image: Image.Image, quality: int, speed: int = 6) -> bytes:
+    if image.mode != "L":
+        tints = [*_avif_tint(), 0][: len(image.mode)]
+        image = image.point((np.arange(256) - np.c_[tints]).clip(0, 255).ravel().tolist())
+    return _plain_avif(image, quality, speed)
+
+
+def webp(image: Image.Image, quality: int) -> bytes:
+    return _saved(image, "WEBP", quality=quality, method=5, exact=True)
+
+
+def lossless_webp(image: Image.Image, colours: int | None) -> bytes:
+    if colours and image.mode != "RGBA":
         palette = image.convert("RGB").quantize(
             colours, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE
         )
-        files.append(_saved(palette.convert("RGB"), "WEBP", lossless=True, method=4))
-    return files
+        image = palette.convert("RGB")
+    return _saved(image, "WEBP", lossless=True, method=4, exact=True)
 
 
-def jpeg_xl(image: Image.Image, quality: int) -> list[bytes]:
+def jpeg_xl(image: Image.Image, quality: int) -> bytes:
     import pillow_jxl  # noqa: F401
 
-    return [_saved(image, "JXL", quality=quality + 5, effort=7)]
+    return _saved(image, "JXL", quality=quality, lossless=quality == 100, effort=7)
 
 
-def ktx2(image: Image.Image, quality: int) -> list[bytes]:
+def ktx2(image: Image.Image, quality: int) -> bytes:
+    """Basis Universal: UASTC at the top, and ETC1S below."""
     import alktx2
 
-    return [
-        alktx2.encode_bytes_to_ktx2(
-            _saved(image, "PNG"), codec="etc1s", quality=quality, srgb=True, mime="image/png"
-        )
-    ]
+    return alktx2.encode_bytes_to_ktx2(
+        _saved(image, "PNG"),
+        codec="uastc" if quality == 100 else "etc1s",
+        quality=quality,
+        srgb=True,
+        mime="image/png",
+    )
 
 
-CODECS = {"AVIF": avif, "WebP": webp, "JPEG XL": jpeg_xl, "KTX2": ktx2}
+Encoder = Callable[[Image.Image, Any], bytes]
+# Each encoder's settings, from its smallest files to its best.
+CODECS: dict[str, dict[Encoder, tuple]] = {
+    "AVIF": {avif: (20, 40, 55, 70, 82, 92, 96, 100)},
+    "WebP": {webp: (20, 45, 70, 82, 92, 97, 100), lossless_webp: (8, 16, 32, 64, 128, 256, None)},
+    "JPEG XL": {jpeg_xl: (25, 50, 72, 85, 92, 97, 99, 100)},
+    "KTX2": {ktx2: (20, 45, 70, 95, 100)},
+}
+
+
+@cache
+def encoded(
+    encoder: Encoder, setting: object, mode: str, size: tuple[int, int], pixels: bytes
+) -> bytes:
+    """Remembered, since a colour image competes twice: alone, and in its whole material."""
+    return encoder(Image.frombytes(mode, size, pixels), setting)
 
 
 def uv_bytes(model: SourceModel) -> int:
@@ -190,26 +216,27 @@ class SourceImage:
             )
         return replace(model, materials=materials)
 
+    def _choice(self, data: bytes) -> Choice:
+        got = self.swapped(self._model, data).sampler(self._groups)(*self._points)
+        return Choice(len(data), float(((got - self._wanted) ** 2).mean(0) @ self._weights), data)
+
     def choices(self, codec: str, most_bytes: int) -> list[Choice]:
         """Those on the lower convex hull of size and error, smallest first."""
-        tried = []
+        tried: list[Choice] = []
         for scale in SCALES:
             image = ImageOps.scale(
                 self._image, max(scale, 4 / min(self._image.size)), Image.Resampling.LANCZOS
             )
-            for quality in QUALITIES:
-                files = CODECS[codec](image, quality)
-                for data in files:
-                    got = self.swapped(self._model, data).sampler(self._groups)(*self._points)
-                    tried.append(
-                        Choice(
-                            len(data),
-                            float(((got - self._wanted) ** 2).mean(0) @ self._weights),
-                            data,
-                        )
-                    )
-                if min(map(len, files)) > most_bytes:
-                    break
+            pixels = image.tobytes()
+            least_error = self._choice(_saved(image, "PNG", compress_level=0)).error
+            # No file of this scale can beat one that is smaller, and better than its lossless copy.
+            limit = min([most_bytes, *(one.size for one in tried if one.error < least_error)])
+            for encoder, settings in CODECS[codec].items():
+                for setting in settings:
+                    data = encoded(encoder, setting, image.mode, image.size, pixels)
+                    tried.append(self._choice(data))
+                    if len(data) > limit:
+                        break
         hull = [min(tried)]
         while better := [
             one for one in tried if one.error < hull[-1].error and one.size > hull[-1].size
@@ -240,9 +267,9 @@ class Rival:
     """One codec on one model."""
 
     def __init__(
-        self, model: SourceModel, groups: tuple[str, ...], codec: str, most_bytes: int
+        self, model: SourceModel, images: list[SourceImage], codec: str, most_bytes: int
     ) -> None:
-        self._model, self._images = model, source_images(model, groups)
+        self._model, self._images = model, images
         self._hulls = [image.choices(codec, most_bytes) for image in self._images]
 
     def around(self, budget: int) -> list[tuple[int, SourceModel]]:

@@ -4,15 +4,21 @@ Results collect in a JSON file, so a run can be stopped, resumed and done in par
 """
 
 import json
-from functools import cache
+import sys
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import suite
-from image_codecs import CODECS, Rival, uv_bytes
+from image_codecs import CODECS, Rival, encoded, source_images, uv_bytes
 
 import hktex
 from hktex.fitting.goal import Goal
+from hktex.rendering.asset_scenes import source_scene
+from hktex.rendering.pictures import kernel_scene, picture, staged
+from hktex.rendering.scene import Scene, studio_light
+from hktex.sources.cameras import five_views
+from hktex.sources.model import SourceModel
 from hktex.utils.colour import psnr
 
 KILOBYTES = 30, 100, 300, 1000
@@ -20,13 +26,38 @@ KINDS = "colour", "whole"
 VIEW_SIZE, VIEW_SAMPLES = 512, 8
 
 
+class LitView:
+    """One picture of a model under the studio's light, scored on the model's pixels alone."""
+
+    def __init__(self, model: SourceModel) -> None:
+        scene = source_scene(model, studio_light())
+        corners = scene.stage.corners.reshape(-1, 3)
+        self._camera = five_views(corners, model.up, VIEW_SIZE)[0]
+        self._wanted = picture(scene, self._camera, VIEW_SAMPLES)
+        black = staged(model.mesh, model.up, {"colour": lambda _, x, *__: [0 * x]}, None)
+        self._covered = picture(black, self._camera, VIEW_SAMPLES)[..., 0] < 0.5
+
+    def figures(self, scene: Scene) -> list[float]:
+        """PSNR and FLIP."""
+        import flip_evaluator
+
+        pictures = self._wanted, picture(scene, self._camera, VIEW_SAMPLES)
+        wanted, got = (np.ascontiguousarray(one, np.float32) for one in pictures)
+        flip = flip_evaluator.evaluate(wanted, got, "LDR", applyMagma=False)[0]
+        error = ((wanted - got)[self._covered] ** 2).mean()
+        return [psnr(float(error)), float(flip[self._covered].mean())]
+
+
 class Contest:
-    def __init__(self, path: Path, kind: str, most_bytes: int, with_views: bool) -> None:
-        self.model = suite.image_colour_only(path) if kind == "colour" else hktex.read_model(path)
-        self._groups, self._with_views = self.model.survey()[0], with_views
-        sampler = self.model.sampler(self._groups)
-        self._goal = Goal.of(self.model.mesh, sampler, sampler.layout)
-        self._rival = cache(lambda codec: Rival(self.model, self._groups, codec, most_bytes))
+    def __init__(self, model: SourceModel, most_bytes: int, with_views: bool) -> None:
+        self.model = model
+        self._groups = model.survey()[0]
+        sampler = model.sampler(self._groups)
+        self._goal = Goal.of(model.mesh, sampler, sampler.layout)
+        self._view = cache(lambda: LitView(model)) if with_views else None
+        images = cache(lambda: source_images(model, self._groups))
+        self._rival = cache(lambda codec: Rival(model, images(), codec, most_bytes))
+        self._scored: dict[tuple[str, int], list[float]] = {}
 
     def _figures(self, sample, scene) -> list[float]:
         """The surface PSNR of the weighted error; then a lit view's PSNR and FLIP."""
@@ -35,43 +66,44 @@ class Contest:
             [10 ** (-figure / 10) for figure in by_channel.values()],
             [width for _, width in layout.channels],
         )
-        figures = [psnr(float(errors @ self._goal.channel_weights()))]
-        if self._with_views:
-            from hktex.rendering import asset_scenes, pictures
-            from hktex.rendering.scene import studio_light
+        surface = psnr(float(errors @ self._goal.channel_weights()))
+        return [surface, *(self._view().figures(scene(studio_light())) if self._view else ())]
 
-            scenes = asset_scenes.source_scene(self.model, studio_light()), scene(studio_light())
-            views = pictures.compare_scenes(scenes, VIEW_SIZE, VIEW_SAMPLES).figures
-            figures += [views["psnr"], views["flip"]]
-        return figures
-
-    def kernels(self, budget: int) -> list[float]:
-        from hktex.rendering.pictures import kernel_scene
-
-        texture = hktex.fit_model(self.model, max_bytes=budget)
-        return self._figures(texture.sample_all, lambda light: kernel_scene(texture, light))
+    def kernels(self, budget: int) -> list[float] | None:
+        try:
+            texture = hktex.fit_model(self.model, max_bytes=budget)
+        except hktex.HKTexError as error:
+            print(error, file=sys.stderr)
+            return None
+        return self._figures(texture.sample_all, partial(kernel_scene, texture))
 
     def codec(self, name: str, budget: int) -> list[float] | None:
         """Interpolated to the budget, in the rival's favour."""
-        from hktex.rendering.asset_scenes import source_scene
-
         found = self._rival(name).around(budget)
-        rows = [
-            self._figures(
-                model.sampler(self._groups), lambda light, model=model: source_scene(model, light)
-            )
-            for _, model in found
-        ]
+        for size, model in found:
+            if (name, size) not in self._scored:
+                sampler = model.sampler(self._groups)
+                self._scored[name, size] = self._figures(sampler, partial(source_scene, model))
+        rows = [self._scored[name, size] for size, _ in found]
         sizes = np.log([size for size, _ in found])
         return [
             float(np.interp(np.log(budget), sizes, column)) for column in np.transpose(rows)
         ] or None
 
 
+def fitted_models(path: Path, kinds: list[str]) -> dict[str, SourceModel]:
+    """A material that has only a colour is fitted once."""
+    whole = hktex.read_model(path)
+    models = {"colour": suite.image_colour_only(path), "whole": whole}
+    if "colour" in kinds and whole.survey()[0] == ("colour",):
+        del models["whole"]
+    return {kind: model for kind, model in models.items() if kind in kinds}
+
+
 def cell(figures: list[float] | None) -> str:
     """A dash is a forfeit: nothing fits."""
     return (
-        "; ".join(f"{value:.{digits}f}" for value, digits in zip(figures, (1, 1, 4), strict=False))
+        "; ".join(f"{value:.{digits}f}" for value, digits in zip(figures, (1, 1, 3), strict=False))
         if figures
         else "-"
     )
@@ -97,8 +129,9 @@ def main() -> None:
         *(f"{codec}, UVs {way}" for codec in arguments.codecs for way in ("free", "charged")),
     )
     for name, path in files.items():
-        for kind in arguments.kinds:
-            contest = Contest(path, kind, 1000 * max(arguments.kilobytes), not arguments.no_views)
+        encoded.cache_clear()
+        for kind, model in fitted_models(path, arguments.kinds).items():
+            contest = Contest(model, 1000 * max(arguments.kilobytes), not arguments.no_views)
             uvs = uv_bytes(contest.model)
             for budget in (1000 * size for size in arguments.kilobytes):
                 cells = []

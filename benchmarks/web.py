@@ -12,10 +12,12 @@ import struct
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import suite
+from image_codecs import avif, webp
 from PIL import Image
 
 import hktex
@@ -24,10 +26,7 @@ from hktex.sources.readers.gltf_data import Document
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "web"))
 browser = importlib.import_module("browser")
 PIXELS, SIDES, MID_ANIMATION = 1024, (256, 512, 1024, 2048), {"time": 0.5}
-ENCODINGS = {
-    "avif": {"subsampling": "4:4:4", "speed": 7, "max_threads": 1, "advanced": {"tune": "psnr"}},
-    "webp": {"method": 4, "exact": True},
-}
+ENCODERS = {"avif": partial(avif, speed=7), "webp": webp}
 QUALITIES = {"avif": (25, 45, 62, 78, 90), "webp": (30, 60, 80, 92, 99)}
 
 
@@ -56,8 +55,7 @@ class Optimised:
         def encoded(image: Image.Image) -> bytes:
             small = image.convert("RGBA" if image.has_transparency_data else "RGB")
             small.thumbnail((side, side), Image.Resampling.LANCZOS)
-            small.save(stream := io.BytesIO(), kind, quality=quality, **ENCODINGS[kind])
-            return stream.getvalue()
+            return ENCODERS[kind](small, quality)
 
         with ThreadPoolExecutor(2) as pool:
             files = list(pool.map(encoded, self.images))
@@ -158,7 +156,7 @@ def main() -> None:
             )
             stage.load(arguments.out / f"{name}-optimised.glb", **MID_ANIMATION)
             wanted = stage.picture(PIXELS)
-            sizes = [rival_size(stage, rival, kind, wanted, figure, scratch) for kind in ENCODINGS]
+            sizes = [rival_size(stage, rival, kind, wanted, figure, scratch) for kind in ENCODERS]
             ratios.append([ours.stat().st_size / size for size, _ in sizes])
             rival.write(scratch, "webp", 1024, 80)
             times = timings(stage, [scratch, ours], arguments.turns)
