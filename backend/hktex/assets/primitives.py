@@ -11,10 +11,10 @@ from hktex.sources.readers.gltf_data import Document
 from hktex.sources.readers.gltf_scene import rows_and_faces
 from hktex.utils.arrays import Array, row_numbers, unit
 
-# Along the scene's diagonal. With fewer, silhouettes flicker against the source's.
+# Along a mesh's diagonal. With fewer, silhouettes flicker against the source's.
 STEPS_ACROSS = 2**16
-# A part of a scene is rounded as if the scene were no more than this many times its size.
-SMALL_PART = 16
+# A small part gets steps no finer than the scene's over this, and loses at most that factor of its own.
+FINEST_PART, SMALL_PART = 8, 16
 # Draco reads its options from text with six decimals.
 DRACO_DIGIT = 1e-6
 NORMAL_BITS, UV_BITS = 10, 14
@@ -114,7 +114,7 @@ class Lattice(NamedTuple):
         origin = np.floor(positions.min(0) / DRACO_DIGIT) * DRACO_DIGIT
         side = float(np.ceil((positions - origin).max() / DRACO_DIGIT + 1) * DRACO_DIGIT)
         own = np.linalg.norm(np.ptp(positions, axis=0))
-        step = min(diagonal or own, SMALL_PART * own) / STEPS_ACROSS
+        step = np.clip((diagonal or own) / FINEST_PART, own, SMALL_PART * own) / STEPS_ACROSS
         # Single precision must tell the lattice's points apart.
         step = max(step, np.abs(positions).max() / 2**20, 1e-30)
         return Lattice(origin, side, int(np.clip(np.round(np.log2(side / step)), 2, 21)))

@@ -53,11 +53,13 @@ void hktexNear(vec2 place, float share, float longest) {
   }
   uint head = texelFetch(hktexLists, hktexAt(int(vHktexStarts.x) + list), 0).r;
   int first = int(head >> ${COUNT_BITS}), end = first + int(head & ${2 ** COUNT_BITS - 1}u);
-  // Nearly round, as a mipmap's filter is.
+  // Nearly round, and wider at a slant, as a mipmap's filter is.
   mat2 pixel = mat2(hktexDx, hktexDy);
   mat2 cofactors = mat2(hktexDy.y, -hktexDy.x, -hktexDx.y, hktexDx.x) * sign(determinant(pixel));
   mat2 disc = (pixel + cofactors) * (longest / max(length(pixel[0] + cofactors[0]), 1e-30));
+  float slant = longest * longest / max(abs(determinant(pixel)), 1e-30);
   pixel += HKTEX_ROUND * (disc - pixel);
+  pixel *= 1.0 + 0.4 * smoothstep(1.3, 3.0, slant);
   float coverage = 0.0;
   ${each((i) => `vec4 sum${i} = vec4(0.0);`)}
   for (int entry = first; entry < end; entry++) {
