@@ -17,7 +17,7 @@ import hktex
 from hktex.assets.from_model import open_document
 from hktex.assets.kernel_meshes import read_kernel_meshes
 from hktex.cli.main import main
-from hktex.photos import photo, sight
+from hktex.photos import photo, sharpening, sight
 from hktex.rendering.scene import stage_of
 from hktex.sources.cameras import FROM_OPENGL, orbit
 from hktex.sources.readers import views as view_reader
@@ -132,6 +132,29 @@ def test_warps_take_up_a_rough_mesh(lights):
     warped, rigid = (fit(views, rough, warp_pictures=wanted).report for wanted in (True, False))
     assert warped.view_psnr > rigid.view_psnr + 1.5
     assert all(one["warp_pixels"] > 0.3 for one in warped.pictures)
+
+
+def test_pictures_that_do_not_line_up_keep_their_contrast(monkeypatch):
+    coarse = snapshots.pattern
+    monkeypatch.setattr(snapshots, "pattern", lambda places: coarse(2.5 * places))
+    rng, views = np.random.default_rng(0), []
+    for camera in snapshots.cameras():
+        # Too fine for a warp to take up.
+        shifts = 7 * ndimage.gaussian_filter(rng.normal(size=(2, 128, 128)), (0, 2, 2))
+        planes = np.moveaxis(snapshots.light(camera), 2, 0)
+        light = [ndimage.map_coordinates(one, np.indices(one.shape) + shifts) for one in planes]
+        views.append(snapshots.view(snapshots.nudged(camera, rng), np.dstack(light)))
+    faces, here = POINTS
+    there = 0.7 * here + 0.3 * np.roll(here, 1, 1)
+
+    def contrast(colour):
+        return np.abs(colour(faces, here) - colour(faces, there)).mean()
+
+    source = contrast(lambda *point: snapshots.pattern(MESH.positions(*point)))
+    restored = contrast(fit(views).sample) / source
+    monkeypatch.setattr(sharpening, "GAIN", 0)
+    plain = contrast(fit(views).sample) / source
+    assert plain < 0.9 < restored < 1.1
 
 
 def test_a_quality_grows_with_the_pictures_detail(lights):

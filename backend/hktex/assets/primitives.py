@@ -13,7 +13,7 @@ from hktex.utils.arrays import Array, row_numbers, unit
 
 # Along a mesh's diagonal. With fewer, silhouettes flicker against the source's.
 STEPS_ACROSS = 2**16
-# A small part gets steps no finer than the scene's over this, and loses at most that factor of its own.
+# A small part is rounded as if it were an eighth of the scene, but no more than 16 times its size.
 FINEST_PART, SMALL_PART = 8, 16
 # Draco reads its options from text with six decimals.
 DRACO_DIGIT = 1e-6

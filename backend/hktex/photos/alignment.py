@@ -47,7 +47,7 @@ def face_densities(photos: list[Photo], subject: Subject) -> Array:
     )
 
 
-def _blurs(photos: list[Photo]) -> Array:
+def detail_blurs(photos: list[Photo]) -> Array:
     pixel = np.median([photo.pixel_size for photo in photos])
     diagonal = np.median([np.hypot(*photo.camera.size) * photo.pixel_size for photo in photos])
     last = max(LAST_BLUR * diagonal, LAST_BLUR_PIXELS * pixel)
@@ -102,7 +102,7 @@ class Alignment:
         )
         self._places = subject.random_places(count, weights, rng)
         self._area_a_point = float(subject.areas @ (densities > 0.01 * densities.max())) / count
-        self._blurs, self._sparse = _blurs(photos), max(count // POSE_POINTS, 1)
+        self._blurs, self._sparse = detail_blurs(photos), max(count // POSE_POINTS, 1)
 
     def _detail(self, blur: float) -> Detail:
         return Detail.at(self.photos, self._subject, blur, self._places)

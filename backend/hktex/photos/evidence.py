@@ -11,6 +11,7 @@ from hktex.photos.alignment import Alignment
 from hktex.photos.fusion import Fused, fuse, spread
 from hktex.photos.photo import Photo, working_copies
 from hktex.photos.pixels import Pixels, gather_pixels, shun_outvoted
+from hktex.photos.sharpening import restore_contrast
 from hktex.photos.subject import Subject
 from hktex.photos.target import PixelTarget
 from hktex.progress import Reporter
@@ -77,6 +78,7 @@ def weigh_pictures(
     alignment = Alignment(photos, subject, settings.views, np.random.default_rng(seed))
     alignment.run(report.part(0.25, 0.75))
     photos = alignment.photos
+    restore_contrast(photos)
     fused = fuse(photos, subject, mesh, report.part(0.75, 0.83))
     pixels = gather_pixels(photos, subject, fused, seed)
     if shun_outvoted(photos, pixels):

@@ -9,11 +9,12 @@ from hktex.photos.alignment import typical_agreement
 from hktex.photos.photo import Photo
 from hktex.photos.pixels import Pixels
 from hktex.photos.poses import motion_of
+from hktex.photos.sharpening import original_colours
 from hktex.photos.target import gamma_space
 from hktex.sources.cameras import View
 from hktex.texture import Report
 from hktex.utils.arrays import Array
-from hktex.utils.colour import psnr
+from hktex.utils.colour import psnr, to_linear
 
 PIXELS_A_PICTURE, PIXELS_IN_ALL = 1000, 24_000
 # In dB.
@@ -47,15 +48,17 @@ def score_pictures(
 ) -> None:
     """Fill in `pictures` and `view_psnr`, from pixels that are clear of outlines and not outvoted."""
     marks, clipped = pixels.marks, all(photo.clips for photo in photos)
-    most, chosen = min(PIXELS_A_PICTURE, PIXELS_IN_ALL // len(photos) + 100), []
-    for rows in map(pixels.of_photo, range(len(photos))):
-        kept = rows[marks.weights[rows] > 0]
-        chosen.append(np.sort(np.random.default_rng(0).permutation(kept)[:most]))
+    most, chosen, colours = min(PIXELS_A_PICTURE, PIXELS_IN_ALL // len(photos) + 100), [], []
+    for index, photo in enumerate(photos):
+        rows = pixels.of_photo(index)
+        rows = np.random.default_rng(0).permutation(rows[marks.weights[rows] > 0])
+        is_known, own = original_colours(photo, marks.places[rows])
+        chosen.append(rows[is_known][:most])
+        colours.append(to_linear(photo.balanced(own[:most])))
     rows = np.concatenate(chosen)
     shown = radiance(rows) if len(rows) else np.zeros((0, 3))
-    squares = ((gamma_space(shown, clipped) - gamma_space(marks.colours[rows], clipped)) ** 2).mean(
-        1
-    )
+    wanted = np.concatenate(colours)
+    squares = ((gamma_space(shown, clipped) - gamma_space(wanted, clipped)) ** 2).mean(1)
     report.view_psnr = psnr(float(squares.mean())) if len(rows) else None
     report.pictures = [
         {"name": view.camera.name, "left_out": left_out.get(number)}

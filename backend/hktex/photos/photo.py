@@ -45,6 +45,7 @@ class Photo:
     sharpness: float = 1.0
     outvoted: float = 0.0  # the part of its pixels
     agreement: float = 1.0  # the correlation of its detail with the others'
+    unsharpened: Array | None = None  # a sample of the image, if that has been sharpened
 
     def __post_init__(self) -> None:
         self.camera = self.given
