@@ -17,7 +17,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "addon"))
 harness = importlib.import_module("harness")
 studio, OUT = harness.studio, harness.ROOT / "out" / "look"
 PBR_SET = "stool", "tea_set", "water_bottle", "avocado", "lumberjack", "flight_helmet", "dutch_ship"
-PIXELS, SAMPLES = 1024, 8
+# With few samples, paths that part ways leave different noise in the two pictures.
+PIXELS, SAMPLES, FEW_SAMPLES = 1024, 32, 8
 with (harness.MODELS / "sources.tsv").open() as table:
     FILES = {
         row["name"]: harness.MODELS / row["main_file"]
@@ -38,18 +39,21 @@ def stage(meshes: list) -> None:
     studio.light_world(0.5, sun=3)
 
 
-def pictures() -> tuple[np.ndarray, np.ndarray, float]:
-    """Under a sun and a sky; at half the size under a grazing sun; and the first one's time."""
-    sun, sky = (
-        bpy.data.objects["Sun"],
-        bpy.context.scene.world.node_tree.nodes["Background"].inputs["Strength"],
-    )
-    sun.rotation_euler, sky.default_value = (0.9, 0, -0.6), 1
-    started = time.perf_counter()
-    lit = studio.render(PIXELS, SAMPLES)
-    seconds = time.perf_counter() - started
-    sun.rotation_euler, sky.default_value = (1.35, 0, -0.8), 0.1
-    return lit, studio.render(PIXELS // 2, SAMPLES), seconds
+def timed_picture(samples: int, grazing: bool = False) -> tuple[np.ndarray, float]:
+    """Under a sun and a sky, or at half the size under a grazing sun; and the processor's seconds."""
+    sky = bpy.context.scene.world.node_tree.nodes["Background"].inputs["Strength"]
+    sky.default_value = 0.1 if grazing else 1
+    bpy.data.objects["Sun"].rotation_euler = (1.35, 0, -0.8) if grazing else (0.9, 0, -0.6)
+    started = time.process_time()
+    return studio.render(PIXELS // (1 + grazing), samples), time.process_time() - started
+
+
+def pictures() -> dict[str, tuple[np.ndarray, float]]:
+    return {
+        "lit": timed_picture(SAMPLES),
+        "noisy": timed_picture(FEW_SAMPLES),
+        "grazing": timed_picture(FEW_SAMPLES, True),
+    }
 
 
 def compared(before: np.ndarray, after: np.ndarray, path: Path) -> float:
@@ -72,18 +76,22 @@ def measure(name: str, quality: str) -> list[object]:
     bpy.ops.file.pack_all()
     first_size = saved_bytes(OUT / "before.blend")
     stage(meshes)
-    *before, plain_seconds = pictures()
+    before = pictures()
     started = time.perf_counter()
     bpy.ops.hktex.convert(quality=quality)
     seconds = time.perf_counter() - started
-    infos = [harness.info(obj) for obj in {obj.data: obj for obj in meshes}.values()]
+    owners = list({obj.data: obj for obj in meshes}.values())
+    infos = [harness.info(obj) for obj in owners]
     bpy.ops.hktex.ship()
     left = [
         image.name for image in bpy.data.images if image.packed_file and "hktex_owned" not in image
     ]
-    *after, render_seconds = pictures()
-    paths = OUT / f"{name}.png", OUT / f"{name} grazing.png"
-    figures = list(map(compared, before, after, paths))
+    after, last_size = pictures(), saved_bytes(OUT / "after.blend")
+    figures = [compared(before[key][0], after[key][0], OUT / f"{name} {key}.png") for key in before]
+    for obj in owners:
+        bpy.context.view_layer.objects.active = obj
+        bpy.ops.hktex.rebuild_preview(fast_cycles=True)
+    slowdowns = np.array([after["noisy"][1], timed_picture(FEW_SAMPLES)[1]]) / before["noisy"][1]
     kernels = sum(info["kernels"] for info in infos)
     texels = sum(info["shader"]["width"] * info["shader"]["height"] for info in infos)
     notes = {note for info in infos for note in info["notes"]}
@@ -95,9 +103,9 @@ def measure(name: str, quality: str) -> list[object]:
         *(f"{figure:.1f}" for figure in figures),
         f"{max(info['worst_speck'] for info in infos):.2f}",
         f"{seconds:.0f}",
-        f"{render_seconds / plain_seconds:.1f}",
+        "{:.1f}; {:.1f}".format(*slowdowns),
         16 * texels // kernels,
-        f"{first_size / 1e6:.1f}; {saved_bytes(OUT / 'after.blend') / 1e6:.1f}",
+        f"{first_size / 1e6:.1f}; {last_size / 1e6:.1f}",
     ]
 
 
@@ -106,8 +114,8 @@ def main() -> None:
     studio.install_addon()
     quality = next((word for word in sys.argv if word in ("LOW", "HIGH")), "MEDIUM")
     print(
-        "| Model | Kernels | KB | Lit, dB | Grazing | Worst speck | s | "
-        "Cycles, times | Table, bytes a kernel | .blend, MB |"
+        "| Model | Kernels | KB | Lit, dB | At 8 samples | Grazing | Worst speck | s | "
+        "Cycles, times: default; fast | Table, bytes a kernel | .blend, MB |"
     )
     for name in [word for word in sys.argv if word in FILES] or PBR_SET:
         print("| " + " | ".join(map(str, measure(name, quality))) + " |", flush=True)

@@ -5,6 +5,7 @@ Results collect in a JSON file, so a run can be stopped, resumed and done in par
 
 import json
 import sys
+from collections import defaultdict
 from functools import cache, partial
 from pathlib import Path
 
@@ -109,6 +110,14 @@ def cell(figures: list[float] | None) -> str:
     )
 
 
+def print_leads(leads: dict[tuple[str, int, str], list[np.ndarray]]) -> None:
+    """Over the models on which both sides have a result, since a forfeit is not a win."""
+    suite.heading("Fitted", "KB", "Rival", "Our mean lead: surface; lit; FLIP", "Surface wins")
+    for (kind, kilobytes, rival), rows in sorted(leads.items()):
+        wins = sum(row[0] > 0 for row in rows)
+        suite.row(kind, kilobytes, rival, cell(list(np.mean(rows, 0))), f"{wins} of {len(rows)}")
+
+
 def main() -> None:
     parser = suite.parser(__doc__)
     parser.add_argument("--kilobytes", nargs="+", type=int, default=KILOBYTES)
@@ -120,14 +129,10 @@ def main() -> None:
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     results = json.loads(arguments.out.read_text()) if arguments.out.exists() else {}
     files = suite.chosen(arguments, (*suite.PBR_SET, *suite.FIRST_EIGHT))
+    rivals = [f"{codec}, UVs {way}" for codec in arguments.codecs for way in ("free", "charged")]
+    leads = defaultdict(list)
     print("Each cell: surface dB; lit view dB; FLIP")
-    suite.heading(
-        "Model",
-        "Fitted",
-        "KB",
-        "Kernels",
-        *(f"{codec}, UVs {way}" for codec in arguments.codecs for way in ("free", "charged")),
-    )
+    suite.heading("Model", "Fitted", "KB", "Kernels", *rivals)
     for name, path in files.items():
         encoded.cache_clear()
         for kind, model in fitted_models(path, arguments.kinds).items():
@@ -144,8 +149,12 @@ def main() -> None:
                             contest.codec(codec, size) if codec else contest.kernels(size)
                         )
                         arguments.out.write_text(json.dumps(results, indent=1))
-                    cells.append(cell(results[key]))
-                suite.row(name, kind, budget // 1000, *cells)
+                    cells.append(results[key])
+                suite.row(name, kind, budget // 1000, *map(cell, cells))
+                for rival, theirs in zip(rivals, cells[1:], strict=True):
+                    if cells[0] and theirs:
+                        leads[kind, budget // 1000, rival].append(np.subtract(cells[0], theirs))
+    print_leads(leads)
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ from hktex.utils.colour import psnr
 # What a kept material's UVs take for each vertex.
 UV_BYTES = 2.5
 # A browser shades a pixel once, and so shows more of the error than a path tracer does.
-BROWSER_HARSHNESS = 1.23
+BROWSER_HARSHNESS = 1.35
 # A file with a handful of kernels; and what the JSON that names it may take.
 LEAST_BYTES, NAMING_BYTES = 450, 190
 

@@ -32,7 +32,7 @@ class Level(NamedTuple):
     least_kernels: int  # so many are cheap, and keep a simple model sharp close up
 
 
-LEVELS = {"low": Level(35.5, 1500), "medium": Level(40.9, 5000), "high": Level(44.5, 12_000)}
+LEVELS = {"low": Level(35.5, 1500), "medium": Level(40.5, 5000), "high": Level(44.5, 12_000)}
 
 
 @dataclass(frozen=True)
