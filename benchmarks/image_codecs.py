@@ -5,11 +5,12 @@ which the whole model's surface error is least for its bytes.
 """
 
 import io
+import itertools
 import lzma
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,18 +37,25 @@ def _plain_avif(image: Image.Image, quality: int, speed: int) -> bytes:
     return _saved(image, "AVIF", quality=quality, speed=speed, **options)
 
 
-@cache
-def _avif_tint() -> np.ndarray:
-    """Pillow's encoder rounds chroma down, which tints a picture green by about one level."""
-    colours = np.random.default_rng(0).integers(64, 192, (64, 64, 3), np.uint8)
-    decoded = Image.open(io.BytesIO(_plain_avif(Image.fromarray(colours), 100, 6)))
-    return np.round((np.asarray(decoded, float) - colours).mean((0, 1))).astype(int)
+@lru_cache(16)
+def _untinted(mode: str, size: tuple[int, int], pixels: bytes) -> Image.Image:
+    """Pillow's AVIF encoder rounds chroma down, which tints a picture green by about one level.
+
+    So each pixel is given as the neighbouring colour that comes back closest to it.
+    """
+    wanted = np.asarray(Image.frombytes(mode, size, pixels), np.int16)
+    best, least = wanted.copy(), np.full(wanted.shape[:2], np.inf)
+    for shift in itertools.product((0, 1), (0, -1), (0, 1)):
+        given = (wanted[..., :3] + shift).clip(0, 255).astype(np.uint8)
+        back = Image.open(io.BytesIO(_plain_avif(Image.fromarray(given), 100, 10)))
+        errors = ((np.asarray(back, np.float32) - wanted[..., :3]) ** 2).sum(2)
+        best[errors < least, :3], least = given[errors < least], np.minimum(errors, least)
+    return Image.fromarray(best.astype(np.uint8))
 
 
 def avif(image: Image.Image, quality: int, speed: int = 6) -> bytes:
     if image.mode != "L":
-        tints = [*_avif_tint(), 0][: len(image.mode)]
-        image = image.point((np.arange(256) - np.c_[tints]).clip(0, 255).ravel().tolist())
+        image = _untinted(image.mode, image.size, image.tobytes())
     return _plain_avif(image, quality, speed)
 
 
