@@ -89,7 +89,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 _SMALL_FIT, _LARGE_FIT = 5000, 20_000
 _LARGE_FIT_FACTORS = {
     "steps": 0.35,
-    "batch": 2.25,
+    "batch": 4.0,
     "rebuild_every": 0.6,
     "rounding_steps": 0.4,
     "position_rate": 2.4,
