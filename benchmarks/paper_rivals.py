@@ -13,7 +13,7 @@ import suite
 from image_codecs import uv_bytes
 
 import hktex
-from hktex.fitting.goal import Goal
+from hktex.fitting.source_field import SourceField
 from hktex.kernels.spectral import cache
 
 PARTS = "local", "spectral", "baselines"
@@ -66,7 +66,7 @@ def baseline_figures(source, steps: int) -> dict[str, float | None]:
     import torch
 
     torch.manual_seed(0)
-    goal, size = Goal(source.mesh, source.sampler(), (("colour", 3),)), suite.SMALL_BYTES
+    field, size = SourceField(source.mesh, source.sampler(), (("colour", 3),)), suite.SMALL_BYTES
     colours = {
         "Vertex colours": baselines.vertex_colours(source, size, False),
         "Subdivided": baselines.vertex_colours(source, size, True),
@@ -77,7 +77,7 @@ def baseline_figures(source, steps: int) -> dict[str, float | None]:
         "UV Gaussians, UVs charged": baselines.uv_gaussians(source, size - uv_bytes(source)),
     }
     return {
-        name: colour and goal.measure(colour).psnr["colour"] for name, colour in colours.items()
+        name: colour and field.measure(colour).psnr["colour"] for name, colour in colours.items()
     }
 
 

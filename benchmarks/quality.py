@@ -18,12 +18,12 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1, help="a row for each of this many seeds")
     arguments = parser.parse_args()
     models = {name: suite.image_colour_only(path) for name, path in suite.chosen(arguments).items()}
-    for goal in arguments.goal:
-        print("\n5,000 kernels at most" if goal == "kernels" else "\nIn 35 KB")
+    for field in arguments.field:
+        print("\n5,000 kernels at most" if field == "kernels" else "\nIn 35 KB")
         suite.heading("Model", "dB", "KB", "Kernels", "Fit, s")
         figures = []
         for (name, model), seed in itertools.product(models.items(), range(arguments.seeds)):
-            limit = {"kernels": 5000} if goal == "kernels" else {"max_bytes": suite.SMALL_BYTES}
+            limit = {"kernels": 5000} if field == "kernels" else {"max_bytes": suite.SMALL_BYTES}
             texture = hktex.fit(
                 model.mesh,
                 model.sampler(),

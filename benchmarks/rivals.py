@@ -14,7 +14,7 @@ import suite
 from image_codecs import CODECS, Rival, encoded, source_images, uv_bytes
 
 import hktex
-from hktex.fitting.goal import Goal
+from hktex.fitting.source_field import SourceField
 from hktex.rendering.asset_scenes import source_scene
 from hktex.rendering.pictures import kernel_scene, picture, staged
 from hktex.rendering.scene import Scene, studio_light
@@ -54,7 +54,7 @@ class Contest:
         self.model = model
         self._groups = model.survey()[0]
         sampler = model.sampler(self._groups)
-        self._goal = Goal.of(model.mesh, sampler, sampler.layout)
+        self._field = SourceField.of(model.mesh, sampler, sampler.layout)
         self._view = cache(lambda: LitView(model)) if with_views else None
         images = cache(lambda: source_images(model, self._groups))
         self._rival = cache(lambda codec: Rival(model, images(), codec, most_bytes))
@@ -62,12 +62,12 @@ class Contest:
 
     def _figures(self, sample, scene) -> list[float]:
         """The surface PSNR of the weighted error; then a lit view's PSNR and FLIP."""
-        by_channel, layout = self._goal.measure(sample).psnr, self._goal.layout
+        by_channel, layout = self._field.measure(sample).psnr, self._field.layout
         errors = np.repeat(
             [10 ** (-figure / 10) for figure in by_channel.values()],
             [width for _, width in layout.channels],
         )
-        surface = psnr(float(errors @ self._goal.channel_weights()))
+        surface = psnr(float(errors @ self._field.channel_weights()))
         return [surface, *(self._view().figures(scene(studio_light())) if self._view else ())]
 
     def kernels(self, budget: int) -> list[float] | None:

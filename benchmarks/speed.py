@@ -10,8 +10,8 @@ import numpy as np
 import suite
 
 import hktex
-from hktex.fitting.goal import Goal
-from hktex.fitting.sampling import CellSampler
+from hktex.fitting.descent.sampling import CellSampler
+from hktex.fitting.source_field import SourceField
 from hktex.kernels.model import Geometry
 from hktex.shading import fused
 from hktex.shading.table import Coefficients
@@ -68,7 +68,7 @@ def reference_rates(table, batch) -> list[float]:
 def throughput(source, texture) -> None:
     table, rng = texture.table, np.random.default_rng(0)
     sampler = CellSampler(
-        Goal(source.mesh, source.sampler(), texture.channels), table.grid, 1.0, rng
+        SourceField(source.mesh, source.sampler(), texture.channels), table.grid, 1.0, rng
     )
     (large, _), (small, _) = sampler.draw(1, POINTS)[0], sampler.draw(1, 32768)[0]
     faces, weights = source.mesh.random_points(POINTS, rng)

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import hktex
+from hktex.models import READERS
 from hktex.sources.model import SourceModel
-from hktex.sources.readers.models import READERS
 from hktex.utils.parallel import thread_count
 
 DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "models"

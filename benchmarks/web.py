@@ -21,7 +21,7 @@ from image_codecs import avif, webp
 from PIL import Image
 
 import hktex
-from hktex.sources.readers.gltf_data import Document
+from hktex.gltf.document import Document
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "web"))
 browser = importlib.import_module("browser")

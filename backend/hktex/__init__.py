@@ -12,11 +12,11 @@ from hktex.utils import libraries, moved
 
 if TYPE_CHECKING:
     from hktex.api import fit, fit_model, refit
-    from hktex.assets.conversion import convert
-    from hktex.multiview import fit_views
+    from hktex.api.converting import convert
+    from hktex.api.views import fit_views
+    from hktex.models import read_model
     from hktex.sources.cameras import Camera, View
     from hktex.sources.model import Layer, SourceModel
-    from hktex.sources.readers.models import read_model
     from hktex.sources.readers.views import read_views
     from hktex.surface.mesh import Mesh
     from hktex.texture import Report, Texture, load
@@ -51,13 +51,13 @@ _HOMES = {
     "View": "sources.cameras",
     "Report": "texture",
     "Texture": "texture",
-    "convert": "assets.conversion",
+    "convert": "api.converting",
     "fit": "api",
     "fit_model": "api",
-    "fit_views": "multiview",
+    "fit_views": "api.views",
     "load": "texture",
     "read_views": "sources.readers.views",
-    "read_model": "sources.readers.models",
+    "read_model": "models",
     "refit": "api",
 }
 

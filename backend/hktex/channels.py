@@ -167,3 +167,10 @@ class Layout:
             return values
         offsets, scales = self.mapping()
         return (values - offsets) / scales
+
+
+class Baked(NamedTuple):
+    """Channels that have been baked to images."""
+
+    maps: dict[str, Array]  # (R, R, width) 8-bit, bottom row first; normals in tangent space
+    ranges: dict[str, list[float]]  # the linear values that 0 and 255 mean, if not 0 and 1

@@ -14,12 +14,13 @@ class Progress:
     kernels: int | None = None
 
 
+Callback = Callable[[Progress], object] | None
+
+
 class Reporter:
     """Maps the progress of one part of a job onto the whole."""
 
-    def __init__(
-        self, callback: Callable[[Progress], object] | None = None, start: float = 0, end: float = 1
-    ) -> None:
+    def __init__(self, callback: Callback = None, start: float = 0, end: float = 1) -> None:
         self._callback, self._start, self._end = callback, start, end
 
     def _overall(self, fraction: float) -> float:

@@ -180,7 +180,7 @@ def _attach(fit: _Fit, options: Options) -> list[str]:
         fields["notes"].append(note)
         store.record(obj.data)["info"] = json.dumps(fields)
         lines.append(note)
-    return [Caution(line) if " was skipped: " in line else line for line in lines]
+    return lines
 
 
 def convert(objects: list[Object], options: Options) -> Task[list[str]]:

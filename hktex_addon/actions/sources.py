@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 import bpy
 import numpy as np
 
-from ..common import Array, NeedsAppliedCopy, Refusal, read, scratch_data
+from ..common import Array, Caution, NeedsAppliedCopy, Refusal, read, scratch_data
 from ..export import geometry, modifiers
 from ..export.geometry import Triangles
 from ..export.materials import Source, SourceReader, weigh
@@ -85,7 +85,8 @@ def choose_sources(obj: Object, materials: list[Material | None], colour_only: b
     used, circumstances = set(geometry.polygon_slots(obj).tolist()), modifiers.circumstances_of(obj)
     sources: dict[Material | None, Source] = {}
     weights: dict[object, int] = {}
-    refusals, notes = [], []
+    refusals = []
+    notes: list[str] = []
     for material in dict.fromkeys(
         material for index, material in enumerate(materials) if index in used and material
     ):
@@ -101,7 +102,7 @@ def choose_sources(obj: Object, materials: list[Material | None], colour_only: b
                 # Its kernels' attributes are about to be replaced, so it cannot stay as it is.
                 raise
             refusals.append(refusal)
-            notes.append(f'The slot of "{material.name}" was skipped: {refusal}')
+            notes.append(Caution(f'The slot of "{material.name}" was skipped: {refusal}'))
             sources[material] = Source(
                 material, Plan(constants={"colour": list(material.diffuse_color)[:3]}), True
             )

@@ -6,7 +6,7 @@ import numpy as np
 import shapes
 from PIL import Image
 
-from hktex.export.glb import GlbWriter
+from hktex.gltf.writer import GlbWriter
 
 SCRIPT = '</script><img src=x onerror="window.hacked=1">'
 
@@ -138,11 +138,11 @@ def whole_scene(path):
 
 def rewritten(source, path, change):
     """As another tool would leave it: `change` edits each primitive, and the kernels stay."""
-    from hktex.assets.kernel_meshes import EXTENSION, kernel_files
-    from hktex.assets.primitives import read_primitive
-    from hktex.assets.rewriting import Rewriter
-    from hktex.export.glb import put
-    from hktex.sources.readers.gltf_data import Document, at
+    from hktex.gltf.document import Document, at
+    from hktex.gltf.kernel_meshes import EXTENSION, kernel_files
+    from hktex.gltf.primitives import read_primitive
+    from hktex.gltf.rewriting import Rewriter
+    from hktex.gltf.writer import put
 
     document = Document(source)
     rewriter = Rewriter(document)

@@ -13,10 +13,10 @@ import scenes
 import shapes
 
 import hktex
-from hktex.assets.kernel_meshes import read_kernel_meshes
-from hktex.assets.primitives import read_primitive
 from hktex.cli.main import main
-from hktex.sources.readers.gltf_data import KERNELS, Document
+from hktex.gltf.document import KERNELS, Document
+from hktex.gltf.kernel_meshes import read_kernel_meshes
+from hktex.gltf.primitives import read_primitive
 
 SCHEMA = json.loads(
     (Path(__file__).resolve().parents[2] / "docs" / "HKTEX_kernels.schema.json").read_text()

@@ -97,7 +97,7 @@ def test_without_cuda_auto_says_cpu_and_cuda_says_why():
 
 @gpu
 def test_views_on_cuda():
-    from hktex.multiview import fit_synthetic_views
+    from hktex.api.views import fit_synthetic_views
     from hktex.rendering.variant import mitsuba
     from hktex.sources.model import Layer, SourceModel
 

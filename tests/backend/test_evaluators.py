@@ -10,10 +10,10 @@ import torch
 from scipy.special import expit
 
 import hktex
+from hktex.fitting.descent.sampling import CellSampler
 from hktex.fitting.devices.cpu import Device
 from hktex.fitting.devices.tensors import TensorDevice
-from hktex.fitting.goal import Goal
-from hktex.fitting.sampling import CellSampler
+from hktex.fitting.source_field import SourceField
 from hktex.kernels.model import Geometry, Kernels
 from hktex.rendering.texture import loaded
 from hktex.shading import fused, reference
@@ -36,8 +36,8 @@ def flat(coefficients):
 
 
 def batch_for(table, mesh, channels=3):
-    goal = Goal(mesh, shapes.waves(mesh, channels), (("values", channels),))
-    return CellSampler(goal, table.grid, 0.5, np.random.default_rng(0)).draw(1, 4096)[0][0]
+    field = SourceField(mesh, shapes.waves(mesh, channels), (("values", channels),))
+    return CellSampler(field, table.grid, 0.5, np.random.default_rng(0)).draw(1, 4096)[0][0]
 
 
 def reference_loss(table, batch):

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from shapes import psnr, quick_fit
 
 import hktex
-from hktex.fitting.goal import Goal
-from hktex.fitting.optimiser import Moments, OptimiserSettings
-from hktex.fitting.sampling import CellSampler
-from hktex.fitting.search import reach_psnr
+from hktex.fitting.descent.optimiser import Moments, OptimiserSettings
+from hktex.fitting.descent.sampling import CellSampler
+from hktex.fitting.quality.search import reach_psnr
+from hktex.fitting.source_field import SourceField
 from hktex.progress import Reporter
 from hktex.sources.model import Layer, SourceModel
 from hktex.surface.grid import make_grid
@@ -88,8 +88,8 @@ def test_kernels_go_where_the_error_is_and_importance_draws_them():
 
 def test_sampling_follows_the_error_and_stays_unbiased():
     mesh, rng = shapes.blob(2), np.random.default_rng(0)
-    goal = Goal(mesh, shapes.waves(mesh), (("colour", 3),))
-    sampler = CellSampler(goal, make_grid(mesh, 0.08), 0.3, rng)
+    field = SourceField(mesh, shapes.waves(mesh), (("colour", 3),))
+    sampler = CellSampler(field, make_grid(mesh, 0.08), 0.3, rng)
     for batch, plain in sampler.draw(20, 8192):
         sampler.record(batch, plain, plain * np.repeat(batch.faces < 5, 8))
     batch, plain = sampler.draw(1, 400_000)[0]
@@ -112,7 +112,7 @@ def test_the_compiled_adam_is_torchs():
 def test_large_batches_reach_kernels_where_there_is_no_error():
     mesh, rng = shapes.grid(8), np.random.default_rng(0)
     sampler = CellSampler(
-        Goal(mesh, shapes.waves(mesh), (("colour", 3),)), make_grid(mesh, 1), 0.0, rng
+        SourceField(mesh, shapes.waves(mesh), (("colour", 3),)), make_grid(mesh, 1), 0.0, rng
     )
     for batch, plain in sampler.draw(80, 8192):
         sampler.record(batch, plain, plain * np.repeat(batch.faces < 5, 8))

@@ -9,7 +9,7 @@ import shapes
 from shapes import psnr, quick_fit
 
 import hktex
-from hktex.fitting.deinstancing import deinstanced
+from hktex.fitting.instancing.deinstancing import deinstanced
 from hktex.rendering.texture import loaded
 from hktex.sources.model import SourceModel
 from hktex.surface.matching import find_instances

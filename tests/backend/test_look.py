@@ -9,12 +9,12 @@ from scipy import ndimage
 from test_evaluators import batch_for
 
 import hktex
-from hktex.fitting.density import NEGLIGIBLE_ERROR
-from hktex.fitting.goal import Goal
-from hktex.fitting.look import LEVELS, Viewing
-from hktex.fitting.optimiser import Limits, Moments, OptimiserSettings
+from hktex.fitting.descent.density import NEGLIGIBLE_ERROR
+from hktex.fitting.descent.optimiser import Limits, Moments, OptimiserSettings
+from hktex.fitting.quality.look import LEVELS, Viewing
+from hktex.fitting.quality.specks import find_specks
 from hktex.fitting.settings import make_settings
-from hktex.fitting.specks import find_specks
+from hktex.fitting.source_field import SourceField
 from hktex.shading import fused
 from hktex.surface.visibility import visibility
 
@@ -107,9 +107,9 @@ def test_a_speck_is_found_and_a_blur_is_not():
             * (np.linalg.norm(mesh.positions(*points) - [0.2, 0.2, 0], axis=1) < 0.004)[:, None]
         )
 
-    goal, rng = Goal(mesh, edge(1e-6), (("values", 1),)), np.random.default_rng(0)
-    assert len(find_specks(goal, edge(0.0007), 100, 1 / 724, rng).faces) == 0
-    found = find_specks(goal, specked, 100, 1 / 724, rng)
+    field, rng = SourceField(mesh, edge(1e-6), (("values", 1),)), np.random.default_rng(0)
+    assert len(find_specks(field, edge(0.0007), 100, 1 / 724, rng).faces) == 0
+    found = find_specks(field, specked, 100, 1 / 724, rng)
     assert found.worst == pytest.approx(0.3, abs=1e-3)
     assert np.abs(mesh.positions(found.faces, found.barycentrics)[:, :2] - 0.2).max() < 0.004
 

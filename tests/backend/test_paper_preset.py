@@ -7,8 +7,8 @@ import shapes
 from shapes import quick_fit
 
 import hktex
-from hktex.fitting import pool
-from hktex.fitting.quantisation import Quantiser
+from hktex.fitting.paper import pool
+from hktex.fitting.quantisation.quantiser import Quantiser
 from hktex.shading import fused
 
 PAPER = {"modes": 32, "steps": 200, "batch": 1024, "pool_size": 100_000, "rounding_steps": 5}

@@ -14,9 +14,9 @@ from scipy import ndimage
 from snapshots import MESH
 
 import hktex
-from hktex.assets.from_model import open_document
-from hktex.assets.kernel_meshes import read_kernel_meshes
 from hktex.cli.main import main
+from hktex.gltf.kernel_meshes import read_kernel_meshes
+from hktex.models import open_document
 from hktex.photos import photo, sharpening, sight
 from hktex.rendering.scene import stage_of
 from hktex.sources.cameras import FROM_OPENGL, orbit

@@ -7,11 +7,11 @@ import pytest
 import shapes
 
 import hktex
+from hktex.fitting.descent.rebuild import IncrementalRebuild
+from hktex.fitting.descent.sampling import CellSampler
 from hktex.fitting.devices.cpu import Device
-from hktex.fitting.goal import Goal
-from hktex.fitting.precision import blame_for_change
-from hktex.fitting.rebuild import IncrementalRebuild
-from hktex.fitting.sampling import CellSampler
+from hktex.fitting.quantisation.precision import blame_for_change
+from hktex.fitting.source_field import SourceField
 from hktex.kernels import local
 from hktex.kernels.model import Kernels
 from hktex.shading import fused
@@ -117,8 +117,8 @@ def test_a_kernel_is_blamed_for_the_ground_that_it_loses():
         grid=before.grid,
         lists=rebuilder_of(model, before.grid, shrunk, shrunk.values()).lists,
     )
-    goal = Goal(model.mesh, shapes.waves(model.mesh), (("colour", 3),))
-    points = CellSampler(goal, before.grid, 1.0, np.random.default_rng(0)).draw(1, 40_000)[0][0]
+    field = SourceField(model.mesh, shapes.waves(model.mesh), (("colour", 3),))
+    points = CellSampler(field, before.grid, 1.0, np.random.default_rng(0)).draw(1, 40_000)[0][0]
     batch = Device().aimed_at(before, points)
     assert fused.usage(after, batch).blame.argmax() != 7
     assert blame_for_change(Device(), before, after, batch).argmax() == 7

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import hktex
-from hktex import multiview
+from hktex.api import views as multiview
 from hktex.cli.main import main
 from hktex.kernels.model import COLOUR
 from hktex.rendering.pictures import kernel_scene

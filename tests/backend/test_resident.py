@@ -10,14 +10,14 @@ import pytest
 import shapes
 
 import hktex
+from hktex.fitting.descent.optimiser import Limits, OptimiserSettings
 from hktex.fitting.devices.cpu import Device
 from hktex.fitting.devices.resident import charts
 from hktex.fitting.devices.resident.batches import Batch
 from hktex.fitting.devices.resident.device import ResidentDevice
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.goal import Goal
-from hktex.fitting.look import Viewing, as_seen
-from hktex.fitting.optimiser import Limits, OptimiserSettings
+from hktex.fitting.quality.look import Viewing, as_seen
+from hktex.fitting.source_field import SourceField
 from hktex.kernels.local import LocalFootprints
 from hktex.shading import fused
 from hktex.sources.model import Layer
@@ -49,9 +49,9 @@ class Side:
         )
         bases = np.array([[0.5, 0.2, 0.9, 0, 0], [0.1, 0.3, 0.4, 0, 0]], np.float32)
         self.table = self.rebuilder.table(self.values, device.put(bases))
-        goal = Goal(mesh, shapes.waves(mesh, 5), (("values", 3), ("more", 2)))
+        field = SourceField(mesh, shapes.waves(mesh, 5), (("values", 3), ("more", 2)))
         batch = (
-            Device().sampler(goal, self.grid, 0.5, np.random.default_rng(0)).draw(1, 20_000)[0][0]
+            Device().sampler(field, self.grid, 0.5, np.random.default_rng(0)).draw(1, 20_000)[0][0]
         )
         self.batch = batch._replace(clamped=3)
         if device.name != "cpu":
@@ -183,23 +183,23 @@ def varied_materials():
 def test_points_are_drawn_and_looked_up_on_the_device():
     source = varied_materials()
     sampler = source.sampler(source.survey()[0])
-    goal = as_seen(Goal.of(source.mesh, sampler, sampler.layout), {}, "Z", Viewing())
+    field = as_seen(SourceField.of(source.mesh, sampler, sampler.layout), {}, "Z", Viewing())
     grid = make_grid(source.mesh, 0.02)
-    on_device = ResidentDevice("llvm").sampler(goal, grid, 0.3, np.random.default_rng(0))
+    on_device = ResidentDevice("llvm").sampler(field, grid, 0.3, np.random.default_rng(0))
     assert on_device._source._materials is not None
     for _ in range(4):
         ((batch, note),) = on_device.draw(1, 200_003)
         faces, x, y, plain = map(jit.fetch, (batch.faces, batch.x, batch.y, note[1]))
         on_device.record(batch, note, BACKEND.floats(plain * (faces < 5)))
-    masses = source.mesh.areas * goal.importance / (source.mesh.areas @ goal.importance)
+    masses = source.mesh.areas * field.importance / (source.mesh.areas @ field.importance)
     assert np.mean(faces < 5) > 1.3 * masses[:5].sum()
     assert np.bincount(faces, plain) == pytest.approx(masses, rel=0.05)
     points = faces.astype(int), np.stack([1 - x - y, x, y], 1)
     assert np.mean(locate(grid, *points) == jit.fetch(batch.cells)) > 0.98
-    wanted = goal.values(*points).T
+    wanted = field.values(*points).T
     # A point on the very edge of a texel, or of the cutoff, may round either way.
     assert np.mean(np.abs(np.array(batch.targets) - wanted).max(0) < 1e-3) > 0.999
-    agree = np.isclose(np.array(batch.weights), goal.weighted(plain[None], wanted), 0.01, 0)
+    agree = np.isclose(np.array(batch.weights), field.weighted(plain[None], wanted), 0.01, 0)
     assert agree.all(0).mean() > 0.999
 
 

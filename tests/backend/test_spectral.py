@@ -15,7 +15,7 @@ from shapes import psnr, quick_fit
 
 import hktex
 from hktex.codec import container
-from hktex.fitting.paper_control import farthest_points
+from hktex.fitting.paper.control import farthest_points
 from hktex.fitting.settings import make_settings
 from hktex.kernels.model import Kernels
 from hktex.kernels.spectral import cache, heat, neighbours, operators

@@ -128,7 +128,7 @@ def test_the_wheel_and_a_git_url_work_outside_the_checkout(extension, tmp_path):
         environment = {**os.environ, "PYTHONPATH": str(target)}
         script = (
             "import hktex.cli.main, hktex.jobs.kinds, hktex.kernels.spectral.model, "
-            "hktex.multiview as m; print(m.__file__)"
+            "hktex.api.views as m; print(m.__file__)"
         )
         assert str(target) in subprocess.check_output(
             [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True

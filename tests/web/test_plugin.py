@@ -17,7 +17,7 @@ from hktex.assets.baking import baked_glb
 from hktex.assets.viewable import decompressed
 from hktex.cli.main import main
 from hktex.codec import container
-from hktex.sources.readers.gltf_data import Document
+from hktex.gltf.document import Document
 
 GOLDEN = WEB.parent / "tests" / "golden"
 

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from hktex.assets.from_model import open_document
-from hktex.assets.kernel_meshes import KernelMesh, has_kernels, joint_mesh, read_kernel_meshes
-from hktex.assets.rewriting import Rewriter
 from hktex.channels import CHANNELS
 from hktex.export import baking
-from hktex.export.glb import put
-from hktex.export.materials import SLOTS, STRENGTH, plain_material, png_files
 from hktex.export.raster import new_layout
-from hktex.sources.model import SourceModel
-from hktex.sources.readers.gltf import scene_model
-from hktex.sources.readers.gltf_data import Document, at
-from hktex.sources.readers.gltf_materials import texture_paths, uv_set
-from hktex.sources.readers.models import checked_numbers, read_model, reading
+from hktex.gltf.document import Document, at
+from hktex.gltf.kernel_meshes import KernelMesh, has_kernels, joint_mesh, read_kernel_meshes
+from hktex.gltf.material_reader import texture_paths, uv_set
+from hktex.gltf.material_writer import SLOTS, STRENGTH, plain_material, png_files
+from hktex.gltf.rewriting import Rewriter
+from hktex.gltf.to_model import scene_model
+from hktex.gltf.writer import put
+from hktex.models import open_document, read_model
+from hktex.sources.model import SourceModel, checked_numbers
 from hktex.surface.tangents import mikk_tangents
+from hktex.utils.malformed import reading
 
 LEAST_RESOLUTION = 128
 
@@ -90,7 +90,7 @@ def _bake_mesh(
             name: values.reshape(loose.faces.size, -1).astype(np.float32)
             for name, values in corners.items()
         }
-        rewriter.replace(entry, replace(loose, attributes=loose.attributes | added).joined())
+        rewriter.replace(entry, replace(loose, attributes=loose.attributes | added).weld())
 
 
 def _drop_unused_materials(rewriter: Rewriter) -> None:

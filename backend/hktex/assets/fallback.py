@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from hktex.assets.primitives import Primitive
 from hktex.channels import CHANNELS, channel_slices, is_srgb
-from hktex.export.glb import put
-from hktex.export.materials import SLOTS, STRENGTH
+from hktex.gltf.document import at
+from hktex.gltf.material_reader import texture_paths
+from hktex.gltf.material_writer import SLOTS, STRENGTH
+from hktex.gltf.primitives import Primitive
+from hktex.gltf.writer import put
 from hktex.sources.overlaid import Field
-from hktex.sources.readers.gltf_data import at
-from hktex.sources.readers.gltf_materials import texture_paths
 from hktex.sources.sampler import Sampler
 from hktex.utils.arrays import Array, row_numbers
 from hktex.utils.colour import to_linear

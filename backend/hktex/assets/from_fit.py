@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from hktex.assets import fallback
-from hktex.assets.conversion import LEAST_BYTES
-from hktex.assets.from_model import local_origin, placed_upright
-from hktex.assets.kernel_meshes import EXTENSION, attach_kernels, joint_mesh
-from hktex.assets.primitives import (
-    Lattice,
+from hktex.assets.converter import LEAST_BYTES
+from hktex.errors import HKTexError
+from hktex.gltf.document import KERNELS
+from hktex.gltf.from_model import local_origin, placed_upright
+from hktex.gltf.kernel_meshes import EXTENSION, attach_kernels, joint_mesh
+from hktex.gltf.primitives import (
     Primitive,
+    QuantisationGrid,
     compressed,
-    rounded,
-    solid_faces,
+    non_degenerate_faces,
+    quantised,
     write_primitive,
 )
-from hktex.errors import HKTexError
-from hktex.export.glb import GlbWriter, put
-from hktex.sources.readers.gltf_data import KERNELS
+from hktex.gltf.writer import GlbWriter, put
 from hktex.surface.mesh import Mesh
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, row_numbers
@@ -30,15 +30,15 @@ JSON_BYTES, COLOUR_BYTES = 400, 3
 
 
 def _with_colours(
-    plain: Primitive, packed: Primitive, texture: Texture, lattice: Lattice
+    plain: Primitive, packed: Primitive, texture: Texture, grid: QuantisationGrid
 ) -> Primitive:
     """The same triangles as `packed`, with the texture's colours on their vertices."""
     colours = fallback.vertex_colours(packed, texture, np.arange(len(packed.faces)))
-    places = row_numbers(list(lattice.codes(np.r_[packed.positions, plain.positions]).T))
+    places = row_numbers(list(grid.codes(np.r_[packed.positions, plain.positions]).T))
     by_place = np.zeros((places.max() + 1, 3), np.uint8)
     by_place[places[: len(colours)]] = colours
     attributes = plain.attributes | {"COLOR_0": by_place[places[len(colours) :]]}
-    again = compressed(replace(plain, attributes=attributes), lattice)
+    again = compressed(replace(plain, attributes=attributes), grid)
     if np.array_equal(again.positions[again.faces], packed.positions[packed.faces]):
         return again
     return replace(packed, attributes=packed.attributes | {"COLOR_0": colours}, draco=None)
@@ -60,11 +60,11 @@ def fitted_glb(
         attributes["NORMAL"] = np.where(has_normal, mesh.corner_normals, [0, 0, 1])
     plain = Primitive(
         corners, {key: rows.reshape(-1, 3).astype(np.float32) for key, rows in attributes.items()}
-    ).joined()
-    lattice = Lattice.around([plain], None)
-    plain = rounded(plain, lattice).joined()
-    plain = replace(plain, faces=plain.faces[solid_faces(plain)]).joined()
-    packed = compressed(plain, lattice)
+    ).weld()
+    grid = QuantisationGrid.around([plain], None)
+    plain = quantised(plain, grid).weld()
+    plain = replace(plain, faces=plain.faces[non_degenerate_faces(plain)]).weld()
+    packed = compressed(plain, grid)
 
     def written(primitive: Primitive, texture: Texture | None) -> bytes:
         writer, material = GlbWriter(), dict[str, Any](doubleSided=True)
@@ -87,7 +87,7 @@ def fitted_glb(
             f"All but the kernels needs {rest / 1000 + 0.5:.1f} KB. Allow a larger size."
         )
     texture = fit(joint_mesh([packed]), origin, max_bytes and max_bytes - rest)
-    data = written(_with_colours(plain, packed, texture, lattice), texture)
+    data = written(_with_colours(plain, packed, texture, grid), texture)
     if max_bytes is not None and len(data) > max_bytes:
         raise HKTexError(f"This file needs {len(data) / 1000 + 0.05:.1f} KB. Allow a larger size.")
     return data, texture

@@ -1,4 +1,7 @@
-"""Compress one mesh's geometry, and lay its materials on the triangles as a reader will get them."""
+"""Compress one mesh's geometry, and lay its materials on the triangles as a reader will get them.
+
+Kernels belong to one exact mesh, so the geometry is final before the fit begins.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,58 +9,71 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.assets import fallback
-from hktex.assets.kernel_meshes import joint_mesh
-from hktex.assets.primitives import (
-    Lattice,
+from hktex.gltf.document import Document, at
+from hktex.gltf.kernel_meshes import joint_mesh
+from hktex.gltf.material_reader import texture_paths, uv_set
+from hktex.gltf.primitives import (
     Primitive,
+    QuantisationGrid,
     compressed,
     matching_corners,
+    non_degenerate_faces,
+    quantised,
     read_primitive,
-    rounded,
-    solid_faces,
 )
-from hktex.sources.model import SourceModel
-from hktex.sources.readers.gltf import parts_model
-from hktex.sources.readers.gltf_data import Document, at
-from hktex.sources.readers.gltf_materials import texture_paths, uv_set
-from hktex.sources.readers.gltf_scene import Part, rows_and_faces, surfaces_of
-from hktex.sources.readers.models import checked_numbers
+from hktex.gltf.scene import Part, materials_of, rows_and_faces, surfaces_of
+from hktex.gltf.to_model import parts_model
+from hktex.sources.model import SourceModel, checked_numbers
 from hktex.utils.arrays import Array
 
-_VARIANTS = "extensions.KHR_materials_variants.mappings"
+
+class Span(NamedTuple):
+    """One primitive whose material kernels replace."""
+
+    number: int  # among the mesh's triangle primitives
+    material: int
+    faces: Array  # (n,) its faces in the mesh that is fitted
 
 
 class Prepared(NamedTuple):
+    """One mesh, ready to be fitted and written."""
+
     primitives: list[Primitive]
     materials: list[int | None]  # of each primitive, where kernels replace it
     source: SourceModel | None  # on the primitives' triangles, if kernels replace any
-    origins: Array  # each triangle's number among those of the source's primitives
+    origins: Array  # (F,) each triangle's number among those of the source's primitives
+
+    def spans(self) -> list[Span]:
+        faces = _face_ranges(self.primitives)
+        return [
+            Span(number, material, faces[number])
+            for number, material in enumerate(self.materials)
+            if material is not None
+        ]
 
 
-def materials_of(entry: dict[str, Any]) -> list[int]:
-    return [
-        holder["material"] for holder in (entry, *at(entry, _VARIANTS, ())) if "material" in holder
-    ]
+def _face_ranges(primitives: list[Primitive]) -> list[Array]:
+    """Return the faces that each primitive has in the mesh of them all."""
+    counts = [len(primitive.faces) for primitive in primitives]
+    return np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
 
 
 def _unneeded(document: Document, entry: dict[str, Any], is_replaced: bool) -> set[str]:
-    materials = (
-        [] if is_replaced else [document.entry("materials", index) for index in materials_of(entry)]
-    )
-    paths = [(material, path) for material in materials for path in texture_paths(material)]
-    needed = {uv_set(at(material, path)) for material, path in paths}
-    # Sets are numbered without gaps.
+    """Return the names of a primitive's attributes that no remaining image needs."""
+    indices = [] if is_replaced else materials_of(entry)
+    materials = [document.entry("materials", index) for index in indices]
+    textures = [(material, path) for material in materials for path in texture_paths(material)]
+    # Sets are numbered without gaps, so all up to the last one in use must stay.
+    last_set = max((uv_set(at(material, path)) for material, path in textures), default="")
     unneeded = {
-        name
-        for name in entry["attributes"]
-        if name.startswith("TEXCOORD") and name > max(needed, default="")
+        name for name in entry["attributes"] if name.startswith("TEXCOORD") and name > last_set
     }
-    is_anisotropic = "material" in entry and at(
-        document.entry("materials", entry["material"]), "extensions.KHR_materials_anisotropy"
-    )
-    if is_anisotropic:
+    own = document.entry("materials", entry["material"]) if "material" in entry else {}
+    if at(own, "extensions.KHR_materials_anisotropy"):
         return unneeded - {"TEXCOORD_0"}
-    return unneeded | (set() if any("ormalTexture" in path for _, path in paths) else {"TANGENT"})
+    if not any("ormalTexture" in path for _, path in textures):
+        unneeded.add("TANGENT")
+    return unneeded
 
 
 def _source(
@@ -67,7 +83,10 @@ def _source(
     corners: list[Array],
     materials: list[int | None],
 ) -> SourceModel:
-    """`corners` say where in each entry's triangles those of its primitive are."""
+    """Lay the materials on the primitives.
+
+    `corners` holds, for each primitive, the (F, 3) places of its corners in its entry's triangles.
+    """
     parts = []
     for entry, chosen, material in zip(entries, corners, materials, strict=True):
         rows, faces = rows_and_faces(document, entry)
@@ -79,48 +98,62 @@ def _source(
 
 
 def textured_channels(source: SourceModel, face: int) -> list[str]:
-    """Those that kernels replace in the material of a face."""
+    """Return the channels that kernels replace in the material of a face."""
     layers = source.materials[source.face_materials[face]]
     return [name for name, layer in layers.items() if layer.image is not None]
 
 
+def _cleaned(primitive: Primitive, grid: QuantisationGrid) -> tuple[Primitive, Array]:
+    """Quantise and weld a primitive. Also return the (F, 3) old places of its corners."""
+    primitive = quantised(primitive, grid).weld()
+    kept = non_degenerate_faces(primitive)
+    if len(kept) == 0:
+        # glTF has no empty primitives.
+        kept = np.arange(1)
+    cleaned = replace(primitive, faces=primitive.faces[kept]).weld()
+    return cleaned, 3 * kept[:, None] + np.arange(3)
+
+
+def _with_fallback_colours(primitives: list[Primitive], source: SourceModel) -> list[Primitive]:
+    sampler = source.sampler()
+    coloured = []
+    for primitive, faces in zip(primitives, _face_ranges(primitives), strict=True):
+        if "colour" in textured_channels(source, faces[0]):
+            colours = fallback.vertex_colours(primitive, sampler, faces)
+            primitive = replace(primitive, attributes=primitive.attributes | {"COLOR_0": colours})
+        coloured.append(primitive)
+    return coloured
+
+
 def prepare(document: Document, mesh: int, replaced: set[int], diagonal: float | None) -> Prepared:
+    """Prepare a mesh on which kernels take the place of the `replaced` materials' images.
+
+    `diagonal` is that of the scene, in the mesh's units.
+    """
     entries = surfaces_of(document, mesh)
-    materials = [
-        entry.get("material") if entry.get("material") in replaced else None for entry in entries
-    ]
-    read = [read_primitive(document, entry) for entry in entries]
-    lattice, plain, corners = Lattice.around(read, diagonal), [], []
-    for entry, primitive, material in zip(entries, read, materials, strict=True):
-        primitive = rounded(
-            primitive.without(_unneeded(document, entry, material is not None)), lattice
-        ).joined()
-        solid = solid_faces(primitive)
-        solid = solid if len(solid) else np.arange(1)
-        plain.append(replace(primitive, faces=primitive.faces[solid]).joined())
-        corners.append(3 * solid[:, None] + np.arange(3))
-    has_area = any(len(solid_faces(primitive)) for primitive in plain)
-    materials = [material if has_area else None for material in materials]
+    originals = [read_primitive(document, entry) for entry in entries]
+    grid = QuantisationGrid.around(originals, diagonal)
+    plain, corners, materials = [], [], []
+    for entry, original in zip(entries, originals, strict=True):
+        is_replaced = entry.get("material") in replaced
+        cleaned, places = _cleaned(original.without(_unneeded(document, entry, is_replaced)), grid)
+        plain.append(cleaned)
+        corners.append(places)
+        materials.append(entry["material"] if is_replaced else None)
+    if not any(len(non_degenerate_faces(primitive)) for primitive in plain):
+        materials = [None] * len(entries)
     is_fitted = any(material is not None for material in materials)
     if is_fitted:
-        source, first = _source(document, entries, plain, corners, materials), 0
-        sampler = source.sampler()
-        for number, primitive in enumerate(plain):
-            faces, first = first + np.arange(len(primitive.faces)), first + len(primitive.faces)
-            if "colour" in textured_channels(source, faces[0]):
-                colours = {"COLOR_0": fallback.vertex_colours(primitive, sampler, faces)}
-                plain[number] = replace(primitive, attributes=primitive.attributes | colours)
-    packed = [compressed(primitive, lattice) for primitive in plain]
+        plain = _with_fallback_colours(plain, _source(document, entries, plain, corners, materials))
+
+    packed = [compressed(primitive, grid) for primitive in plain]
     for number, (before, after) in enumerate(zip(plain, packed, strict=True)):
-        if after.draco and not after.targets:
-            corners[number] = corners[number].ravel()[matching_corners(before, after, lattice)]
-    starts = np.cumsum([0, *(len(primitive.faces) for primitive in read)])
-    origins = np.concatenate(
-        [chosen[:, 0] // 3 + start for chosen, start in zip(corners, starts, strict=False)]
-    )
-    return Prepared(
-        packed,
-        materials,
-        _source(document, entries, packed, corners, materials) if is_fitted else None,
-        origins,
-    )
+        is_reordered = after.draco and not after.targets
+        if is_reordered:
+            corners[number] = corners[number].ravel()[matching_corners(before, after, grid)]
+    origins = [
+        faces[places[:, 0] // 3]
+        for faces, places in zip(_face_ranges(originals), corners, strict=True)
+    ]
+    source = _source(document, entries, packed, corners, materials) if is_fitted else None
+    return Prepared(packed, materials, source, np.concatenate(origins))

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from hktex.assets.from_model import local_origin, placed_upright
-from hktex.assets.kernel_meshes import EXTENSION, kernel_files
-from hktex.assets.primitives import Primitive, write_primitive
-from hktex.assets.rewriting import Rewriter
-from hktex.export.baking import Baked
-from hktex.export.glb import GlbWriter, put
-from hktex.export.materials import SLOTS, plain_material
-from hktex.sources.readers.gltf_data import KERNELS, Document, at
-from hktex.sources.readers.models import reading
+from hktex.channels import Baked
+from hktex.gltf.document import KERNELS, Document, at
+from hktex.gltf.from_model import local_origin, placed_upright
+from hktex.gltf.kernel_meshes import EXTENSION, kernel_files
+from hktex.gltf.material_writer import SLOTS, plain_material
+from hktex.gltf.primitives import Primitive, write_primitive
+from hktex.gltf.rewriting import Rewriter
+from hktex.gltf.writer import GlbWriter, put
 from hktex.texture import Texture
+from hktex.utils.malformed import reading
 
 
 def decompressed(document: Document) -> bytes:
@@ -56,7 +56,7 @@ def texture_glb(texture: Texture, path: Path) -> bytes:
     corners = {"POSITION": mesh.vertices[mesh.faces] - origin, "NORMAL": normals}
     arrays = {name: values.reshape(-1, 3).astype(np.float32) for name, values in corners.items()}
     write_primitive(
-        writer, Primitive(np.arange(mesh.faces.size).reshape(-1, 3), arrays).joined(), entry
+        writer, Primitive(np.arange(mesh.faces.size).reshape(-1, 3), arrays).weld(), entry
     )
     index = placed_upright(writer, header.up, [entry], origin, path.stem)
     is_exact = np.array_equal(arrays["POSITION"], mesh.vertices[mesh.faces].reshape(-1, 3))

@@ -13,7 +13,7 @@ from hktex.errors import HKTexError
 from hktex.utils import atomic
 
 if TYPE_CHECKING:
-    from hktex.sources.readers.gltf_data import Document
+    from hktex.gltf.document import Document
 
 
 def is_gltf(path: Path | None) -> bool:
@@ -21,8 +21,8 @@ def is_gltf(path: Path | None) -> bool:
 
 
 def kernel_document(path: Path) -> "Document":
-    from hktex.assets.from_model import open_document
-    from hktex.assets.kernel_meshes import has_kernels
+    from hktex.gltf.kernel_meshes import has_kernels
+    from hktex.models import open_document
 
     document = open_document(path)
     if not has_kernels(document):
@@ -38,7 +38,7 @@ def _total_bytes(paths: list[Path]) -> int:
 
 def convert(arguments: Arguments) -> Outcome:
     """Make a GLB with kernels in place of a model's images, and with its scene kept."""
-    from hktex.assets import conversion
+    from hktex.api import converting
 
     output = arguments.output or arguments.input.with_suffix(".hktex.glb")
     if output.suffix.lower() != ".glb":
@@ -47,7 +47,7 @@ def convert(arguments: Arguments) -> Outcome:
     options = {name: getattr(arguments, name) for name in ("quality", "preset", "device", "seed")}
     options["max_bytes"] = arguments.max_kb and max(int(arguments.max_kb * 1000), 1)
     with common.progress_bar(arguments) as progress, atomic.recording_reads() as inputs:
-        result = conversion.convert(arguments.input, progress=progress, **options)
+        result = converting.convert(arguments.input, progress=progress, **options)
     common.check_output(output, *inputs)
     atomic.write_bytes(output, result.data)
     fields = {
@@ -68,8 +68,8 @@ def convert(arguments: Arguments) -> Outcome:
 
 
 def info(path: Path) -> Outcome:
-    from hktex.assets.kernel_meshes import kernel_files, read_kernel_meshes
-    from hktex.sources.readers.models import reading
+    from hktex.gltf.kernel_meshes import kernel_files, read_kernel_meshes
+    from hktex.utils.malformed import reading
 
     document = kernel_document(path)
     with reading(path):
@@ -122,10 +122,9 @@ def bake(arguments: Arguments) -> Outcome:
 
 
 def _page(path: Path, model: Path | None) -> str:
-    from hktex.assets.from_model import open_document
     from hktex.assets.viewable import decompressed, texture_glb
     from hktex.codec import container
-    from hktex.sources.readers.models import read_model
+    from hktex.models import open_document, read_model
     from hktex.texture import decode
     from hktex.viewer.page import page, viewer_script
 

@@ -69,7 +69,7 @@ def _earlier(path: Path) -> dict[str, Entry]:
 
 def _outputs(folder: Path, out: Path, suffix: str) -> dict[str, Path]:
     """Each model's output. Models that differ in their suffix alone keep it in the name."""
-    from hktex.sources.readers.models import READERS
+    from hktex.models import READERS
 
     models = sorted(
         path.relative_to(folder)

@@ -34,7 +34,7 @@ def fit_file(
     options: dict[str, Any],
     progress: Callable[[Progress], None] | None = None,
 ) -> dict[str, Any]:
-    from hktex.api import fit_model
+    from hktex.api.fitting import fit_model
     from hktex.assets.baking import plain_model
 
     with atomic.recording_reads() as inputs:
@@ -92,8 +92,8 @@ def fit(arguments: Arguments) -> Outcome:
 def _views_glb(
     arguments: Arguments, source: "SourceModel", light: "Array | None", options: dict[str, Any]
 ) -> dict[str, Any]:
+    from hktex.api.views import fit_views
     from hktex.assets.from_fit import fitted_glb
-    from hktex.multiview import fit_views
     from hktex.rendering.scene import stage_of
     from hktex.sources.readers.views import read_views
 
@@ -122,9 +122,9 @@ def _views_glb(
 
 def fit_views(arguments: Arguments) -> Outcome:
     """Fit kernels to photographs, or to renders of a textured model."""
-    from hktex import multiview
-    from hktex.api import room_beside_mesh
-    from hktex.sources.readers.models import read_model
+    from hktex.api import views as from_views
+    from hktex.fitting.options import FitOptions
+    from hktex.models import read_model
     from hktex.sources.readers.views import read_views
 
     output = arguments.output or arguments.input.with_suffix(".hktex")
@@ -139,14 +139,15 @@ def fit_views(arguments: Arguments) -> Outcome:
         if output.suffix.lower() == ".glb":
             return _described(_views_glb(arguments, source, light, options))
         if with_mesh:
-            options["max_bytes"] = room_beside_mesh(options["max_bytes"], source.mesh)
+            whole = FitOptions(max_bytes=options["max_bytes"], with_mesh=True)
+            options["max_bytes"] = whole.beside_mesh(source.mesh).max_bytes
         if arguments.cameras:
             views = read_views(arguments.cameras, arguments.images, arguments.masks)
-            texture = multiview.fit_views(
+            texture = from_views.fit_views(
                 source.mesh, views, light, up=arguments.up or source.up, **options
             )
         else:
-            texture = multiview.fit_synthetic_views(
+            texture = from_views.fit_synthetic_views(
                 source, light, arguments.views, arguments.size, **options
             )
     return _described(_saved(texture, output, with_mesh, source.source_bytes))

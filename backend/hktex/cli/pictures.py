@@ -11,8 +11,8 @@ from hktex.utils import atomic
 from hktex.utils.limits import check_limit
 
 if TYPE_CHECKING:
+    from hktex.gltf.document import Document
     from hktex.sources.model import SourceModel
-    from hktex.sources.readers.gltf_data import Document
     from hktex.texture import Texture
 
 MAX_PICTURE_SIDE = 4096
@@ -20,7 +20,7 @@ MAX_PICTURE_SIDE = 4096
 
 def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel | None]":
     """The texture, and the model if one was named. The two may be given in either order."""
-    from hktex.sources.readers.models import read_model
+    from hktex.models import read_model
     from hktex.texture import decode
 
     if arguments.mesh and arguments.mesh.suffix.lower() == ".hktex":
@@ -37,8 +37,8 @@ def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel 
 
 def _kernel_document(arguments: Arguments) -> "Document | None":
     """The converted GLB, if the command is about one. It may come before or after its source."""
-    from hktex.assets.from_model import open_document
-    from hktex.assets.kernel_meshes import has_kernels
+    from hktex.gltf.kernel_meshes import has_kernels
+    from hktex.models import open_document
 
     paths = [path for path in (arguments.input, arguments.mesh) if path]
     if any(path.suffix.lower() == ".hktex" for path in paths) or not any(
@@ -95,7 +95,7 @@ def render(arguments: Arguments) -> Outcome:
 def compare(arguments: Arguments) -> Outcome:
     """Render a texture and its source from five views, side by side, with image metrics."""
     from hktex.assets.baking import plain_model
-    from hktex.fitting.goal import Goal
+    from hktex.fitting.source_field import SourceField
     from hktex.rendering import asset_scenes, pictures
     from hktex.rendering.metrics import load_lpips
     from hktex.sources.readers.images import write_image
@@ -114,7 +114,9 @@ def compare(arguments: Arguments) -> Outcome:
     if texture is not None:
         result = pictures.compare(source, texture, light, *options)
         sampler = source.sampler(tuple(name for name, _ in texture.channels))
-        surface, degrees = Goal.of(source.mesh, sampler, sampler.layout).measure(texture.sample_all)
+        surface, degrees = SourceField.of(source.mesh, sampler, sampler.layout).measure(
+            texture.sample_all
+        )
     elif document is not None:
         scenes = asset_scenes.source_scene(source, light), asset_scenes.asset_scene(document, light)
         result = pictures.compare_scenes(scenes, *options)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hktex.api import fit_model
+from hktex.api.fitting import fit_model
 from hktex.export import baking
 from hktex.export.preview.texels import build_preview
 from hktex.sources.model import Layer, SourceModel

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 from scipy import ndimage
 
-from hktex.api import fit_model
+from hktex.api.fitting import fit_model
 from hktex.fitting.devices.trial import KERNELS, Verdict
 from hktex.sources.model import Layer, SourceModel
 from hktex.surface.mesh import Mesh

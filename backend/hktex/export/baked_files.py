@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from hktex.channels import Baked
 from hktex.codec.container import Header
-from hktex.export.baking import Baked
-from hktex.export.glb import GlbWriter
-from hktex.export.materials import SLOTS, plain_material, png_files
+from hktex.gltf.material_writer import SLOTS, plain_material, png_files
+from hktex.gltf.writer import GlbWriter
 from hktex.sources.cameras import up_rotation
 from hktex.surface.mesh import Mesh
 from hktex.surface.tangents import mikk_tangents

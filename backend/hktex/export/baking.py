@@ -1,10 +1,8 @@
 """Write a texture into images over any UV layout."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from hktex.channels import channel_slices, is_srgb
+from hktex.channels import Baked, channel_slices, is_srgb
 from hktex.errors import HKTexError
 from hktex.export.raster import can_hold_a_bake, rasterise, texel_points
 from hktex.sources.overlaid import Field
@@ -19,11 +17,6 @@ SUBSAMPLES = ((0.09, 0.27), (0.27, -0.09), (-0.09, -0.27), (-0.27, 0.09))
 # A layout will not do if more of the surface than this would show a value that is off by that.
 CLASHING_SHARE, CLASH = 0.003, 0.08
 CLASH_RESOLUTION = 1024
-
-
-class Baked(NamedTuple):
-    maps: dict[str, Array]  # (R, R, width) 8-bit, bottom row first; normals in tangent space
-    ranges: dict[str, list[float]]  # the linear values that 0 and 255 mean, if not 0 and 1
 
 
 class _Encoder:

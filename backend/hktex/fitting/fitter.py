@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hktex.fitting.descent.optimiser import Limits, OptimiserSettings
+from hktex.fitting.descent.rebuild import Rebuild, RebuildSettings
+from hktex.fitting.descent.settling import Settled, settled
 from hktex.fitting.devices.cpu import Device, DeviceBatch, DeviceTable
-from hktex.fitting.goal import ColourFunction
-from hktex.fitting.optimiser import Limits, OptimiserSettings
-from hktex.fitting.rebuild import Rebuild, RebuildSettings
-from hktex.fitting.settling import Settled, settled
-from hktex.fitting.targets import Target
+from hktex.fitting.losses import Loss
+from hktex.fitting.source_field import ColourFunction
 from hktex.kernels.model import (
     COLOUR,
     GEOMETRY,
@@ -64,7 +64,7 @@ class Fitter:
     """
 
     def __init__(
-        self, problem: Problem, start: Start, target: Target, settings: OptimiserSettings
+        self, problem: Problem, start: Start, loss: Loss, settings: OptimiserSettings
     ) -> None:
         self._problem = problem
         self._kernels = Kernels.none(start.bases.shape[1])
@@ -82,7 +82,7 @@ class Fitter:
         self._rebuilder.select(self._start_rows)
         self._kernels = kernels
         self._values = problem.device.put(kernels.values())
-        self._target, self._settings = target, settings
+        self._loss, self._settings = loss, settings
         self._forget_momentum()
         self._relist()
 
@@ -98,8 +98,8 @@ class Fitter:
         return self._settings
 
     @property
-    def target(self) -> Target:
-        return self._target
+    def loss(self) -> Loss:
+        return self._loss
 
     @property
     def kernels(self) -> Kernels:
@@ -127,7 +127,7 @@ class Fitter:
 
     @property
     def error(self) -> float:
-        return self._target.error
+        return self._loss.error
 
     def table(self) -> DeviceTable:
         """The table at the current values, as the device's statistics take it."""
@@ -143,7 +143,7 @@ class Fitter:
         """The table, and enough of the target's points to judge each kernel by."""
         table = self.table()
         size = max(points_per_kernel * self._problem.most_kernels, LEAST_POINTS)
-        return table, self._target.large_batch(table, size)
+        return table, self._loss.large_batch(table, size)
 
     def pull_back(self, gradient: Geometry) -> Array:
         """(K, 6) gradient of the offsets and shapes, from that of a host table's geometry."""
@@ -155,7 +155,7 @@ class Fitter:
     def step(self, factor: float, position_factor: float) -> None:
         """One step of descent, with the rates scaled by the schedules' factors."""
         self._factor, self._has_stepped = factor, True
-        d_table = self._target.gradient(self._rebuilder.table(self._values, self._bases))
+        d_table = self._loss.gradient(self._rebuilder.table(self._values, self._bases))
         gradients = self._rebuilder.gradients(self._values, d_table)
         self._values = self._moments.descend(
             self._values, gradients, self._limits, (factor, position_factor)
@@ -205,15 +205,15 @@ class Fitter:
         self._bases = self._problem.device.put(bases.astype(np.float32))
         self._trains_bases = False
 
-    def retarget(self, target: Target | None, settings: OptimiserSettings) -> None:
+    def restart(self, loss: Loss | None, settings: OptimiserSettings) -> None:
         """Go on without momentum, under another loss if one is given."""
-        self._target, self._settings = target or self._target, settings
+        self._loss, self._settings = loss or self._loss, settings
         self._forget_momentum()
         self._set_limits()
 
-    def move_to(self, problem: Problem, target: Target, settings: OptimiserSettings) -> None:
+    def move_to(self, problem: Problem, loss: Loss, settings: OptimiserSettings) -> None:
         """Go on with the same kernels and momentum, on another grid. It must be freshly rebuilt."""
-        self._problem, self._target, self._settings = problem, target, settings
+        self._problem, self._loss, self._settings = problem, loss, settings
         self._rebuilder = self._new_rebuilder()
         self._set_limits()
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hktex.fitting.density import SaliencyControl, appraised, new_kernels
+from hktex.fitting.descent.density import SaliencyControl, appraised, new_kernels
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.paper_control import PaperControl, initial_kernels
+from hktex.fitting.losses import SurfaceLoss
+from hktex.fitting.paper.control import PaperControl, initial_kernels
 from hktex.fitting.settings import Settings
-from hktex.fitting.targets import SurfaceTarget
 from hktex.progress import Reporter
 from hktex.utils.colour import psnr
 
@@ -59,9 +59,9 @@ def optimise(
             elif travelled > STALE_TRAVEL * interval:
                 fitter.rebuild(slack)
                 travelled, error = 0, fitter.error
-            if settings.following and isinstance(fitter.target, SurfaceTarget):
+            if settings.following and isinstance(fitter.loss, SurfaceLoss):
                 growing = step < settings.density.growth_share * steps
-                fitter.target.resize(
+                fitter.loss.resize(
                     settings.points.points_per_step(len(fitter) if growing else settings.kernels)
                 )
             report(

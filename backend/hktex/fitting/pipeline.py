@@ -1,4 +1,4 @@
-"""One pass from a goal to a texture: seams, base colours, descent, quantisation and file."""
+"""One pass from a source field to a texture: seams, base colours, descent and quantisation."""
 
 from dataclasses import dataclass, replace
 
@@ -9,18 +9,19 @@ from hktex.codec.codes import BaseColours, face_bases
 from hktex.codec.container import Header
 from hktex.codec.sketch import SKETCH_BYTES
 from hktex.errors import HKTexError
+from hktex.fitting.descent.sampling import CellSampler
 from hktex.fitting.devices.cpu import Device
 from hktex.fitting.fitter import Fitter, Problem, Start
-from hktex.fitting.goal import ColourFunction, Goal
-from hktex.fitting.growth import Aim, grow, remove_specks
-from hktex.fitting.instancing import Shared, choose_instancing
+from hktex.fitting.instancing.choice import Shared, choose_instancing
 from hktex.fitting.loop import optimise
-from hktex.fitting.pool import PoolSampler
-from hktex.fitting.quantisation import Budget, Quantised, Quantiser
-from hktex.fitting.sampling import CellSampler
+from hktex.fitting.losses import SurfaceLoss
+from hktex.fitting.options import Plan
+from hktex.fitting.paper.pool import PoolSampler
+from hktex.fitting.quality.growth import Growth, LookCriterion, remove_specks
+from hktex.fitting.quantisation.quantiser import Budget, Quantised, Quantiser
 from hktex.fitting.seams import choose_base_colours, find_seams
 from hktex.fitting.settings import Settings
-from hktex.fitting.targets import SurfaceTarget
+from hktex.fitting.source_field import ColourFunction, SourceField
 from hktex.kernels.model import OFFSET, KernelModel, Kernels, Recipe
 from hktex.kernels.registry import model_class
 from hktex.progress import Reporter
@@ -30,9 +31,10 @@ from hktex.surface.instancing import Instancing
 from hktex.texture import PROBES, Texture, encode, finished
 from hktex.utils.arrays import Array
 
-# In kernel spacings from the paint: where a retouch may change and add kernels, and what it watches.
-RETOUCH_FREE, RETOUCH_WATCHED = 0.6, 6.0
-RETOUCH_SCALE, RETOUCH_STEPS = 0.6, 300
+RETOUCH_FREE = 0.6  # kernel spacings from the paint within which kernels may change
+RETOUCH_WATCHED = 6.0  # kernel spacings from the paint within which the error counts
+RETOUCH_SCALE = 0.6  # the largest kernel that may change, in kernel spacings
+RETOUCH_STEPS = 300
 # Kernels added for each cube, one spacing wide, that has paint in it.
 RETOUCH_DENSITY = 4
 # The most that one probe value adds to the compressed header.
@@ -48,9 +50,9 @@ FIRST_SHARE = 0.35
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`goal` is on the prototypes of `instancing`."""
+    """`field` is on the prototypes of `instancing`."""
 
-    goal: Goal
+    field: SourceField
     instancing: Instancing
     header: Header
     settings: Settings
@@ -58,14 +60,23 @@ class Pipeline:
     rng: np.random.Generator
     max_bytes: int | None = None
     spend_bytes: bool = False
-    aim: Aim | None = None
+    criterion: LookCriterion | None = None
+
+    @staticmethod
+    def planned(
+        field: SourceField, header: Header, plan: Plan, device: Device, rng: np.random.Generator
+    ) -> "Pipeline":
+        """Return the pipeline that follows a plan on a whole mesh, with no faces shared yet."""
+        limits = plan.max_bytes, plan.spends_bytes, plan.criterion
+        instancing = Instancing.none(field.mesh)
+        return Pipeline(field, instancing, header, plan.settings, device, rng, *limits)
 
     def _sampler(self) -> CellSampler:
         points = self.settings.points
-        grid = make_grid(self.goal.mesh, CELL_SIZE * spacing_of(self.settings.kernels))
+        grid = make_grid(self.field.mesh, CELL_SIZE * spacing_of(self.settings.kernels))
         uniform_share = points.uniform_share if points.sampling == "cells" else 1.0
-        goal = replace(self.goal, clamps=points.clamped_loss)
-        return self.device.sampler(goal, grid, uniform_share, self.rng)
+        field = replace(self.field, clamps=points.clamped_loss)
+        return self.device.sampler(field, grid, uniform_share, self.rng)
 
     def _problem(
         self,
@@ -73,10 +84,10 @@ class Pipeline:
         face_base: Array,
         sampler: CellSampler,
         spawn_mask: Array | None = None,
-    ) -> tuple[Problem, SurfaceTarget]:
+    ) -> tuple[Problem, SurfaceLoss]:
         settings, points = self.settings, self.settings.points
         pool = PoolSampler(sampler, points, self.rng) if points.sampling == "pool" else None
-        target = SurfaceTarget(
+        loss = SurfaceLoss(
             pool or sampler, settings.points_per_step(), points.batch_uses, self.device
         )
         return Problem(
@@ -87,7 +98,7 @@ class Pipeline:
             settings.kernels,
             settings.rebuilds,
             spawn_mask,
-        ), target
+        ), loss
 
     def _fitter(
         self,
@@ -98,43 +109,44 @@ class Pipeline:
         movable: Array | None = None,
         spawn_mask: Array | None = None,
     ) -> Fitter:
-        problem, target = self._problem(
+        problem, loss = self._problem(
             model, face_bases(model.radial, base_colours.patches), sampler, spawn_mask
         )
         return Fitter(
-            problem, Start(base_colours.values(), kernels, movable), target, self.settings.optimiser
+            problem, Start(base_colours.values(), kernels, movable), loss, self.settings.optimiser
         )
 
     def _resize(self, fitter: Fitter, settings: Settings) -> None:
         larger, old = replace(self, settings=settings), fitter.problem
         sampler = larger._sampler()
-        if isinstance(fitter.target, SurfaceTarget) and isinstance(
-            fitter.target.sampler, CellSampler
-        ):
-            sampler.learn_from(fitter.target.sampler)
-        problem, target = larger._problem(old.model, old.face_base, sampler)
-        target.start_at(fitter.error)
-        fitter.move_to(problem, target, settings.optimiser)
+        if isinstance(fitter.loss, SurfaceLoss) and isinstance(fitter.loss.sampler, CellSampler):
+            sampler.learn_from(fitter.loss.sampler)
+        problem, loss = larger._problem(old.model, old.face_base, sampler)
+        loss.start_at(fitter.error)
+        fitter.move_to(problem, loss, settings.optimiser)
 
     def train(self, fitter: Fitter, report: Reporter) -> Settings:
         """Fit to the count or to the look. Returns the settings with which that ended."""
-        if self.aim is None:
+        if self.criterion is None:
             optimise(fitter, self.settings, self.rng, report)
             return self.settings
         settings = self.settings.sized(fitter.problem.most_kernels)
-        settings = grow(fitter, settings, self.aim, self.instancing, self._resize, self.rng, report)
-        remove_specks(fitter, settings, self.aim, self.rng)
-        if len(fitter) <= self.aim.least_kernels:
+        growth = Growth(fitter, settings, self.criterion, self.instancing, self._resize, self.rng)
+        growth.run(report)
+        settings = growth.settings
+        pixel = self.criterion.probes.side
+        remove_specks(fitter, settings, pixel, self.criterion.most_kernels, self.rng)
+        if len(fitter) <= self.criterion.least_kernels:
             return settings
         # Quantising takes up what the fit has gone past its aim.
-        share = 10 ** (-self.aim.shortfall(self.instancing, fitter) / 10) - 1
+        share = 10 ** (-self.criterion.shortfall(self.instancing, fitter) / 10) - 1
         return settings.changed(rounding_share=float(np.clip(share, *ROUNDING_SHARES)))
 
     def _finish(
         self, fitter: Fitter, base_colours: BaseColours, kept: Quantised | None, report: Reporter
     ) -> Texture:
         model = fitter.problem.model
-        proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.goal.width
+        proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.field.width
 
         def weigh(parts: Quantised) -> int:
             header = replace(self.header, basis=parts.basis)
@@ -144,7 +156,7 @@ class Pipeline:
         budget = None if self.max_bytes is None else Budget(self.max_bytes, weigh, self.spend_bytes)
         settings = self.train(fitter, report.part(0, 0.88))
         report("Compressing", 0.88)
-        weights = self.goal.channel_weights()
+        weights = self.field.channel_weights()
         quantiser = Quantiser(
             fitter, settings.quantisation, base_colours, weights, kept, budget, self.rng
         )
@@ -158,34 +170,34 @@ class Pipeline:
             raise HKTexError(f"This texture needs {size:,} bytes at least. Allow a larger size.")
         return texture
 
-    def sharing(self) -> "Pipeline":
+    def with_instancing(self) -> "Pipeline":
         """This one, on the prototypes that pay. It must have none yet."""
         kind, settings = model_class(self.header.model), self.settings
-        each = settings.kernel_bytes(self.goal.width)
-        instancing, goal = choose_instancing(
-            self.goal, kind, settings.instancing, settings.kernels, each, self.trial
+        each = settings.kernel_bytes(self.field.width)
+        instancing, field = choose_instancing(
+            self.field, kind, settings.instancing, settings.kernels, each, self.trial
         )
-        return replace(self, goal=goal, instancing=instancing)
+        return replace(self, field=field, instancing=instancing)
 
     def begin(self, report: Reporter) -> tuple[Fitter, BaseColours]:
         """Choose the model and the base colours. The fitter has no kernels yet."""
-        goal, settings = self.goal, self.settings
+        field, settings = self.field, self.settings
         kind = model_class(self.header.model)
         report("Preparing", 0)
         seams = find_seams(
-            goal, settings.kernels, settings.seams.cut_contrast * kind.supports_seams
+            field, settings.kernels, settings.seams.cut_contrast * kind.supports_seams
         )
         options = {}
         if kind.has_basis:
-            options = settings.spectral.options(settings.kernels, goal.mesh.welded_count)
+            options = settings.spectral.options(settings.kernels, field.mesh.welded_count)
         try:
-            model = kind.build(self.instancing, seams, Recipe(options, goal.vectors), report)
+            model = kind.build(self.instancing, seams, Recipe(options, field.vectors), report)
         except ValueError as error:
             raise HKTexError(f"A setting is out of range: {error}.") from error
-        base_colours = choose_base_colours(goal, seams, model.radial, settings.kernels, self.rng)
+        base_colours = choose_base_colours(field, seams, model.radial, settings.kernels, self.rng)
         first = self
-        if self.aim is not None:
-            count = max(int(FIRST_SHARE * settings.kernels), self.aim.least_kernels)
+        if self.criterion is not None:
+            count = max(int(FIRST_SHARE * settings.kernels), self.criterion.least_kernels)
             first = replace(self, settings=settings.sized(count))
         return first._fitter(model, base_colours, first._sampler()), base_colours
 
@@ -194,7 +206,7 @@ class Pipeline:
         settings = self.settings.sized(min(self.settings.kernels, TRIAL_KERNELS))
         settings = settings.changed(steps=min(settings.optimiser.steps, TRIAL_STEPS))
         rng = np.random.default_rng(0)
-        short = Pipeline(shared.goal, shared.instancing, self.header, settings, self.device, rng)
+        short = Pipeline(shared.field, shared.instancing, self.header, settings, self.device, rng)
         fitter, _ = short.begin(Reporter())
         optimise(fitter, settings, rng, Reporter())
         return fitter.shown()
@@ -219,7 +231,7 @@ class Pipeline:
         if len(faces) == 0:
             raise HKTexError("Nothing was painted, so there is nothing to refit.")
         model = texture.kernel_model
-        mesh = self.goal.mesh
+        mesh = self.field.mesh
         spacing = spacing_of(self.settings.kernels)
         on_surface = ~self.instancing.on_sheet[faces]
         shown = self.instancing.to_prototypes(faces[on_surface], barycentrics[on_surface])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hktex.codec.codes import BaseColours, face_bases
-from hktex.fitting.goal import Goal
+from hktex.fitting.source_field import SourceField
 from hktex.shading.table import spacing_of
 from hktex.surface.mesh import Mesh
 from hktex.surface.normals import turned, turns_of
@@ -29,34 +29,34 @@ class SeamSettings:
     )
 
 
-def _beside(goal: Goal, half_edges: Array, backwards: Array, depth: float) -> Array:
+def _beside(field: SourceField, half_edges: Array, backwards: Array, depth: float) -> Array:
     """(n, samples, C) values along half-edges, `depth` inside their faces."""
-    mesh, faces, index = goal.mesh, half_edges // 3, half_edges % 3
+    mesh, faces, index = field.mesh, half_edges // 3, half_edges % 3
     heights = 2 * mesh.areas[faces] / mesh.edge_lengths[faces, index]
     inward = np.minimum(INSET / np.maximum(heights, 1e-12) * depth, 0.3)[:, None]
     along = (np.arange(SAMPLES_PER_EDGE) + 0.5) / SAMPLES_PER_EDGE
     along = np.where(backwards[:, None], 1 - along, along)
     weights = np.stack([(1 - along) * (1 - inward), along * (1 - inward), inward + 0 * along], 2)
     weights = np.take_along_axis(weights, ((np.arange(3) - index[:, None]) % 3)[:, None], 2)
-    values = goal.values(np.repeat(faces, SAMPLES_PER_EDGE), weights.reshape(-1, 3))
+    values = field.values(np.repeat(faces, SAMPLES_PER_EDGE), weights.reshape(-1, 3))
     return values.reshape(len(half_edges), SAMPLES_PER_EDGE, -1)
 
 
-def find_seams(goal: Goal, kernels: int, contrast: float) -> Array:
+def find_seams(field: SourceField, kernels: int, contrast: float) -> Array:
     """Half-edges along which the source jumps by `contrast` or more, far more than it varies nearby.
 
     Kernels would spend many of their number on drawing such a line; a seam costs about a byte.
     """
-    mesh = goal.mesh
+    mesh = field.mesh
     spacing = spacing_of(kernels)
     half_edges = np.flatnonzero(mesh.radial > np.arange(len(mesh.radial)))
-    if goal.seamless_from is not None:
-        half_edges = half_edges[half_edges < 3 * goal.seamless_from]
+    if field.seamless_from is not None:
+        half_edges = half_edges[half_edges < 3 * field.seamless_from]
     if contrast == 0 or len(half_edges) == 0:
         return half_edges[:0]
     gains = np.concatenate(
         [
-            _seam_gains(goal, part, spacing, contrast)
+            _seam_gains(field, part, spacing, contrast)
             for part in np.array_split(half_edges, len(half_edges) // 200_000 + 1)
         ]
     )
@@ -75,21 +75,21 @@ def _turns_across(mesh: Mesh, half_edges: Array, others: Array) -> Array:
     )
 
 
-def _seam_gains(goal: Goal, half_edges: Array, spacing: float, contrast: float) -> Array:
-    mesh = goal.mesh
-    weights = goal.channel_weights()
+def _seam_gains(field: SourceField, half_edges: Array, spacing: float, contrast: float) -> Array:
+    mesh = field.mesh
+    weights = field.channel_weights()
     others = mesh.radial[half_edges].astype(np.int64)
     starts = mesh.welded.ravel()
     halves = (
         (half_edges, np.zeros(len(half_edges), bool)),
         (others, starts[others] != starts[half_edges]),
     )
-    near = [_beside(goal, along, backwards, spacing) for along, backwards in halves]
-    far = [_beside(goal, along, backwards, 3 * spacing) for along, backwards in halves]
-    if goal.vectors:
+    near = [_beside(field, along, backwards, spacing) for along, backwards in halves]
+    far = [_beside(field, along, backwards, 3 * spacing) for along, backwards in halves]
+    if field.vectors:
         across = _turns_across(mesh, half_edges, others)
         for values in (near[1], far[1]):
-            leans = values[..., -2 * goal.vectors :]
+            leans = values[..., -2 * field.vectors :]
             flat = leans.reshape(-1, leans.shape[2])
             leans[:] = turned(flat, across.repeat(SAMPLES_PER_EDGE, 0)).reshape(leans.shape)
     jump = ((near[0] - near[1]) ** 2 @ weights).mean(1)
@@ -102,22 +102,22 @@ def _seam_gains(goal: Goal, half_edges: Array, spacing: float, contrast: float) 
 
 
 def choose_base_colours(
-    goal: Goal, seams: Array, radial: Array, kernels: int, rng: np.random.Generator
+    field: SourceField, seams: Array, radial: Array, kernels: int, rng: np.random.Generator
 ) -> BaseColours:
     """Give each sizeable patch its median, which leaves the most area with nothing to add."""
-    areas = np.bincount(face_patches(radial), goal.mesh.areas)
+    areas = np.bincount(face_patches(radial), field.mesh.areas)
     largest = np.argsort(-areas, kind="stable")[: kernels // 2]
     patches = (
         np.sort(largest[areas[largest] > LEAST_PATCH / kernels]) if len(areas) > 1 else largest[:0]
     )
-    faces, barycentrics = goal.mesh.random_points(30_000 + 20 * len(patches), rng)
-    values = goal.values(faces, barycentrics)
+    faces, barycentrics = field.mesh.random_points(30_000 + 20 * len(patches), rng)
+    values = field.values(faces, barycentrics)
     rows = face_bases(radial, patches)[faces]
     counts = np.bincount(rows, minlength=len(patches) + 1)
     middles = np.minimum(np.cumsum(counts) - counts + counts // 2, len(rows) - 1)
     medians = np.stack([column[np.lexsort((column, rows))[middles]] for column in values.T], 1)
     medians[counts == 0] = np.median(values, 0)
     # No one vector suits all the frames of a patch.
-    medians[:, goal.layout.scalar_width :] = 0
+    medians[:, field.layout.scalar_width :] = 0
     steps = 255 if len(patches) > 32 else 4080
     return BaseColours(seams, patches, np.round(medians.clip(0, 1) * steps).astype(np.int64), steps)

@@ -5,16 +5,16 @@ from dataclasses import Field, dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from hktex.errors import HKTexError
-from hktex.fitting.density import DensitySettings
-from hktex.fitting.instancing import InstancingSettings
-from hktex.fitting.optimiser import OptimiserSettings
-from hktex.fitting.paper_control import PaperSettings
+from hktex.fitting.descent.density import DensitySettings
+from hktex.fitting.descent.optimiser import OptimiserSettings
+from hktex.fitting.descent.rebuild import RebuildSettings
+from hktex.fitting.descent.sampling import SamplingSettings
+from hktex.fitting.instancing.choice import InstancingSettings
+from hktex.fitting.losses import ViewSettings
+from hktex.fitting.paper.control import PaperSettings
 from hktex.fitting.presets import PRESETS, factors_for
-from hktex.fitting.quantisation import QuantisationSettings
-from hktex.fitting.rebuild import RebuildSettings
-from hktex.fitting.sampling import SamplingSettings
+from hktex.fitting.quantisation.quantiser import QuantisationSettings
 from hktex.fitting.seams import SeamSettings
-from hktex.fitting.targets import ViewSettings
 from hktex.kernels.registry import model_class
 from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.utils.limits import MAX_KERNELS, check_limit

@@ -7,24 +7,25 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from hktex import api
-from hktex.assets.from_model import open_document
-from hktex.assets.kernel_meshes import kernel_files, read_kernel_meshes
 from hktex.assets.viewable import decompressed
 from hktex.codec import container
 from hktex.export import baking, raster
 from hktex.export.preview.polygons import lay_out
 from hktex.export.preview.texels import build_preview
-from hktex.fitting.look import Viewing
+from hktex.fitting.quality.look import Viewing
+from hktex.fitting.surface_fit import assess, detail
+from hktex.gltf.kernel_meshes import kernel_files, read_kernel_meshes
 from hktex.jobs.folder import Job
+from hktex.models import open_document
 from hktex.progress import Reporter
 from hktex.sources.lookup import look_up
 from hktex.sources.overlaid import Field, Overlaid
-from hktex.sources.readers.models import reading
 from hktex.surface.overlay import Overlay
 from hktex.surface.visibility import visibility
 from hktex.texture import Texture, decode
 from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
+from hktex.utils.malformed import reading
 from hktex.utils.protocol import (
     Kind,
     ResultFields,
@@ -66,7 +67,7 @@ def _fit(job: Job, report: Reporter) -> Outcome:
         source, importance=job.arrays.get("importance"), progress=progress, **options
     )
     if texture.report.look_psnr is None:
-        api.assess(texture, source, _viewing(job))
+        assess(texture, source, _viewing(job))
     return _previewed(texture, job.arrays, report)
 
 
@@ -76,7 +77,7 @@ def _visibility(job: Job, report: Reporter) -> Outcome:
 
 
 def _detail(job: Job, report: Reporter) -> Outcome:
-    return Outcome({"detail": api.detail(job.source(), _viewing(job))}, {})
+    return Outcome({"detail": detail(job.source(), _viewing(job))}, {})
 
 
 def _fit_views(job: Job, report: Reporter) -> Outcome:

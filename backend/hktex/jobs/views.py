@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hktex.api.views import fit_views
 from hktex.jobs.folder import Job
-from hktex.multiview import fit_views
 from hktex.progress import Reporter
 from hktex.rendering.material import Inputs
 from hktex.rendering.scene import Stage

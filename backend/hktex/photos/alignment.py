@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hktex.fitting.targets import ViewSettings
+from hktex.fitting.losses import ViewSettings
 from hktex.photos.detail import LARGEST, NOISE, Comparison, Detail
 from hktex.photos.exposure import match_exposures
 from hktex.photos.photo import Photo

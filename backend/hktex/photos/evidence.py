@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hktex.fitting.goal import ColourFunction
 from hktex.fitting.settings import Settings
+from hktex.fitting.source_field import ColourFunction
 from hktex.photos import lit
 from hktex.photos.alignment import Alignment
 from hktex.photos.fusion import Fused, fuse, spread
+from hktex.photos.loss import PixelLoss
 from hktex.photos.photo import Photo, working_copies
-from hktex.photos.pixels import Pixels, gather_pixels, shun_outvoted
+from hktex.photos.pixels import TrainingPixels, gather_pixels, shun_outvoted
 from hktex.photos.sharpening import restore_contrast
 from hktex.photos.subject import Subject
-from hktex.photos.target import PixelTarget
 from hktex.progress import Reporter
 from hktex.rendering.scene import Stage
 from hktex.sources.cameras import View
@@ -28,16 +28,18 @@ class Evidence:
     photos: list[Photo]
     left_out: dict[int, str]
     fused: Fused
-    pixels: Pixels
+    pixels: TrainingPixels
     albedo: Array  # at the fused nodes
 
     def colour(self, faces: Array, barycentrics: Array) -> Array:
         return self.fused.lattice.interpolate(self.albedo, faces, barycentrics)
 
     def unseen(self, faces: Array, barycentrics: Array) -> Array:
-        return self.fused.lattice.interpolate(self.fused.merits, faces, barycentrics)[:, 0] == 0
+        return (
+            self.fused.lattice.interpolate(self.fused.view_weights, faces, barycentrics)[:, 0] == 0
+        )
 
-    def target(self, settings: Settings, rng: np.random.Generator, notes: list[str]) -> PixelTarget:
+    def loss(self, settings: Settings, rng: np.random.Generator, notes: list[str]) -> PixelLoss:
         shared = (
             self.pixels,
             self.subject,
@@ -46,15 +48,15 @@ class Evidence:
             rng,
         )
         return (
-            PixelTarget(*shared)
+            PixelLoss(*shared)
             if self.stage.light is None
-            else lit.LitTarget(*shared, self.stage, notes)
+            else lit.LitLoss(*shared, self.stage, notes)
         )
 
     def filled(self, shown: ColourFunction) -> ColourFunction:
         """The fitted colours where a camera looked, and the nearest of those elsewhere."""
         fused = self.fused
-        nodes, seen = np.zeros_like(self.albedo), fused.merits[:, 0] > 0
+        nodes, seen = np.zeros_like(self.albedo), fused.view_weights[:, 0] > 0
         spread(fused, self.subject, nodes, seen, lambda *point: shown(*point).clip(0, 1))
 
         def colour(faces: Array, barycentrics: Array) -> Array:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from hktex.photos.alignment import typical_agreement
+from hktex.photos.loss import gamma_space
 from hktex.photos.photo import Photo
-from hktex.photos.pixels import Pixels
+from hktex.photos.pixels import TrainingPixels
 from hktex.photos.poses import motion_of
 from hktex.photos.sharpening import original_colours
-from hktex.photos.target import gamma_space
 from hktex.sources.cameras import View
 from hktex.texture import Report
 from hktex.utils.arrays import Array
@@ -43,16 +43,16 @@ def score_pictures(
     views: list[View],
     photos: list[Photo],
     left_out: dict[int, str],
-    pixels: Pixels,
+    pixels: TrainingPixels,
     radiance: Callable[[Array], Array],
 ) -> None:
     """Fill in `pictures` and `view_psnr`, from pixels that are clear of outlines and not outvoted."""
-    marks, clipped = pixels.marks, all(photo.clips for photo in photos)
+    hits, clipped = pixels.hits, all(photo.clips for photo in photos)
     most, chosen, colours = min(PIXELS_A_PICTURE, PIXELS_IN_ALL // len(photos) + 100), [], []
     for index, photo in enumerate(photos):
         rows = pixels.of_photo(index)
-        rows = np.random.default_rng(0).permutation(rows[marks.weights[rows] > 0])
-        is_known, own = original_colours(photo, marks.places[rows])
+        rows = np.random.default_rng(0).permutation(rows[hits.weights[rows] > 0])
+        is_known, own = original_colours(photo, hits.places[rows])
         chosen.append(rows[is_known][:most])
         colours.append(to_linear(photo.balanced(own[:most])))
     rows = np.concatenate(chosen)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hktex.errors import HKTexError
-from hktex.fitting.goal import ColourFunction
+from hktex.fitting.source_field import ColourFunction
 from hktex.photos import sight
 from hktex.photos.alignment import face_densities
 from hktex.photos.photo import Photo
@@ -19,7 +19,7 @@ from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, each, inlined
 
-VOTERS = 10
+TOP_K = 10
 MOST_NODES, NODES_AT_ONCE = 8e6, 100_000
 # In the best view's pixels.
 NODE_SPACING = 0.8
@@ -27,12 +27,12 @@ NODE_SPACING = 0.8
 TOLERANCE, SPREADS = 0.05, 3.0
 # A view's merit is its pixels for each area to this power; its vote is its merit to the second.
 DENSITY_POWER, VOTE_POWER = 2.0, 0.12
-CLIPPED, CLIPPED_MERIT = 0.98, 1e-5
+CLIPPED, CLIPPED_WEIGHT = 0.98, 1e-5
 FILL_ANCHORS, FILL_NEIGHBOURS = 100_000, 6
 
 
-class _Ballots(NamedTuple):
-    merits: Array  # (n, VOTERS), the best first
+class _TopViews(NamedTuple):
+    view_weights: Array  # (n, VOTERS), the best first
     colours: Array  # (n, VOTERS, 3)
 
 
@@ -40,35 +40,35 @@ class _Ballots(NamedTuple):
 class Fused:
     lattice: Lattice
     colours: Array  # at the nodes: sRGB, and past 1 where the pictures are
-    merits: Array  # (nodes, 1) of the best view; 0 where there is none
+    view_weights: Array  # (nodes, 1) of the best view; 0 where there is none
     tolerances: Array  # (nodes, 1) the gap past which a view was outvoted
     pixels: float  # about how many the best views have between them
 
 
-def merit_of(photo: Photo, seen: Seen, colours: Array) -> Array:
+def view_weights_of(photo: Photo, seen: Seen, colours: Array) -> Array:
     """Near, sharp and head-on is best. `colours` are the picture's own."""
-    merits = seen.trust * (seen.density * photo.sharpness**2) ** DENSITY_POWER
+    view_weights = seen.trust * (seen.density * photo.sharpness**2) ** DENSITY_POWER
     if photo.clips and photo.gains.max() > 1.03:
         is_clipped = (
             (colours[:, 0] > CLIPPED) | (colours[:, 1] > CLIPPED) | (colours[:, 2] > CLIPPED)
         )
-        merits = np.where(is_clipped, CLIPPED_MERIT * merits, merits)
-    return merits
+        view_weights = np.where(is_clipped, CLIPPED_WEIGHT * view_weights, view_weights)
+    return view_weights
 
 
 @compiled
-def _enter(rows: Array, merits: Array, colours: Array, ballots: _Ballots) -> None:
+def _insert_view(rows: Array, view_weights: Array, colours: Array, top: _TopViews) -> None:
     for index in range(len(rows)):
-        row, place = rows[index], VOTERS - 1
-        if merits[index] > ballots.merits[row, place]:
-            while place and merits[index] > ballots.merits[row, place - 1]:
-                ballots.merits[row, place] = ballots.merits[row, place - 1]
+        row, place = rows[index], TOP_K - 1
+        if view_weights[index] > top.view_weights[row, place]:
+            while place and view_weights[index] > top.view_weights[row, place - 1]:
+                top.view_weights[row, place] = top.view_weights[row, place - 1]
                 for channel in range(3):
-                    ballots.colours[row, place, channel] = ballots.colours[row, place - 1, channel]
+                    top.colours[row, place, channel] = top.colours[row, place - 1, channel]
                 place -= 1
-            ballots.merits[row, place] = merits[index]
+            top.view_weights[row, place] = view_weights[index]
             for channel in range(3):
-                ballots.colours[row, place, channel] = colours[index, channel]
+                top.colours[row, place, channel] = colours[index, channel]
 
 
 @inlined
@@ -93,12 +93,12 @@ def _majority_gap(colours: Array, votes: Array, row: int, voters: int, median: i
 
 
 @compiled
-def _count(ballots: _Ballots, votes: Array, fused: Array, tolerances: Array) -> None:
+def _robust_means(top: _TopViews, votes: Array, fused: Array, tolerances: Array) -> None:
     """The median is the view that the votes put nearest to the others."""
-    merits, colours = ballots
-    for row in range(len(merits)):
+    view_weights, colours = top
+    for row in range(len(view_weights)):
         voters = 0
-        while voters < VOTERS and merits[row, voters] > 0:
+        while voters < TOP_K and view_weights[row, voters] > 0:
             voters += 1
         median, least = 0, np.inf
         for one in range(voters):
@@ -111,7 +111,7 @@ def _count(ballots: _Ballots, votes: Array, fused: Array, tolerances: Array) -> 
         red = green = blue = weights = 0.0
         for one in range(voters):
             share = _gap(colours, row, one, median) / tolerance
-            weight = merits[row, one] * max(1 - share**4, 0.0) ** 2
+            weight = view_weights[row, one] * max(1 - share**4, 0.0) ** 2
             red, green = red + weight * colours[row, one, 0], green + weight * colours[row, one, 1]
             blue, weights = blue + weight * colours[row, one, 2], weights + weight
         if voters:
@@ -127,18 +127,18 @@ def _fuse_nodes(fused: Fused, photos: list[Photo], subject: Subject, first: int)
     nodes = slice(first, min(first + NODES_AT_ONCE, len(fused.lattice)))
     places = subject.places(*fused.lattice.points(np.arange(nodes.start, nodes.stop)))
     count = nodes.stop - first
-    ballots = _Ballots(np.zeros((count, VOTERS)), np.empty((count, VOTERS, 3), np.float32))
+    top = _TopViews(np.zeros((count, TOP_K)), np.empty((count, TOP_K, 3), np.float32))
     for photo in photos:
         seen = photo.observe(*places)
         rows = np.flatnonzero(seen.trust)
         seen = Seen(*(part.take(rows, 0) for part in seen))
         colours = sight.sample(photo.image, seen.positions)
-        _enter(rows, merit_of(photo, seen, colours), photo.balanced(colours), ballots)
-    votes = (ballots.merits / (ballots.merits[:, :1] + 1e-300)).astype(np.float32) ** np.float32(
-        VOTE_POWER
-    )
-    _count(ballots, votes, fused.colours[nodes], fused.tolerances[nodes])
-    fused.merits[nodes, 0] = ballots.merits[:, 0]
+        _insert_view(rows, view_weights_of(photo, seen, colours), photo.balanced(colours), top)
+    votes = (top.view_weights / (top.view_weights[:, :1] + 1e-300)).astype(
+        np.float32
+    ) ** np.float32(VOTE_POWER)
+    _robust_means(top, votes, fused.colours[nodes], fused.tolerances[nodes])
+    fused.view_weights[nodes, 0] = top.view_weights[:, 0]
 
 
 def spread(
@@ -183,7 +183,7 @@ def fuse(photos: list[Photo], subject: Subject, mesh: Mesh, report: Reporter) ->
     for start in range(0, len(firsts), 8):
         report("Fusing the pictures", start / len(firsts))
         each(lambda first: _fuse_nodes(fused, photos, subject, first), firsts[start : start + 8])
-    if not fused.merits.any():
+    if not fused.view_weights.any():
         raise HKTexError("No picture shows enough of the mesh. Check the cameras and the masks.")
-    spread(fused, subject, fused.colours, fused.merits[:, 0] > 0)
+    spread(fused, subject, fused.colours, fused.view_weights[:, 0] > 0)
     return fused

@@ -5,11 +5,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hktex.errors import HKTexError
-from hktex.fitting.targets import ViewSettings
+from hktex.fitting.losses import ViewSettings
 from hktex.photos.fusion import NODES_AT_ONCE, Fused, spread
-from hktex.photos.pixels import Pixels
+from hktex.photos.loss import PixelLoss
+from hktex.photos.pixels import TrainingPixels
 from hktex.photos.subject import Subject
-from hktex.photos.target import PixelTarget
 from hktex.rendering.rays import jittered
 from hktex.rendering.scene import Scene, Stage
 from hktex.rendering.texture import kernel_lookup
@@ -31,15 +31,17 @@ LEAST_LIGHT = 0.05
 SCORE_SAMPLES = 256
 
 
-def albedo_of(fused: Fused, pixels: Pixels, subject: Subject, stage: Stage, seed: int) -> Array:
+def albedo_of(
+    fused: Fused, pixels: TrainingPixels, subject: Subject, stage: Stage, seed: int
+) -> Array:
     """sRGB at the nodes. Gloss is what black sends, and the rest is taken to grow with the colour."""
     assert stage.light is not None
     # Gloss depends on the view, so these must be the views that were fused.
-    chances = pixels.marks.merits + np.float64(1e-12)
+    chances = pixels.hits.view_weights + np.float64(1e-12)
     count = min(SHADING_PIXELS, 3 * len(chances))
     chosen = np.searchsorted(np.cumsum(chances), (np.arange(count) + 0.5) * (chances.sum() / count))
-    marks = pixels.marks[chosen]
-    mean = np.clip(marks.colours.mean(0) / np.maximum(stage.light.mean((0, 1)), 1e-6), 0.1, 0.9)
+    hits = pixels.hits[chosen]
+    mean = np.clip(hits.colours.mean(0) / np.maximum(stage.light.mean((0, 1)), 1e-6), 0.1, 0.9)
     black, grey = (
         Scene(stage, lambda *_, albedo=level: albedo.tolist()).pixels(
             pixels.rays[chosen], SHADING_SAMPLES, seed
@@ -52,11 +54,11 @@ def albedo_of(fused: Fused, pixels: Pixels, subject: Subject, stage: Stage, seed
         points, normals = subject.places(faces, barycentrics)
         return points + reach / 2 * normals
 
-    tree = cKDTree(keys(marks.faces, marks.barycentrics), balanced_tree=False, compact_nodes=False)
+    tree = cKDTree(keys(hits.faces, hits.barycentrics), balanced_tree=False, compact_nodes=False)
     lights = np.hstack([black, np.maximum(grey - black, 0) / mean])
     lights = lights[tree.query(tree.data, np.arange(min(SHADING_NEIGHBOURS, count)) + 1)[1]].mean(1)
     albedo, known = np.zeros_like(fused.colours), np.zeros(len(fused.colours), bool)
-    seen, least = np.flatnonzero(fused.merits[:, 0]), LEAST_LIGHT * lights[:, 3:].mean()
+    seen, least = np.flatnonzero(fused.view_weights[:, 0]), LEAST_LIGHT * lights[:, 3:].mean()
 
     def divide(first: int) -> None:
         nodes = seen[first : first + NODES_AT_ONCE]
@@ -76,12 +78,12 @@ def albedo_of(fused: Fused, pixels: Pixels, subject: Subject, stage: Stage, seed
     return albedo
 
 
-class LitTarget(PixelTarget):
+class LitLoss(PixelLoss):
     """The paper's inverse rendering."""
 
     def __init__(
         self,
-        pixels: Pixels,
+        pixels: TrainingPixels,
         subject: Subject,
         clipped: bool,
         settings: ViewSettings,

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from hktex.photos import sight
 from hktex.photos.alignment import is_corrected
-from hktex.photos.fusion import Fused, merit_of
+from hktex.photos.fusion import Fused, view_weights_of
 from hktex.photos.photo import Photo, size_within
 from hktex.photos.subject import Subject
 from hktex.sources.pixel_rays import PixelRays
@@ -24,31 +24,31 @@ _AROUND = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 
 
 @dataclass(frozen=True)
-class Marks(Rows):
+class PixelHits(Rows):
     faces: Array
     barycentrics: Array
     places: Array  # in the picture, in shares of its size
     colours: Array  # (n, 3) linear radiance
-    merits: Array  # against the best view of the same place
+    view_weights: Array  # against the best view of the same place
     weights: Array  # in the fit; 0 where it was outvoted
     photos: Array  # the index of each one's photograph
     inner: Array  # whether it is clear of all outlines
 
 
 @dataclass(frozen=True)
-class Pixels:
+class TrainingPixels:
     rays: PixelRays
-    marks: Marks
+    hits: PixelHits
 
     def of_photo(self, index: int) -> Array:
         """The rows of one photograph's pixels that are clear of outlines, or else all of its."""
-        rows = np.arange(*np.searchsorted(self.marks.photos, [index, index + 1]))
-        return rows[self.marks.inner[rows]] if self.marks.inner[rows].any() else rows
+        rows = np.arange(*np.searchsorted(self.hits.photos, [index, index + 1]))
+        return rows[self.hits.inner[rows]] if self.hits.inner[rows].any() else rows
 
 
 def _photo_pixels(
     index: int, photo: Photo, subject: Subject, fused: Fused, room: int, seed: int, is_exact: bool
-) -> Pixels:
+) -> TrainingPixels:
     rng, (width, height) = np.random.default_rng([seed, index]), photo.camera.size
     covered = max(float(np.mean(photo.outline[..., sight.TRUST] > 0)), 0.1)
     chosen = np.flatnonzero(
@@ -63,9 +63,9 @@ def _photo_pixels(
     rows = np.flatnonzero((faces >= 0) & (seen.trust > 0))
     point, centres = (faces[rows], barycentrics[rows]), centres[rows]
     own = sight.sample(photo.image, centres)
-    colours, merits = (
+    colours, view_weights = (
         photo.balanced(own),
-        merit_of(photo, sight.Seen(*(part[rows] for part in seen)), own),
+        view_weights_of(photo, sight.Seen(*(part[rows] for part in seen)), own),
     )
     # At an edge, a sharp picture differs from a mean by a part of its own contrast.
     contrast = np.max(
@@ -75,62 +75,64 @@ def _photo_pixels(
     )
     mean, best, tolerance = (
         fused.lattice.interpolate(nodes, *point)
-        for nodes in (fused.colours, fused.merits, fused.tolerances)
+        for nodes in (fused.colours, fused.view_weights, fused.tolerances)
     )
     agrees = np.abs(colours - mean).max(1, initial=0) < tolerance[:, 0] + contrast / 2
-    merits = np.minimum(merits / (best[:, 0] + 1e-30), 1).astype(np.float32)
+    view_weights = np.minimum(view_weights / (best[:, 0] + 1e-30), 1).astype(np.float32)
     if is_exact:
         # Then a slanted view, which the fit blurs as the camera did, is as true as any.
         weights = photo.sharpness**6 * seen.trust[rows] ** 0.1 * agrees
     else:
         # Pixels crowd where a view is dense, so their own number already favours it.
-        weights = merits**0.3 * seen.trust[rows] ** 0.7 * agrees
-    marks = Marks(
+        weights = view_weights**0.3 * seen.trust[rows] ** 0.7 * agrees
+    hits = PixelHits(
         point[0].astype(np.int32),
         point[1],
         (centres / photo.camera.size).astype(np.float32),
         to_linear(colours),
-        merits,
+        view_weights,
         weights.astype(np.float32),
         np.full(len(rows), index, np.int32),
         seen.trust[rows] > INNER_TRUST,
     )
-    return Pixels(PixelRays.through(photo.camera, positions[rows]), marks)
+    return TrainingPixels(PixelRays.through(photo.camera, positions[rows]), hits)
 
 
-def gather_pixels(photos: list[Photo], subject: Subject, fused: Fused, seed: int) -> Pixels:
+def gather_pixels(photos: list[Photo], subject: Subject, fused: Fused, seed: int) -> TrainingPixels:
     room = MOST_PIXELS // len(photos)
     is_exact = not is_corrected(photos) and all((photo.gains == 1).all() for photo in photos)
     parts = each(
         lambda index: _photo_pixels(index, photos[index], subject, fused, room, seed, is_exact),
         range(len(photos)),
     )
-    return Pixels(
+    return TrainingPixels(
         PixelRays.joined([part.rays for part in parts]),
-        Marks.joined([part.marks for part in parts]),
+        PixelHits.joined([part.hits for part in parts]),
     )
 
 
-def shun_outvoted(photos: list[Photo], pixels: Pixels) -> bool:
+def shun_outvoted(photos: list[Photo], pixels: TrainingPixels) -> bool:
     """Distrust outvoted patches, and their fringes, which are too faint to lose a vote.
 
     Returns whether there were any.
     """
     found = False
     for index, photo in enumerate(photos):
-        marks, trust = pixels.marks[pixels.of_photo(index)], photo.outline[..., sight.TRUST]
-        if len(marks) < PATCH_PIXELS:
+        hits, trust = pixels.hits[pixels.of_photo(index)], photo.outline[..., sight.TRUST]
+        if len(hits) < PATCH_PIXELS:
             continue
         # Slanted views of any gloss lose their votes, which says little.
-        photo.outvoted = float(np.average(marks.weights == 0, weights=np.sqrt(marks.merits) + 1e-9))
-        patches = len(marks) / PATCH_PIXELS / max(float(np.mean(trust > INNER_TRUST)), 1e-3)
+        photo.outvoted = float(
+            np.average(hits.weights == 0, weights=np.sqrt(hits.view_weights) + 1e-9)
+        )
+        patches = len(hits) / PATCH_PIXELS / max(float(np.mean(trust > INNER_TRUST)), 1e-3)
         columns, rows = size_within(photo.camera.size, patches)
-        cells = (marks.places * [columns, rows]).astype(int).clip(0, [columns - 1, rows - 1]) @ [
+        cells = (hits.places * [columns, rows]).astype(int).clip(0, [columns - 1, rows - 1]) @ [
             1,
             columns,
         ]
         lost, cast = (
-            np.bincount(cells, votes, rows * columns) for votes in (marks.weights == 0, None)
+            np.bincount(cells, votes, rows * columns) for votes in (hits.weights == 0, None)
         )
         shunned = (lost > PATCH_SHARE * np.maximum(cast, PATCH_PIXELS / 2)).reshape(rows, columns)
         # One patch alone is more often a flaw of the mesh.

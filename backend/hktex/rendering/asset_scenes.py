@@ -5,8 +5,11 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
-from hktex.assets.kernel_meshes import KernelMesh, read_kernel_meshes
 from hktex.channels import CHANNELS
+from hktex.gltf.document import Document
+from hktex.gltf.kernel_meshes import KernelMesh, read_kernel_meshes
+from hktex.gltf.scene import read_parts
+from hktex.gltf.to_model import scene_model
 from hktex.rendering.material import Inputs
 from hktex.rendering.pictures import linear_constants, staged
 from hktex.rendering.scene import Scene
@@ -14,11 +17,8 @@ from hktex.rendering.source_lookup import source_lookup
 from hktex.rendering.texture import Lookup, channel_lookup, loaded, normal_lookup
 from hktex.rendering.variant import floats, mitsuba
 from hktex.sources.model import SourceModel
-from hktex.sources.readers.gltf import scene_model
-from hktex.sources.readers.gltf_data import Document
-from hktex.sources.readers.gltf_scene import read_parts
-from hktex.sources.readers.models import reading
 from hktex.utils.arrays import Array
+from hktex.utils.malformed import reading
 
 
 def _inputs(model: SourceModel, also: set[str]) -> tuple[list[str], Inputs]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hktex.channels import BASIC, CHANNELS, channel_slices
+from hktex.errors import HKTexError
 from hktex.sources.layers import Layer
 from hktex.sources.sampler import Sampler, listed_channel
 from hktex.surface.mesh import Mesh
@@ -16,6 +17,8 @@ __all__ = ["Layer", "Sampler", "SourceModel"]
 # An input counts as a constant where its values span less than the first, or stay within the second
 # of their mean but for a root mean square of the third, as compression noise does.
 LEAST_SPAN, LEAST_PEAK, LEAST_SPREAD = 1.5 / 255, 4 / 255, 0.6 / 255
+# Further out, a texel's number would overflow, and single precision holds no fraction of a tile.
+MAX_VALUE = 1e9
 
 
 def _constant(values: Array, is_vector: bool) -> list[float] | None:
@@ -67,3 +70,15 @@ class SourceModel:
             elif name in BASIC or name not in CHANNELS or not np.allclose(constant, default):
                 constants[name] = constant
         return tuple(varying), constants
+
+
+def checked_numbers(model: SourceModel) -> SourceModel:
+    """Return the model, or raise if any of its UVs or colours is NaN or huge."""
+    layers = [layer for material in model.materials for layer in material.values()]
+    parts = [
+        part for layer in layers for part in (layer.factor, layer.uvs, layer.tint, layer.cutoff)
+    ]
+    for part in {id(part): part for part in (*parts, model.uvs) if part is not None}.values():
+        if not (np.abs(part) < MAX_VALUE).all():
+            raise HKTexError("It has NaN, infinite or huge UVs or colours.")
+    return model

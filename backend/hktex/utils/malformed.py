@@ -3,6 +3,13 @@
 import json
 import struct
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from hktex.errors import HKTexError
 
 
 class Malformed(ValueError):
@@ -36,3 +43,21 @@ def clause(error: Exception) -> str:
     if isinstance(error, RecursionError):
         return "it is nested too deeply"
     return "a value has the wrong type or size"
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a bad file causes into an error that names it."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except PARSING_ERRORS as error:
+        raise HKTexError(
+            f'"{path.name}" is not a valid {path.suffix[1:]} file: {clause(error)}.'
+        ) from error
+    except MemoryError as error:
+        raise HKTexError(f'"{path.name}" needs more memory than there is.') from error
+    except HKTexError as error:
+        if path.name in str(error):
+            raise
+        raise HKTexError(f'"{path.name}": {error}') from error

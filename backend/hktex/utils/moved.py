@@ -1,4 +1,4 @@
-"""Keep the import paths at which 0.1 had the public functions and their arguments' classes."""
+"""Keep the import paths at which earlier releases had the public functions and classes."""
 
 import sys
 from importlib import import_module
@@ -9,7 +9,11 @@ from typing import Any
 MOVED = {
     "hktex.fitting.source": "hktex.sources.model",
     "hktex.formats": "hktex.sources.readers",
-    "hktex.formats.models": "hktex.sources.readers.models",
+    "hktex.formats.models": "hktex.models",
+    "hktex.fitting.look": "hktex.fitting.quality.look",
+    "hktex.assets.conversion": "hktex.api.converting",
+    "hktex.multiview": "hktex.api.views",
+    "hktex.sources.readers.models": "hktex.models",
     "hktex.formats.views": "hktex.sources.readers.views",
     "hktex.rendering.cameras": "hktex.sources.cameras",
     "hktex.rendering.observations": "hktex.sources.cameras",

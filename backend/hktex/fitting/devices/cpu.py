@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex.fitting.goal import Goal
-from hktex.fitting.optimiser import Moments, OptimiserSettings
-from hktex.fitting.rebuild import IncrementalRebuild, Rebuild
-from hktex.fitting.sampling import CellSampler
+from hktex.fitting.descent.optimiser import Moments, OptimiserSettings
+from hktex.fitting.descent.rebuild import IncrementalRebuild, Rebuild
+from hktex.fitting.descent.sampling import CellSampler
+from hktex.fitting.source_field import SourceField
 from hktex.kernels.model import Geometry, KernelModel, Kernels, to_host_geometry
 from hktex.shading import fused
 from hktex.shading.table import Coefficients
@@ -54,9 +54,9 @@ class Device:
         return np.array(recorded)
 
     def sampler(
-        self, goal: Goal, grid: Grid, uniform_share: float, rng: np.random.Generator
+        self, field: SourceField, grid: Grid, uniform_share: float, rng: np.random.Generator
     ) -> CellSampler:
-        return CellSampler(goal, grid, uniform_share, rng)
+        return CellSampler(field, grid, uniform_share, rng)
 
     def rebuilder(
         self,

@@ -4,6 +4,7 @@ from typing import Any
 
 import drjit as dr
 
+from hktex.fitting.descent.rebuild import LIST_MARGIN
 from hktex.fitting.devices.resident.table import (
     Charts,
     JitGrid,
@@ -12,7 +13,6 @@ from hktex.fitting.devices.resident.table import (
     cell_along,
     warped,
 )
-from hktex.fitting.rebuild import LIST_MARGIN
 from hktex.utils import jit
 from hktex.utils.jit import Backend, Float, UInt, as_float, at, replayed
 

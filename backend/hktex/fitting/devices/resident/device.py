@@ -7,6 +7,7 @@ from typing import Any, cast
 import drjit as dr
 import numpy as np
 
+from hktex.fitting.descent.optimiser import OptimiserSettings
 from hktex.fitting.devices.cpu import Device, Residuals
 from hktex.fitting.devices.resident import batches
 from hktex.fitting.devices.resident.batches import Batch, Gradient
@@ -14,8 +15,7 @@ from hktex.fitting.devices.resident.optimiser import ResidentMoments
 from hktex.fitting.devices.resident.rebuild import ResidentRebuild
 from hktex.fitting.devices.resident.sampling import ResidentSampler, Source
 from hktex.fitting.devices.resident.table import Table, values_at
-from hktex.fitting.goal import Goal
-from hktex.fitting.optimiser import OptimiserSettings
+from hktex.fitting.source_field import SourceField
 from hktex.kernels.local import LocalModel
 from hktex.kernels.model import KernelModel, Kernels
 from hktex.surface.grid import Grid
@@ -48,7 +48,7 @@ class ResidentDevice(Device):
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name, self._backend = name, Backend(name)
-        self._source: tuple[Goal, Source] | None = None
+        self._source: tuple[SourceField, Source] | None = None
 
     def release(self) -> None:
         self._source = None
@@ -68,11 +68,11 @@ class ResidentDevice(Device):
         return found
 
     def sampler(
-        self, goal: Goal, grid: Grid, uniform_share: float, rng: np.random.Generator
+        self, field: SourceField, grid: Grid, uniform_share: float, rng: np.random.Generator
     ) -> ResidentSampler:
-        if self._source is None or self._source[0].colour is not goal.colour:
-            self._source = goal, Source(self._backend, goal)
-        return ResidentSampler(self._backend, self._source[1], goal, grid, uniform_share, rng)
+        if self._source is None or self._source[0].colour is not field.colour:
+            self._source = field, Source(self._backend, field)
+        return ResidentSampler(self._backend, self._source[1], field, grid, uniform_share, rng)
 
     def rebuilder(
         self, model: KernelModel, grid: Grid, face_base: Array, kernels: Kernels, values: Matrix

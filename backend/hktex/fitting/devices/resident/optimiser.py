@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import drjit as dr
 import numpy as np
 
-from hktex.fitting.optimiser import EPSILON, Limits, OptimiserSettings
+from hktex.fitting.descent.optimiser import EPSILON, Limits, OptimiserSettings
 from hktex.kernels.model import GEOMETRY_WIDTH, OFFSET
 from hktex.utils.arrays import Array
 from hktex.utils.jit import Float, Matrix, UInt, at, indices, replayed, row_at

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from hktex.fitting.descent.rebuild import Rebuild
 from hktex.fitting.devices.resident.batches import Gradient
 from hktex.fitting.devices.resident.binning import bin_footprints
 from hktex.fitting.devices.resident.charts import Charted, Unfolder
 from hktex.fitting.devices.resident.jumps import Look, losses
 from hktex.fitting.devices.resident.table import JitGrid, Profiles, Table, profiles_of
-from hktex.fitting.rebuild import Rebuild
 from hktex.kernels.local import ANGLE, LocalModel, alpha_areas, cap_strained
 from hktex.kernels.model import Kernels
 from hktex.surface.grid import Grid

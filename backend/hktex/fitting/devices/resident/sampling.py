@@ -8,11 +8,11 @@ from typing import Any
 import drjit as dr
 import numpy as np
 
+from hktex.fitting.descent.sampling import ERROR_UPDATE, WATCHED_SHARE, CellSampler
 from hktex.fitting.devices.resident.batches import Batch
 from hktex.fitting.devices.resident.sources import fitted_values, load_materials, weighted
 from hktex.fitting.devices.resident.table import JitGrid
-from hktex.fitting.goal import Goal
-from hktex.fitting.sampling import ERROR_UPDATE, WATCHED_SHARE, CellSampler
+from hktex.fitting.source_field import SourceField
 from hktex.surface.grid import Grid
 from hktex.utils import jit
 from hktex.utils.arrays import Array
@@ -113,12 +113,12 @@ def _record(chosen: UInt, errors: Float, plain: Float, running: Float) -> tuple[
 class Source:
     """Turns points into batches. Images stay on the device; a caller's function runs on the host."""
 
-    def __init__(self, backend: Backend, goal: Goal) -> None:
-        self._backend, self._goal = backend, goal
-        self._materials = load_materials(backend, goal)
-        self._weighted = replayed(lambda plain, targets: weighted(goal, plain, targets))
+    def __init__(self, backend: Backend, field: SourceField) -> None:
+        self._backend, self._field = backend, field
+        self._materials = load_materials(backend, field)
+        self._weighted = replayed(lambda plain, targets: weighted(field, plain, targets))
         self._look_up: Callable[..., list[Float]] = replayed(
-            lambda materials, *point: fitted_values(backend, goal, materials, *point)
+            lambda materials, *point: fitted_values(backend, field, materials, *point)
         )
 
     def _from_host(self, drawn: list[_Points]) -> list[list[Float]]:
@@ -127,7 +127,7 @@ class Source:
             for name in ("faces", "x", "y")
         )
         barycentrics = np.stack([np.maximum(1 - x - y, 0), x, y], 1)
-        values = self._goal.values(faces.astype(np.int64), barycentrics)
+        values = self._field.values(faces.astype(np.int64), barycentrics)
         return [list(map(self._backend.floats, part.T)) for part in np.split(values, len(drawn))]
 
     def batches(self, drawn: list[_Points]) -> list[Batch]:
@@ -143,7 +143,7 @@ class Source:
                 one.y,
                 targets,
                 self._weighted(one.plain, targets),
-                self._goal.clamped,
+                self._field.clamped,
             )
             for one, targets in zip(drawn, values, strict=True)
         ]
@@ -156,12 +156,12 @@ class ResidentSampler(CellSampler):
         self,
         backend: Backend,
         source: Source,
-        goal: Goal,
+        field: SourceField,
         grid: Grid,
         uniform_share: float,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(goal, grid, uniform_share, rng)
+        super().__init__(field, grid, uniform_share, rng)
         self._backend, self._source = backend, source
         self._grid = JitGrid.of(backend, grid)
         self._running = backend.floats(self._errors)

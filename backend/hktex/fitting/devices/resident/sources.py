@@ -7,7 +7,7 @@ import drjit as dr
 import numpy as np
 
 from hktex.channels import channel_slices, is_srgb
-from hktex.fitting.goal import ColourFunction, Goal, PrototypeColours
+from hktex.fitting.source_field import ColourFunction, PrototypeColours, SourceField
 from hktex.sources.jit_layers import JitLayers, Part, linear_values, load_layers, mapped_normal
 from hktex.sources.sampler import Sampler
 from hktex.utils.arrays import Array
@@ -31,22 +31,22 @@ def _samplers(colour: ColourFunction) -> list[tuple[Sampler, Array]] | None:
     return None
 
 
-def load_materials(backend: Backend, goal: Goal) -> Materials | None:
+def load_materials(backend: Backend, field: SourceField) -> Materials | None:
     """None where only the host can work out the colour."""
-    samplers = _samplers(goal.colour)
-    if samplers is None or samplers[0][0].layout != goal.layout:
+    samplers = _samplers(field.colour)
+    if samplers is None or samplers[0][0].layout != field.layout:
         return None
-    if sum(len(faces) for _, faces in samplers) != len(goal.mesh.faces):
+    if sum(len(faces) for _, faces in samplers) != len(field.mesh.faces):
         return None
     layers = [
         load_layers(
             backend,
             [Part(one.layers(name), one.face_materials, faces) for one, faces in samplers],
-            3 if name in goal.layout.vector_names else width,
+            3 if name in field.layout.vector_names else width,
         )
-        for name, width in goal.channels
+        for name, width in field.channels
     ]
-    if not goal.vectors:
+    if not field.vectors:
         return Materials(layers, None, None)
     normals = np.concatenate([one.mesh.corner_normals[faces] for one, faces in samplers])
     axes = np.concatenate([one.mesh.axes[faces] for one, faces in samplers])
@@ -72,29 +72,29 @@ def _lean(
 
 
 def fitted_values(
-    backend: Backend, goal: Goal, materials: Materials, face: UInt, x: Float, y: Float
+    backend: Backend, field: SourceField, materials: Materials, face: UInt, x: Float, y: Float
 ) -> list[Float]:
-    """As `Goal.values`."""
+    """As `SourceField.values`."""
     values = []
-    for (name, _), layers in zip(goal.channels, materials.layers, strict=True):
-        if name in goal.layout.vector_names:
+    for (name, _), layers in zip(field.channels, materials.layers, strict=True):
+        if name in field.layout.vector_names:
             values += _lean(backend.Vector, materials, layers, face, x, y)
             continue
-        low, high = goal.ranges.get(name, (0, 1))
+        low, high = field.ranges.get(name, (0, 1))
         for value in linear_values(layers, face, x, y):
             encoded = encode_srgb(dr.maximum(value, 0)) if is_srgb(name) else value
             values.append((dr.clip(encoded, low, high) - low) / (high - low))
     return values
 
 
-def weighted(goal: Goal, plain: Float, targets: list[Float]) -> list[Float]:
-    """As `Goal.weighted`."""
-    if goal.sensitivity is None:
-        weights = goal.channel_weights().tolist()
+def weighted(field: SourceField, plain: Float, targets: list[Float]) -> list[Float]:
+    """As `SourceField.weighted`."""
+    if field.sensitivity is None:
+        weights = field.channel_weights().tolist()
     else:
-        weights = goal.sensitivity.rows(targets, dr.maximum)
-    alpha = channel_slices(goal.channels).get("alpha")
-    if alpha is None or not goal.weighs_channels:
+        weights = field.sensitivity.rows(targets, dr.maximum)
+    alpha = channel_slices(field.channels).get("alpha")
+    if alpha is None or not field.weighs_channels:
         return [plain * weight for weight in weights]
     shown = dr.select(targets[alpha.start] > 0, plain, 0)
     return [

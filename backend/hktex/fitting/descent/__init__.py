@@ -1,0 +1,1 @@
+"""One step of a fit is made of these parts: sampling, Adam, rebuilds and density control."""

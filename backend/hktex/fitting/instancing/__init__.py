@@ -1,0 +1,1 @@
+"""These modules decide which repeated or tiled faces share their kernels."""

@@ -1,0 +1,75 @@
+"""Find where a fit shows a colour that its source has nowhere nearby. A blur never does."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.channels import channel_slices
+from hktex.fitting.source_field import ColourFunction, SourceField
+from hktex.surface.geodesics import exponential_map
+from hktex.utils.arrays import Array, rotate
+
+# By how much a colour must pass all those within so many pixels.
+SPECK, REACH = 0.06, 2.5
+POINTS_A_KERNEL, LEAST_POINTS, POINTS_AT_ONCE = 20, 200_000, 1_000_000
+POINTS_AROUND, MOST_SUSPECTS = 24, 20_000
+
+
+class Specks(NamedTuple):
+    faces: Array
+    barycentrics: Array
+    worst: float  # the most by which any colour passes those around it
+
+
+def _excesses(
+    field: SourceField, faces: Array, barycentrics: Array, shown: Array, pixel: float
+) -> Array:
+    mesh, ranks = field.mesh, np.tile(np.arange(POINTS_AROUND), len(faces))
+    radii = REACH * pixel / mesh.scale * np.sqrt(ranks / POINTS_AROUND)
+    starts = (
+        faces.repeat(POINTS_AROUND),
+        mesh.to_frame(faces, barycentrics).repeat(POINTS_AROUND, 0),
+    )
+    walk = exponential_map(mesh, *starts, rotate(np.column_stack([radii, 0 * radii]), 2.4 * ranks))
+    ends = mesh.to_barycentrics(walk.faces, walk.points).clip(0, 1)
+    around = field.values(walk.faces, ends / ends.sum(1, keepdims=True))[:, : shown.shape[1]]
+    around = around.reshape(len(faces), POINTS_AROUND, -1)
+    return np.maximum(shown - around.max(1), around.min(1) - shown).max(1)
+
+
+def find_specks(
+    field: SourceField, fitted: ColourFunction, kernels: int, pixel: float, rng: np.random.Generator
+) -> Specks:
+    """In the first channel, at points drawn by area and importance. `pixel` is in the mesh's units."""
+    count, width = max(POINTS_A_KERNEL * kernels, LEAST_POINTS), field.channels[0][1]
+    chances = np.cumsum(field.mesh.areas * (1 if field.importance is None else field.importance))
+    alpha, found = channel_slices(field.channels).get("alpha"), []
+    for first in range(0, count, POINTS_AT_ONCE):
+        places = np.arange(first, min(first + POINTS_AT_ONCE, count)) + 0.5
+        faces = np.searchsorted(chances, places * (chances[-1] / count))
+        barycentrics = rng.standard_exponential((len(faces), 3), np.float32)
+        barycentrics /= np.einsum("nc->n", barycentrics)[:, None]
+        wanted, shown = (
+            field.values(faces, barycentrics),
+            fitted(faces, barycentrics)[:, :width].clip(0, 1),
+        )
+        errors = np.maximum.reduce(
+            [np.abs(shown[:, column] - wanted[:, column]) for column in range(width)]
+        )
+        errors *= 1 if alpha is None else wanted[:, alpha.start] > 0.5
+        rows = np.flatnonzero(errors > SPECK / 2)
+        rows = rows[np.argsort(-errors[rows])[:MOST_SUSPECTS]]
+        if len(rows):
+            found.append(
+                (
+                    faces[rows],
+                    barycentrics[rows],
+                    _excesses(field, faces[rows], barycentrics[rows], shown[rows], pixel),
+                )
+            )
+    if not found:
+        return Specks(np.zeros(0, np.int64), np.zeros((0, 3)), 0.0)
+    faces, barycentrics, excesses = map(np.concatenate, zip(*found, strict=True))
+    return Specks(
+        faces[excesses > SPECK], barycentrics[excesses > SPECK], float(excesses.max(initial=0))
+    )

@@ -1,0 +1,1 @@
+"""These modules round a finished fit to the integers that its file holds."""

@@ -1,0 +1,1 @@
+"""The glTF format: reading documents, writing them, and rewriting them with kernels."""

@@ -1,0 +1,94 @@
+"""Open the kernels of a GLB with the extension HKTEX_kernels (docs/gltf.md)."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.codec import container
+from hktex.gltf.document import KERNELS, Document, at
+from hktex.gltf.primitives import Primitive, read_primitive
+from hktex.gltf.scene import surfaces_of
+from hktex.gltf.writer import GlbWriter, put
+from hktex.surface.mesh import Mesh
+from hktex.texture import Texture, decode
+from hktex.utils.arrays import Array
+from hktex.utils.malformed import Malformed
+
+EXTENSION = f"extensions.{KERNELS}"
+
+
+class KernelMesh(NamedTuple):
+    texture: Texture
+    primitives: list[Primitive]
+    channels: list[dict[str, float]]  # for each primitive, those that it shows, and their scales
+    faces: Array  # for each triangle of the primitives, the texture's face
+
+    @property
+    def spans(self) -> list[slice]:
+        ends = np.cumsum([0, *(len(primitive.faces) for primitive in self.primitives)]).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+
+def has_kernels(document: Document) -> bool:
+    return KERNELS in document.json.get("extensionsUsed", ())
+
+
+def joint_mesh(primitives: list[Primitive], order: Array | slice = slice(None)) -> Mesh:
+    """The primitives' triangles one after the other, or in another order."""
+    starts = np.cumsum([0, *(len(primitive.positions) for primitive in primitives)])
+    faces = np.concatenate(
+        [primitive.faces + start for primitive, start in zip(primitives, starts, strict=False)]
+    )
+    normals = np.concatenate([primitive.corner_normals() for primitive in primitives])
+    return Mesh(
+        np.concatenate([primitive.positions for primitive in primitives]),
+        faces[order],
+        normals[order],
+    )
+
+
+def attach_kernels(writer: GlbWriter, mesh: int, texture: Texture) -> None:
+    """With the hash of the exact positions, by which a reader can skip the slower proof."""
+    corners = texture.mesh.vertices[texture.mesh.faces].astype("<f4")
+    members = {
+        "bufferView": writer.view(texture.to_bytes()),
+        "positions": hashlib.sha256(corners.tobytes()).hexdigest()[:12],
+    }
+    put(writer.json["meshes"][mesh], EXTENSION, members)
+
+
+def kernel_files(document: Document) -> dict[int, bytes]:
+    """The .hktex file of each mesh that has one."""
+    meshes = enumerate(document.json.get("meshes", []))
+    return {
+        index: bytes(document.view(given["bufferView"]))
+        for index, mesh in meshes
+        if (given := at(mesh, EXTENSION))
+    }
+
+
+def read_kernel_meshes(document: Document) -> dict[int, KernelMesh]:
+    found = {}
+    for index, data in kernel_files(document).items():
+        entry, entries = document.entry("meshes", index), surfaces_of(document, index)
+        name = f'The texture of mesh "{entry.get("name", index)}"'
+        primitives = [read_primitive(document, one) for one in entries]
+        faces = in_order = np.arange(sum(len(primitive.faces) for primitive in primitives))
+        if (order := at(entry, EXTENSION + ".faces")) is not None:
+            faces = document.accessor(order)[:, 0].astype(np.int64)
+        if not np.array_equal(np.sort(faces), in_order):
+            raise Malformed(f"the faces of mesh {index} do not match those of its kernels")
+        mesh = (
+            None if container.unpack(data, name).mesh else joint_mesh(primitives, np.argsort(faces))
+        )
+        texture = decode(data, mesh, name)
+        if len(texture.mesh.faces) != len(faces):
+            raise Malformed(f"mesh {index} has other faces than its kernels")
+        shown = [at(one, EXTENSION + ".channels", {}) for one in entries]
+        channels = [
+            {name: float(scale) for name, scale in given.items() if name in dict(texture.channels)}
+            for given in shown
+        ]
+        found[index] = KernelMesh(texture, primitives, channels, faces)
+    return found

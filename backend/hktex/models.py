@@ -1,0 +1,34 @@
+"""Open a model file of any supported kind."""
+
+import os
+from pathlib import Path
+
+from hktex.errors import HKTexError
+from hktex.gltf.document import Document
+from hktex.gltf.from_model import glb_of
+from hktex.gltf.to_model import read_gltf
+from hktex.sources.model import SourceModel, checked_numbers
+from hktex.sources.readers.obj import read_obj
+from hktex.sources.readers.ply import read_ply
+from hktex.utils.malformed import reading
+
+READERS = {".gltf": read_gltf, ".glb": read_gltf, ".obj": read_obj, ".ply": read_ply}
+
+
+def read_model(path: str | os.PathLike[str], materials: bool = True) -> SourceModel:
+    """Read a glTF, GLB, OBJ or PLY file with its materials, or its geometry and UVs alone."""
+    path = Path(path)
+    if path.suffix.lower() not in READERS:
+        raise HKTexError(
+            f'"{path.name}" is not a glTF, GLB, OBJ or PLY file. Convert other formats in Blender.'
+        )
+    with reading(path):
+        return checked_numbers(READERS[path.suffix.lower()](path, materials))
+
+
+def open_document(path: Path) -> Document:
+    """Open a model of any kind as a glTF document. OBJ and PLY files are translated in memory."""
+    if path.suffix.lower() not in (".gltf", ".glb"):
+        return Document(path, glb_of(read_model(path), path.stem))
+    with reading(path):
+        return Document(path)
