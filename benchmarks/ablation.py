@@ -23,7 +23,8 @@ def main() -> None:
     parser.add_argument("--pool", type=int, default=10_000_000)
     arguments = parser.parse_args()
     for name, path in suite.chosen(arguments, ("spot",)).items():
-        model, figures = suite.image_colour_only(path), []
+        model = suite.image_colour_only(path)
+        figures = []
         suite.heading(name, "dB", "Change", "The paper's change", "Kernels", "KB", "s")
         for row, (changes, published) in ROWS.items():
             settings = {"steps": arguments.steps, "pool_size": arguments.pool, **changes}
@@ -32,7 +33,8 @@ def main() -> None:
             )
             figures.append((texture.report.psnr, published))
             gaps = (f"{now - full:+.2f}" for now, full in zip(figures[-1], figures[0], strict=True))
-            size, seconds = len(texture.to_bytes()) / 1000, round(texture.report.seconds)
+            size = len(texture.to_bytes()) / 1000
+            seconds = round(texture.report.seconds)
             suite.row(row, texture.report.psnr, *gaps, texture.kernels, size, seconds)
 
 

@@ -17,7 +17,8 @@ from hktex.kernels.spectral import operators
 from hktex.kernels.spectral.basis import eigenpairs
 from hktex.sources.model import Layer, SourceModel
 
-BATCH, POOL = 2048, 500_000
+BATCH = 2048
+POOL = 500_000
 
 
 def distinct_images(model: SourceModel) -> tuple[list[np.ndarray], list[int | None]]:
@@ -51,7 +52,8 @@ def _lattice(mesh, seams: int, faces, weights):
     weights.
     """
     scaled = np.clip(weights[:, 1:], 0, 1 - 1e-6) * seams
-    cell, share = np.floor(scaled), scaled % 1
+    cell = np.floor(scaled)
+    share = scaled % 1
     upper = (share.sum(1) > 1) & (cell.sum(1) < seams - 1)
     corners = cell[:, None] + np.where(
         upper[:, None, None], [[1, 1], [0, 1], [1, 0]], [[0, 0], [1, 0], [0, 1]]
@@ -69,14 +71,18 @@ def vertex_colours(model: SourceModel, budget: int, subdivide: bool):
     """Least-squares vertex colours, rounded to as many bits as fit; subdivided to the finest mesh
     that fits.
     """
-    mesh, rng, best = model.mesh, np.random.default_rng(0), None
+    mesh = model.mesh
+    rng = np.random.default_rng(0)
+    best = None
     points = mesh.random_points(POOL, rng)
     wanted = model.sampler()(*points)
-    for seams in (2, 3, 4, 6, 8, 11, 16) if subdivide else (1,):
+    subdivisions = (2, 3, 4, 6, 8, 11, 16) if subdivide else (1,)
+    for seams in subdivisions:
         names, shares = _lattice(mesh, seams, *points)
         known, first, index = np.unique(names, return_index=True, return_inverse=True)
         matrix = sparse.csr_array((shares.ravel(), index.ravel(), np.arange(0, shares.size + 1, 3)))
-        normal, mean = matrix.T @ matrix + 0.02 * sparse.eye_array(len(known)), wanted.mean(0)
+        normal = matrix.T @ matrix + 0.02 * sparse.eye_array(len(known))
+        mean = wanted.mean(0)
         colours = mean + np.stack(
             [cg(normal, matrix.T @ own, maxiter=40)[0] for own in (wanted - mean).T], 1
         )
@@ -151,7 +157,8 @@ def _trained(model: SourceModel, inputs, field, parameters: list, steps: int, ra
 
 
 def _unit_positions(mesh):
-    low, span = mesh.vertices.min(0), np.ptp(mesh.vertices, axis=0).max() * 1.001
+    low = mesh.vertices.min(0)
+    span = np.ptp(mesh.vertices, axis=0).max() * 1.001
     return lambda *points: torch.tensor(
         (mesh.positions(*points) - low) / span, dtype=torch.float32
     ).clamp(min=0)
@@ -174,17 +181,13 @@ def hash_grid(model: SourceModel, budget: int, steps: int, levels: int = 6):
     network = _network(2 * levels, min(1500, budget // 4), hidden=1)
     size = (budget - sum(own.numel() for own in network.parameters())) // (2 * levels)
     table = torch.nn.Parameter(1e-3 * torch.randn(levels * size, 2))
-    resolutions, primes = (
-        torch.logspace(np.log10(16), np.log10(384), levels)[:, None],
-        torch.tensor([1, 2654435761, 805459861]),
-    )
+    resolutions = torch.logspace(np.log10(16), np.log10(384), levels)[:, None]
+    primes = torch.tensor([1, 2654435761, 805459861])
 
     def field(x):
         scaled = x[:, None] * resolutions
-        keys, shares = (
-            (scaled.long()[..., None] + torch.arange(2)) * primes[:, None],
-            torch.stack([1 - scaled % 1, scaled % 1], -1),
-        )
+        keys = (scaled.long()[..., None] + torch.arange(2)) * primes[:, None]
+        shares = torch.stack([1 - scaled % 1, scaled % 1], -1)
         index = (
             keys[:, :, 0, :, None, None] ^ keys[:, :, 1, None, :, None] ^ keys[:, :, 2, None, None]
         ).flatten(2) % size
@@ -208,10 +211,8 @@ def intrinsic_field(model: SourceModel, budget: int, steps: int, modes: int = 96
     little.
     """
     mesh = model.mesh
-    stiffness, masses = (
-        operators.stiffness(mesh, np.zeros(len(mesh.faces))),
-        operators.vertex_masses(mesh),
-    )
+    stiffness = operators.stiffness(mesh, np.zeros(len(mesh.faces)))
+    masses = operators.vertex_masses(mesh)
     # A faint pull to the origin parts the components' zero eigenvalues, which would stall the
     # solver.
     pull = sparse.diags_array(masses * np.random.default_rng(0).random(len(masses)))

@@ -20,7 +20,8 @@ from hktex.utils import accelerators
 
 def timed(model, kernels: int, device: str) -> tuple[hktex.Texture, float, float]:
     """The texture, and the seconds on the clock and on the processor."""
-    clock, processor = time.perf_counter(), time.process_time()
+    clock = time.perf_counter()
+    processor = time.process_time()
     texture = hktex.fit_model(model, kernels=kernels, device=device)
     if texture.report.device != device:
         raise SystemExit(" ".join(texture.report.notes))

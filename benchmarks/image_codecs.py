@@ -28,7 +28,8 @@ POINTS = 60_000
 
 
 def _saved(image: Image.Image, kind: str, **options: object) -> bytes:
-    image.save(stream := io.BytesIO(), kind, **options)
+    stream = io.BytesIO()
+    image.save(stream, kind, **options)
     return stream.getvalue()
 
 
@@ -44,12 +45,14 @@ def _untinted(mode: str, size: tuple[int, int], pixels: bytes) -> Image.Image:
     So each pixel is given as the neighbouring colour that comes back closest to it.
     """
     wanted = np.asarray(Image.frombytes(mode, size, pixels), np.int16)
-    best, least = wanted.copy(), np.full(wanted.shape[:2], np.inf)
+    best = wanted.copy()
+    least = np.full(wanted.shape[:2], np.inf)
     for shift in itertools.product((0, 1), (0, -1), (0, 1)):
         given = (wanted[..., :3] + shift).clip(0, 255).astype(np.uint8)
         back = Image.open(io.BytesIO(_plain_avif(Image.fromarray(given), 100, 10)))
         errors = ((np.asarray(back, np.float32) - wanted[..., :3]) ** 2).sum(2)
-        best[errors < least, :3], least = given[errors < least], np.minimum(errors, least)
+        best[errors < least, :3] = given[errors < least]
+        least = np.minimum(errors, least)
     return Image.fromarray(best.astype(np.uint8))
 
 
@@ -175,7 +178,8 @@ def _filled(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 class SourceImage:
     def __init__(self, model: SourceModel, uses: list[Use], groups: tuple[str, ...]) -> None:
-        self._model, self.uses = model, uses
+        self._model = model
+        self.uses = uses
         layers = [model.materials[use.material][use.channel] for use in uses]
         self._columns = sorted(
             {
@@ -213,12 +217,11 @@ class SourceImage:
         self._wanted = model.sampler(self._groups)(*self._points)
 
     def swapped(self, model: SourceModel, data: bytes) -> SourceModel:
-        pixels, materials = (
-            decode_image(data, "rival"),
-            [dict(material) for material in model.materials],
-        )
+        pixels = decode_image(data, "rival")
+        materials = [dict(material) for material in model.materials]
         for material, channel, first in self.uses:
-            layer, start = materials[material][channel], self._columns.index(first)
+            layer = materials[material][channel]
+            start = self._columns.index(first)
             materials[material][channel] = replace(
                 layer, image=pixels[..., start : start + layer.image.shape[2]]
             )
@@ -277,12 +280,14 @@ class Rival:
     def __init__(
         self, model: SourceModel, images: list[SourceImage], codec: str, most_bytes: int
     ) -> None:
-        self._model, self._images = model, images
+        self._model = model
+        self._images = images
         self._hulls = [image.choices(codec, most_bytes) for image in self._images]
 
     def around(self, budget: int) -> list[tuple[int, SourceModel]]:
         """The best sizes and models just under and just over a budget; none if nothing is under."""
-        ranks, sets = [0] * len(self._hulls), []
+        ranks = [0] * len(self._hulls)
+        sets = []
         while not sets or sets[-1][0] <= budget:
             chosen = [hull[rank] for hull, rank in zip(self._hulls, ranks, strict=True)]
             sets.append((sum(one.size for one in chosen), chosen))
@@ -295,8 +300,10 @@ class Rival:
             if not any(gains):
                 break
             ranks[int(np.argmax(gains))] += 1
+        if sets[0][0] > budget:
+            return []
         found = []
-        for size, chosen in sets[-2:] if sets[0][0] <= budget else ():
+        for size, chosen in sets[-2:]:
             model = self._model
             for image, one in zip(self._images, chosen, strict=True):
                 model = image.swapped(model, one.data)

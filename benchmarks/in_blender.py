@@ -11,7 +11,8 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "addon"))
 harness = importlib.import_module("harness")
-studio, OUT = harness.studio, harness.ROOT / "out" / "blender"
+studio = harness.studio
+OUT = harness.ROOT / "out" / "blender"
 with (harness.MODELS / "sources.tsv").open() as table:
     FILES = {
         row["name"]: harness.MODELS / row["main_file"]
@@ -57,11 +58,9 @@ def preview() -> None:
             **({"model": "SPECTRAL", "preset": "DRAFT"} if "spectral" in name else {})
         )
         harness.remove_uvs(obj)
-        shader, expected, name_in_file = (
-            harness.info(obj)["shader"],
-            harness.expected_picture(obj, 200),
-            obj.name,
-        )
+        shader = harness.info(obj)["shader"]
+        expected = harness.expected_picture(obj, 200)
+        name_in_file = obj.name
         figures = [harness.agreement(obj, engine, 200, expected) for engine in ("CYCLES", "EEVEE")]
         row(name, shader["slots"], shader["width"] * shader["height"] * 16e-6, *figures)
         if name == "spot":
@@ -118,14 +117,10 @@ def models() -> None:
         before = studio.render(256, 8)
         count = 5000 if len(meshes) < 7 else 1000
         seconds = timed(lambda count=count: bpy.ops.hktex.convert(kernels=count))
-        after, infos = (
-            studio.render(256, 8),
-            [harness.info(own) for own in {own.data: own for own in meshes}.values()],
-        )
-        pictures, covered = (
-            [studio.on_white(own) for own in (before, after)],
-            np.maximum(before[..., 3], after[..., 3]) > 0,
-        )
+        after = studio.render(256, 8)
+        infos = [harness.info(own) for own in {own.data: own for own in meshes}.values()]
+        pictures = [studio.on_white(own) for own in (before, after)]
+        covered = np.maximum(before[..., 3], after[..., 3]) > 0
         studio.save_picture(OUT / f"{name}.png", np.hstack(pictures))
         channels = {
             key: min(own["channel_psnr"].get(key, 100) for own in infos)
@@ -149,15 +144,14 @@ def models() -> None:
 
 
 def _spot_points(obj, count: int = 200_000):
-    triangles, rng = harness.addon("export.geometry").triangles(obj.data), np.random.default_rng(0)
+    triangles = harness.addon("export.geometry").triangles(obj.data)
+    rng = np.random.default_rng(0)
     corners = triangles.vertices[triangles.faces]
     areas = np.linalg.norm(
         np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1
     ).astype(float)
-    faces, weights = (
-        rng.choice(len(areas), count, p=areas / areas.sum()),
-        rng.dirichlet([1, 1, 1], count),
-    )
+    faces = rng.choice(len(areas), count, p=areas / areas.sum())
+    weights = rng.dirichlet([1, 1, 1], count)
     uvs = harness.addon("export.geometry").corner_uvs(obj.data.uv_layers[0])[triangles.corners]
     return faces, weights, *(np.einsum("nc,ncd->nd", weights, own[faces]) for own in (corners, uvs))
 
@@ -193,11 +187,10 @@ def tools() -> None:
     ]
     for centre in stroke:
         harness.paint_stroke(bpy.context.object, obj, centre, 0.025, (0.9, 0.1, 0.1))
-    seconds, after = timed(bpy.ops.hktex.refit), harness.backend_values(obj, faces, weights)
-    distance, change = (
-        np.min([np.linalg.norm(places - own, axis=1) for own in stroke], 0) - 0.025,
-        np.abs(after - before).max(1),
-    )
+    seconds = timed(bpy.ops.hktex.refit)
+    after = harness.backend_values(obj, faces, weights)
+    distance = np.min([np.linalg.norm(places - own, axis=1) for own in stroke], 0) - 0.025
+    change = np.abs(after - before).max(1)
     row(
         "Refit: s, mean error in the stroke",
         seconds,

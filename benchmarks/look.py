@@ -15,10 +15,12 @@ from mathutils import Vector
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "addon"))
 harness = importlib.import_module("harness")
-studio, OUT = harness.studio, harness.ROOT / "out" / "look"
+studio = harness.studio
+OUT = harness.ROOT / "out" / "look"
 PBR_SET = "stool", "tea_set", "water_bottle", "avocado", "lumberjack", "flight_helmet", "dutch_ship"
-# With few samples, paths that part ways leave different noise in the two pictures.
-PIXELS, SAMPLES, FEW_SAMPLES = 1024, 32, 8
+PIXELS = 1024  # probes, each of which stands for one pixel
+SAMPLES = 32  # paths a pixel
+FEW_SAMPLES = 8  # with these, paths that part ways leave different noise in the two pictures
 with (harness.MODELS / "sources.tsv").open() as table:
     FILES = {
         row["name"]: harness.MODELS / row["main_file"]
@@ -35,7 +37,8 @@ def stage(meshes: list) -> None:
         for corner in obj.evaluated_get(graph).bound_box
     ]
     camera = studio.aim_camera(meshes, (0.6, -1, 0.45)).data
-    camera.type, camera.ortho_scale = "ORTHO", np.linalg.norm(np.ptp(corners, axis=0))
+    camera.type = "ORTHO"
+    camera.ortho_scale = np.linalg.norm(np.ptp(corners, axis=0))
     studio.light_world(0.5, sun=3)
 
 
@@ -86,7 +89,8 @@ def measure(name: str, quality: str) -> list[object]:
     left = [
         image.name for image in bpy.data.images if image.packed_file and "hktex_owned" not in image
     ]
-    after, last_size = pictures(), saved_bytes(OUT / "after.blend")
+    after = pictures()
+    last_size = saved_bytes(OUT / "after.blend")
     figures = [compared(before[key][0], after[key][0], OUT / f"{name} {key}.png") for key in before]
     for obj in owners:
         bpy.context.view_layer.objects.active = obj

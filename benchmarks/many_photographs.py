@@ -13,7 +13,9 @@ import suite
 from photographs import OUT
 from PIL import Image
 
-WIDTH, HEIGHT, GRAIN = 6000, 4000, 6
+WIDTH = 6000
+HEIGHT = 4000
+GRAIN = 6
 
 
 def enlarge(source: Path, folder: Path, count: int) -> None:
@@ -22,7 +24,8 @@ def enlarge(source: Path, folder: Path, count: int) -> None:
         0, GRAIN, (HEIGHT, WIDTH + len(root["frames"]), 1), np.uint8
     )
     for index, frame in enumerate(root["frames"]):
-        small, wide = Image.open(source / frame["file_path"]), Image.new("RGB", (WIDTH, HEIGHT))
+        small = Image.open(source / frame["file_path"])
+        wide = Image.new("RGB", (WIDTH, HEIGHT))
         wide.paste(small.resize((HEIGHT, HEIGHT)), ((WIDTH - HEIGHT) // 2, 0))
         pixels = np.minimum(np.asarray(wide), 255 - GRAIN) + grain[:, index : index + WIDTH]
         Image.fromarray(pixels).save(folder / frame["file_path"], quality=92)

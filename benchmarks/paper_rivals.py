@@ -34,7 +34,8 @@ def kernel_figures(path: Path, source, model: str, preset: str, size: int, folde
     from hktex.rendering import pictures
     from hktex.sources.cameras import five_views
 
-    output, light = folder / "texture.hktex", np.full((1, 1, 3), 0.8, np.float32)
+    output = folder / "texture.hktex"
+    light = np.full((1, 1, 3), 0.8, np.float32)
     # A spectral fit pays for its basis, and the opening that follows finds it cached.
     os.environ["HKTEX_CACHE"] = str(folder / "cache")
     cache.trim(0)
@@ -44,10 +45,8 @@ def kernel_figures(path: Path, source, model: str, preset: str, size: int, folde
     started = time.perf_counter()
     texture = hktex.load(output, hktex.Mesh(source.mesh.vertices, source.mesh.faces))
     texture.sample([0], [[1, 0, 0]])
-    opening, camera = (
-        time.perf_counter() - started,
-        five_views(source.mesh.vertices, source.up, 256)[0],
-    )
+    opening = time.perf_counter() - started
+    camera = five_views(source.mesh.vertices, source.up, 256)[0]
     rendering = suite.median_seconds(lambda: scene.render(camera, 8), 1)
     views = pictures.compare(source, texture, light, 256, 8).figures
     cache.trim(0)
@@ -66,7 +65,8 @@ def baseline_figures(source, steps: int) -> dict[str, float | None]:
     import torch
 
     torch.manual_seed(0)
-    field, size = SourceField(source.mesh, source.sampler(), (("colour", 3),)), suite.SMALL_BYTES
+    field = SourceField(source.mesh, source.sampler(), (("colour", 3),))
+    size = suite.SMALL_BYTES
     colours = {
         "Vertex colours": baselines.vertex_colours(source, size, False),
         "Subdivided": baselines.vertex_colours(source, size, True),

@@ -15,9 +15,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "addon"))
 harness = importlib.import_module("harness")
 # The bpy module provides it only once it is loaded.
 bmesh = importlib.import_module("bmesh")
-studio, OUT = harness.studio, harness.ROOT / "out" / "photographs"
+studio = harness.studio
+OUT = harness.ROOT / "out" / "photographs"
 MODELS = "spot", "lumberjack", "flight_helmet"
-VIEWS, UNSEEN, PIXELS, SAMPLES = 24, 5, 512, 24
+VIEWS = 24
+UNSEEN = 5  # views that no fit sees
+PIXELS = 512  # probes, each of which stands for one pixel
+SAMPLES = 24
 with (harness.MODELS / "sources.tsv").open() as table:
     FILES = {
         row["name"]: harness.MODELS / row["main_file"]
@@ -34,7 +38,8 @@ def triangles(obj) -> tuple[np.ndarray, np.ndarray]:
 
 def welded(meshes: list):
     """One hidden object of them all, as a scanner would give it."""
-    whole, graph = bmesh.new(), bpy.context.evaluated_depsgraph_get()
+    whole = bmesh.new()
+    graph = bpy.context.evaluated_depsgraph_get()
     for obj in meshes:
         posed = bpy.data.meshes.new_from_object(obj.evaluated_get(graph))
         posed.transform(obj.matrix_world)

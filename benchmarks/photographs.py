@@ -29,7 +29,10 @@ from hktex.utils.arrays import unit
 from hktex.utils.colour import psnr, to_linear, to_srgb
 
 OUT = Path(__file__).resolve().parents[1] / "out" / "photographs"
-DEGREES, SHIFT, STOPS, JPEG_QUALITY = 0.5, 0.005, 0.5, 90
+DEGREES = 0.5  # by which a spoiled pose is turned
+SHIFT = 0.005  # by which it is moved, in shares of its distance
+STOPS = 0.5  # the most by which an exposure is off
+JPEG_QUALITY = 90
 EDGE_SHARE = 0.1
 # Whether the pictures are spoiled, and whether the mesh is decimated.
 CASES = {"perfect": (False, False), "decimated": (False, True), "spoiled": (True, True)}
@@ -45,16 +48,15 @@ def clutter(side: int, rng: np.random.Generator) -> np.ndarray:
 
 def write_case(scene: dict, folder: Path, spoiled: bool, decimated: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    prefix, count, rng = (
-        "coarse_" * decimated,
-        len(scene["poses"]) - scene["unseen"],
-        np.random.default_rng(0),
-    )
+    prefix = "coarse_" * decimated
+    count = len(scene["poses"]) - scene["unseen"]
+    rng = np.random.default_rng(0)
     trimesh.Trimesh(scene[prefix + "vertices"], scene[prefix + "faces"], process=False).export(
         folder / "mesh.ply"
     )
     # No fit can know the mean exposure, so it is that of the truth.
-    exposures, frames = 2 ** rng.permutation(np.linspace(-STOPS, STOPS, count)), []
+    exposures = 2 ** rng.permutation(np.linspace(-STOPS, STOPS, count))
+    frames = []
     for index, (picture, pose) in enumerate(
         zip(scene["pictures"][:count].astype(float), scene["poses"].copy(), strict=False)
     ):
@@ -81,7 +83,8 @@ class Judge:
 
     def __init__(self, scene: dict) -> None:
         pictures, poses = (scene[name][-scene["unseen"] :] for name in ("pictures", "poses"))
-        side, focal = pictures.shape[1], float(scene["focal"])
+        side = pictures.shape[1]
+        focal = float(scene["focal"])
         cameras = [
             hktex.Camera("", pose @ FROM_OPENGL, (side, side), (focal, focal), (side / 2, side / 2))
             for pose in poses
@@ -94,7 +97,8 @@ class Judge:
         )
         covered = (pictures[..., 3] > 0.99) & (coarse.faces >= 0).reshape(pictures.shape[:3])
         self.mask = ndimage.binary_erosion(covered, np.ones((1, 3, 3)))
-        self.rays, self.centre = rays[self.mask.ravel()], scene["vertices"].mean(0)
+        self.rays = rays[self.mask.ravel()]
+        self.centre = scene["vertices"].mean(0)
         self.size = np.linalg.norm(np.ptp(scene["vertices"], axis=0))
         self.wanted = to_srgb(pictures[..., :3].astype(float).clip(0, 1)) * self.mask[..., None]
 
@@ -115,12 +119,14 @@ class Judge:
             hit = np.maximum((faces >= 0).reshape(-1, samples).sum(1), 1)
             return values.reshape(-1, samples, 3).sum(1) / hit[:, None]
 
-        few, wanted = self.rays[::9], self.wanted[self.mask][::9]
+        few = self.rays[::9]
+        wanted = self.wanted[self.mask][::9]
         motion = least_squares(
             lambda step: (to_srgb(colours(self._moved(few, (step - 1) / 100), 2)) - wanted).ravel(),
             np.ones(6), diff_step=0.02, loss="soft_l1", f_scale=0.05, max_nfev=6,
         ).x  # fmt: skip
-        rays, shown = self._moved(self.rays, (motion - 1) / 100), np.zeros_like(self.wanted)
+        rays = self._moved(self.rays, (motion - 1) / 100)
+        shown = np.zeros_like(self.wanted)
         linear = (
             colours(rays, 16) if light is None else kernel_scene(texture, light).pixels(rays, 64, 0)
         )

@@ -16,7 +16,8 @@ def literal_seconds_per_point(texture, count: int = 1024) -> float:
 
     from hktex.kernels.spectral.literal import LiteralKernels
 
-    mesh, kernels = texture.mesh, texture.decoded()
+    mesh = texture.mesh
+    kernels = texture.decoded()
     arrays = mesh.to_barycentrics(kernels.faces, kernels.points), kernels.shapes, kernels.colours
     weights, shapes, colours = (
         torch.tensor(own, dtype=torch.float32, requires_grad=True) for own in arrays
@@ -66,12 +67,11 @@ def main() -> None:
             )
         for output, (report, seconds, megabytes) in runs.items():
             opening = suite.median_seconds(lambda output=output: hktex.load(output).table, 1)
-            texture, settings = hktex.load(output), make_settings("spectral", "standard", {})
+            texture = hktex.load(output)
+            settings = make_settings("spectral", "standard", {})
             # Ours is charged the whole fit, basis and rounding included.
-            literal, ours = (
-                literal_seconds_per_point(texture),
-                report["seconds"] / (settings.optimiser.steps * settings.points_per_step()),
-            )
+            literal = literal_seconds_per_point(texture)
+            ours = report["seconds"] / (settings.optimiser.steps * settings.points_per_step())
             figures = (
                 report["psnr"],
                 len(texture.to_bytes()) / 1000,

@@ -66,14 +66,17 @@ def reference_rates(table, batch) -> list[float]:
 
 
 def throughput(source, texture) -> None:
-    table, rng = texture.table, np.random.default_rng(0)
+    table = texture.table
+    rng = np.random.default_rng(0)
     sampler = CellSampler(
         SourceField(source.mesh, source.sampler(), texture.channels), table.grid, 1.0, rng
     )
-    (large, _), (small, _) = sampler.draw(1, POINTS)[0], sampler.draw(1, 32768)[0]
+    (large, _) = sampler.draw(1, POINTS)[0]
+    (small, _) = sampler.draw(1, 32768)[0]
     faces, weights = source.mesh.random_points(POINTS, rng)
     order = rng.permutation(POINTS)
-    faces, weights = faces[order], weights[order].astype(np.float32)
+    faces = faces[order]
+    weights = weights[order].astype(np.float32)
     suite.heading(
         "Million points a second",
         "Values, points in any order",
@@ -115,9 +118,11 @@ def vector_share() -> None:
 def main() -> None:
     files = suite.chosen(suite.parser(__doc__).parse_args(), ("spot", "flight_helmet"))
     with tempfile.TemporaryDirectory() as name:
-        folder, first = Path(name), next(iter(files))
+        folder = Path(name)
+        first = next(iter(files))
         whole_process(files, folder)
-        source, path = hktex.read_model(files[first]), folder / f"{first}.hktex"
+        source = hktex.read_model(files[first])
+        path = folder / f"{first}.hktex"
         opening = suite.median_seconds(
             lambda: hktex.load(path, hktex.Mesh(source.mesh.vertices, source.mesh.faces)).table
         )

@@ -14,7 +14,8 @@ from hktex.utils.colour import to_linear
 
 def render_seconds(source, colour, uvs=None) -> float:
     """512 px, 16 samples, depth 3, with Mitsuba's own path tracer."""
-    mi, mesh = mitsuba(), source.mesh
+    mi = mitsuba()
+    mesh = source.mesh
     properties = mi.Properties()
     properties["bsdf"] = mi.load_dict({"type": "principled", "base_color": colour})
     shape = mi.Mesh(
@@ -81,15 +82,14 @@ def main() -> None:
 
     name, path = next(iter(files.items()))
     source = hktex.read_model(path)
-    layer, mi = source.materials[0]["colour"], mitsuba()
+    layer = source.materials[0]["colour"]
+    mi = mitsuba()
     bitmap = {
         "type": "bitmap",
         "bitmap": mi.Bitmap(to_linear(layer.image / 255).astype(np.float32)),
     }
-    plain, kernels = (
-        render_seconds(source, bitmap, layer.uvs),
-        render_seconds(source, hktex.fit_model(source).to_mitsuba()),
-    )
+    plain = render_seconds(source, bitmap, layer.uvs)
+    kernels = render_seconds(source, hktex.fit_model(source).to_mitsuba())
     print(
         f"\nRendering {name}: bitmap {plain:.2f} s, kernels {kernels:.2f} s, ratio "
         f"{kernels / plain:.2f}"

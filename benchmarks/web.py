@@ -25,7 +25,9 @@ from hktex.gltf.document import Document
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "web"))
 browser = importlib.import_module("browser")
-PIXELS, SIDES, MID_ANIMATION = 1024, (256, 512, 1024, 2048), {"time": 0.5}
+PIXELS = 1024  # probes, each of which stands for one pixel
+SIDES = (256, 512, 1024, 2048)
+MID_ANIMATION = {"time": 0.5}
 ENCODERS = {"avif": partial(avif, speed=7), "webp": webp}
 QUALITIES = {"avif": (25, 45, 62, 78, 90), "webp": (30, 60, 80, 92, 99)}
 
@@ -39,7 +41,8 @@ class Optimised:
             subprocess.run(
                 [*program, "optimize", source, path, *words], check=True, capture_output=True
             )
-        self._data, document = path.read_bytes(), Document(path)
+        self._data = path.read_bytes()
+        document = Document(path)
         self._json = document.json
         self.images = [
             Image.open(io.BytesIO(document.image_file(index)))
@@ -66,7 +69,8 @@ class Optimised:
                 "byteOffset": len(binary),
                 "byteLength": len(data),
             }
-            entry["mimeType"], binary = f"image/{kind}", binary + data + bytes(-len(data) % 4)
+            entry["mimeType"] = f"image/{kind}"
+            binary = binary + data + bytes(-len(data) % 4)
         root["buffers"][0]["byteLength"] = len(binary)
         text = json.dumps(root).encode()
         chunks = (b"JSON", text + b" " * (-len(text) % 4)), (b"BIN\0", binary)
@@ -79,7 +83,9 @@ def rival_size(
     stage, rival: Optimised, kind: str, wanted: np.ndarray, target: float, path: Path
 ) -> tuple[float, float]:
     """Its least size at the target, interpolated; or else that of its best picture. And that PSNR."""
-    largest, best, closest = max(max(image.size) for image in rival.images), np.inf, (0.0, 0)
+    largest = max(max(image.size) for image in rival.images)
+    best = np.inf
+    closest = (0.0, 0)
     for side in [side for side in SIDES if side <= largest][::-1]:
         tried, rank = {}, 2
         while 0 <= rank < len(QUALITIES[kind]) and rank not in tried:
@@ -124,7 +130,8 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=3)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    files, ratios = suite.chosen(arguments, suite.PBR_SET), []
+    files = suite.chosen(arguments, suite.PBR_SET)
+    ratios = []
     suite.heading(
         "Model",
         "KB",
@@ -141,19 +148,18 @@ def main() -> None:
             if not (ours := arguments.out / f"{name}.glb").exists():
                 ours.write_bytes(hktex.convert(source).data)
             stage.load(source, frame=True, **MID_ANIMATION)
-            wanted, small = stage.picture(PIXELS), [stage.picture(PIXELS // 8)]
+            wanted = stage.picture(PIXELS)
+            small = [stage.picture(PIXELS // 8)]
             stage.load(ours, **MID_ANIMATION)
             figure = browser.psnr(wanted, stage.picture(PIXELS))
             small = [
                 browser.psnr(browser.reduced(wanted, 8), one)
                 for one in (*small, stage.picture(PIXELS // 8))
             ]
-            rival, scratch = (
-                Optimised(
-                    arguments.gltf_transform, source, arguments.out / f"{name}-optimised.glb"
-                ),
-                arguments.out / "rival.glb",
+            rival = Optimised(
+                arguments.gltf_transform, source, arguments.out / f"{name}-optimised.glb"
             )
+            scratch = arguments.out / "rival.glb"
             stage.load(arguments.out / f"{name}-optimised.glb", **MID_ANIMATION)
             wanted = stage.picture(PIXELS)
             sizes = [rival_size(stage, rival, kind, wanted, figure, scratch) for kind in ENCODERS]

@@ -56,7 +56,8 @@ def image_material(image: bpy.types.Image) -> bpy.types.Material:
     material.use_nodes = True
     nodes = material.node_tree.nodes
     texture = nodes.new("ShaderNodeTexImage")
-    texture.image, texture.location = image, (-400, 300)
+    texture.image = image
+    texture.location = (-400, 300)
     material.node_tree.links.new(
         texture.outputs["Color"], nodes["Principled BSDF"].inputs["Base Color"]
     )
@@ -130,7 +131,8 @@ def aim_camera(
     objects: list[bpy.types.Object], direction: Any = (0.3, -1, 0.35)
 ) -> bpy.types.Object:
     """Add a camera that frames the objects, and make it the scene's."""
-    graph, points = bpy.context.evaluated_depsgraph_get(), []
+    graph = bpy.context.evaluated_depsgraph_get()
+    points = []
     for obj in objects:
         points += [
             obj.matrix_world @ vertex.co for vertex in obj.evaluated_get(graph).data.vertices
@@ -140,7 +142,8 @@ def aim_camera(
     camera = bpy.data.objects.new("Camera", bpy.data.cameras.new("Camera"))
     camera.location = Vector(centre) + Vector(direction).normalized() * distance
     camera.rotation_euler = Vector(direction).to_track_quat("Z", "Y").to_euler()
-    camera.data.clip_start, camera.data.clip_end = distance / 100, distance * 10
+    camera.data.clip_start = distance / 100
+    camera.data.clip_end = distance * 10
     bpy.context.scene.collection.objects.link(camera)
     bpy.context.scene.camera = camera
     bpy.context.view_layer.update()
@@ -154,7 +157,9 @@ def light_world(brightness: float = 0.8, sun: float = 0) -> None:
     scene.world.node_tree.nodes["Background"].inputs["Color"].default_value = (*[brightness] * 3, 1)
     if sun:
         lamp = bpy.data.objects.new("Sun", bpy.data.lights.new("Sun", "SUN"))
-        lamp.data.energy, lamp.data.angle, lamp.rotation_euler = sun, 0.3, (0.9, 0, -0.6)
+        lamp.data.energy = sun
+        lamp.data.angle = 0.3
+        lamp.rotation_euler = (0.9, 0, -0.6)
         scene.collection.objects.link(lamp)
 
 
@@ -171,14 +176,13 @@ def render(
     scene.cycles.samples = scene.eevee.taa_render_samples = samples
     scene.cycles.filter_width = scene.render.filter_size = filter_width
     scene.cycles.use_denoising = scene.cycles.use_adaptive_sampling = False
-    scene.render.film_transparent, scene.render.image_settings.file_format = True, "OPEN_EXR"
+    scene.render.film_transparent = True
+    scene.render.image_settings.file_format = "OPEN_EXR"
     with tempfile.TemporaryDirectory() as folder:
         scene.render.filepath = str(Path(folder) / "render.exr")
         bpy.ops.render.render(write_still=True)
-        image, pixels = (
-            bpy.data.images.load(scene.render.filepath),
-            np.empty(width * height * 4, np.float32),
-        )
+        image = bpy.data.images.load(scene.render.filepath)
+        pixels = np.empty(width * height * 4, np.float32)
         image.pixels.foreach_get(pixels)
         bpy.data.images.remove(image)
     scene.render.filepath = "//"
@@ -196,6 +200,7 @@ def on_white(render: np.ndarray) -> np.ndarray:
 
 def save_picture(path: Path, pixels: np.ndarray) -> None:
     image = make_image("Picture", pixels)
-    image.filepath_raw, image.file_format = str(path), "PNG"
+    image.filepath_raw = str(path)
+    image.file_format = "PNG"
     image.save()
     bpy.data.images.remove(image)

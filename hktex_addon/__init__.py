@@ -17,5 +17,8 @@ __all__ = [
 
 
 def glTF2_pre_export_callback(export_settings: dict[str, Any]) -> None:
-    """The glTF add-on calls this. It would never finish with a material from release 0.1."""
+    """Migrate old materials before the glTF add-on exports.
+
+    It would never finish with one from release 0.1.
+    """
     take_in_new_data()

@@ -14,7 +14,7 @@ _SCRATCH = "HKTex scratch"
 
 
 class Refusal(Exception):
-    """Something that the user can put right. The message names the object, cause and next step."""
+    """The user can put this right. The message names the object, the cause and the next step."""
 
 
 class NeedsAppliedCopy(Refusal):
@@ -22,7 +22,7 @@ class NeedsAppliedCopy(Refusal):
 
 
 class Caution(str):
-    """A line of a report that the user must not miss."""
+    """A caution is a line of a report that the user must not miss."""
 
     # The object for which the panel should offer to convert a copy.
     offers_copy_of: str = ""
@@ -35,7 +35,7 @@ class Caution(str):
 
 
 def read(collection: Any, name: str, dtype: Any, width: int = 1) -> Array:
-    """One property of every element of a Blender collection."""
+    """Return one property of every element of a Blender collection."""
     values = np.empty(len(collection) * width, dtype)
     collection.foreach_get(name, values)
     return values.reshape(-1, width) if width > 1 else values
@@ -62,7 +62,7 @@ def scratch_data() -> Iterator[list[bpy.types.ID]]:
 
 @contextmanager
 def scratch_scene(made: list[bpy.types.ID]) -> Iterator[bpy.types.Scene]:
-    """An empty scene at the user's frame, current for the length of the block."""
+    """Yield an empty scene at the user's frame, which is current for the length of the block."""
     scene = bpy.data.scenes.new(_SCRATCH)
     made.append(scene)
     scene.frame_current = bpy.context.scene.frame_current
@@ -77,7 +77,9 @@ def is_scratch(scene: bpy.types.Scene) -> bool:
 def stand_in(
     obj: bpy.types.Object, scene: bpy.types.Scene, made: list[bpy.types.ID]
 ) -> bpy.types.Object:
-    """A visible copy of an object in a scratch scene, with the modifiers that it renders with."""
+    """Return a visible copy of an object in a scratch scene, with the modifiers that it renders
+    with.
+    """
     copy = obj.copy()
     made.append(copy)
     copy.hide_viewport = copy.hide_render = False

@@ -13,7 +13,7 @@ Channels = tuple[tuple[str, int], ...]
 
 
 class GltfSlot(NamedTuple):
-    """Where a glTF material keeps a channel. Paths are keys joined by dots."""
+    """A slot says where a glTF material keeps a channel. Paths are keys joined by dots."""
 
     texture: str
     first_column: int
@@ -37,7 +37,8 @@ class Channel(NamedTuple):
 
 
 _PBR = "pbrMetallicRoughness."
-_BASE, _PACKED = _PBR + "baseColorTexture", _PBR + "metallicRoughnessTexture"
+_BASE = _PBR + "baseColorTexture"
+_PACKED = _PBR + "metallicRoughnessTexture"
 
 
 def _extension(name: str, member: str, column: int, default: float, unit: float = 1.0) -> GltfSlot:
@@ -126,7 +127,7 @@ def channel_slices(channels: Channels) -> dict[str, slice]:
 
 @dataclass(frozen=True)
 class Layout:
-    """What a texture's columns hold.
+    """A layout says what a texture's columns hold.
 
     Kernels are fitted to values in 0..1, and to vectors within ±1. A group with a range is mapped
     from that range first.
@@ -149,15 +150,16 @@ class Layout:
         return [name for name, _ in self.channels[len(self.channels) - self.vectors :]]
 
     def limits(self) -> tuple[Array, Array]:
-        """The (C,) least and greatest values."""
-        low, high = np.zeros(self.width, np.float32), np.ones(self.width, np.float32)
+        """Return the (C,) least and greatest values."""
+        low = np.zeros(self.width, np.float32)
+        high = np.ones(self.width, np.float32)
         for name, columns in channel_slices(self.channels).items():
             low[columns], high[columns] = self.ranges.get(name, (0, 1))
         low[self.scalar_width :] = -1
         return low, high
 
     def mapping(self) -> tuple[Array, Array]:
-        """(C,) offsets and scales: a value is offset + scale * what was fitted."""
+        """Return the (C,) offsets and scales: a value is offset + scale * what was fitted."""
         low, high = self.limits()
         low[self.scalar_width :] = 0
         return low, high - low

@@ -2,4 +2,4 @@
 
 
 class HKTexError(Exception):
-    """Bad input or an unusable machine. The message names the cause and the next step."""
+    """The input is bad, or the machine unusable. The message names the cause and the next step."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `progress` callback receives. An exception raised there ends the job."""
+    """A `progress` callback receives one of these. An exception raised there ends the job."""
 
     stage: str
     fraction: float
@@ -18,10 +18,12 @@ Callback = Callable[[Progress], object] | None
 
 
 class Reporter:
-    """Maps the progress of one part of a job onto the whole."""
+    """A reporter maps the progress of one part of a job onto the whole."""
 
     def __init__(self, callback: Callback = None, start: float = 0, end: float = 1) -> None:
-        self._callback, self._start, self._end = callback, start, end
+        self._callback = callback
+        self._start = start
+        self._end = end
 
     def _overall(self, fraction: float) -> float:
         return self._start + (self._end - self._start) * fraction

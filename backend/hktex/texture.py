@@ -32,12 +32,16 @@ from hktex.utils.memory import memory_errors
 
 # A spectral file holds this many sampled values, to prove that its basis was solved alike.
 # Stored format.
-PROBES, PROBE_TOLERANCE = 16, 0.01
+PROBES = 16
+PROBE_TOLERANCE = 0.01
 
 
 @dataclass
 class Report:
-    """How a fit went. Its figures are those of the file's bytes read back, at fresh points."""
+    """A report says how a fit went.
+
+    Its figures are those of the file's bytes read back, at fresh points.
+    """
 
     psnr: float | None = None
     channel_psnr: dict[str, float] = field(default_factory=dict)
@@ -67,8 +71,9 @@ class Report:
 
 
 class Texture:
-    """Kernels on a mesh. Made by `hktex.fit` or `hktex.load`, and always exactly what its file
-    holds.
+    """A texture is kernels on a mesh.
+
+    `hktex.fit` and `hktex.load` make one, and it is always exactly what its file holds.
     """
 
     def __init__(
@@ -102,7 +107,7 @@ class Texture:
 
     @property
     def channels(self) -> Channels:
-        """The name and width of each group of channels."""
+        """Return the name and width of each group of channels."""
         return self.header.channels
 
     @property
@@ -110,13 +115,14 @@ class Texture:
         return self.header.layout
 
     def decoded(self) -> Kernels:
-        """The kernels, with their values as they were fitted."""
+        """Return the kernels, with their values as they were fitted."""
         return decode_kernels(self.kernel_model, self.header.coding, self.codes)
 
     @cached_property
     def table(self) -> Table:
-        """It gives the values in their ranges, not yet clamped."""
-        model, kernels = self.kernel_model, self.decoded()
+        """Return the footprint table, which gives the values in their ranges, not yet clamped."""
+        model = self.kernel_model
+        kernels = self.decoded()
         offsets, scales = self.layout.mapping()
         kernels = replace(kernels, colours=kernels.colours * scales)
         face_base = face_bases(model.radial, self.base_colours.patches)
@@ -126,11 +132,12 @@ class Texture:
 
     @memory_errors()
     def sample_all(self, faces: ArrayLike, barycentrics: ArrayLike) -> Array:
-        """(n, C) values of every channel, in the order of `channels`.
+        """Return the (n, C) values of every channel, in the order of `channels`.
 
         They are in 0..1 unless the source's were not. A normal comes as its lean.
         """
-        layout, points = self.layout, self.mesh.checked_points(faces, barycentrics)
+        layout = self.layout
+        points = self.mesh.checked_points(faces, barycentrics)
         shown = self.instancing.to_prototypes(*points)
         values = fused.evaluate(self.table, *shown)
         if layout.vectors and not self.instancing.is_trivial:
@@ -142,7 +149,9 @@ class Texture:
     def sample_normals(
         self, faces: ArrayLike, barycentrics: ArrayLike, channel: str = "normal"
     ) -> Array:
-        """(n, 3) unit normals in the mesh's coordinates: its own, leant as the kernels say."""
+        """Return the (n, 3) unit normals in the mesh's coordinates: its own, leant as the kernels
+        say.
+        """
         points = self.mesh.checked_points(faces, barycentrics)
         if channel not in self.layout.vector_names:
             return shading_normals(self.mesh, *points)
@@ -151,13 +160,13 @@ class Texture:
     def sample(
         self, faces: ArrayLike, barycentrics: ArrayLike, channel: str | None = None
     ) -> Array:
-        """(n, 3) sRGB colours at (n,) faces and (n, 3) barycentrics, or another `channel`'s
-        values.
+        """Return the (n, 3) sRGB colours at (n,) faces and (n, 3) barycentrics, or another
+        `channel`'s values.
         """
         return self.sample_all(faces, barycentrics)[:, self.columns(channel)]
 
     def columns(self, channel: str | None = None) -> slice:
-        """Where a channel group, by default the first, is among all channels."""
+        """Return where a channel group, by default the first, is among all channels."""
         slices = channel_slices(self.channels)
         if channel is not None and channel not in slices:
             raise HKTexError(
@@ -166,7 +175,7 @@ class Texture:
         return slices[channel or self.channels[0][0]]
 
     def face_shares(self) -> Array:
-        """(F,) the part of the kernels that each face answers for."""
+        """Return the (F,) part of the kernels that each face answers for."""
         instancing = self.instancing
         counts = np.bincount(self.codes.faces, minlength=len(instancing.prototype_mesh.faces))
         users = np.bincount(instancing.prototypes)[instancing.prototypes]
@@ -190,13 +199,14 @@ class Texture:
         atomic.write_bytes(Path(path), self.to_bytes(with_mesh))
 
     def summary(self) -> dict[str, Any]:
-        """The report and the file's vital figures, ready for JSON."""
+        """Return the report and the file's vital figures, ready for JSON."""
         figures = {"model": self.model, "kernels": self.kernels, "bytes": len(self.to_bytes())}
         figures |= {"copies": self.header.copies, "sheets": self.header.sheets}
         return {**figures, "channels": dict(self.channels), **asdict(self.report)}
 
     def to_mitsuba(self, channel: str | None = None) -> Any:
-        """A `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same arrays.
+        """Return a `mitsuba.Texture`, in linear colour, for a shape without UVs made of the same
+        arrays.
 
         That of a normal is for Mitsuba's `normalmap`.
         """
@@ -215,7 +225,7 @@ def encode(
     base_colours: BaseColours,
     codes: KernelCodes,
 ) -> bytes:
-    """The bytes of a file without its mesh."""
+    """Return the bytes of a file without its mesh."""
     header = replace(
         header,
         kernels=len(codes),
@@ -311,7 +321,7 @@ def finished(
     base_colours: BaseColours,
     codes: KernelCodes,
 ) -> Texture:
-    """The texture that these parts' bytes open as, with the proofs that a reader will check."""
+    """Return the texture that these parts' bytes open as, with the proofs that a reader will check."""
     fingerprint = {key: value for key, value in header.mesh.items() if key != "sketch"}
     header = replace(header, mesh=fingerprint, probes=[])
     texture = decode(
@@ -326,7 +336,7 @@ def finished(
 
 
 def probe_values(texture: Texture) -> Array:
-    """The values at fixed points in the faces of a few kernels."""
+    """Return the values at fixed points in the faces of a few kernels."""
     faces = texture.codes.faces[np.arange(PROBES) * texture.kernels // PROBES]
     shares = (np.arange(PROBES)[:, None] * [3, 5, 7] % PROBES + 1) / PROBES
     return texture.layout.to_fitted(

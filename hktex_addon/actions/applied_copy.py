@@ -17,7 +17,9 @@ Object: TypeAlias = bpy.types.Object
 
 
 def _to_apply(obj: Object) -> list[str]:
-    """All that shape the mesh, but for armatures and for what only bends or smooths the result."""
+    """Return the modifiers that shape the mesh, but for armatures and for what only bends or
+    smooths the result.
+    """
     stack = modifiers.in_use(obj)
     while stack and stack[-1].type in modifiers.DEFORMERS | modifiers.SUBDIVIDERS:
         stack.pop()
@@ -43,7 +45,8 @@ def _applied_copy(obj: Object) -> Object:
         )
     # The texture space decides the generated coordinates.
     mesh.use_auto_texspace = False
-    mesh.texspace_location, mesh.texspace_size = obj.data.texspace_location, obj.data.texspace_size
+    mesh.texspace_location = obj.data.texspace_location
+    mesh.texspace_size = obj.data.texspace_size
     mesh.pop(store.KEY, None)
     copy = obj.copy()
     copy.data = mesh

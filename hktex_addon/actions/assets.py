@@ -19,7 +19,7 @@ def _check_gltf_addon() -> None:
 
 
 def import_glb(path: Path) -> Task[list[str]]:
-    """The backend decompresses it, as not every Blender can."""
+    """Import a converted GLB. The backend decompresses it, as not every Blender can."""
     _check_gltf_addon()
     answer = yield from run_job("decompress", Request({"name": str(path)}, {}), path.name)
     with job_folder() as folder:
@@ -32,7 +32,7 @@ def import_glb(path: Path) -> Task[list[str]]:
 
 
 def view_in_browser(name: str) -> Task[list[str]]:
-    """The selection, as the glTF add-on exports it."""
+    """Show the selection in a browser, as the glTF add-on exports it."""
     _check_gltf_addon()
     with job_folder() as folder:
         try:

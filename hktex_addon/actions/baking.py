@@ -21,8 +21,8 @@ from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
 BAKE_UV_MAP = "HKTex Bake"
-# The preview is read this many times as finely as the image, within those bounds.
-OVERSAMPLING, READING_SIDES = 1.5, (512, 4096)
+OVERSAMPLING = 1.5  # the preview is read this many times as finely as the image
+READING_SIDES = (512, 4096)  # the least and the most pixels a side at which it is read
 
 
 def _baked_images(name: str, arrays: dict[str, Array]) -> dict[str, bpy.types.Image]:
@@ -45,12 +45,16 @@ def _baked_images(name: str, arrays: dict[str, Array]) -> dict[str, bpy.types.Im
 
 
 def _kernel_source(preview: bpy.types.Material) -> Source:
-    """All the channels of a preview's kernels, as they are before any nodes that follow."""
+    """Return a source of all the channels of a preview's kernels, as they are before any nodes that
+    follow.
+    """
     used = upstream(*rendered_inputs(preview.node_tree))
     kernels = next((place for place in used if is_kernel_node(place.node)), None)
+    if not kernels:
+        return Source(preview, Plan({}))
     cuts = {}
-    for socket in kernels.node.outputs if kernels else ():
-        if kernels and (channel := channel_of_output(socket.name)):
+    for socket in kernels.node.outputs:
+        if channel := channel_of_output(socket.name):
             cuts[channel.name] = Cut(Place(socket, kernels.groups).address)
     return Source(preview, Plan(cuts))
 
@@ -62,7 +66,8 @@ def _request(
         mesh, name = obj.data, ""
         if points is not None:
             # Subdivision will smooth the layout too.
-            made.append(mesh := mesh.copy())
+            mesh = mesh.copy()
+            made.append(mesh)
             name = geometry.add_uv_layer(mesh, BAKE_UV_MAP, uvs)
         shown = shown_mesh(obj, mesh, triangles, points, made)
         uvs = geometry.corner_uvs(shown.mesh.uv_layers[name]) if name else uvs
@@ -82,8 +87,12 @@ def _request(
 
 
 def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) -> Task[list[str]]:
-    """`options` are the backend's: resolution, margin and antialias."""
-    watched, notes = Watched(obj), []
+    """Bake an object's kernels to images.
+
+    `options` are the backend's: resolution, margin and antialias.
+    """
+    watched = Watched(obj)
+    notes = []
     with about(obj.name):
         if reason := display.view_obstacle(obj, families.PREVIEW):
             raise Refusal(reason + ".")

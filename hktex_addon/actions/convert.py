@@ -44,7 +44,7 @@ def check_target(obj: Object) -> None:
 
 
 def check_takeover(obj: Object) -> None:
-    """Likewise, for a texture that is not fitted to the object's materials."""
+    """Refuse an object that could not take a texture which is not fitted to its materials."""
     check_target(obj)
     with about(obj.name):
         modifiers.check_modifiers(obj)
@@ -71,7 +71,7 @@ def summary(name: str, answer: Answer) -> list[str]:
 
 
 class _Fit(NamedTuple):
-    """It holds no part of the scene, which the user may delete while the next fit runs."""
+    """A finished fit holds no part of the scene, which the user may delete while the next one runs."""
 
     watched: Watched
     triangles: Triangles
@@ -100,7 +100,8 @@ def _checked(watched: Watched, options: Options) -> list[str]:
 
 def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) -> Task[_Prepared]:
     with about(watched.name):
-        triangles = geometry.triangles((obj := watched.unchanged()).data)
+        obj = watched.unchanged()
+        triangles = geometry.triangles(obj.data)
         points = yield from cage_points(obj, triangles)
         obj = watched.unchanged()
         chosen = choose_sources(obj, materials_to_read(obj), options.colour_only)
@@ -171,7 +172,8 @@ def _attach(fit: _Fit, options: Options) -> list[str]:
             raise Refusal(
                 "its materials were rewired during the job, so nothing was applied. Start again."
             )
-    fields, before = fit.answer.fields, _picture(obj, materials)
+    fields = fit.answer.fields
+    before = _picture(obj, materials)
     fields["retouched"] = bool(store.info(obj.data).get("retouched"))
     lines = summary(obj.name, fit.answer) + apply.attach(
         obj, fit.triangles, fit.answer, options.fast_cycles, sources
@@ -198,13 +200,15 @@ def convert(objects: list[Object], options: Options) -> Task[list[str]]:
     accepted, held, fits, lines = [], [], [], []
     for obj in reversed({obj.data: obj for obj in reversed(objects)}.values()):
         with skipping(obj.name):
-            accepted.append((watched := Watched(obj), _checked(watched, options)))
+            watched = Watched(obj)
+            accepted.append((watched, _checked(watched, options)))
     shares_size = options.whole_selection and options.max_kb > 0 and len(accepted) > 1
     parts = [Part({}, {})] * len(accepted)
     if accepted and (options.quality or shares_size):
         parts = yield from parts_of([watched.present() for watched, _ in accepted])
     for number, ((watched, notes), part) in enumerate(zip(accepted, parts, strict=True), 1):
-        watched.label += f" ({number} of {len(accepted)})" * (len(accepted) > 1)
+        if len(accepted) > 1:
+            watched.label += f" ({number} of {len(accepted)})"
         with skipping(watched.name):
             prepared = yield from _prepared(watched, part, notes, options)
             if shares_size:

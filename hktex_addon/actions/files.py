@@ -37,7 +37,7 @@ def stored_request(
 
 
 def _fit_again(obj: Object, triangles: Triangles) -> Task[Answer]:
-    """A texture for the present faces, from what they show."""
+    """Fit a texture for the present faces, from what they show."""
     watched = Watched(obj)
     points = yield from cage_points(obj, triangles)
     obj = watched.unchanged()
@@ -57,7 +57,8 @@ def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
     notes = []
     with about(obj.name):
         if store.is_intact(obj.data):
-            triangles, data = store.fitted_triangles(obj.data), store.payload(obj.data)
+            triangles = store.fitted_triangles(obj.data)
+            data = store.payload(obj.data)
         else:
             triangles = geometry.triangles(obj.data)
             data = (yield from _fit_again(obj, triangles)).payload
@@ -81,7 +82,8 @@ def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
 
 
 def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
-    vertices, faces = answer.arrays["vertices"], answer.arrays["faces"]
+    vertices = answer.arrays["vertices"]
+    faces = answer.arrays["faces"]
     # Single precision holds a georeferenced mesh only around an origin of its own.
     is_exact = np.array_equal(vertices.astype(np.float32), vertices)
     origin = (
@@ -113,7 +115,10 @@ def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
 
 
 def import_files(paths: list[Path], active: Object | None, fast_cycles: bool) -> Task[list[str]]:
-    """A file with its mesh becomes a new object; one without goes onto the active object."""
+    """Import .hktex files.
+
+    A file with its mesh becomes a new object; one without goes onto the active object.
+    """
     watched, triangles, lines = None, None, []
     glbs = [path for path in paths if path.suffix.lower() in (".glb", ".gltf")]
     paths = [path for path in paths if path not in glbs]

@@ -14,7 +14,7 @@ _left_out: list[tuple[bpy.types.Node, bpy.types.Image]] = []
 
 
 def _readers(mesh: bpy.types.Mesh) -> set[bpy.types.NodeTree]:
-    """Its own, and those of the materials that came with other meshes."""
+    """Return a mesh's own reader group, and those of the materials that came with other meshes."""
     stand_ins = [material for material in mesh.materials if material and store.KEY in material]
     previews = [material[store.KEY].get(families.PREVIEW) or material for material in stand_ins]
     found = {
@@ -32,13 +32,17 @@ def _is_lean(mesh: bpy.types.Mesh) -> bool:
 
 def leave_out() -> None:
     lean = [mesh for mesh in bpy.data.meshes if _is_lean(mesh) and not mesh.library]
+    if not lean:
+        return
     # An image that could not be rebuilt, or that another mesh relies on, is saved after all.
     needed = set()
-    for mesh in bpy.data.meshes if lean else ():
-        rebuilt = (
-            {mesh[store.KEY].get("reader")} if mesh in lean and store.is_intact(mesh) else set()
-        )
-        needed |= _readers(mesh) - rebuilt if mesh.users else set()
+    for mesh in bpy.data.meshes:
+        if not mesh.users:
+            continue
+        readers = _readers(mesh)
+        if mesh in lean and store.is_intact(mesh):
+            readers = readers - {mesh[store.KEY].get("reader")}
+        needed |= readers
     for reader in {mesh[store.KEY].get("reader") for mesh in lean} - needed:
         if (node := data_image.node_of(reader)) and not data_image.is_missing(node):
             _left_out.append((node, node.image))
@@ -53,7 +57,7 @@ def put_back() -> None:
 
 
 def lacking() -> list[bpy.types.Object]:
-    """An object of each mesh whose data image was left out."""
+    """Return an object of each mesh whose data image was left out."""
     owners = {
         obj.data: obj for obj in bpy.data.objects if obj.type == "MESH" and _is_lean(obj.data)
     }
@@ -75,7 +79,8 @@ def restore(obj: bpy.types.Object) -> Task[list[str]]:
             {"name": "The stored texture", "prefer_embedded": False},
         )
         answer = yield from run_job("preview", request, obj.name)
-        made, wanted = answer.fields["shader"], store.info(mesh)["shader"]
+        made = answer.fields["shader"]
+        wanted = store.info(mesh)["shader"]
         if all(made.get(key) == wanted.get(key) for key in _ADDRESSING):
             data_image.fill(node, answer.arrays["texels"], made["width"])
         if data_image.is_missing(node):

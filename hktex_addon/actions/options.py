@@ -8,7 +8,7 @@ from ..runner import backend
 
 @dataclass(frozen=True)
 class Options:
-    """A fit as the panel describes it. A limit of 0 is not set."""
+    """These options describe a fit as the panel does. A limit of 0 is not set."""
 
     kernels: int = 0
     max_kb: float = 0

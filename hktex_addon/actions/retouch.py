@@ -30,7 +30,7 @@ CANVAS_RESOLUTION = 2048
 
 
 def canvas_of(obj: Object | None) -> Object | None:
-    """The stand-in that belongs to an object, or the object if it is one."""
+    """Return the stand-in that belongs to an object, or the object if it is one."""
     if obj is None or KEY in obj:
         return obj
     return next(
@@ -40,7 +40,7 @@ def canvas_of(obj: Object | None) -> Object | None:
 
 
 def subject_of(obj: Object | None) -> Object | None:
-    """The converted object behind a stand-in, or the object itself."""
+    """Return the converted object behind a stand-in, or the object itself."""
     return obj[KEY].get("object") if obj is not None and KEY in obj else obj
 
 
@@ -137,7 +137,8 @@ def _follow_paint(obj: Object, canvas: Object, options: Options) -> Task[list[st
     answer = yield from watched.run(
         "retouch", stored_request(obj, triangles, fields, uvs=uvs, after=after, before=before)
     )
-    obj, canvas = watched.unchanged(), stand_in.unchanged()
+    obj = watched.unchanged()
+    canvas = stand_in.unchanged()
     if (images.pixels(canvas[KEY]["paint"])[..., :3] != after).any():
         raise Refusal("more was painted during the refit. Press Refit again.")
     # The new PSNR is against the old kernels plus the paint, which says nothing about the source.

@@ -52,11 +52,9 @@ class _Placed(NamedTuple):
 
 
 def _in_world(obj: Object) -> _Placed:
-    triangles, matrix, posed = (
-        geometry.triangles(obj.data),
-        np.array(obj.matrix_world),
-        evaluated(obj).data,
-    )
+    triangles = geometry.triangles(obj.data)
+    matrix = np.array(obj.matrix_world)
+    posed = evaluated(obj).data
     vertices = triangles.vertices
     if len(posed.vertices) == len(vertices):
         vertices = read(posed.vertices, "co", np.float32, 3)
@@ -103,8 +101,10 @@ def parts_of(objects: list[Object]) -> Task[list[Part]]:
 
 
 class Allowance:
-    """A size for a whole selection. Twice the bytes halve an error, so the least total has each
-    object's bytes go by its area and the root of its error.
+    """An allowance shares one size among a whole selection.
+
+    Twice the bytes halve an error, so the total is least if each object's bytes go by its area and
+    the root of its error.
     """
 
     def __init__(self, max_bytes: int, weights: list[float]) -> None:
@@ -112,7 +112,8 @@ class Allowance:
             raise Refusal(
                 f"These {len(weights)} objects need {LEAST_BYTES * len(weights) / 1000:g} KB at least."
             )
-        self._left, self._weights = max_bytes, [weight + 1e-12 for weight in weights]
+        self._left = max_bytes
+        self._weights = [weight + 1e-12 for weight in weights]
 
     def next_share(self) -> int:
         spare = self._left - LEAST_BYTES * len(self._weights)

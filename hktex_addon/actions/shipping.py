@@ -14,8 +14,9 @@ NODE_BYTES = 4300
 
 
 def saved_bytes(mesh: bpy.types.Mesh) -> dict[str, int]:
-    """What the texture weighs with its images packed, and without Blender's compression."""
-    stored, source = store.record(mesh), store.info(mesh).get("source_bytes", 0)
+    """Return what the texture weighs with its images packed, and without Blender's compression."""
+    stored = store.record(mesh)
+    source = store.info(mesh).get("source_bytes", 0)
     node = data_image.node_of(stored.get("reader"))
     packed = node and node.image and not stored.get("leave_out_image") and node.image.packed_file
     kernels = (
@@ -37,7 +38,7 @@ def obstacle(obj: Object) -> str | None:
 
 
 def _parts(tree: bpy.types.NodeTree) -> list[bpy.types.ID]:
-    """The images and groups that a tree uses, outermost first."""
+    """Return the images and groups that a tree uses, outermost first."""
     found = [getattr(node, name, None) for node in tree.nodes for name in ("image", "node_tree")]
     groups = (part for part in found if isinstance(part, bpy.types.NodeTree))
     return [*filter(None, found), *(part for group in groups for part in _parts(group))]

@@ -29,8 +29,9 @@ class Chosen(NamedTuple):
 
 
 def _material_to_read(obj: Object, family: Any) -> Material | None:
-    """The original, unless only the kernels still know what the object looks like."""
-    original, preview = family.get(ORIGINAL), family.get(PREVIEW)
+    """Return the original, unless only the kernels still know what the object looks like."""
+    original = family.get(ORIGINAL)
+    preview = family.get(PREVIEW)
     if preview is None:
         return original
     is_retouched = store.info(obj.data).get("retouched") or not store.is_intact(obj.data)
@@ -66,7 +67,9 @@ def _source(material: Material, circumstances: Circumstances, colour_only: bool)
 
 
 def _share_of(obj: Object, material: Material) -> float:
-    """The part of a material's images that this mesh answers for, by area among those that show it."""
+    """Return the part of a material's images that this mesh answers for, by area among those that
+    show it.
+    """
     users = {
         other.data: other
         for other in bpy.data.objects
@@ -81,8 +84,12 @@ def _share_of(obj: Object, material: Material) -> float:
 
 
 def choose_sources(obj: Object, materials: list[Material | None], colour_only: bool) -> Chosen:
-    """A slot that cannot be read is left as it is, and named; only if none can is that a refusal."""
-    used, circumstances = set(geometry.polygon_slots(obj).tolist()), modifiers.circumstances_of(obj)
+    """Choose what to read from each material slot.
+
+    A slot that cannot be read is left as it is, and named; only if none can is that a refusal.
+    """
+    used = set(geometry.polygon_slots(obj).tolist())
+    circumstances = modifiers.circumstances_of(obj)
     sources: dict[Material | None, Source] = {}
     weights: dict[object, int] = {}
     refusals = []
@@ -130,7 +137,10 @@ def source_request(
     options: Options,
     fields: dict[str, Any],
 ) -> Request:
-    """A job that holds what the chosen materials show. `points` are those of a subdivided cage."""
+    """Return a job that holds what the chosen materials show.
+
+    `points` are those of a subdivided cage.
+    """
     with scratch_data() as made:
         shown = shown_mesh(obj, obj.data, triangles, points, made)
         layers, arrays = SourceReader(obj, shown, chosen.sources).read(options.bake_resolution)

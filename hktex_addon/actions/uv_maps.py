@@ -17,8 +17,9 @@ def _reads_uvs(modifier: bpy.types.Modifier) -> bool:
 
 
 def still_on_uvs(obj: bpy.types.Object) -> list[str]:
-    """The material inputs and modifiers that read a UV map after conversion."""
-    mesh, found = obj.data, set()
+    """Return the material inputs and modifiers that read a UV map after conversion."""
+    mesh = obj.data
+    found = set()
     for slot, family in zip(obj.material_slots, families.of_slots(obj), strict=True):
         found.update(
             inputs_on_uvs(slot.material if family is None else family.get(families.PREVIEW), mesh)

@@ -24,7 +24,7 @@ class Watched:
         return obj
 
     def unchanged(self) -> bpy.types.Object:
-        """The object, if the job's result still suits it."""
+        """Return the object, if the job's result still suits it."""
         obj = self.present()
         if obj.data.is_editmode or edit_stamp(obj) != self._stamp:
             raise Refusal("it was edited during the job, so nothing was applied. Start again.")

@@ -5,12 +5,15 @@ import numpy as np
 
 from ..common import Array, Refusal, read
 
-PADDING, LEAST_SIDE = 2, 3
+PADDING = 2  # pixels around each polygon
+LEAST_SIDE = 3  # pixels along each side of a polygon
 MAX_RESOLUTION = 8192
 
 
 def _flattened(mesh: bpy.types.Mesh) -> tuple[Array, Array, Array]:
-    """Each corner's (L, 2) place in its polygon's bounding box, the boxes' sizes, and the owners."""
+    """Return each corner's (L, 2) place in its polygon's bounding box, the boxes' sizes, and the
+    owners.
+    """
     starts = read(mesh.polygons, "loop_start", np.int32)
     sizes = read(mesh.polygons, "loop_total", np.int32)
     owner = np.repeat(np.arange(len(starts)), sizes)
@@ -46,7 +49,9 @@ def _shelve(boxes: Array, resolution: int) -> Array | None:
 
 
 def polygon_atlas(mesh: bpy.types.Mesh, chosen: Array, resolution: int) -> tuple[Array, int]:
-    """(L, 2) UVs for the marked polygons, the rest collapsed, and a resolution with room for them."""
+    """Return the (L, 2) UVs for the marked polygons, the rest collapsed, and a resolution with room
+    for them.
+    """
     shares, extents, owner = _flattened(mesh)
     while np.count_nonzero(chosen) * 1.6 * (LEAST_SIDE + 2 * PADDING) ** 2 > resolution**2:
         resolution *= 2
@@ -62,6 +67,8 @@ def polygon_atlas(mesh: bpy.types.Mesh, chosen: Array, resolution: int) -> tuple
             np.ceil(extents[chosen] * density), LEAST_SIDE, resolution - 2 * PADDING
         ).astype(np.int64)
         places = _shelve(inner + 2 * PADDING, resolution)
-    origins, spans = np.zeros_like(extents), np.zeros_like(extents)
-    origins[chosen], spans[chosen] = places + PADDING, inner
+    origins = np.zeros_like(extents)
+    spans = np.zeros_like(extents)
+    origins[chosen] = places + PADDING
+    spans[chosen] = inner
     return (origins[owner] + shares * spans[owner]) / resolution, resolution

@@ -20,7 +20,7 @@ Sources = list[Address | None]
 
 @contextmanager
 def cycles_scene(made: list[bpy.types.ID]) -> Iterator[bpy.types.Scene]:
-    """An empty one-sample scene, current for the length of the block."""
+    """Yield an empty one-sample scene, which is current for the length of the block."""
     with scratch_scene(made) as scene, images.paint_kept():
         try:
             scene.render.engine = "CYCLES"
@@ -28,7 +28,8 @@ def cycles_scene(made: list[bpy.types.ID]) -> Iterator[bpy.types.Scene]:
             raise Refusal(
                 "reading these nodes needs Cycles. Enable it under Preferences > Add-ons."
             ) from error
-        scene.cycles.samples, scene.cycles.use_denoising = 1, False
+        scene.cycles.samples = 1
+        scene.cycles.use_denoising = False
         yield scene
 
 
@@ -40,10 +41,13 @@ def _image_outputs(material: bpy.types.Material, *others: Place) -> list[Place]:
 def with_unsaved_paint(
     material: bpy.types.Material, made: list[bpy.types.ID], addresses: list[Address] | None = None
 ) -> bpy.types.Material:
-    """A copy in which Cycles sees each image as Blender shows it, to be rewired at `addresses`."""
+    """Return a copy in which Cycles sees each image as Blender shows it, to be rewired at
+    `addresses`.
+    """
     others = [address.resolve(material.node_tree) for address in addresses or ()]
     found = [source.address for source in _image_outputs(material, *others)]
-    copy, seen = editable_copy(material, made, [*found, *(addresses or ())]), {}
+    copy = editable_copy(material, made, [*found, *(addresses or ())])
+    seen = {}
     for node in {address.resolve(copy.node_tree).node for address in found}:
         if node.image not in seen:
             seen[node.image] = images.as_cycles_must_see(node.image, made)
@@ -59,10 +63,12 @@ def _emitter(
     made: list[bpy.types.ID],
 ) -> bpy.types.Material:
     copy = with_unsaved_paint(material, made, list(filter(None, sources)))
-    tree, graph = copy.node_tree, Graph(copy.node_tree)
+    tree = copy.node_tree
+    graph = Graph(copy.node_tree)
     places = [address and address.resolve(tree) for address in sources]
     outputs = _image_outputs(copy, *filter(None, places))
-    emission, encoding = graph.node("Emission"), listed(channel).encoding
+    emission = graph.node("Emission")
+    encoding = listed(channel).encoding
     targets = [emission.inputs["Color"]]
     if encoding == "linear":
         combine = graph.node("CombineXYZ")
@@ -86,8 +92,9 @@ def _emitter(
             total = graph.node("Math", None, 1e-9, strength, operation="MULTIPLY_ADD")
             feed(source, total.inputs[0])
             strength = total.outputs[0]
-        for link in source.node.inputs["Vector"].links if on_square else ():
-            link.id_data.links.remove(link)
+        if on_square:
+            for link in source.node.inputs["Vector"].links:
+                link.id_data.links.remove(link)
     graph.put(strength, emission.inputs["Strength"])
     for other in [node for node in tree.nodes if node.type == "OUTPUT_MATERIAL"]:
         tree.nodes.remove(other)
@@ -105,7 +112,8 @@ def _bake(
         for node in nodes:
             node.select = False
         nodes.active = nodes.new("ShaderNodeTexImage")
-        nodes.active.image, nodes.active.select = target, True
+        nodes.active.image = target
+        nodes.active.select = True
     with cycles_scene(made) as scene:
         scene.collection.objects.link(obj)
         scene.view_layers[0].update()
@@ -135,7 +143,7 @@ def bake_on_mesh(
     uvs: Array,
     resolution: int,
 ) -> Array:
-    """(R, R, 3) linear values over (L, 2) `uvs`, for the slots that are not None.
+    """Return the (R, R, 3) linear values over (L, 2) `uvs`, for the slots that are not None.
 
     `channel` says what kind they are. Normals come as in an object-space map.
     """
@@ -144,7 +152,8 @@ def bake_on_mesh(
         copy.shape_key_clear()
         copy.matrix_world = obj.matrix_world
         layer = add_uv_layer(copy.data, "HKTex bake", uvs)
-        made.append(blank := bpy.data.materials.new("HKTex bake"))
+        blank = bpy.data.materials.new("HKTex bake")
+        made.append(blank)
         if not has_nodes(blank):
             blank.use_nodes = True
         for index, slot in enumerate(slots):
@@ -157,7 +166,9 @@ def bake_on_mesh(
 def bake_on_square(
     material: bpy.types.Material, channel: str, source: Address, size: tuple[int, int]
 ) -> Array:
-    """(H, W, 3) linear values of a chain of images, as an image on their common coordinates."""
+    """Return the (H, W, 3) linear values of a chain of images, as an image on their common
+    coordinates.
+    """
     with scratch_data() as made:
         corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
         mesh = bpy.data.meshes.new("HKTex bake")

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..common import Array, read
 
-_CLASSES, _ROUNDS = 8, 30
+_CLASSES = 8  # colours of the graph colouring
+_ROUNDS = 30  # in which polygons that clash draw again
 
 
 def _polygon_classes(mesh: bpy.types.Mesh, polygons: Array) -> Array:
-    """A colouring in which neighbours differ: those that clash draw again."""
+    """Return a graph colouring in which neighbours differ. Polygons that clash draw again."""
     edges = read(mesh.loops, "edge_index", np.int32)
     order = np.argsort(edges, kind="stable")
     is_shared = edges[order[1:]] == edges[order[:-1]]
@@ -32,7 +33,7 @@ def _polygon_classes(mesh: bpy.types.Mesh, polygons: Array) -> Array:
 
 
 def parted(mesh: bpy.types.Mesh, colours: Array) -> Array:
-    """(L, 3) byte colours, with last bits that differ across every edge."""
+    """Return the (L, 3) byte colours, with last bits that differ across every edge."""
     polygons = np.repeat(np.arange(len(mesh.polygons)), read(mesh.polygons, "loop_total", np.int32))
     bits = _polygon_classes(mesh, polygons)[polygons, None] >> np.arange(3) & 1
     return (np.round(colours * 255).astype(int) & ~1 | bits) / 255

@@ -21,14 +21,14 @@ def _surface_hash(mesh: bpy.types.Mesh) -> str:
 
 
 def edit_stamp(obj: bpy.types.Object) -> tuple[object, ...]:
-    """Changes when the object is edited in a way that outdates a running job."""
+    """Return a value that changes when the object is edited in a way that outdates a running job."""
     positions = hashlib.sha256(read(obj.data.vertices, "co", np.float32, 3).tobytes()).hexdigest()
     materials = [slot.material and slot.material.session_uid for slot in obj.material_slots]
     return obj.data.session_uid, _surface_hash(obj.data), positions, materials
 
 
 def obstacle(obj: bpy.types.Object | None) -> str | None:
-    """Why this object cannot take a texture now; quick enough for a button's poll."""
+    """Return why this object cannot take a texture now; quick enough for a button's poll."""
     if obj is None or obj.type != "MESH":
         return "Select a mesh object"
     if obj.mode != "OBJECT" or obj.data.is_editmode:

@@ -20,11 +20,12 @@ class Triangles(NamedTuple):
 
 
 def _corner_normals(mesh: bpy.types.Mesh, vertices: Array) -> Array:
-    """(L, 3) the mesh's shading normals, with its vertices at these places."""
+    """Return the (L, 3) mesh's shading normals, with its vertices at these places."""
     if np.array_equal(vertices, read(mesh.vertices, "co", np.float32, 3)):
         return read(mesh.corner_normals, "vector", np.float32, 3)
     with scratch_data() as made:
-        made.append(copy := mesh.copy())
+        copy = mesh.copy()
+        made.append(copy)
         copy.vertices.foreach_set("co", vertices.ravel())
         copy.update()
         return read(copy.corner_normals, "vector", np.float32, 3)
@@ -38,14 +39,14 @@ def with_corners(mesh: bpy.types.Mesh, vertices: Array, corners: Array) -> Trian
 
 
 def triangles(mesh: bpy.types.Mesh) -> Triangles:
-    """The triangles that Blender itself draws, in the object's own space and at rest."""
+    """Return the triangles that Blender itself draws, in the object's own space and at rest."""
     mesh.calc_loop_triangles()
     corners = read(mesh.loop_triangles, "loops", np.int32, 3)
     return with_corners(mesh, read(mesh.vertices, "co", np.float32, 3), corners)
 
 
 def areas_of(corners: Array) -> Array:
-    """Of (F, 3, 3) triangles."""
+    """Return the (F,) areas of (F, 3, 3) triangles."""
     return (
         np.linalg.norm(
             np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1
@@ -61,7 +62,7 @@ def topology_hash(mesh: bpy.types.Mesh) -> str:
 
 
 def polygon_slots(obj: bpy.types.Object, mesh: bpy.types.Mesh | None = None) -> Array:
-    """The material slot of each polygon, of the object's own mesh or of one made from it."""
+    """Return the material slot of each polygon, of the object's own mesh or of one made from it."""
     indices = read((mesh or obj.data).polygons, "material_index", np.int32)
     return np.minimum(indices, max(len(obj.material_slots) - 1, 0))
 
@@ -74,7 +75,7 @@ def set_attribute(
 
 
 def uv_layer(mesh: bpy.types.Mesh, name: str = "") -> bpy.types.MeshUVLoopLayer | None:
-    """The named UV map, or the one that rendering uses by default."""
+    """Return the named UV map, or the one that rendering uses by default."""
     return (
         mesh.uv_layers.get(name)
         if name
@@ -95,7 +96,7 @@ def add_uv_layer(mesh: bpy.types.Mesh, name: str, uvs: Array) -> str:
 
 
 def unwrapped(mesh: bpy.types.Mesh, resolution: int) -> Array:
-    """(L, 2) new UVs without overlaps, from Smart UV Project on a copy."""
+    """Return the (L, 2) new UVs without overlaps, from Smart UV Project on a copy."""
     # Paint bleeds past an island, and must not reach the next. Very many islands leave no room for
     # that.
     margin = min(ISLAND_GAP / resolution, 0.3 / max(len(mesh.polygons), 1) ** 0.5, 0.05)
@@ -127,7 +128,9 @@ def unwrapped(mesh: bpy.types.Mesh, resolution: int) -> Array:
 
 
 def face_importance(obj: bpy.types.Object, group_name: str, faces: Array) -> Array:
-    """(F,) weights from a vertex group: error counts up to 16 times as much where it is 1."""
+    """Return the (F,) weights from a vertex group: error counts up to 16 times as much where it is
+    1.
+    """
     group = obj.vertex_groups.get(group_name)
     if group is None:
         raise Refusal(

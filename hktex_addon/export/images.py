@@ -42,7 +42,7 @@ def check_image(image: bpy.types.Image) -> None:
 
 
 def stored_bytes(image: bpy.types.Image) -> int:
-    """What the image weighs on disk, or deflated if it has never been saved."""
+    """Return what the image weighs on disk, or deflated if it has never been saved."""
     if image.packed_files:
         return sum(part.packed_file.size for part in image.packed_files)
     sizes = [path.stat().st_size for path in _files(image) if image.filepath and path.is_file()]
@@ -50,7 +50,7 @@ def stored_bytes(image: bpy.types.Image) -> int:
 
 
 def pixels(image: bpy.types.Image) -> Array:
-    """(H, W, 4), bottom row first: bytes as encoded, or linear floats."""
+    """Return (H, W, 4) pixels, bottom row first: bytes as encoded, or linear floats."""
     (width, height), channels = image.size, image.channels
     values = np.empty((height, width, channels), np.float32)
     image.pixels.foreach_get(values.ravel())
@@ -71,7 +71,10 @@ def _has_paint_that_cycles_misses(image: bpy.types.Image) -> bool:
 
 @contextmanager
 def paint_kept() -> Iterator[None]:
-    """Without a window, Cycles before 5.2 unloads all image files, with their unsaved paint."""
+    """Keep unsaved paint through a render.
+
+    Without a window, Cycles before 5.2 unloads all image files, with their unsaved paint.
+    """
     at_risk = bpy.app.background and bpy.app.version < (5, 2)
     kept = {}
     for image in filter(_has_paint_that_cycles_misses, bpy.data.images if at_risk else ()):
@@ -90,7 +93,9 @@ def paint_kept() -> Iterator[None]:
 
 
 def as_cycles_must_see(image: bpy.types.Image, made: list[bpy.types.ID]) -> bpy.types.Image:
-    """The image, or a copy in memory where Cycles would read its file and miss unsaved paint."""
+    """Return the image, or a copy in memory where Cycles would read its file and miss unsaved
+    paint.
+    """
     if not _has_paint_that_cycles_misses(image) or image.source != "FILE":
         return image
     copy = bpy.data.images.new("HKTex paint", *image.size, alpha=True, float_buffer=image.is_float)
@@ -104,7 +109,7 @@ def as_cycles_must_see(image: bpy.types.Image, made: list[bpy.types.ID]) -> bpy.
 
 
 def new_image(name: str, values: Array, is_data: bool) -> bpy.types.Image:
-    """A packed 8-bit image from (H, W, 3 or 4) bytes."""
+    """Return a packed 8-bit image from (H, W, 3 or 4) bytes."""
     height, width, channels = values.shape
     image = bpy.data.images.new(name, width, height, alpha=channels == 4, is_data=is_data)
     rgba = np.ones((height, width, 4), np.float32)

@@ -19,7 +19,7 @@ from .subdivision import Shown
 
 
 class Source(NamedTuple):
-    """A slot's material, and the parts of it to read."""
+    """A source is a slot's material, and the parts of it to read."""
 
     material: bpy.types.Material
     plan: Plan
@@ -28,8 +28,9 @@ class Source(NamedTuple):
 
 
 def weigh(source: Source, mesh: bpy.types.Mesh) -> dict[object, int]:
-    """The bytes of each image and UV map that a plan reads. Refuses what is missing."""
-    name, weights = source.material.name, dict[object, int]()
+    """Return the bytes of each image and UV map that a plan reads. Refuses what is missing."""
+    name = source.material.name
+    weights = dict[object, int]()
     places = [cut.source.resolve(source.material.node_tree) for cut in source.plan.cuts.values()]
     for node in {found.node for found in upstream(*places) if found.node.type == "TEX_IMAGE"}:
         if node.image is None:
@@ -47,29 +48,32 @@ def weigh(source: Source, mesh: bpy.types.Mesh) -> dict[object, int]:
 
 
 def _bakes(names: list[str]) -> list[list[str]]:
-    """One bake holds a colour, a normal, or up to three numbers."""
+    """Group channels into bakes. One bake holds a colour, a normal, or up to three numbers."""
     scalars = [name for name in names if listed(name).width == 1]
     together = [scalars[start : start + 3] for start in range(0, len(scalars), 3)]
     return [[name] for name in names if name not in scalars] + together
 
 
 class SourceReader:
-    """Collects the layers and arrays of a job from one object."""
+    """This reader collects the layers and arrays of a job from one object."""
 
     def __init__(self, obj: bpy.types.Object, shown: Shown, sources: list[Source | None]) -> None:
-        self._obj, self._shown, self._sources = obj, shown, sources
+        self._obj = obj
+        self._shown = shown
+        self._sources = sources
         self._pictures = PictureReader(shown.mesh, shown.triangles)
         self._slots = polygon_slots(obj, shown.mesh)
         self._arrays = {**shown.arrays, "face_materials": self._slots[shown.triangles.polygons]}
         self._layers: list[dict[str, LayerFields]] = [{} for _ in sources]
 
     def _read_plainly(self, source: Source, layers: dict[str, LayerFields]) -> list[str]:
-        """Returns the channels that must be baked on the mesh."""
+        """Read the channels that need no bake on the mesh, and return the others."""
         left = []
         for name, values in source.plan.constants.items():
             layers[name] = {"factor": values}
         for name, cut in source.plan.cuts.items():
-            place, channel = cut.source.resolve(source.material.node_tree), listed(name)
+            place = cut.source.resolve(source.material.node_tree)
+            channel = listed(name)
             if not place.socket.is_output or place.node.type in ("RGB", "VALUE"):
                 layers[name] = {"factor": constant_of(place.socket, channel.width)}
             elif layer := self._pictures.layer(source.material, place, channel):
@@ -90,7 +94,8 @@ class SourceReader:
         if not chosen.any():
             return
         uvs, size = polygon_atlas(self._shown.mesh, chosen, resolution)
-        image, atlas = "baked_" + names[0], "atlas_" + names[0]
+        image = "baked_" + names[0]
+        atlas = "atlas_" + names[0]
         self._arrays[image] = bake_on_mesh(self._obj, self._shown.mesh, slots, names[0], uvs, size)
         self._arrays[atlas] = uvs.astype(np.float32)[self._shown.triangles.corners]
         for layers, wanted in zip(self._layers, left, strict=True):

@@ -38,11 +38,13 @@ _FIELDS = {
     "FLOAT_COLOR": ("color", 4),
     "BYTE_COLOR": ("color", 4),
 }
-_CORNER_MARK, _FACE_MARK, _SEAM_MARK = "hktex_corner_mark", "hktex_face_mark", "hktex_seam_mark"
-# How far a texture may slide, in its own extent: without a word, and at all.
-SLIGHT_SLIDE, GROSS_SLIDE = 0.004, 0.04
-# The part of the surface from which either counts.
-SLIGHT_SHARE, GROSS_SHARE = 0.002, 0.02
+_CORNER_MARK = "hktex_corner_mark"
+_FACE_MARK = "hktex_face_mark"
+_SEAM_MARK = "hktex_seam_mark"
+SLIGHT_SLIDE = 0.004  # how far a texture may slide without a warning, in its own extent
+GROSS_SLIDE = 0.04  # how far it may slide at all
+SLIGHT_SHARE = 0.002  # the part of the surface from which a slight slide counts
+GROSS_SHARE = 0.02  # the part from which a gross one does
 COPY_ADVICE = "Press Convert a Copy, which applies the modifiers to the copy."
 
 
@@ -62,7 +64,7 @@ def _only(copy: bpy.types.Object, names: list[str]) -> None:
 
 
 def _coordinates(mesh: bpy.types.Mesh, names: list[str]) -> Array:
-    """(maps, L, 2) those UV maps, with zeros for one that is gone."""
+    """Return, as (maps, L, 2), those UV maps, with zeros for one that is gone."""
     layers = [mesh.uv_layers.get(name) for name in names]
     return np.array(
         [corner_uvs(layer) if layer else np.zeros((len(mesh.loops), 2)) for layer in layers]
@@ -88,7 +90,9 @@ def _shifts(polygons: Array) -> Array:
 def _slides(
     plain: bpy.types.Mesh, marked: bpy.types.Mesh, base: bpy.types.Mesh, names: list[str]
 ) -> tuple[Array, Array]:
-    """For each evaluated triangle: how far kernels are from its UVs, and its share of the area."""
+    """Return, for each evaluated triangle, how far kernels are from its UVs, and its share of the
+    area.
+    """
     found = triangles(marked)
     areas = areas_of(found.vertices[found.faces].astype(float))
     areas /= max(areas.sum(), 1e-60)
@@ -126,7 +130,9 @@ def _slides(
 
 
 class Damage(NamedTuple):
-    """The first modifiers after which a texture is slightly off, and after which it is lost."""
+    """This names the first modifiers after which a texture is slightly off, and after which it is
+    lost.
+    """
 
     slight: str = ""
     gross: str = ""
@@ -136,9 +142,11 @@ def _damage(obj: bpy.types.Object) -> Damage:
     suspects = [modifier.name for modifier in in_use(obj) if modifier.type not in _HARMLESS]
     if not suspects:
         return Damage()
-    names, slight = obj.data.uv_layers.keys(), ""
+    names = obj.data.uv_layers.keys()
+    slight = ""
     with scratch_data() as made, scratch_scene(made) as scene:
-        plain, marked = stand_in(obj, scene, made), stand_in(obj, scene, made)
+        plain = stand_in(obj, scene, made)
+        marked = stand_in(obj, scene, made)
         marked.data = obj.data.copy()
         made.append(marked.data)
         _mark(
@@ -197,7 +205,7 @@ def _attribute_values(mesh: bpy.types.Mesh) -> dict[str, Array]:
 
 
 def _written(obj: bpy.types.Object, name: str) -> list[str]:
-    """The attributes that one modifier adds or changes; "position" is one."""
+    """Return the attributes that one modifier adds or changes; "position" is one."""
     with scratch_data() as made, scratch_scene(made) as scene:
         copy = stand_in(obj, scene, made)
         _only(copy, [])

@@ -20,8 +20,9 @@ LEAST_BAKED_SIDE = 512
 
 
 def _image_sources(place: Place) -> list[Place] | None:
-    """The image outputs behind an input, if nothing else behind it varies."""
-    found, pending = [], [origin(place)]
+    """Return the image outputs behind an input, if nothing else behind it varies."""
+    found = []
+    pending = [origin(place)]
     for source in pending:
         if source.socket.is_output and source.node.type == "TEX_IMAGE":
             found.append(source)
@@ -35,10 +36,11 @@ def _image_sources(place: Place) -> list[Place] | None:
 
 
 class PictureReader:
-    """Collects the images and UVs of a job, each once."""
+    """This reader collects the images and UVs of a job, each once."""
 
     def __init__(self, mesh: bpy.types.Mesh, triangles: Triangles) -> None:
-        self._mesh, self._triangles = mesh, triangles
+        self._mesh = mesh
+        self._triangles = triangles
         self.arrays: dict[str, Array] = {}
         self._names: dict[Any, str] = {}
 
@@ -49,7 +51,7 @@ class PictureReader:
         return self._names[key]
 
     def _uvs(self, place: Place) -> str | None:
-        """A UV map, perhaps through Mapping nodes with fixed values."""
+        """Return a UV map, perhaps through Mapping nodes with fixed values."""
         matrix = np.eye(4)
         source = origin(place)
         while source.socket.is_output and (node := source.socket.node).type == "MAPPING":
@@ -88,7 +90,7 @@ class PictureReader:
         return self._array((layer.name, matrix.tobytes()), transformed)
 
     def _placement(self, source: Place) -> LayerFields | None:
-        """Where an image lies, if a plain lookup can say so."""
+        """Return where an image lies, if a plain lookup can say so."""
         node = source.node
         mapping = node.texture_mapping
         is_plain = (
@@ -110,11 +112,13 @@ class PictureReader:
     def _as_it_is(
         self, material: bpy.types.Material, place: Place, width: int
     ) -> LayerFields | None:
-        """An image that needs no baking: its colour, its alpha, or one separated channel."""
-        source, columns = origin(place), None
+        """Return an image that needs no baking: its colour, its alpha, or one separated channel."""
+        source = origin(place)
+        columns = None
         if source.node.type == "SEPARATE_COLOR" and source.node.mode == "RGB":
             first = list(source.node.outputs).index(source.socket)
-            source, columns = origin(source.inputs()[0]), [first, first + 1]
+            source = origin(source.inputs()[0])
+            columns = [first, first + 1]
         node = source.node
         if (
             not source.socket.is_output
@@ -122,7 +126,8 @@ class PictureReader:
             or node.interpolation not in ("Linear", "Closest")
         ):
             return None
-        image, is_alpha = node.image, source.socket.name == "Alpha"
+        image = node.image
+        is_alpha = source.socket.name == "Alpha"
         space = image.colorspace_settings.name
         if not (image.is_float or space in ("sRGB", *images.LINEAR_SPACES)):
             return None
@@ -180,11 +185,10 @@ class PictureReader:
         layer = self._colour_or_value(material, source.sibling("Color"), CHANNELS["colour"])
         if layer is None:
             return None
-        upright, down = min(max(strength, 0), 1), getattr(node, "convention", "") == "DIRECTX"
-        layer["factor"], layer["offset"] = (
-            [strength, -strength if down else strength, upright],
-            1 - upright,
-        )
+        upright = min(max(strength, 0), 1)
+        down = getattr(node, "convention", "") == "DIRECTX"
+        layer["factor"] = [strength, -strength if down else strength, upright]
+        layer["offset"] = 1 - upright
         layer["space"] = "tangent" if node.space == "TANGENT" else "object"
         if node.space == "TANGENT":
             layer["tangent_uvs"] = self._mapped_uvs(node.uv_map, np.eye(4))

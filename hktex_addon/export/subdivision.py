@@ -12,13 +12,14 @@ from . import geometry
 from .geometry import Triangles
 from .modifiers import SUBDIVIDERS, in_use
 
-_POINTS, _POLYGONS = "hktex_cage_point", "hktex_cage_face"
-# Finer levels move the UVs by too little to see.
-MOST_LEVELS, MOST_CORNERS = 3, 3_000_000
+_POINTS = "hktex_cage_point"
+_POLYGONS = "hktex_cage_face"
+MOST_LEVELS = 3  # finer levels move the UVs by too little to see
+MOST_CORNERS = 3_000_000  # of the subdivided mesh
 
 
 class Shown(NamedTuple):
-    """The mesh whose UVs a render shows, and the arrays that tell the backend so."""
+    """This is the mesh whose UVs a render shows, with the arrays that tell the backend so."""
 
     mesh: bpy.types.Mesh
     triangles: Triangles
@@ -34,7 +35,7 @@ def _levels(obj: bpy.types.Object, modifier: bpy.types.Modifier) -> int:
 
 
 def cage_points(obj: bpy.types.Object, triangles: Triangles) -> Task[Array | None]:
-    """Where the preview will have each corner in its polygon, if the object is subdivided."""
+    """Return where the preview will have each corner in its polygon, if the object is subdivided."""
     if not any(_levels(obj, modifier) > 0 for modifier in in_use(obj)):
         return None
     answer = yield from run_job("layout", Request({}, triangles._asdict()), obj.name)
@@ -62,13 +63,15 @@ def _subdivided(obj: bpy.types.Object, cage: bpy.types.Mesh, points: Array) -> b
             )
             modifier.show_viewport &= is_mirror or modifier.name == first
             if modifier.name == first:
-                modifier.levels, is_after = _levels(obj, obj.modifiers[first]), True
+                modifier.levels = _levels(obj, obj.modifiers[first])
+                is_after = True
         graph = bpy.context.evaluated_depsgraph_get()
         fine = bpy.data.meshes.new_from_object(
             evaluated(copy), preserve_all_data_layers=True, depsgraph=graph
         )
     fine.use_auto_texspace = False
-    fine.texspace_location, fine.texspace_size = obj.data.texspace_location, obj.data.texspace_size
+    fine.texspace_location = obj.data.texspace_location
+    fine.texspace_size = obj.data.texspace_size
     return fine
 
 
@@ -79,7 +82,10 @@ def shown_mesh(
     points: Array | None,
     made: list[bpy.types.ID],
 ) -> Shown:
-    """`mesh` is the object's own or a copy of it, and `points` are those of `cage_points`."""
+    """Return the mesh whose UVs a render shows.
+
+    `mesh` is the object's own or a copy of it, and `points` are those of `cage_points`.
+    """
     arrays = triangles._asdict()
     if points is None:
         return Shown(mesh, triangles, arrays)

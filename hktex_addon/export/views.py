@@ -45,7 +45,9 @@ def _background(camera: bpy.types.Object) -> bpy.types.Image | None:
 def intrinsics(
     camera: bpy.types.Object, scene: bpy.types.Scene, size: tuple[int, int]
 ) -> list[float]:
-    """Focal lengths and principal point, in pixels of an image that fills the frame, y down."""
+    """Return the focal lengths and principal point, in pixels of an image that fills the frame, y
+    down.
+    """
     if camera.data.type != "PERSP":
         raise Refusal(
             f'camera "{camera.name}" is not a perspective camera. Change its type or remove '
@@ -59,13 +61,17 @@ def intrinsics(
             for corner in camera.data.view_frame(scene=scene)
         ]
     )
-    (left, bottom), (right, top) = frame.min(0), frame.max(0)
-    focal_x, focal_y = size[0] / (right - left), size[1] / (top - bottom)
+    (left, bottom) = frame.min(0)
+    (right, top) = frame.max(0)
+    focal_x = size[0] / (right - left)
+    focal_y = size[1] / (top - bottom)
     return [focal_x, focal_y, -left * focal_x, top * focal_y]
 
 
 def _plain_file(image: bpy.types.Image) -> str | None:
-    """The path of a file that holds just what Blender shows, which the backend can read itself."""
+    """Return the path of a file that holds just what Blender shows, which the backend can read
+    itself.
+    """
     path = Path(bpy.path.abspath(image.filepath, library=image.library))
     is_plain = image.source == "FILE" and not (
         image.packed_files or image.is_dirty or image.is_float
@@ -74,7 +80,7 @@ def _plain_file(image: bpy.types.Image) -> str | None:
 
 
 def _reduced(pixels: Array, most: float) -> Array:
-    """By a whole factor. The last rows and columns may go."""
+    """Reduce pixels by a whole factor. The last rows and columns may go."""
     factor = max(int(np.ceil(np.sqrt(pixels.nbytes / most))), 1)
     rows, columns = (side // factor for side in pixels.shape[:2])
     if factor == 1 or not rows * columns:
@@ -109,7 +115,8 @@ def _described(
         "intrinsics": intrinsics(camera, scene, (width, height)),
     }
     if path := _plain_file(image):
-        fields["path"], fields["size"] = path, [width, height]
+        fields["path"] = path
+        fields["size"] = [width, height]
     else:
         fields["image"] = f"view{len(arrays)}"
         arrays[fields["image"]] = reduced = _reduced(images.pixels(image)[::-1], most_bytes)
@@ -141,13 +148,15 @@ def _rendered_world(world: bpy.types.World, folder: Path) -> Array:
         data = bpy.data.cameras.new("HKTex world")
         scene.camera = bpy.data.objects.new("HKTex world", data)
         made += [scene.camera, data]
-        data.type, data.panorama_type = "PANO", "EQUIRECTANGULAR"
+        data.type = "PANO"
+        data.panorama_type = "EQUIRECTANGULAR"
         scene.camera.rotation_euler = (np.pi / 2, 0, -np.pi / 2)
         scene.collection.objects.link(scene.camera)
         scene.world = world
         scene.cycles.samples = 16
         scene.cycles.filter_width = 1.0
-        scene.render.resolution_x, scene.render.resolution_y = 512, 256
+        scene.render.resolution_x = 512
+        scene.render.resolution_y = 256
         scene.render.image_settings.file_format = "OPEN_EXR"
         scene.render.filepath = str(folder / "world.exr")
         scene.render.use_file_extension = False
@@ -157,7 +166,7 @@ def _rendered_world(world: bpy.types.World, folder: Path) -> Array:
 
 
 def world_light(world: bpy.types.World | None, folder: Path) -> Array:
-    """(1, 1, 3) radiance of a plain world, or an equirectangular map of any other."""
+    """Return the (1, 1, 3) radiance of a plain world, or an equirectangular map of any other."""
     if world is None:
         raise Refusal("the scene has no world to light it. Add one, or set Lighting to Unlit.")
     if not has_nodes(world):
@@ -171,7 +180,9 @@ def world_light(world: bpy.types.World | None, folder: Path) -> Array:
 
 
 def posed(obj: bpy.types.Object, triangles: Triangles) -> dict[str, Array]:
-    """(F, 3, 3) positions and normals of the corners in the world, as the cameras see them."""
+    """Return the (F, 3, 3) positions and normals of the corners in the world, as the cameras see
+    them.
+    """
     mesh = obj.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
     if topology_hash(mesh) != topology_hash(obj.data):
         raise Refusal("its modifiers add or remove faces. Apply them before fitting from views.")
@@ -182,7 +193,7 @@ def posed(obj: bpy.types.Object, triangles: Triangles) -> dict[str, Array]:
 
 
 def finish(material: bpy.types.Material | None) -> dict[str, float]:
-    """The gloss that the photographs are taken to show, from the material's fixed values."""
+    """Return the gloss that the photographs are taken to show, from the material's fixed values."""
     shader = find_surface(material).shader if has_nodes(material) else None
     if shader is not None and shader.type != "BSDF_PRINCIPLED":
         return {"specular": 0.0}

@@ -19,7 +19,7 @@ UNSIGNED_INT = 5125
 
 
 def _io(name: str) -> Any:
-    """A module of the glTF add-on, whose names lost their prefix in Blender 4.3."""
+    """Return a module of the glTF add-on, whose names lost their prefix in Blender 4.3."""
     package, _, module = name.partition(".")
     prefix = "gltf2_io_" if bpy.app.version < (4, 3) and "gltf2" not in module else ""
     return import_module(f"io_scene_gltf2.io.{package}.{prefix}{module}")
@@ -33,10 +33,11 @@ def _extend(holder: Any, members: dict[str, Any]) -> None:
 def shown_channels(
     material: bpy.types.Material | None, group: bpy.types.NodeTree
 ) -> dict[str, float]:
-    """Those that feed the shader directly, and the factor on each."""
+    """Return the channels that feed the shader directly, and the factor on each."""
     if material is None or material.get(store.KEY, {}).get("role") != families.PREVIEW:
         return {}
-    surface, shown = find_surface(material), dict[str, float]()
+    surface = find_surface(material)
+    shown = dict[str, float]()
     for name, place in surface.inputs().items():
         source = origin(place)
         if (
@@ -93,20 +94,20 @@ def add_kernels(
         )
     if settings.get("gltf_draco_mesh_compression"):
         raise Refusal("Draco compression reorders its faces")
-    fitted, present = store.fitted_triangles(mesh), geometry.triangles(exported)
+    fitted = store.fitted_triangles(mesh)
+    present = geometry.triangles(exported)
     if not np.array_equal(fitted.faces, present.faces):
         raise Refusal("its applied modifiers, or moved vertices, give it other triangles")
     # The exporter writes one primitive for each slot in use.
     face_slots = geometry.polygon_slots(obj, exported)[present.polygons]
-    order, (used, counts) = (
-        np.argsort(face_slots, kind="stable"),
-        np.unique(face_slots, return_counts=True),
-    )
+    order = np.argsort(face_slots, kind="stable")
+    (used, counts) = np.unique(face_slots, return_counts=True)
     primitives = [primitive for primitive in gltf_mesh.primitives if primitive.mode in (None, 4)]
     corners = [_exported_corners(primitive) for primitive in primitives]
     if list(map(len, corners)) != counts.tolist():
         raise Refusal("the exporter has not split its faces by material")
-    rest, payload = fitted.vertices[fitted.faces[order]], store.payload(mesh)
+    rest = fitted.vertices[fitted.faces[order]]
+    payload = store.payload(mesh)
     if not np.array_equal(
         np.concatenate(corners), rest[..., [0, 2, 1]] * [1, 1, -1] if settings["gltf_yup"] else rest
     ):

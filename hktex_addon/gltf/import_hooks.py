@@ -40,10 +40,8 @@ def _attach(obj: bpy.types.Object, fields: ResultFields, arrays: dict[str, Array
         if fields["up"] == "Y" or not fields["has_mesh"]
         else arrays["rest"]
     )
-    faces, rest = (
-        read(mesh.loops, "vertex_index", np.int32).reshape(-1, 3),
-        read(mesh.vertices, "co", np.float32, 3),
-    )
+    faces = read(mesh.loops, "vertex_index", np.int32).reshape(-1, 3)
+    rest = read(mesh.vertices, "co", np.float32, 3)
     rest[faces] = corners
     if not np.array_equal(rest[faces], corners.astype(np.float32)):
         raise Refusal("Blender has joined its triangles in another way")
@@ -91,5 +89,6 @@ class glTF2ImportUserExtension:
                 problems.append(f'"{users[mesh].name}" shows its fallback: {refusal}')
         last_problems[:] = problems
         if problems:
-            status.message, status.failed = "\n".join(problems), True
+            status.message = "\n".join(problems)
+            status.failed = True
             gltf.log.warning(status.message, popup=True)

@@ -9,10 +9,12 @@ _KINDS = {"float": "NodeSocketFloat", "vector": "NodeSocketVector", "colour": "N
 
 
 class Graph:
-    """Adds nodes to a tree. An operand is a socket or a constant."""
+    """A graph adds nodes to a tree. An operand is a socket or a constant."""
 
     def __init__(self, tree: bpy.types.NodeTree, left: float = 0, top: float = 0) -> None:
-        self.tree, self._corner, self._count = tree, (left, top), 0
+        self.tree = tree
+        self._corner = (left, top)
+        self._count = 0
 
     def next_location(self) -> tuple[float, float]:
         column, row = divmod(self._count, 4)
@@ -49,7 +51,7 @@ class Graph:
 
 
 class Group(Graph):
-    """A new node group that belongs to one texture."""
+    """This is a new node group that belongs to one texture."""
 
     def __init__(self, name: str, **inputs: str) -> None:
         super().__init__(bpy.data.node_groups.new(name, "ShaderNodeTree"))
@@ -61,7 +63,7 @@ class Group(Graph):
         self.inputs: list[Socket] = list(entry.outputs)[: len(inputs)]
 
     def finish(self, outputs: dict[str, tuple[str, Any]]) -> bpy.types.NodeTree:
-        """`outputs` maps each label to its kind and its operand."""
+        """Add the group's outputs. `outputs` maps each label to its kind and its operand."""
         for label, (kind, _) in outputs.items():
             self.tree.interface.new_socket(label, in_out="OUTPUT", socket_type=_KINDS[kind])
         end = self.tree.nodes.new("NodeGroupOutput")

@@ -34,7 +34,7 @@ _SPACES = {
 
 
 class Circumstances(NamedTuple):
-    """What an object's modifiers, motion and duplicates make differ from place to place or in time."""
+    """These say what an object's modifiers, motion and duplicates make differ in place or in time."""
 
     mesh: bpy.types.Mesh
     spaces: dict[str, str]  # why "generated", "object" or "world" coordinates are not fixed

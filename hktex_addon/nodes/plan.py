@@ -45,7 +45,7 @@ def constant_of(socket: bpy.types.NodeSocket, width: int) -> list[float]:
 
 
 def _extra_kind(target: Place, source: Place) -> str | None:
-    """The stem of the name of a channel that can carry this link."""
+    """Return the stem of the name of a channel that can carry this link."""
     colour, value, normal = (row.name for row in EXTRAS)
     if target.socket.type == "VECTOR" and target.socket.name in _NORMAL_INPUTS:
         return normal
@@ -56,8 +56,10 @@ def _extra_kind(target: Place, source: Place) -> str | None:
 
 class _Planner:
     def __init__(self, material: bpy.types.Material, circumstances: Circumstances) -> None:
-        self.plan, self._tree = Plan(), material.node_tree
-        self._surface, self._nature = find_surface(material), Liveness(circumstances)
+        self.plan = Plan()
+        self._tree = material.node_tree
+        self._surface = find_surface(material)
+        self._nature = Liveness(circumstances)
         self._claimed: dict[Address, str] = {}
         self._seen: set[Place] = set()
 
@@ -82,7 +84,8 @@ class _Planner:
         return next(alike, None)
 
     def _add_named(self, name: str, place: Place, wired: bool) -> None:
-        channel, nature = CHANNELS[name], self._nature(place)
+        channel = CHANNELS[name]
+        nature = self._nature(place)
         switch = place.node.inputs.get(channel.needs)
         is_off = switch is not None and not (switch.is_linked or switch.default_value)
         if not is_fed(place) and channel.encoding != "vector" and not is_off:
@@ -96,7 +99,8 @@ class _Planner:
 
     def _add_unnamed(self, place: Place, preferred: str = "") -> None:
         """Cut here if all behind is fixed, and look further behind otherwise."""
-        source, nature = origin(place), self._nature(place)
+        source = origin(place)
+        nature = self._nature(place)
         if place in self._seen or not source.socket.is_output:
             return
         self._seen.add(place)
@@ -104,7 +108,9 @@ class _Planner:
         is_height = (place.node.type, place.socket.name) == ("DISPLACEMENT", "Height")
         preferred = "height" if is_height else preferred
         if nature.live or kind is None:
-            for needed in source.inputs() if nature.live or nature.textured else ():
+            if not nature.live and not nature.textured:
+                return
+            for needed in source.inputs():
                 # A live node's settings are numbers. Coordinates cannot be fitted.
                 if nature.live or source.socket.type != "VECTOR":
                     self._add_unnamed(needed, preferred if preferred == "colour" else "")
@@ -125,7 +131,7 @@ class _Planner:
                 )
 
     def _add_unused_kernels(self) -> None:
-        """A preview's kernels may hold channels that it does not show."""
+        """Add the channels that a preview's kernels hold but do not show."""
         for node in filter(is_kernel_node, self._tree.nodes):
             for socket in node.outputs:
                 channel = channel_of_output(socket.name)
@@ -165,7 +171,10 @@ def make_plan(
 
 
 def takeover_plan(surface: Surface, names: list[str]) -> Plan:
-    """For kernels that were not fitted to this material: they take each input that they have."""
+    """Plan for kernels that were not fitted to this material.
+
+    They take each input that they have.
+    """
     inputs = surface.inputs()
     return Plan(
         {

@@ -97,7 +97,7 @@ def supply(source: Socket, target: Place) -> None:
 
 
 def clone(node: Node, tree: bpy.types.NodeTree) -> Node:
-    """A node with the same plain settings and values, and no links."""
+    """Return a node with the same plain settings and values, and no links."""
     twin = tree.nodes.new(node.bl_idname)
     for member in node.bl_rna.properties:
         is_own = member.identifier not in bpy.types.Node.bl_rna.properties
@@ -109,7 +109,9 @@ def clone(node: Node, tree: bpy.types.NodeTree) -> Node:
                 other.default_value = socket.default_value
     if tree == node.id_data:
         twin.parent = node.parent
-    twin.location, twin.label, twin.mute = node.location, node.label, node.mute
+    twin.location = node.location
+    twin.label = node.label
+    twin.mute = node.mute
     return twin
 
 
@@ -120,7 +122,7 @@ def copy_input_links(node: Node, twin: Node) -> None:
 
 
 def _feeders(tree: bpy.types.NodeTree) -> set[Node]:
-    """The nodes of this tree from which links lead to a node without outputs."""
+    """Return the nodes of this tree from which links lead to a node without outputs."""
     sources: dict[Node, list[Node]] = {}
     for link in tree.links:
         sources.setdefault(link.to_node, []).append(link.from_node)
@@ -134,7 +136,9 @@ def _feeders(tree: bpy.types.NodeTree) -> set[Node]:
 
 
 class Pruner:
-    """Made before a rewiring, it afterwards deletes the nodes that have lost their use by it."""
+    """A pruner is made before a rewiring, and afterwards deletes the nodes that have lost their use
+    by it.
+    """
 
     def __init__(self, tree: bpy.types.NodeTree) -> None:
         self._tree = tree

@@ -21,7 +21,7 @@ _MINOR_SHADERS = {"BSDF_TRANSPARENT", "BSDF_GLOSSY", "BSDF_SHEEN", "BSDF_TRANSLU
 
 
 class Address(NamedTuple):
-    """A socket by names, which finds it in a copy of its material too."""
+    """An address names a socket, and so finds it in a copy of its material too."""
 
     groups: tuple[str, ...]
     node: str
@@ -38,7 +38,7 @@ class Address(NamedTuple):
 
 
 class Place(NamedTuple):
-    """A socket, and the group nodes, outermost first, that lead to its tree."""
+    """A place is a socket, with the group nodes, outermost first, that lead to its tree."""
 
     socket: Socket
     groups: tuple[Node, ...] = ()
@@ -53,7 +53,7 @@ class Place(NamedTuple):
         return Address(names, self.node.name, self.socket.is_output, self.socket.identifier)
 
     def inputs(self) -> list["Place"]:
-        """Those of its node that are in use."""
+        """Return the inputs of its node that are in use."""
         return [Place(socket, self.groups) for socket in self.node.inputs if socket.enabled]
 
     def sibling(self, name: str) -> "Place":
@@ -66,12 +66,14 @@ class Surface(NamedTuple):
     groups: tuple[Node, ...]
 
     def inputs(self) -> dict[str, Place]:
-        """The shader's inputs by channel."""
+        """Return the shader's inputs by channel."""
         sockets = self.shader.inputs
         if self.shader.type == "BSDF_PRINCIPLED":
             found = {name: sockets[row.socket] for name, row in CHANNELS.items() if row.socket}
         else:
-            names = ["normal", *["roughness"] * (self.shader.type in _WITH_ROUGHNESS)]
+            names = ["normal"]
+            if self.shader.type in _WITH_ROUGHNESS:
+                names.append("roughness")
             found = {"colour": sockets[0]} | {
                 name: sockets.get(CHANNELS[name].socket) for name in names
             }
@@ -93,19 +95,20 @@ def is_kernel_node(node: Node) -> bool:
 
 
 def group_output(tree: bpy.types.NodeTree) -> Any:
-    """The active Group Output node, or None."""
+    """Return the active Group Output node, or None."""
     return next(
         (node for node in tree.nodes if node.type == "GROUP_OUTPUT" and node.is_active_output), None
     )
 
 
 def matching(sockets: bpy.types.bpy_prop_collection, socket: Any) -> Any:
-    """The socket that stands for `socket` on the other side of a group's wall, or None."""
+    """Return the socket that stands for `socket` on the other side of a group's wall, or None."""
     return next((other for other in sockets if other.identifier == socket.identifier), None)
 
 
 def route(place: Place) -> list[Place]:
-    """The inputs that a value comes through, from this one on, and last the output that makes it.
+    """Return the inputs that a value comes through, from this one on, and last the output that
+    makes it.
 
     The kernels' group counts as one node. Without such an output, the last input holds the value.
     """
@@ -126,7 +129,8 @@ def route(place: Place) -> list[Place]:
         elif node.type == "GROUP" and node.node_tree and (inner := group_output(node.node_tree)):
             following, groups = matching(inner.inputs, output), (*groups, node)
         elif node.type == "GROUP_INPUT" and groups:
-            following, groups = matching(groups[-1].inputs, output), groups[:-1]
+            following = matching(groups[-1].inputs, output)
+            groups = groups[:-1]
         else:
             return [*places, Place(output, groups)]
         if following is None:
@@ -141,8 +145,9 @@ def origin(place: Place) -> Place:
 
 
 def upstream(*places: Place) -> Iterator[Place]:
-    """Every output that these depend on, nearest first."""
-    pending, seen = list(places), set()
+    """Yield every output that these depend on, nearest first."""
+    pending = list(places)
+    seen = set()
     for place in pending:
         source = origin(place)
         if source.socket.is_output and source not in seen:
@@ -156,19 +161,21 @@ def is_fed(place: Place) -> bool:
 
 
 def engine_outputs(tree: bpy.types.NodeTree) -> list[Node]:
-    """The outputs that Cycles and EEVEE use, the scene's engine's first."""
+    """Return the outputs that Cycles and EEVEE use, the scene's engine's first."""
     engines = ENGINES if bpy.context.scene.render.engine == "CYCLES" else ENGINES[::-1]
     return list(dict.fromkeys(filter(None, map(tree.get_output_node, engines))))
 
 
 def rendered_inputs(tree: bpy.types.NodeTree) -> list[Place]:
-    """Where all that either engine renders ends."""
+    """Return where all that either engine renders ends."""
     ends = [*engine_outputs(tree), *(node for node in tree.nodes if node.type == "OUTPUT_AOV")]
     return [Place(socket) for node in ends for socket in node.inputs]
 
 
 def gltf_inputs(tree: bpy.types.NodeTree) -> dict[str, Place]:
-    """By channel, the inputs of the node on which the glTF add-on keeps what Blender does not show."""
+    """Return, by channel, the inputs of the node on which the glTF add-on keeps what Blender does
+    not show.
+    """
     groups = (node for node in tree.nodes if node.type == "GROUP" and node.node_tree)
     node = next(
         (group for group in groups if group.node_tree.name.lower().startswith(_GLTF_OUTPUTS)), None
@@ -182,7 +189,7 @@ def gltf_inputs(tree: bpy.types.NodeTree) -> dict[str, Place]:
 
 
 def find_surface(material: bpy.types.Material) -> Surface:
-    """The shader that gives a node material its colour, or does so most."""
+    """Return the shader that gives a node material its colour, or does so most."""
     fed = [
         node for node in engine_outputs(material.node_tree) if is_fed(Place(node.inputs["Surface"]))
     ]
@@ -218,7 +225,7 @@ def find_surface(material: bpy.types.Material) -> Surface:
 
 
 def uv_map_of(source: Place, mesh: bpy.types.Mesh) -> str | None:
-    """The name of the UV map that an output's own node reads, if any; "" is the default one."""
+    """Return the name of the UV map that an output's own node reads, if any; "" is the default one."""
     node = source.node
     is_tangent = node.type == "NORMAL_MAP" and node.space == "TANGENT"
     if (
@@ -240,7 +247,7 @@ def uv_maps_used(mesh: bpy.types.Mesh, *places: Place) -> set[str]:
 
 
 def inputs_on_uvs(material: bpy.types.Material | None, mesh: bpy.types.Mesh) -> list[str]:
-    """The inputs of a material that need a UV map, in either engine."""
+    """Return the inputs of a material that need a UV map, in either engine."""
     if not has_nodes(material):
         return []
     places = rendered_inputs(material.node_tree)

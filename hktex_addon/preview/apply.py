@@ -23,7 +23,9 @@ Material: TypeAlias = bpy.types.Material
 
 
 def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
-    stored, description, name = store.record(mesh), answer.fields["shader"], f"HKTex {mesh.name}"
+    stored = store.record(mesh)
+    description = answer.fields["shader"]
+    name = f"HKTex {mesh.name}"
     stored["tiered"] = tiered
     stored.pop("reader", None)
     if description:
@@ -38,7 +40,10 @@ def _new_group(mesh: bpy.types.Mesh, answer: Answer, tiered: bool) -> None:
 def _taken_over(
     original: Material | None, obj: Object, fields: ResultFields, shown: dict[str, float] | None
 ) -> Material:
-    """Kernels that were not fitted to a material take the `shown` inputs, or all that they carry."""
+    """Return the source for kernels that take a material over.
+
+    Kernels that were not fitted to a material take the `shown` inputs, or all that they carry.
+    """
     material = copy_of(original, f"{(original or obj).name} HKTex")
     constants = fields["constants"] if original is None else {}
     surface = find_surface(material)
@@ -62,7 +67,8 @@ def _taken_over(
 def _fitted(
     source: Source, original: Material | None, obj: Object, fields: ResultFields
 ) -> Material:
-    plan, name = source.plan, f"{(original or obj).name} HKTex"
+    plan = source.plan
+    name = f"{(original or obj).name} HKTex"
     addresses = [address for cut in plan.cuts.values() for address in cut.targets]
     material = copy_of(source.material, name, addresses)
     if store.KEY in material:
@@ -77,7 +83,7 @@ def _fitted(
 
 
 def finish_preview(family: Any, fields: ResultFields | None, edited: bool) -> None:
-    """With `fields`, it gets its tiers."""
+    """Finish a family's preview material. With `fields`, it gets its tiers."""
     preview = family[PREVIEW]
     families.tag(preview, PREVIEW, family)
     is_outdated = any(families.has_flag(preview, flag) for flag in (LOST_UVS, OWN_LOOK))
@@ -89,7 +95,7 @@ def finish_preview(family: Any, fields: ResultFields | None, edited: bool) -> No
 
 
 def keep_baked(mesh: bpy.types.Mesh) -> None:
-    """Baked materials are the user's to keep, as ordinary ones."""
+    """Turn baked materials into ordinary ones, as they are the user's to keep."""
     for material in filter(None, families.release(mesh, (BAKED,))):
         material.use_fake_user = True
         material.pop(store.KEY, None)
@@ -132,7 +138,8 @@ def attach(
         stored["added_slot"] = True
     keys: dict[Material | None, str] = {}
     for index in sorted(set(polygon_slots(obj).tolist())):
-        original, source = originals[index], sources[index] if sources else None
+        original = originals[index]
+        source = sources[index] if sources else None
         if sources and (source is None or source.is_left_out) or shown and not shown[index]:
             continue
         material = source.material if source else original
@@ -172,10 +179,12 @@ def _rename(names: dict[Material, str]) -> None:
 
 def revise(obj: Object, change: Callable[[Any], None], outdated: list[Any] | None = None) -> None:
     """Let `change` alter each family's preview, which keeps the user's edits to it."""
-    mesh, role = obj.data, families.shown(obj)
+    mesh = obj.data
+    role = families.shown(obj)
     families.show(obj, PREVIEW)
     families.discard(families.release(mesh, (ERROR, OUTLINES)))
-    outdated, names = list(outdated or ()), {}
+    outdated = list(outdated or ())
+    names = {}
     is_tiered = store.record(mesh).get("tiered")
     for family in families.of_mesh(mesh):
         # Always a copy: a duplicate of the object may still be using the old material.
@@ -208,7 +217,8 @@ def update(
     obj: Object, triangles: Triangles, answer: Answer, tiered: bool, is_new_fit: bool = True
 ) -> None:
     """Swap the kernels under the present preview materials."""
-    mesh, stored = obj.data, store.record(obj.data)
+    mesh = obj.data
+    stored = store.record(obj.data)
     if is_new_fit:
         if families.shown(obj) == BAKED:
             families.show(obj, PREVIEW)

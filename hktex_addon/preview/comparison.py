@@ -11,33 +11,41 @@ from ..nodes.search import find_surface, has_nodes
 from ..protocol import ResultFields
 from ..runner.process import job_folder
 
-SIZE, SAMPLES = 80, 8
+SIZE = 80  # pixels a side
+SAMPLES = 8  # paths a pixel
 # Opposite corners, so that nearly all that can be seen is.
 DIRECTIONS = ((0.5, -0.7, 0.5), (-0.5, 0.7, -0.5))
 # How much of each channel's error shows in a render; for the others, all of it.
 _EFFECTS = {"alpha": 4.0, "roughness": 0.5, "normal": 4.0, "occlusion": 0.0}
-# A difference under this many times what the fit explains, plus that, is not worth a word.
-MARGIN, UNSEEN_ERROR = 2.0, 10**-3.7
+MARGIN = 2.0  # times the error that the fit explains may pass without a warning
+UNSEEN_ERROR = 10**-3.7  # a mean squared error that never earns one
 
 
 def _stage(scene: bpy.types.Scene, made: list[bpy.types.ID]) -> None:
-    camera, sun = bpy.data.cameras.new("HKTex"), bpy.data.lights.new("HKTex", "SUN")
-    scene.camera, lamp = bpy.data.objects.new("HKTex", camera), bpy.data.objects.new("HKTex", sun)
+    camera = bpy.data.cameras.new("HKTex")
+    sun = bpy.data.lights.new("HKTex", "SUN")
+    scene.camera = bpy.data.objects.new("HKTex", camera)
+    lamp = bpy.data.objects.new("HKTex", sun)
     scene.world = bpy.data.worlds.new("HKTex")
     made += [scene.camera, lamp, camera, sun, scene.world]
     if not has_nodes(scene.world):
         scene.world.use_nodes = True
     background = next(node for node in scene.world.node_tree.nodes if node.type == "BACKGROUND")
     background.inputs["Color"].default_value = (0.5, 0.5, 0.5, 1)
-    camera.type, sun.energy, sun.angle = "ORTHO", 1.5, 0.5
-    lamp.parent, lamp.rotation_euler = scene.camera, (-0.5, -0.7, 0)
+    camera.type = "ORTHO"
+    sun.energy = 1.5
+    sun.angle = 0.5
+    lamp.parent = scene.camera
+    lamp.rotation_euler = (-0.5, -0.7, 0)
     for obj in (scene.camera, lamp):
         scene.collection.objects.link(obj)
     cycles, render = scene.cycles, scene.render
-    cycles.samples, cycles.use_adaptive_sampling = SAMPLES, False
+    cycles.samples = SAMPLES
+    cycles.use_adaptive_sampling = False
     cycles.diffuse_bounces = cycles.glossy_bounces = 0
     render.resolution_x = render.resolution_y = SIZE
-    render.film_transparent, render.use_file_extension = True, False
+    render.film_transparent = True
+    render.use_file_extension = False
     render.image_settings.file_format = "OPEN_EXR"
 
 
@@ -55,27 +63,27 @@ def _as_shown(
 
 
 def render(obj: bpy.types.Object, materials: list[bpy.types.Material | None]) -> Array:
-    """(views, SIZE / 2, SIZE / 2, 4) display values of the object alone, with these materials."""
+    """Return the (views, SIZE / 2, SIZE / 2, 4) display values of the object alone, with these
+    materials.
+    """
     pictures = []
     with job_folder() as folder, scratch_data() as made, cycles_scene(made) as scene:
         copy = stand_in(obj, scene, made)
-        copy.visible_camera, copy.is_holdout, copy.is_shadow_catcher = True, False, False
+        copy.visible_camera = True
+        copy.is_holdout = False
+        copy.is_shadow_catcher = False
         for slot, material in zip(copy.material_slots, materials, strict=False):
             slot.link = "OBJECT"
             slot.material = _as_shown(material, made)
         _stage(scene, made)
         posed = evaluated(copy)
         corners = np.array([posed.matrix_world @ Vector(corner) for corner in posed.bound_box])
-        centre, radius = (
-            corners.mean(0),
-            max(float(np.linalg.norm(np.ptp(corners, axis=0))) / 2, 1e-6),
-        )
+        centre = corners.mean(0)
+        radius = max(float(np.linalg.norm(np.ptp(corners, axis=0))) / 2, 1e-6)
         camera = scene.camera
-        camera.data.ortho_scale, camera.data.clip_start, camera.data.clip_end = (
-            1.7 * radius,
-            radius / 2,
-            4 * radius,
-        )
+        camera.data.ortho_scale = 1.7 * radius
+        camera.data.clip_start = radius / 2
+        camera.data.clip_end = 4 * radius
         for index, direction in enumerate(map(Vector, DIRECTIONS)):
             camera.location = Vector(centre) + 2 * radius * direction
             camera.rotation_euler = direction.to_track_quat("Z", "Y").to_euler()
@@ -91,7 +99,7 @@ def render(obj: bpy.types.Object, materials: list[bpy.types.Material | None]) ->
 
 
 def unexplained(before: Array, after: Array, fields: ResultFields) -> float | None:
-    """The pictures' PSNR, if they differ by more than the fit's error explains."""
+    """Return the pictures' PSNR, if they differ by more than the fit's error explains."""
     covered = np.maximum(before[..., 3], after[..., 3]) > 0.1
     if not covered.any():
         return None

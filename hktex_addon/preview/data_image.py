@@ -24,9 +24,10 @@ def create(name: str, texels: Array, width: int) -> bpy.types.Image:
 
 
 def placeholder() -> bpy.types.Image:
-    """What a file is saved with in place of the image. A file that links it can fill it."""
+    """Return what a file is saved with in place of the image. A file that links it can fill it."""
     image = bpy.data.images.new("HKTex left out", 1, 1, alpha=True, float_buffer=True, is_data=True)
-    image.alpha_mode, image.use_half_precision = "CHANNEL_PACKED", False
+    image.alpha_mode = "CHANNEL_PACKED"
+    image.use_half_precision = False
     image["hktex_owned"] = image[PLACEHOLDER] = True
     return image
 
@@ -38,21 +39,22 @@ def is_missing(node: bpy.types.Node | None) -> bool:
 
 
 def fill(node: bpy.types.Node, texels: Array, width: int) -> None:
-    """For linked data, which may not be given another image."""
+    """Fill a node's image in place, since linked data may not be given another image."""
     if node.image is None:
         node.image = create("HKTex data", texels, width)
     else:
-        node.image.generated_width, node.image.generated_height = width, len(texels) // width
+        node.image.generated_width = width
+        node.image.generated_height = len(texels) // width
         node.image.pixels.foreach_set(texels.ravel())
 
 
 def node_of(reader: bpy.types.NodeTree | None) -> bpy.types.Node | None:
-    """The one image node through which all of a texture's shaders read."""
+    """Return the one image node through which all of a texture's shaders read."""
     return reader.nodes.get("Data") if reader else None
 
 
 def size_warnings(width: int, height: int, scene: bpy.types.Scene) -> list[str]:
-    """Settings that would scale the image down, which turns the preview into noise."""
+    """Name the settings that would scale the image down, which turns the preview into noise."""
     side = max(width, height)
     warnings = []
     limit = bpy.context.preferences.system.gl_texture_limit

@@ -16,8 +16,9 @@ Object: TypeAlias = bpy.types.Object
 
 
 def view_obstacle(obj: Object, role: str) -> str | None:
-    """Why a view cannot be shown."""
-    stored, used = store.record(obj.data), families.in_use(obj)
+    """Return why a view cannot be shown."""
+    stored = store.record(obj.data)
+    used = families.in_use(obj)
     previews = [family[PREVIEW] for family in used if family.get(PREVIEW)]
     if role in (ORIGINAL, ERROR) and any(
         families.has_flag(preview, LOST_UVS) for preview in previews
@@ -59,7 +60,8 @@ def show(obj: Object, role: str) -> None:
         if role == ERROR and not family.get(role):
             family[role] = _error_view(obj, family)
         elif role == OUTLINES and not family.get(role):
-            description, reader = store.info(obj.data)["shader"], store.record(obj.data)["reader"]
+            description = store.info(obj.data)["shader"]
+            reader = store.record(obj.data)["reader"]
             outlines = outlines or kernel_group.build(
                 ".HKTex outlines", description, reader, outlines=True
             )

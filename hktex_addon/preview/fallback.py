@@ -27,7 +27,10 @@ from ..nodes.search import (
 from .store import COLOUR_ATTRIBUTE
 
 # Stored format: the property of its nodes, and its values.
-MARK, SHADER, OUTPUT, FEEDER = "hktex_fallback", "shader", "output", "feeder"
+MARK = "hktex_fallback"
+SHADER = "shader"
+OUTPUT = "output"
+FEEDER = "feeder"
 # What exporters make sense of.
 _EXPORTABLE = {
     *("TEX_IMAGE", "UVMAP", "TEX_COORD", "MAPPING", "VERTEX_COLOR", "NORMAL_MAP", "RGB", "VALUE"),
@@ -41,7 +44,7 @@ def _marked(tree: bpy.types.NodeTree, *kinds: str) -> list[Node]:
 
 
 def _move_last(node: Node) -> Node:
-    """Only a new node comes last in its tree."""
+    """Move a node to the end of its tree, by making it anew. Only a new node comes last."""
     tree, name = node.id_data, node.name
     twin = clone(node, tree)
     copy_input_links(node, twin)
@@ -85,12 +88,13 @@ def _add(material: bpy.types.Material) -> Node:
 
 
 def _cloned(place: Place, graph: Graph, twins: dict[tuple[Node, ...], Node]) -> Socket:
-    """The output of a copy of the chain behind an input, without its groups."""
+    """Return the output of a copy of the chain behind an input, without its groups."""
     source = origin(place)
     key = (*source.groups, source.node)
     if key not in twins:
         twin = twins[key] = clone(source.node, graph.tree)
-        twin[MARK], twin.location = FEEDER, graph.next_location()
+        twin[MARK] = FEEDER
+        twin.location = graph.next_location()
         for needed in source.inputs():
             target = matching(twin.inputs, needed.socket)
             if is_fed(needed):
@@ -149,5 +153,6 @@ def remove(material: bpy.types.Material) -> None:
     ]
     if first != second and len(sources) == 2 and sources[0] == sources[1]:
         tree.nodes.remove(second)
-        first.target, first.name = "ALL", "Material Output"
+        first.target = "ALL"
+        first.name = "Material Output"
     (first or second).is_active_output = True

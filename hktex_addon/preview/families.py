@@ -13,12 +13,15 @@ PREVIEW = "preview"
 ERROR = "error"
 OUTLINES = "outlines"
 BAKED = "baked"
-# A preview's flags: its original's UV maps are gone; it was retouched, or not fitted to its original.
-LOST_UVS, OWN_LOOK = "lost_uvs", "own_look"
+LOST_UVS = "lost_uvs"  # a preview's flag: its original's UV maps are gone
+OWN_LOOK = "own_look"  # a preview's flag: it was retouched, or not fitted to its original
 
 
 def of_mesh(mesh: bpy.types.Mesh) -> list[Any]:
-    """One mapping from role to material for each original. A role without a material is absent."""
+    """Return one mapping from role to material for each original.
+
+    A role without a material is absent.
+    """
     return list(store.record(mesh).get("materials", {}).values())
 
 
@@ -36,7 +39,7 @@ def has_flag(preview: Material, name: str) -> bool:
 
 
 def _tagged_family(material: Material | None) -> dict[str, Material] | None:
-    """That of a stand-in which came with another mesh, or is a copy that the user made."""
+    """Return the family of a stand-in that came with another mesh, or is a copy that the user made."""
     if material is None or store.KEY not in material:
         return None
     given = material[store.KEY]
@@ -47,9 +50,12 @@ def _tagged_family(material: Material | None) -> dict[str, Material] | None:
 
 
 def _keyed_families(obj: bpy.types.Object) -> list[tuple[str, Any]]:
-    """Each slot's family, if it has one, and that family's key in the record, if it is there."""
+    """Return each slot's family, if it has one, and that family's key in the record, if it is
+    there.
+    """
     stored = store.record(obj.data)
-    known, remembered = stored.get("materials", {}), stored.get("slots", {})
+    known = stored.get("materials", {})
+    remembered = stored.get("slots", {})
     found = []
     for index, slot in enumerate(obj.material_slots):
         # Two families may have one original, so a slot remembers which it was showing.
@@ -77,7 +83,7 @@ def of_slots(obj: bpy.types.Object) -> list[Any]:
 
 
 def in_use(obj: bpy.types.Object) -> list[Any]:
-    """The families of the slots, each once."""
+    """Return the families of the slots, each once."""
     return list(
         {family.get(PREVIEW): family for family in of_slots(obj) if family is not None}.values()
     )
@@ -103,7 +109,7 @@ def adopt(obj: bpy.types.Object) -> None:
 
 
 def originals(obj: bpy.types.Object) -> list[Material | None]:
-    """What each slot held before any conversion."""
+    """Return what each slot held before any conversion."""
     pairs = zip(obj.material_slots, of_slots(obj), strict=True)
     return [slot.material if family is None else family.get(ORIGINAL) for slot, family in pairs]
 

@@ -15,8 +15,8 @@ from .normals import Frame, frame_of, normal_of, turned
 from .store import COLOUR_ATTRIBUTE, FACE_ATTRIBUTE, POINT_ATTRIBUTE
 
 LIST_LENGTH = "Kernels"
-# The band of alpha that an outline covers.
-OUTLINE_LEVEL, OUTLINE_WIDTH = 0.4, 0.06
+OUTLINE_LEVEL = 0.4  # the alpha along which an outline runs
+OUTLINE_WIDTH = 0.06  # of the band of alpha that it covers
 Tree: TypeAlias = bpy.types.NodeTree
 
 
@@ -33,12 +33,12 @@ def tier_label(label: str, slots: int) -> str:
 
 
 def tiers(shader: ShaderLayout) -> list[int]:
-    """Slot counts short of the whole, for which the group also has outputs."""
+    """Return the slot counts short of the whole, for which the group also has outputs."""
     return [slots for slots in (4, 8, 12, 16, 24, 32) if slots < shader["slots"]]
 
 
 def packing_of(shader: ShaderLayout) -> dict[str, list[int]]:
-    """The floats of a footprint's values that hold each channel."""
+    """Return the floats of a footprint's values that hold each channel."""
     if "packing" in shader:
         return shader["packing"]
     return {
@@ -49,7 +49,9 @@ def packing_of(shader: ShaderLayout) -> dict[str, list[int]]:
 
 
 def reader_group(image: bpy.types.Image) -> Tree:
-    """Texel at (column as a share of the width, row), moved right by `shift` of the width."""
+    """Make the group that reads the texel at (column as a share of the width, row), moved right by
+    `shift` of the width.
+    """
     group = Group(".HKTex texel", place="vector", shift="vector")
     place, shift = group.inputs
     uv = group.vector("MULTIPLY_ADD", place, (1, 1 / image.size[1], 0), shift)
@@ -62,13 +64,18 @@ def reader_group(image: bpy.types.Image) -> Tree:
 
 
 def _after(graph: Graph, earlier: Socket, value: Socket) -> Socket:
-    """The value, but not before the other is known. Unordered slots overflow Cycles' stack."""
+    """Return the value, but not before the other is known.
+
+    Unordered slots overflow Cycles' stack.
+    """
     return graph.math("MULTIPLY_ADD", earlier, 1e-30, value)
 
 
 class _Builder:
     def __init__(self, shader: ShaderLayout, reader: Tree, outlines: bool) -> None:
-        self._shader, self._reader, self._outlines = shader, reader, outlines
+        self._shader = shader
+        self._reader = reader
+        self._outlines = outlines
         self._texel = 1 / shader["width"]
         self._packing = {"colour": [0, 1, 2]} if outlines else packing_of(shader)
         self._floats = {place for places in self._packing.values() for place in places}
@@ -93,7 +100,7 @@ class _Builder:
         return [graph.call(self._reader, place, shift) for shift in shifts]
 
     def _slot(self) -> Tree:
-        """Adds one footprint to the running sums."""
+        """Make the group that adds one footprint to the running sums."""
         sums = {f"sum{texel}{part}": ("vector", "float")[part] for texel, part in self._sums}
         group = Group(".HKTex slot", address="float", point="vector", coverage="float", **sums)
         address, point, coverage, *running = group.inputs
@@ -130,7 +137,9 @@ class _Builder:
         return group.finish(outputs)
 
     def _across_sheet(self, graph: Graph, leaf: Socket, flat: Socket) -> tuple[Socket, Socket]:
-        """The record of the sheet's triangle that a point shows, and its (x, y, 1) in that square."""
+        """Return the record of the sheet's triangle that a point shows, and its (x, y, 1) in that
+        square.
+        """
         *axes, (way, first) = self._read(graph, leaf, range(1, 4))
         *per_periods, stride = graph.split(way)
         squares, shares = [], []
@@ -150,7 +159,7 @@ class _Builder:
         ).outputs[0]
 
     def _list_of(self, graph: Graph, cell: Socket) -> list[Socket]:
-        """The address and the length of a cell's list."""
+        """Return the address and the length of a cell's list."""
         if "first_cell" not in self._shader:
             return graph.split(self._read(graph, cell, [0])[0][0])[:2]
         number = graph.math("MULTIPLY", cell, self._shader["width"])
@@ -226,7 +235,8 @@ class _Builder:
             base = (0, 0, 0) if self._outlines else cell.bases[texel][part]
             value = (graph.math if part else graph.vector)("MULTIPLY_ADD", total, share, base)
             floats |= enumerate([value] if part else graph.split(value), 4 * texel + 3 * part)
-        outputs, ranges = {}, {} if self._outlines else self._shader.get("ranges", {})
+        outputs = {}
+        ranges = {} if self._outlines else self._shader.get("ranges", {})
         for name, places in self._packing.items():
             channel = listed(name)
             limits = (-1, 1) if channel.encoding == "vector" else ranges.get(name, (0, 1))
@@ -259,8 +269,9 @@ class _Builder:
                 partial |= {tier_label(label, first): output for label, output in channels.items()}
             # Cycles works out one input of a shader at a time, and would hold every slot for the next.
             start = cell.start
-            for total in sums if first else ():
-                start = _after(group, total, start)
+            if first:
+                for total in sums:
+                    start = _after(group, total, start)
             address = group.math("ADD", start, first // 4 * self._texel)
             address = group.math(
                 "MULTIPLY", address, group.math("GREATER_THAN", cell.count, first + 0.5)
@@ -273,7 +284,7 @@ class _Builder:
 
 
 def _decode_group() -> Tree:
-    """sRGB to linear, exactly."""
+    """Make the group that turns sRGB into linear light, exactly."""
     group = Group(".HKTex sRGB", encoded="vector")
     (encoded,) = group.inputs
     curve = group.node(
@@ -292,7 +303,7 @@ def _decode_group() -> Tree:
 
 
 def marked(group: Tree, kernels: int) -> Tree:
-    """A kernel group carries its count, for when its mesh has been joined to another."""
+    """Mark a kernel group with its count, for when its mesh has been joined to another."""
     group[KERNELS_MARK] = kernels
     return group
 
@@ -310,7 +321,9 @@ def build(
 
 
 def attribute_group(name: str) -> Tree:
-    """For a mesh too dense for a data image, where the corners' colours show nearly everything."""
+    """Make the group for a mesh too dense for a data image, where the corners' colours show nearly
+    everything.
+    """
     group = Group(name)
     return group.finish(
         {

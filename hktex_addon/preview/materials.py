@@ -13,26 +13,32 @@ Material: TypeAlias = bpy.types.Material
 
 
 def copy_of(material: Material | None, name: str, addresses: Iterable[Address] = ()) -> Material:
-    """A copy that can be rewired at `addresses`, or a new Principled material in place of None."""
+    """Return a copy that can be rewired at `addresses`, or a new Principled material in place of
+    None.
+    """
     blank = bpy.data.materials.new(name) if material is None else None
     copy = editable_copy(material or blank, [], addresses)
     if blank is not None:
         bpy.data.materials.remove(blank)
-    copy.name, copy.use_fake_user = name, False
+    copy.name = name
+    copy.use_fake_user = False
     copy.asset_clear()
     return copy
 
 
 def untiered_copy(preview: Material, name: str) -> Material:
-    """An editable copy of a preview material, with its one true shader alone."""
+    """Return an editable copy of a preview material, with its one true shader alone."""
     copy = preview.copy()
-    copy.name, copy.use_fake_user = name, False
+    copy.name = name
+    copy.use_fake_user = False
     tiers.remove_tiers(copy)
     return copy
 
 
 def bare_copy(preview: Material, name: str) -> Material:
-    """Likewise, as a material that is no stand-in, and has nothing for exporters."""
+    """Return an editable copy of a preview material that is no stand-in, and has nothing for
+    exporters.
+    """
     copy = untiered_copy(preview, name)
     fallback.remove(copy)
     for key in (store.KEY, "hktex_signature"):

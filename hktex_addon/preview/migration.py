@@ -12,7 +12,8 @@ UNKNOWN_KERNELS = 5000
 
 
 def _from_version_1(mesh: bpy.types.Mesh) -> None:
-    stored, figures = store.record(mesh), store.info(mesh)
+    stored = store.record(mesh)
+    figures = store.info(mesh)
     if stored.get("group"):
         kernel_group.marked(stored["group"], figures["kernels"])
     flags = {
@@ -30,7 +31,7 @@ def _from_version_1(mesh: bpy.types.Mesh) -> None:
 
 
 def _orphans() -> None:
-    """Previews whose mesh was joined to another before it could be migrated."""
+    """Migrate the previews whose mesh was joined to another before it could be migrated."""
     for material in bpy.data.materials:
         if "hktex_signature" in material and store.KEY not in material and material.node_tree:
             node = material.node_tree.nodes.get("HKTex")
@@ -43,7 +44,10 @@ def _orphans() -> None:
 
 
 def migrate_all() -> list[str]:
-    """Returns what went wrong. Linked data changes in memory alone."""
+    """Migrate what earlier releases converted, and return what went wrong.
+
+    Linked data changes in memory alone.
+    """
     problems = []
     for mesh in bpy.data.meshes:
         if mesh.get(store.KEY, {}).get("version") == 1:

@@ -11,7 +11,7 @@ _UNITS = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 
 
 class Frame(NamedTuple):
-    """In the object's space, where Blender's own normal maps work."""
+    """This frame is in the object's space, where Blender's own normal maps work."""
 
     shading: Socket
     x_axis: Socket  # the polygon's, turned to be at right angles to `shading`
@@ -24,7 +24,10 @@ def _axes(graph: Graph, start: str, end: str) -> list[Socket]:
 
 
 def _transformed(graph: Graph, normal: Socket, axes: list[Socket]) -> Socket:
-    """Into the space that has these axes. EEVEE's own way is wrong under an uneven scale."""
+    """Transform a normal into the space that has these axes.
+
+    EEVEE's own way is wrong under an uneven scale.
+    """
     parts = (graph.vector("DOT_PRODUCT", normal, axis) for axis in axes)
     return graph.vector("NORMALIZE", graph.node("CombineXYZ", *parts).outputs[0])
 
@@ -61,7 +64,7 @@ def frame_of(graph: Graph) -> Frame:
 
 
 def turned(graph: Graph, lean: list[Socket], matrix: list[Socket]) -> list[Socket]:
-    """`matrix` is a texel with the images of the x and y axes."""
+    """Turn a lean. `matrix` is a texel with the images of the x and y axes."""
     x, y = lean
     x_to_x, x_to_y, y_to_x = graph.split(matrix[0])
     pairs = (x_to_x, y_to_x), (x_to_y, matrix[1])

@@ -15,15 +15,21 @@ from ..protocol import (
 )
 
 # Stored format: all of these. A generated material has a property KEY too.
-KEY, VERSION = "hktex", 2
-POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE = "hktex_point", "hktex_face", "hktex_colour"
+KEY = "hktex"
+VERSION = 2
+POINT_ATTRIBUTE = "hktex_point"
+FACE_ATTRIBUTE = "hktex_face"
+COLOUR_ATTRIBUTE = "hktex_colour"
 REST_ATTRIBUTE = "hktex_rest"
 ATTRIBUTES = (POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE, REST_ATTRIBUTE)
 Mesh: TypeAlias = bpy.types.Mesh
 
 
 def is_converted(obj: bpy.types.Object | None) -> bool:
-    """Joined to a plain mesh, a converted one loses its record but keeps its materials."""
+    """Return whether an object has a texture of its own.
+
+    Joined to a plain mesh, a converted one loses its record but keeps its materials.
+    """
     if obj is None or obj.type != "MESH":
         return False
     has_stand_ins = any(slot.material and KEY in slot.material for slot in obj.material_slots)
@@ -31,7 +37,7 @@ def is_converted(obj: bpy.types.Object | None) -> bool:
 
 
 def record(mesh: Mesh) -> Any:
-    """Empty where there is none."""
+    """Return what a mesh stores about its texture, which is empty where there is none."""
     stored = mesh.get(KEY, {})
     if stored.get("version", 0) > VERSION:
         raise Refusal("it was converted by a newer HKTex. Update the add-on.")
@@ -50,7 +56,7 @@ def ensure_record(mesh: Mesh) -> Any:
 
 
 def info(mesh: Mesh) -> ResultFields:
-    """The figures of the last fit, and the shader's description."""
+    """Return the figures of the last fit, and the shader's description."""
     return json.loads(record(mesh).get("info", "{}"))
 
 
@@ -63,7 +69,7 @@ def topology_changed(mesh: Mesh) -> bool:
 
 
 def is_intact(mesh: Mesh) -> bool:
-    """Whether the stored texture still belongs to these faces, in this order."""
+    """Return whether the stored texture still belongs to these faces, in this order."""
     return not topology_changed(mesh) and REST_ATTRIBUTE in mesh.attributes
 
 
@@ -73,7 +79,7 @@ def _polygon_starts(mesh: Mesh) -> Array:
 
 
 def fitted_triangles(mesh: Mesh) -> Triangles:
-    """The triangles as they were at the fit, however the vertices have moved since."""
+    """Return the triangles as they were at the fit, however the vertices have moved since."""
     if not is_intact(mesh):
         raise Refusal(
             "its faces have changed since the fit. Press Convert UV to HKTex, which keeps its look."
@@ -106,7 +112,8 @@ def write(
     )
     remove_attributes(mesh)
     set_attribute(mesh, REST_ATTRIBUTE, "FLOAT_VECTOR", "POINT", "vector", triangles.vertices)
-    ones, colours = np.ones(len(mesh.loops)), arrays["colours"]
+    ones = np.ones(len(mesh.loops))
+    colours = arrays["colours"]
     if "points" in arrays:
         colours = parted(mesh, colours)
         # Three components, because a two-component corner attribute would be a UV map.

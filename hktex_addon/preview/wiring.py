@@ -29,8 +29,12 @@ def _linear(encoded: Array) -> Array:
 
 
 def kernel_nodes(material: bpy.types.Material) -> list[bpy.types.Node]:
-    """Usually one. Version 1 put it beside the shader, which may be inside a group."""
-    trees, found = [material.node_tree], []
+    """Return a material's kernel nodes, usually one.
+
+    Version 1 put it beside the shader, which may be inside a group.
+    """
+    trees = [material.node_tree]
+    found = []
     for tree in trees:
         for node in tree.nodes:
             if is_kernel_node(node):
@@ -50,15 +54,17 @@ def wire_kernels(
 
     An input that has no channel is set to its constant, or without `constants` left as it is.
     """
-    tree, surface = material.node_tree, find_surface(material)
+    tree = material.node_tree
+    surface = find_surface(material)
     targets = {
         name: [address.resolve(tree) for address in cut.targets] for name, cut in plan.cuts.items()
     }
     pruner = Pruner(tree)
     for name, place in gltf_inputs(tree).items():
         # The exporter would search the kernels' nodes for ever. The fallback feeds these.
-        for link in place.socket.links if name in plan.cuts else ():
-            tree.links.remove(link)
+        if name in plan.cuts:
+            for link in place.socket.links:
+                tree.links.remove(link)
     graph = _graph_beside(surface.groups[0] if surface.groups else surface.shader)
     node = graph.node("Group", node_tree=group, label=KERNEL_NODE)
     for name, places in targets.items():
@@ -88,7 +94,7 @@ def swap_kernels(material: bpy.types.Material, group: bpy.types.NodeTree) -> Non
 
 
 class _BakedNodes:
-    """Image nodes laid out as the glTF exporter expects."""
+    """These image nodes are laid out as the glTF exporter expects."""
 
     def __init__(
         self,
@@ -97,7 +103,10 @@ class _BakedNodes:
         ranges: dict[str, list[float]],
         uv_map: str,
     ) -> None:
-        self._graph, self._images, self._ranges, self._uv_map = graph, images, ranges, uv_map
+        self._graph = graph
+        self._images = images
+        self._ranges = ranges
+        self._uv_map = uv_map
         self._uv = graph.node("UVMap", uv_map=uv_map).outputs[0]
         self._outputs: dict[str, Any] = {}
         self._separated: dict[str, Any] = {}
@@ -130,15 +139,11 @@ def wire_images(
     """Put image nodes where the kernels were."""
     for kernels in kernel_nodes(material):
         tree = kernels.id_data
-        baked, unshown = (
-            _BakedNodes(_graph_beside(kernels), images, ranges, uv_map),
-            gltf_inputs(tree),
-        )
+        baked = _BakedNodes(_graph_beside(kernels), images, ranges, uv_map)
+        unshown = gltf_inputs(tree)
         for output in kernels.outputs:
-            channel, targets = (
-                channel_of_output(output.name),
-                [link.to_socket for link in output.links],
-            )
+            channel = channel_of_output(output.name)
+            targets = [link.to_socket for link in output.links]
             if channel and channel.name in unshown:
                 targets.append(unshown[channel.name].socket)
             if channel and targets and channel.image in images:

@@ -24,13 +24,13 @@ def preferences() -> Any:
 
 
 def shipped(name: str) -> Path:
-    """A file that lies inside an installed add-on, and beside it in a checkout."""
+    """Return a file that lies inside an installed add-on, and beside it in a checkout."""
     return PACKAGE / name if (PACKAGE / name).exists() else PACKAGE.parent / name
 
 
 @cache
 def stamp() -> dict[str, str]:
-    """What an environment must have been built for."""
+    """Return what an environment must have been built for."""
     manifest = tomllib.loads(shipped("blender_manifest.toml").read_text("utf-8"))
     return {
         "addon": manifest["version"],
@@ -46,7 +46,7 @@ def home() -> Path:
 
 
 def installed() -> dict[str, Any]:
-    """The record that the installer wrote last, or nothing."""
+    """Return the record that the installer wrote last, or nothing."""
     try:
         return json.loads((home() / "backend.json").read_text("utf-8"))
     except (OSError, ValueError):
@@ -61,7 +61,7 @@ def chosen_interpreter() -> str:
 
 
 def problem() -> str | None:
-    """Why no job can start, if none can."""
+    """Return why no job can start, if none can."""
     if chosen := chosen_interpreter():
         where = "HKTEX_PYTHON" if os.environ.get("HKTEX_PYTHON") else "the HKTex preferences"
         return (

@@ -29,7 +29,7 @@ def say(**line: object) -> None:
 
 
 def _download_settings(pip: list[str]) -> dict[str, str]:
-    """Those of the user's pip settings that say how to reach the index, as variables."""
+    """Return those of the user's pip settings that say how to reach the index, as variables."""
     done = subprocess.run(
         [*pip, "config", "list"], capture_output=True, encoding="utf-8", errors="replace"
     )
@@ -43,7 +43,7 @@ def _download_settings(pip: list[str]) -> dict[str, str]:
 
 
 def variables(pip: list[str], folder: Path) -> dict[str, str]:
-    """An environment in which no `target`, `prefix`, `user` or constraint reaches pip."""
+    """Return an environment in which no `target`, `prefix`, `user` or constraint reaches pip."""
     kept = {
         name: value for name, value in os.environ.items() if not name.startswith(("PIP_", "PYTHON"))
     }
@@ -85,7 +85,8 @@ def step(
 
 
 def build(plan: dict[str, Any], log: TextIO, folder: Path) -> None:
-    environment, wheels = Path(plan["environment"]), Path(plan["wheels"])
+    environment = Path(plan["environment"])
+    wheels = Path(plan["wheels"])
     needed, is_new = plan["free_bytes"], not environment.exists()
     if shutil.disk_usage(environment.parent).free < needed:
         raise Failure(f'The backend needs {needed / 1e9:g} GB free in "{environment.parent}".')

@@ -20,7 +20,7 @@ def log_file() -> Path:
 
 
 def _is_offline(parts: list[str]) -> bool:
-    """Whether this copy of the add-on holds every wheel that this Python needs."""
+    """Return whether this copy of the add-on holds every wheel that this Python needs."""
     marker = backend.shipped("wheels") / "offline.json"
     wanted = {"python": "{}.{}".format(*sys.version_info), "system": sys.platform}
     return (
@@ -41,7 +41,7 @@ def _added_parts() -> list[str]:
 
 
 def _whole(with_cuda: bool = False) -> list[str]:
-    """A repair keeps what has been added since the install."""
+    """Return the parts of a whole install. A repair keeps what has been added since the first."""
     parts = {*_added_parts(), *["cuda"] * with_cuda}
     # The two builds of faiss are one module, so only one may be installed.
     parts -= {"spectral"} if "cuda" in parts else set()
@@ -59,14 +59,16 @@ def download_note() -> str:
 def _missing(parts: list[str]) -> list[str]:
     if backend.chosen_interpreter() or backend.problem():
         return []
-    present = {*_added_parts(), *["spectral"] * ("cuda" in _added_parts())}
+    present = set(_added_parts())
+    if "cuda" in present:
+        present.add("spectral")
     return [
         part for part in parts if part not in present and PARTS[part].megabytes.get(sys.platform)
     ]
 
 
 def fetch_note(part: str) -> str | None:
-    """What the first use of a part will download."""
+    """Return what the first use of a part will download."""
     if not _missing([part]) or _is_offline([part]):
         return None
     return f"The first use downloads {_titles([part])}, about {_megabytes([part])} MB."

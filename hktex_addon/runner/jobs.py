@@ -32,7 +32,8 @@ class Answer(NamedTuple):
 def _parts_needed(kind: Kind, request: Request) -> list[str]:
     is_lit = kind == "fit_views" and "light" in request.arrays
     is_spectral = request.fields.get("options", {}).get("model") == "spectral"
-    return ["views"] * is_lit + ["spectral"] * is_spectral
+    needs = {"views": is_lit, "spectral": is_spectral}
+    return [part for part, is_needed in needs.items() if is_needed]
 
 
 def run_job(kind: Kind, request: Request, label: str) -> Task[Answer]:

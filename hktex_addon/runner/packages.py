@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 BASE = "base"
 PYTHONS = ("3.11", "3.12", "3.13")
-LEAST_MACOS, LEAST_GLIBC = (13,), (2, 28)
+LEAST_MACOS = (13,)
+LEAST_GLIBC = (2, 28)
 _MACHINES = {"win32": "amd64", "darwin": "arm64", "linux": "x86_64"}
 _PIN = re.compile(r'([\w.-]+==[\w.]+)(?:; sys_platform (==|!=) "(\w+)")?')
 
 
 class Part(NamedTuple):
-    """Packages that are installed together."""
+    """A part is packages that are installed together."""
 
     title: str
     pins: str
@@ -56,7 +57,7 @@ def _machine() -> str:
 
 
 def unsupported() -> str | None:
-    """Why the packages do not exist for this system, if they do not."""
+    """Return why the packages do not exist for this system, if they do not."""
     python = "{}.{}".format(*sys.version_info)
     if _MACHINES.get(sys.platform) != _machine():
         return (
@@ -67,7 +68,8 @@ def unsupported() -> str | None:
         return (
             f"The backend needs Python {PYTHONS[0]} to {PYTHONS[-1]}, and this Blender has {python}"
         )
-    if sys.platform == "darwin" and _numbers(release := platform.mac_ver()[0]) < LEAST_MACOS:
+    release = platform.mac_ver()[0]
+    if sys.platform == "darwin" and _numbers(release) < LEAST_MACOS:
         return f"The backend needs macOS {LEAST_MACOS[0]} or newer, and this is {release}"
     if sys.platform == "linux" and _numbers(_glibc()) < LEAST_GLIBC:
         return "The backend needs a Linux with glibc {}.{} or newer".format(*LEAST_GLIBC)

@@ -66,7 +66,8 @@ class Process:
                 ) from error
 
     def seconds_left(self) -> float | None:
-        fraction, now = self.progress["fraction"], time.monotonic()
+        fraction = self.progress["fraction"]
+        now = time.monotonic()
         if "psnr" not in self.progress:
             return None
         began, first = self._began = self._began or (now, fraction)
@@ -104,7 +105,7 @@ class Process:
         self.popen.wait()
 
     def failure(self) -> str | None:
-        """Why the finished process failed, if it did."""
+        """Return why the finished process failed, if it did."""
         code = self.popen.returncode
         if code == 0 or self._error:
             return self._error or None

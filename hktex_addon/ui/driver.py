@@ -16,7 +16,7 @@ BLOCKING_POLL_SECONDS = 0.02
 
 @dataclass
 class Status:
-    """What the panels show: the one running task, and how the last one ended."""
+    """The status is what the panels show: the one running task, and how the last one ended."""
 
     task: Task[list[str]] | None = None
     process: Process | None = None
@@ -67,7 +67,7 @@ def finish(task: Task[Result]) -> Result:
 
 
 class Guarded:
-    """An operator whose button says why it is disabled, and whose refusals become error reports."""
+    """This operator's button says why it is disabled, and its refusals become error reports."""
 
     bl_options = {"UNDO"}
     report: Any
@@ -115,9 +115,7 @@ class Guarded:
 
 
 class Job(Guarded):
-    """An operator that waits for the backend. Only a call that came through `invoke` returns
-    early.
-    """
+    """This operator waits for the backend. Only a call that came through `invoke` returns early."""
 
     options: Any
     # True for work that has nothing to do with the scene.
@@ -171,8 +169,8 @@ class Job(Guarded):
         return outcome or {"PASS_THROUGH"}
 
     def cancel(self, context: bpy.types.Context) -> None:
-        """Blender calls this when it closes the window or the file, and when a dialog is
-        dismissed.
+        """End the task. Blender calls this when it closes the window or the file, and when a dialog
+        is dismissed.
         """
         if hasattr(self, "_timer"):
             context.window_manager.event_timer_remove(self._timer)

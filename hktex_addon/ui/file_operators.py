@@ -111,7 +111,7 @@ class DropFiles(bpy.types.FileHandler):
 
 
 class StoredJob(Job):
-    """A job on the active object's stored texture."""
+    """This job works on the active object's stored texture."""
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:

@@ -26,7 +26,7 @@ VIEWS = [
 
 
 def arguments(*names: str) -> dict[str, object]:
-    """Some or all of the fit's settings, as arguments that are not remembered between calls."""
+    """Return some or all of the fit's settings, as arguments that are not remembered between calls."""
     properties = fit_properties(options={"SKIP_SAVE"})
     return {name: properties[name] for name in names or properties if names or name != "lighting"}
 
@@ -45,14 +45,14 @@ def selected_meshes(context: Context) -> list[bpy.types.Object]:
 
 
 def converted_meshes(context: Context) -> list[bpy.types.Object]:
-    """One selected object for each converted mesh."""
+    """Return one selected object for each converted mesh."""
     return list(
         {obj.data: obj for obj in selected_meshes(context) if store.is_converted(obj)}.values()
     )
 
 
 def show_materials(context: Context) -> None:
-    """Solid view would hide the result, so switch the viewport that the button is in."""
+    """Switch the viewport that the button is in from Solid view, which would hide the result."""
     space = context.space_data
     if space and space.type == "VIEW_3D" and space.shading.type in ("SOLID", "WIREFRAME"):
         space.shading.type = "MATERIAL"

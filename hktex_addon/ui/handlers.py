@@ -27,9 +27,10 @@ def topology_changed(mesh: bpy.types.Mesh) -> bool:
 
 @persistent
 def _on_update(scene: bpy.types.Scene, depsgraph: bpy.types.Depsgraph) -> None:
-    for update in depsgraph.updates if _topology else ():
-        if isinstance(update.id, bpy.types.Mesh):
-            _topology.pop(update.id.original.session_uid, None)
+    if _topology:
+        for update in depsgraph.updates:
+            if isinstance(update.id, bpy.types.Mesh):
+                _topology.pop(update.id.original.session_uid, None)
     if _counts != _count_data() and not is_scratch(scene):
         take_in_new_data()
 
@@ -75,7 +76,8 @@ def take_in_new_data(*_: Any) -> None:
             except Refusal as refusal:
                 problems.append(f"The preview could not be rebuilt. {refusal}")
     if problems:
-        status.message, status.failed = "\n".join(problems), True
+        status.message = "\n".join(problems)
+        status.failed = True
         print(status.message)
 
 

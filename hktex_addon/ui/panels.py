@@ -16,7 +16,7 @@ from .widgets import draw_status, paragraph
 
 
 def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
-    """What is wrong with a converted object's preview right now."""
+    """Return what is wrong with a converted object's preview right now."""
     mesh, found = obj.data, []
     shader = store.info(mesh).get("shader")
     node = data_image.node_of(store.record(mesh).get("reader"))

@@ -38,7 +38,7 @@ LIGHTING = [
 
 
 def fit_properties(**options: Any) -> dict[str, Any]:
-    """A property for each field of `Options`."""
+    """Return a property for each field of `Options`."""
     return {
         "quality": EnumProperty(
             name="Quality",
@@ -134,7 +134,10 @@ class Settings(bpy.types.PropertyGroup):
 
 
 def goal_of(panel: Settings, model: str) -> str:
-    """Files and scripts of release 0.1 may set a count and leave the goal, which was then Kernels."""
+    """Return the goal that the panel asks for.
+
+    Files and scripts of release 0.1 may set a count and leave the goal, which was then Kernels.
+    """
     only_counted = panel.is_property_set("kernels") and not panel.is_property_set("goal")
     return (
         "KERNELS" if panel.goal == "QUALITY" and (only_counted or model != "LOCAL") else panel.goal
@@ -142,7 +145,7 @@ def goal_of(panel: Settings, model: str) -> str:
 
 
 def chosen_options(operator: bpy.types.Operator, scene: bpy.types.Scene) -> Options:
-    """The operator's own arguments, and the panel's settings for those that were not given."""
+    """Return the operator's own arguments, and the panel's settings for those that were not given."""
     panel = scene.hktex
     names = [field.name for field in fields(Options)]
     given = {

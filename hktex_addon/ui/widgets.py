@@ -11,7 +11,7 @@ from .driver import status
 def paragraph(
     layout: bpy.types.UILayout, context: bpy.types.Context, text: str, icon: str = "NONE"
 ) -> None:
-    """A label that wraps."""
+    """Draw a label that wraps."""
     pixels = context.region.width / (context.preferences.system.ui_scale or 1)
     column = layout.column(align=True)
     column.scale_y = 0.85

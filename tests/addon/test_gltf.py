@@ -43,8 +43,9 @@ def test_export_and_import_carry_the_kernels_without_a_new_fit(moved, tmp_path):
         polygon.material_index = polygon.index % 3 == 0
     convert()
     bpy.ops.hktex.ship()
-    for vertex in vase.data.vertices if moved else ():
-        vertex.co.z *= 1.25
+    if moved:
+        for vertex in vase.data.vertices:
+            vertex.co.z *= 1.25
     harness.studio.aim_camera([vase])
     before, payload = inputs(vase), bytes(vase.data["hktex"]["payload"])
     bpy.ops.export_scene.gltf(filepath=str(tmp_path / "vase.glb"), use_selection=True)
@@ -62,10 +63,8 @@ def test_import_opens_what_convert_writes_and_the_browser_gets_a_page(tmp_path):
         check=True,
     )
     bpy.ops.import_scene.gltf(filepath=str(tmp_path / "source.glb"))
-    before, names = (
-        lit(128, 16),
-        sorted(obj.name for obj in bpy.data.objects if obj.type != "CAMERA"),
-    )
+    before = lit(128, 16)
+    names = sorted(obj.name for obj in bpy.data.objects if obj.type != "CAMERA")
     clear()
     bpy.ops.hktex.import_file(filepath=str(tmp_path / "out.glb"))
     assert sorted(obj.name for obj in bpy.data.objects if obj.type != "CAMERA") == names

@@ -33,11 +33,9 @@ def test_modifiers_shape_keys_and_odd_scale():
 
 def test_shared_meshes_convert_once_and_shared_materials_stay_for_others():
     plane = make_plane()
-    twin, other, bystander = (
-        duplicate(plane, True),
-        duplicate(plane, False),
-        duplicate(plane, False),
-    )
+    twin = duplicate(plane, True)
+    other = duplicate(plane, False)
+    bystander = duplicate(plane, False)
     original = plane.active_material
     for obj in (plane, twin, other, bystander):
         obj.select_set(obj is not bystander)

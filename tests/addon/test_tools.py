@@ -100,10 +100,8 @@ def test_a_painted_spot_appears_and_nothing_else_changes():
     harness.paint_stroke(canvas, vase, centre, 0.15, (1, 0, 1))
     bpy.ops.hktex.refit()
 
-    after, distance = (
-        harness.backend_values(vase, faces, weights),
-        np.linalg.norm(places - centre, axis=1),
-    )
+    after = harness.backend_values(vase, faces, weights)
+    distance = np.linalg.norm(places - centre, axis=1)
     assert np.abs(after[distance < 0.12] - [1, 0, 1]).mean() < 0.03
     assert np.abs(after - before)[distance > 0.5].max() < 1 / 255
     assert harness.snapshot()["objects"] == names
@@ -185,7 +183,8 @@ def test_jpegs_with_wrong_cameras_are_corrected_and_the_cameras_stay(tmp_path, m
     poses = [camera.matrix_world.copy() for camera in cameras]
     views = harness.addon("export.views")
     monkeypatch.setattr(views, "MOST_BYTES", 12 * 160 * 128)
-    described = views.cameras(bpy.context.scene, arrays := {})
+    arrays = {}
+    described = views.cameras(bpy.context.scene, arrays)
     assert sum("path" in fields for fields in described) == 6
     assert {array.shape for array in arrays.values()} == {(64, 80, 4)}
     bpy.ops.hktex.fit_views(quality="LOW", preset="DRAFT", lighting="UNLIT")

@@ -55,7 +55,8 @@ def _bake_mesh(
     margin: int,
     antialias: bool,
 ) -> None:
-    texture, in_order = kernels.texture, np.argsort(kernels.faces)
+    texture = kernels.texture
+    in_order = np.argsort(kernels.faces)
     layout = new_layout(texture.mesh, resolution)
     baked = baking.bake(texture, layout, resolution, margin, antialias)
     tangents = mikk_tangents(joint_mesh(kernels.primitives, in_order), layout)[kernels.faces]
@@ -94,7 +95,9 @@ def _bake_mesh(
 
 
 def _drop_unused_materials(rewriter: Rewriter) -> None:
-    """Unless variants or animations know the materials by their numbers."""
+    """Drop the materials that nothing uses, unless variants or animations know them by their
+    numbers.
+    """
     entries = [entry for mesh in rewriter.json["meshes"] for entry in mesh["primitives"]]
     if "KHR_materials_variants" in rewriter.json.get(
         "extensions", {}
@@ -109,9 +112,13 @@ def _drop_unused_materials(rewriter: Rewriter) -> None:
 def baked_glb(
     document: Document, resolution: int = 2048, margin: int = 8, antialias: bool = True
 ) -> bytes:
-    """The mesh with most kernels gets images of `resolution` pixels a side, and others fewer."""
+    """Return an ordinary GLB in which images take the kernels' place.
+
+    The mesh with most kernels gets images of `resolution` pixels a side, and others fewer.
+    """
     with reading(document.path):
-        meshes, rewriter = read_kernel_meshes(document), Rewriter(document)
+        meshes = read_kernel_meshes(document)
+        rewriter = Rewriter(document)
         most = max((kernels.texture.kernels for kernels in meshes.values()), default=0)
         for index, kernels in meshes.items():
             halvings = int(np.log2((most + 1) / (kernels.texture.kernels + 1)) / 2)
@@ -129,13 +136,13 @@ def baked_glb(
 
 
 def plain_document(path: Path) -> Document:
-    """Any model, with any kernels baked to images."""
+    """Open any model as a glTF document, with any kernels baked to images."""
     document = open_document(path)
     return Document(path, baked_glb(document)) if has_kernels(document) else document
 
 
 def plain_model(path: Path) -> SourceModel:
-    """Likewise, as `read_model` gives it."""
+    """Read any model as `read_model` does, with any kernels baked to images."""
     if path.suffix.lower() not in (".gltf", ".glb"):
         return read_model(path)
     document = plain_document(path)

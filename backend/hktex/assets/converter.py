@@ -29,7 +29,9 @@ NAMING_BYTES = 190  # of the JSON that names such a file, on a mesh or a primiti
 
 
 class Converter:
-    """The state of one conversion: which materials get kernels, and each mesh's fit."""
+    """A converter holds the state of one conversion: which materials get kernels, and each mesh's
+    fit.
+    """
 
     def __init__(self, document: Document, options: FitOptions, report: Reporter) -> None:
         self._document = document
@@ -51,7 +53,7 @@ class Converter:
 
     @property
     def _sources(self) -> dict[int, SourceModel]:
-        """The source of each mesh that gets kernels."""
+        """Return the source of each mesh that gets kernels."""
         return {mesh: one.source for mesh, one in self._prepared.items() if one.source is not None}
 
     def prepare(self) -> None:

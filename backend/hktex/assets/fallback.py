@@ -16,8 +16,8 @@ from hktex.utils.arrays import Array, row_numbers
 from hktex.utils.colour import to_linear
 
 GLOSSY = "KHR_materials_pbrSpecularGlossiness"
-# Few levels and a little smoothing keep the colours of a dense mesh to a few bits a vertex.
-COLOUR_LEVELS, SMOOTH_VERTICES = 24, 3000
+COLOUR_LEVELS = 24  # steps of each sRGB channel
+SMOOTH_VERTICES = 3000  # vertices that earn one more round of smoothing
 _WEIGHTS = (
     np.array([[4, 1, 1], [1, 4, 1], [1, 1, 4], [10, 1, 1], [1, 10, 1], [1, 1, 10]])
     / np.repeat([6, 12], 3)[:, None]
@@ -25,15 +25,19 @@ _WEIGHTS = (
 
 
 def _around_corners(sampler: Field, faces: Array) -> Array:
-    """(n, 3, C) the values near each corner of these faces."""
+    """Return the (n, 3, C) values near each corner of these faces."""
     values = sampler.sample_all(faces.repeat(len(_WEIGHTS)), np.tile(_WEIGHTS, (len(faces), 1)))
     return values.reshape(len(faces), 2, 3, -1).mean(1)
 
 
 def vertex_colours(primitive: Primitive, sampler: Field, faces: Array) -> Array:
-    """(V, 3) linear bytes. Vertices at one place get one colour, so none is split."""
+    """Return (V, 3) linear colours as bytes.
+
+    Vertices at one place get one colour, so none is split.
+    """
     numbers = row_numbers(list(primitive.positions.T))
-    corners, areas = numbers[primitive.faces], sampler.mesh.areas[faces, None] + 1e-20
+    corners = numbers[primitive.faces]
+    areas = sampler.mesh.areas[faces, None] + 1e-20
     colours = _around_corners(sampler, faces)[..., :3]
     weights = np.bincount(corners.ravel(), areas.repeat(3))
     for _ in range(1 + min(numbers.max() // SMOOTH_VERTICES, 4)):
@@ -47,7 +51,7 @@ def vertex_colours(primitive: Primitive, sampler: Field, faces: Array) -> Array:
 
 
 def channel_totals(sampler: Sampler, faces: Array) -> dict[str, Array]:
-    """By channel: the linear values summed by area, and last the area."""
+    """Return, by channel, the linear values summed by area, and last the area."""
     areas = sampler.mesh.areas[faces] * sampler.mesh.scale**2 + 1e-30
     values = _around_corners(sampler, faces).mean(1)
     return {
@@ -66,7 +70,7 @@ def remove_textures(material: dict[str, Any]) -> None:
 
 
 def set_factors(material: dict[str, Any], values: dict[str, Array]) -> None:
-    """From each channel's linear value."""
+    """Set a material's factors from each channel's linear value."""
     for name, value in values.items():
         slot = SLOTS.get(name)
         if slot is None or not slot.texture or slot.factor.startswith(slot.texture):

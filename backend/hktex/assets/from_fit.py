@@ -25,14 +25,14 @@ from hktex.surface.mesh import Mesh
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, row_numbers
 
-# What the JSON of the kernels and of the fallback may take, and the fallback for each vertex.
-JSON_BYTES, COLOUR_BYTES = 400, 3
+JSON_BYTES = 400  # the most that the JSON of the kernels and of the fallback takes
+COLOUR_BYTES = 3  # the most that the fallback takes for each vertex
 
 
 def _with_colours(
     plain: Primitive, packed: Primitive, texture: Texture, grid: QuantisationGrid
 ) -> Primitive:
-    """The same triangles as `packed`, with the texture's colours on their vertices."""
+    """Return the same triangles as `packed`, with the texture's colours on their vertices."""
     colours = fallback.vertex_colours(packed, texture, np.arange(len(packed.faces)))
     places = row_numbers(list(grid.codes(np.r_[packed.positions, plain.positions]).T))
     by_place = np.zeros((places.max() + 1, 3), np.uint8)
@@ -52,8 +52,12 @@ def fitted_glb(
     max_bytes: int | None,
     fit: Callable[[Mesh, Array, int | None], Texture],
 ) -> tuple[bytes, Texture]:
-    """`fit` gets the mesh as a reader will, what to add to its vertices, and the bytes left."""
-    origin, corners = local_origin(mesh), np.arange(mesh.faces.size).reshape(-1, 3)
+    """Compress a mesh, let `fit` put kernels on it, and return the GLB and the texture.
+
+    `fit` gets the mesh as a reader will, what to add to its vertices, and the bytes left.
+    """
+    origin = local_origin(mesh)
+    corners = np.arange(mesh.faces.size).reshape(-1, 3)
     attributes = {"POSITION": mesh.vertices[mesh.faces] - origin}
     if not is_unlit:
         has_normal = mesh.corner_normals.any(2, keepdims=True)
@@ -67,7 +71,8 @@ def fitted_glb(
     packed = compressed(plain, grid)
 
     def written(primitive: Primitive, texture: Texture | None) -> bytes:
-        writer, material = GlbWriter(), dict[str, Any](doubleSided=True)
+        writer = GlbWriter()
+        material = dict[str, Any](doubleSided=True)
         put(material, "pbrMetallicRoughness", {"metallicFactor": 0, "roughnessFactor": 0.5})
         if is_unlit:
             put(material, "extensions.KHR_materials_unlit", {})

@@ -24,13 +24,15 @@ def _is_opaque(document: Document, part: Part) -> bool:
 
 
 def placements(document: Document) -> dict[int, Placement]:
-    """By mesh, for those in the scene."""
+    """Return the placement of each mesh that is in the scene."""
     parts = read_parts(document)
     if not parts:
         return {}
-    scene, counts = Mesh(*placed_triangles(document, parts)), [part.face_count for part in parts]
+    scene = Mesh(*placed_triangles(document, parts))
+    counts = [part.face_count for part in parts]
     seen = visibility(scene, np.repeat([_is_opaque(document, part) for part in parts], counts), "Y")
-    diagonal, cuts = float(np.linalg.norm(np.ptp(scene.vertices, axis=0))), np.cumsum(counts)[:-1]
+    diagonal = float(np.linalg.norm(np.ptp(scene.vertices, axis=0)))
+    cuts = np.cumsum(counts)[:-1]
     by_mesh: dict[int, dict[int, list[Array]]] = {}
     scales: dict[int, float] = {}
     for part, *faces in zip(parts, np.split(seen, cuts), np.split(scene.areas, cuts), strict=True):

@@ -28,7 +28,7 @@ from hktex.utils.arrays import Array
 
 
 class Span(NamedTuple):
-    """One primitive whose material kernels replace."""
+    """A span is one primitive whose material kernels replace."""
 
     number: int  # among the mesh's triangle primitives
     material: int
@@ -36,7 +36,7 @@ class Span(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """One mesh, ready to be fitted and written."""
+    """This is one mesh, ready to be fitted and written."""
 
     primitives: list[Primitive]
     materials: list[int | None]  # of each primitive, where kernels replace it

@@ -18,7 +18,7 @@ from hktex.utils.malformed import reading
 
 
 def decompressed(document: Document) -> bytes:
-    """One file with plain geometry and no KTX2 images. Its kernels stay."""
+    """Return one file with plain geometry and no KTX2 images. Its kernels stay."""
     with reading(document.path):
         rewriter = Rewriter(document)
         for index, data in kernel_files(document).items():
@@ -37,8 +37,10 @@ def decompressed(document: Document) -> bytes:
 
 
 def texture_glb(texture: Texture, path: Path) -> bytes:
-    """A scene of one texture on its mesh."""
-    writer, mesh, header = GlbWriter(), texture.mesh, texture.header
+    """Return a GLB of one texture on its mesh."""
+    writer = GlbWriter()
+    mesh = texture.mesh
+    header = texture.header
     shown = {name: 1 for name, _ in texture.channels if name in SLOTS}
     # A viewer switches a feature off where its factor is 0.
     constants = header.constants | {

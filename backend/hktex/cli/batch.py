@@ -46,7 +46,7 @@ def _option_words(arguments: Arguments) -> list[str]:
 
 
 def _stamp(files: list[str], words: list[str]) -> str:
-    """Changes with the options, and with any file that the fit read or wrote."""
+    """Return a hash that changes with the options, and with any file that the fit read or wrote."""
     states = [
         (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
         for path in map(Path, files)
@@ -68,7 +68,7 @@ def _earlier(path: Path) -> dict[str, Entry]:
 
 
 def _outputs(folder: Path, out: Path, suffix: str) -> dict[str, Path]:
-    """Each model's output. Models that differ in their suffix alone keep it in the name."""
+    """Return each model's output. Models that differ in their suffix alone keep it in the name."""
     from hktex.models import READERS
 
     models = sorted(
@@ -149,11 +149,11 @@ def batch(arguments: Arguments) -> Outcome:
 
     report = write_report()
     with common.progress_bar(arguments) as progress:
-        for name, entry in (
-            workers.on_cluster(work, arguments.scheduler, arguments.jobs)
-            if arguments.scheduler
-            else workers.locally(work, arguments.jobs)
-        ):
+        if arguments.scheduler:
+            finished = workers.on_cluster(work, arguments.scheduler, arguments.jobs)
+        else:
+            finished = workers.locally(work, arguments.jobs)
+        for name, entry in finished:
             stamp = (
                 {}
                 if "error" in entry

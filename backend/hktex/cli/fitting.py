@@ -102,7 +102,8 @@ def _views_glb(
             "A GLB needs --cameras and the local model. For a textured model, use convert."
         )
     views = read_views(arguments.cameras, arguments.images, arguments.masks)
-    up, limit = arguments.up or source.up, options.pop("max_bytes")
+    up = arguments.up or source.up
+    limit = options.pop("max_bytes")
     if limit is None and options["kernels"] is None:
         options["quality"] = options["quality"] or "medium"
 
@@ -133,7 +134,8 @@ def fit_views(arguments: Arguments) -> Outcome:
     if not arguments.cameras and (arguments.images or arguments.masks):
         raise HKTexError("--images and --masks need --cameras.")
     source = read_model(arguments.input, materials=not arguments.cameras)
-    light, with_mesh = common.read_light(arguments.light), options.pop("with_mesh")
+    light = common.read_light(arguments.light)
+    with_mesh = options.pop("with_mesh")
     with common.progress_bar(arguments) as progress:
         options["progress"] = progress
         if output.suffix.lower() == ".glb":

@@ -11,7 +11,8 @@ from hktex.errors import HKTexError
 from hktex.utils.process import tune_process
 from hktex.utils.supervision import supervised
 
-FAILED, INTERRUPTED = 1, 130
+FAILED = 1
+INTERRUPTED = 130
 
 
 def _parser() -> argparse.ArgumentParser:

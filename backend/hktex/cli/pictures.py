@@ -19,7 +19,7 @@ MAX_PICTURE_SIDE = 4096
 
 
 def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel | None]":
-    """The texture, and the model if one was named. The two may be given in either order."""
+    """Return the texture, and the model if one was named. The two may be given in either order."""
     from hktex.models import read_model
     from hktex.texture import decode
 
@@ -36,7 +36,10 @@ def _open(arguments: Arguments, materials: bool) -> "tuple[Texture, SourceModel 
 
 
 def _kernel_document(arguments: Arguments) -> "Document | None":
-    """The converted GLB, if the command is about one. It may come before or after its source."""
+    """Return the converted GLB, if the command is about one.
+
+    It may come before or after its source.
+    """
     from hktex.gltf.kernel_meshes import has_kernels
     from hktex.models import open_document
 
@@ -143,7 +146,8 @@ def bake(arguments: Arguments) -> Outcome:
     if arguments.output.suffix.lower() not in (".png", ".glb"):
         raise HKTexError(f'Cannot write "{arguments.output}": end its name in .png or .glb.')
     texture, source = _open(arguments, materials=False)
-    uvs, notes = None if source is None or arguments.new_layout else source.uvs, []
+    uvs = None if source is None or arguments.new_layout else source.uvs
+    notes = []
     if uvs is not None and (obstacle := baking.layout_obstacle(texture, uvs)):
         uvs = None
         notes.append(f"The model's UVs {obstacle}. A new layout was made.")

@@ -16,7 +16,8 @@ LEAST_PSNR = 25
 
 def _share(source: SourceModel) -> None:
     """Run the loops behind sheets and subdivision."""
-    mesh, uvs = source.mesh, source.mesh.vertices[source.mesh.faces, :2]
+    mesh = source.mesh
+    uvs = source.mesh.vertices[source.mesh.faces, :2]
     tiled = Layer((1.0,) * 3, source.materials[0]["colour"].image, 3 * uvs, srgb=True)
     fit_model(
         replace(source, materials=[{"colour": tiled}]),
@@ -29,8 +30,9 @@ def _share(source: SourceModel) -> None:
 
 
 def self_test(everything: bool) -> list[str]:
-    """What went wrong, if anything. `everything` also runs the preview, baking and every image
-    type.
+    """Run a small fit, and return what went wrong, if anything.
+
+    `everything` also runs the preview, baking and every image type.
     """
     corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.2]])
     faces = np.array([[0, 1, 2], [0, 2, 3]])

@@ -12,7 +12,8 @@ from hktex.sources.model import Layer, SourceModel
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report
 
-SIDE, STEPS = 40, 100
+SIDE = 40  # vertices along each side of the trial's mesh
+STEPS = 100  # Adam steps of each trial fit
 # In dB under the CPU's result.
 MOST_LOSS = 1.5
 

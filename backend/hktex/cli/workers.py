@@ -18,14 +18,22 @@ Entry = dict[str, Any]
 Work = dict[str, list[str]]
 # An exit code, the output and the errors.
 Ending = tuple[int, bytes, bytes]
-CONNECT_SECONDS, WORKER_SECONDS, POLL_SECONDS = 15, 60, 0.5
+CONNECT_SECONDS = 15  # to wait for the scheduler
+WORKER_SECONDS = 60  # to wait while the cluster has no workers
+POLL_SECONDS = 0.5  # between two looks at the running fits
 
 
 def _runner() -> Callable[[list[str], int, str | None], Ending]:
-    """Dask sends a nested function whole, so its scheduler needs no hktex."""
+    """Return the function that runs one fit.
+
+    Dask sends a nested function whole, so its scheduler needs no hktex.
+    """
 
     def run(words: list[str], sharing: int, threads: str | None) -> tuple[int, bytes, bytes]:
-        """`sharing` fits run on this machine at once. A limit on the threads holds for each."""
+        """Run one fit in a process of its own.
+
+        `sharing` fits run on this machine at once. A limit on the threads holds for each.
+        """
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         threads = threads or os.environ.get("HKTEX_THREADS") or str(max((cores or 1) // sharing, 1))
         limits = dict.fromkeys(
@@ -64,7 +72,7 @@ def locally(work: Work, jobs: int | None) -> Iterator[tuple[str, Entry]]:
 
 
 def _slots(client: Any, address: str) -> Counter[str]:
-    """How many fits each of the cluster's machines takes at once, when there is one."""
+    """Return how many fits each of the cluster's machines takes at once, when there is one."""
     deadline = time.monotonic() + WORKER_SECONDS
     while not (threads := client.nthreads()):
         if time.monotonic() > deadline:
@@ -84,14 +92,16 @@ def on_cluster(work: Work, address: str, jobs: int | None) -> Iterator[tuple[str
         import distributed
     except ImportError as error:
         raise HKTexError("--scheduler needs Dask. Install hktex with its [dask] extra.") from error
-    waiting, running = list(reversed(work)), dict[Any, str]()
+    waiting = list(reversed(work))
+    running = dict[Any, str]()
     try:
         with distributed.Client(address, timeout=CONNECT_SECONDS) as client:
             while waiting or running:
                 slots = _slots(client, address)
                 sharing = min(max(slots.values()), jobs or len(work))
                 while waiting and len(running) < (jobs or len(work)):
-                    name, threads = waiting.pop(), os.environ.get("HKTEX_THREADS")
+                    name = waiting.pop()
+                    threads = os.environ.get("HKTEX_THREADS")
                     running[client.submit(_runner(), work[name], sharing, threads, pure=False)] = (
                         name
                     )

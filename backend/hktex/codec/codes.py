@@ -20,7 +20,10 @@ OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [-1, 2, -1]]) / np.sqrt([[3], [2], [
 
 @dataclass(frozen=True)
 class KernelCodes(Rows):
-    """Per kernel, integers. Each level halves the step of the codes that follow it."""
+    """These integers stand for K kernels.
+
+    Each level halves the step of the codes that follow it.
+    """
 
     faces: Array
     levels: Array
@@ -32,7 +35,7 @@ class KernelCodes(Rows):
 
 @dataclass(frozen=True)
 class BaseColours:
-    """What lies under the kernels: the edges that they do not cross, and the base values."""
+    """These lie under the kernels: the edges that they do not cross, and the base values."""
 
     seams: Array  # rising numbers of half-edges
     patches: Array  # rising numbers of the patches that have a base of their own
@@ -47,7 +50,7 @@ class BaseColours:
 
 
 def face_bases(radial: Array, patches: Array) -> Array:
-    """(F,) row of the bases that each face uses."""
+    """Return the (F,) row of the bases that each face uses."""
     patch = face_patches(radial)
     rows = np.zeros(max(patch.max(), patches.max(initial=0)) + 1, np.int32)
     rows[patches] = np.arange(1, len(patches) + 1)
@@ -63,14 +66,14 @@ def centroids(mesh: Mesh, faces: Array) -> Array:
 
 
 def lattices(model: KernelModel, shapes: Array, levels: Array) -> tuple[Array, Array]:
-    """The (K,) angle and (K, 2) steps of the lattice that each source is rounded to."""
+    """Return the (K,) angle and (K, 2) steps of the lattice that each source is rounded to."""
     return model.step_axes(shapes), model.step_units(shapes)[:, OFFSET] * precision_of(levels)[
         :, None
     ]
 
 
 def geometry_codes(model: KernelModel, kernels: Kernels, levels: Array) -> tuple[Array, Array]:
-    """The codes of the shapes, and of the offsets on the lattices that those give."""
+    """Return the codes of the shapes, and of the offsets on the lattices that those give."""
     precision = precision_of(levels)
     shapes = model.shape_codes(kernels.shapes, precision)
     axes, steps = lattices(model, model.coded_shapes(shapes, precision), levels)
@@ -80,20 +83,25 @@ def geometry_codes(model: KernelModel, kernels: Kernels, levels: Array) -> tuple
 
 @dataclass(frozen=True)
 class ColourCoding:
-    """How a kernel's values become integers: scalars along a basis, vectors along its own axes."""
+    """This turns a kernel's values into integers: scalars along a basis, and vectors along its own
+    axes.
+    """
 
     basis: Array  # (S, S) a row for each code
 
     @staticmethod
     def stored(scalars: int, rows: list[list[int]]) -> "ColourCoding":
-        """From a header's rows, if it has any."""
+        """Return the coding that a header's rows describe, or the default one if it has none."""
         basis = np.eye(scalars)
         if scalars >= 3:
             basis[:3, :3] = OPPONENT
         return ColourCoding(np.array(rows) / BASIS_STEPS if rows else basis)
 
     def codes(self, colours: Array, levels: Array, turns: Array) -> Array:
-        """`turns` are those of `vector_turns`."""
+        """Return the (K, C) integers of (K, C) colours.
+
+        `turns` are those of `vector_turns`.
+        """
         scalars, vectors = np.split(colours, [len(self.basis)], 1)
         along = np.hstack([scalars @ np.linalg.inv(self.basis), turned(vectors, inverted(turns))])
         return np.round(along / precision_of(levels)[:, None]).astype(np.int64)
@@ -104,7 +112,7 @@ class ColourCoding:
 
 
 def placed_shapes(model: KernelModel, codes: KernelCodes) -> tuple[Array, Walk]:
-    """The shapes at their faces' centroids, and the walks from there to the sources."""
+    """Return the shapes at their faces' centroids, and the walks from there to the sources."""
     shapes = model.coded_shapes(codes.shapes, precision_of(codes.levels))
     axes, steps = lattices(model, shapes, codes.levels)
     starts = centroids(model.mesh, codes.faces)
@@ -113,7 +121,9 @@ def placed_shapes(model: KernelModel, codes: KernelCodes) -> tuple[Array, Walk]:
 
 
 def vector_turns(model: KernelModel, shapes: Array, walk: Walk) -> Array:
-    """From the axes along which each kernel's vectors are coded to the frame of its face."""
+    """Return the turns from the axes along which each kernel's vectors are coded to the frame of
+    its face.
+    """
     return turns_of(walk.transport_angles(model.step_axes(shapes)), walk.mirrored)
 
 

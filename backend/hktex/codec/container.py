@@ -22,8 +22,8 @@ from hktex.utils.malformed import PARSING_ERRORS, Malformed, clause
 # Stored format: all of these.
 MAGIC = b"HKTEX\x1a"
 VERSION = 3
-# Added to the size of a coordinate where the mesh has normals; and their steps from 0 to 1.
-WITH_NORMALS, NORMAL_STEPS = 16, 1024
+WITH_NORMALS = 16  # added to the size of a coordinate where the mesh has normals
+NORMAL_STEPS = 1024  # steps of a normal's component from 0 to 1
 MAX_HEADER_BYTES = 1 << 20
 # Magic, version, the lengths of the three parts, and a checksum of these.
 _PREFIX = struct.Struct("<6sHIII")
@@ -200,7 +200,9 @@ def _from_planes(planes: Array, kind: str) -> Array:
 
 
 def pack_mesh(mesh: Mesh, with_normals: bool = False) -> bytes:
-    """The mesh, exactly: positions, then index differences, each as planes of bytes."""
+    """Pack a mesh without loss: its positions and then its index differences, each as planes of
+    bytes.
+    """
     single = mesh.vertices.astype("<f4")
     vertices = single if np.array_equal(single, mesh.vertices) else mesh.vertices.astype("<f8")
     arrays = [vertices.T, np.diff(mesh.faces.ravel(), prepend=0).astype("<i4")]

@@ -11,23 +11,26 @@ import numpy as np
 from hktex.codec.codes import BASIS_STEPS, ColourCoding
 from hktex.utils.arrays import Array
 
-# With fewer kernels the basis would take more bytes than it saves.
-LEAST_KERNELS, MOST_SAMPLES = 200, 3000
+LEAST_KERNELS = 200  # with fewer, the basis would take more bytes than it saves
+MOST_SAMPLES = 3000  # kernels by which a basis is judged
 MOST_CHANNELS = 24
 SWEEPS = 2
 ANGLES = np.radians(np.arange(-40, 46, 10))
 
 
 def _cost(codes: Array) -> Array:
-    """About the bits of the codes along the last axis."""
+    """Estimate the bits of the codes along the last axis."""
     return np.log1p(2 * codes * codes).sum(-1)
 
 
 def choose_basis(values: Array, weights: Array) -> list[list[int]]:
-    """The header's rows, from (K, S) values in units of their steps and the channels' (S,) weights."""
+    """Return the header's rows, from (K, S) values in units of their steps and the channels' (S,)
+    weights.
+    """
     if len(values) < LEAST_KERNELS or len(weights) > MOST_CHANNELS:
         return []
-    roots, basis = np.sqrt(weights), ColourCoding.stored(len(weights), []).basis
+    roots = np.sqrt(weights)
+    basis = ColourCoding.stored(len(weights), []).basis
     codes = (basis @ (values[:: len(values) // MOST_SAMPLES + 1] * roots).T).astype(np.float32)
     for first, second in list(combinations(range(len(weights)), 2)) * SWEEPS:
         pair = codes[first] + 1j * codes[second]

@@ -14,8 +14,8 @@ from hktex.utils.malformed import Malformed
 
 # Stored format: all of these.
 PROBABILITY_TOTAL = 1 << 24
-# What a token adds to its count, and the least length of a chunk.
-COUNT_STEP, LEAST_CHUNK = 3, 4
+COUNT_STEP = 3  # what a token adds to its count
+LEAST_CHUNK = 4  # the fewest tokens that are coded between two updates of the counts
 # Values under DIRECT are their own token; larger ones keep two leading bits in it.
 DIRECT = 8
 MAX_TOKENS = 96
@@ -57,7 +57,10 @@ def _chunks(count: int) -> Iterator[slice]:
 
 
 def _model(counts: Array) -> Any:
-    """The coder adds 1 to each weight; as they then sum to its total, it rescales nothing."""
+    """Return the coder's categorical model for these counts.
+
+    The coder adds 1 to each weight; as they then sum to its total, it rescales nothing.
+    """
     spare = PROBABILITY_TOTAL - len(counts)
     weights = counts * spare // counts.sum()
     weights[0] += spare - weights.sum()
@@ -71,11 +74,11 @@ class ColumnWriter:
         self._bits = [np.zeros(0, np.uint8)]
 
     def number(self, value: int) -> None:
-        """A non-negative integer, stored as it is."""
+        """Write a non-negative integer as it is."""
         self._numbers.append(int(value))
 
     def column(self, values: Array, contexts: Array | None = None) -> None:
-        """Integers; those that share a context share their statistics."""
+        """Write integers. Those that share a context share their statistics."""
         for rows in _groups(np.zeros(len(values)) if contexts is None else contexts):
             self._group(values[rows].astype(np.int64))
 
@@ -119,13 +122,14 @@ def _varint(value: int) -> bytes:
 
 
 class ColumnReader:
-    """Reads back, call for call, what a `ColumnWriter` was given."""
+    """A reader gives back, call for call, what a `ColumnWriter` was given."""
 
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._cursor = 0
         self._numbers_end = len(data)
-        number_bytes, word_count = self.number(), self.number()
+        number_bytes = self.number()
+        word_count = self.number()
         self._numbers_end = self._cursor + number_bytes
         bits_start = self._numbers_end + 4 * word_count
         if bits_start > len(data):
@@ -157,7 +161,8 @@ class ColumnReader:
         centre = _unzigzag(np.array(self.number()))
         if not 1 <= size <= MAX_TOKENS:
             raise DamagedStream(f"an alphabet has {size} tokens")
-        tokens, counts = np.zeros(count, np.int64), np.ones(size, np.int64)
+        tokens = np.zeros(count, np.int64)
+        counts = np.ones(size, np.int64)
         for chunk in _chunks(count if size > 1 else 0):
             tokens[chunk] = self._coder.decode(_model(counts), chunk.stop - chunk.start)
             counts += COUNT_STEP * np.bincount(tokens[chunk], minlength=size)

@@ -42,11 +42,15 @@ def _difference(stored: dict[str, Any], mesh: Mesh) -> str | None:
 
 
 def matching_mesh(stored: dict[str, Any], mesh: Mesh, name: str) -> Mesh:
-    """The mesh, or what an earlier release read in its place; or else say how it differs."""
+    """Return the mesh, or what an earlier release read in its place.
+
+    If neither matches, raise and say how it differs.
+    """
     difference = _difference(stored, mesh)
     if mesh.former is not None and (difference or "sketch" not in stored):
         with suppress(HKTexError):
-            if _difference(stored, former := mesh.former()) is None:
+            former = mesh.former()
+            if _difference(stored, former) is None:
                 return former
     if difference:
         raise HKTexError(f"{name} was fitted to a different mesh: {difference}.")

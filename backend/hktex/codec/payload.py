@@ -16,8 +16,8 @@ from hktex.utils.parallel import compiled
 ROUNDING_POINT = 0.4937
 WEIGHT_STEPS = 4
 
-# Kernels over a point, and pairs of a kernel with a face or a cell. Only past both is a file refused.
-USUAL_OVERLAP, MAX_PAIRS = 64, 3e7
+USUAL_OVERLAP = 64  # kernels over one point
+MAX_PAIRS = 3e7  # pairs of a kernel with a face or a cell; a file is refused only past both limits
 MAX_STEPS_OUTSIDE = 100
 TOUR_WINDOW = 256
 
@@ -116,7 +116,7 @@ def _gaps(values: Array) -> Array:
 def write_payload(
     instancing: Instancing, model: KernelModel, base_colours: BaseColours, codes: KernelCodes
 ) -> bytes:
-    """`codes` must be in file order."""
+    """Entropy-code a texture. `codes` must be in file order."""
     writer = ColumnWriter()
     instances = instancing.instances
     writer.column(_gaps(instances))
@@ -179,7 +179,8 @@ def read_instancing(reader: ColumnReader, mesh: Mesh, count: int, sheets: int) -
 
 
 def read_base_colours(reader: ColumnReader, instancing: Instancing, channels: int) -> BaseColours:
-    lists, faces = [], len(instancing.prototype_mesh.faces)
+    lists = []
+    faces = len(instancing.prototype_mesh.faces)
     for limit, what in ((3 * len(instancing.prototype_faces), "a seam"), (faces, "a patch")):
         count = within(np.array(reader.number()), 0, limit, what)
         lists.append(_rising(reader, int(count), limit, what))
@@ -189,7 +190,10 @@ def read_base_colours(reader: ColumnReader, instancing: Instancing, channels: in
 
 
 def _check_cost(model: KernelModel, shapes: Array, levels: Array, offsets: Array) -> None:
-    """A few bytes can describe kernels that would take hours to place or to list."""
+    """Refuse kernels that overlap or stray beyond reason.
+
+    A few bytes can describe kernels that would take hours to place or to list.
+    """
     sizes = model.step_units(model.coded_shapes(shapes, precision_of(levels)))[:, OFFSET]
     elements = len(sizes) + len(model.mesh.faces)
     overlap = np.minimum(2 * sizes + elements**-0.5, 1).prod(1).sum()

@@ -16,11 +16,16 @@ AS_PREDICTED, AS_BEFORE, RESIDUAL = range(3)
 # The roles of a face's corners, in the order in which they come.
 TAIL, HEAD, TIP = range(3)
 SIZE_RANGE = (-80, 16)
-MAX_SHEETS, MAX_BITS, MAX_CODE = 1000, 20, 1 << 40
+MAX_SHEETS = 1000
+MAX_BITS = 20  # of a corner's coordinate within one tile
+MAX_CODE = 1 << 40  # the largest coordinate of a corner, over all tiles
 
 
 class Route(NamedTuple):
-    """The mapped faces in breadth-first order. All are (n, 3) corner numbers, by role."""
+    """A route lists the mapped faces in breadth-first order.
+
+    Its members are (n, 3) corner numbers, by role.
+    """
 
     corners: Array
     guides: Array  # those of the face that each was reached from, or of the last start, or -1
@@ -40,7 +45,8 @@ def _search(
         for role in range(3):
             corners[queued, role] = 3 * start + role
             guides[queued, role] = 3 * root + role if root >= 0 else -1
-        queued, root = queued + 1, start
+        queued = queued + 1
+        root = start
         while done < queued:
             face = corners[done, TAIL] // 3
             for role in range(3):
@@ -61,7 +67,8 @@ def _search(
 
 def _route(mesh: Mesh, numbers: Array) -> Route:
     route = Route(*np.empty((3, np.count_nonzero(numbers >= 0), 3), np.int64))
-    visited, last = np.zeros(len(numbers), bool), np.full(mesh.welded_count, -1)
+    visited = np.zeros(len(numbers), bool)
+    last = np.full(mesh.welded_count, -1)
     _search(mesh.welded.ravel(), mesh.radial, numbers, visited, last, route)
     return route
 
@@ -76,7 +83,8 @@ def _predict(
     """
     corners, guides, earlier = route
     for row in range(len(corners)):
-        tail, has_guide = corners[row, TAIL], guides[row, TAIL] >= 0
+        tail = corners[row, TAIL]
+        has_guide = guides[row, TAIL] >= 0
         for axis in range(2 if writing and has_guide else 0):
             period = periods[tail // 3, axis]
             if period:
@@ -117,15 +125,17 @@ def _contexts(route: Route) -> Array:
 
 
 def _predicted(mesh: Mesh, maps: SheetMaps, numbers: Array) -> tuple[Route, Array, Array]:
-    route, table = _route(mesh, numbers), maps.table
+    route = _route(mesh, numbers)
+    table = maps.table
     periods = (np.stack([table.mode_x, table.mode_y], 1) != CLAMPED) << np.c_[table.bits]
-    kinds, residuals = np.empty_like(route.corners), np.empty((len(route.corners), 3, 2), np.int64)
+    kinds = np.empty_like(route.corners)
+    residuals = np.empty((len(route.corners), 3, 2), np.int64)
     _predict(route, periods[numbers], True, maps.codes.reshape(-1, 2).copy(), kinds, residuals)
     return route, kinds, residuals
 
 
 def map_bits(mesh: Mesh, maps: SheetMaps) -> Array:
-    """(F,) about what each face's place adds to the file."""
+    """Estimate the (F,) bits that each face's place adds to the file."""
     route, kinds, residuals = _predicted(mesh, maps, maps.numbers)
     contexts = _contexts(route)
     symbols = 3 * contexts + kinds
@@ -146,7 +156,8 @@ def write_maps(writer: ColumnWriter, mesh: Mesh, maps: SheetMaps, is_prototype: 
 
 
 def read_maps(reader: ColumnReader, mesh: Mesh, count: int, is_prototype: Array) -> SheetMaps:
-    squares, modes = (LEAST_SQUARES, MOST_SQUARES), (CLAMPED, JOINED)
+    squares = (LEAST_SQUARES, MOST_SQUARES)
+    modes = (CLAMPED, JOINED)
     limits = squares, squares, modes, modes, SIZE_RANGE, (0, MAX_BITS)
     within(np.array(count), 1, MAX_SHEETS, "the count of sheets")
     members = [within(reader.column(count), low, high, "a sheet").tolist() for low, high in limits]
@@ -163,7 +174,8 @@ def read_maps(reader: ColumnReader, mesh: Mesh, count: int, is_prototype: Array)
     )
     if (route.earlier[kinds == AS_BEFORE] < 0).any():
         raise DamagedStream("a corner repeats one that has not come")
-    residuals, given = np.zeros((len(kinds), 3, 2), np.int64), kinds == RESIDUAL
+    residuals = np.zeros((len(kinds), 3, 2), np.int64)
+    given = kinds == RESIDUAL
     for axis in range(2):
         residuals[given, axis] = reader.column(int(given.sum()), contexts[given])
     codes = np.zeros((3 * len(numbers), 2), np.int64)

@@ -14,7 +14,8 @@ from hktex.utils.arrays import Array, index_hashes, ragged_range
 
 # Stored format, down to UNIT.
 SUMS = 8
-POINTS_FOR_FACES, POINTS_FOR_KERNELS = 1 << 15, 1 << 16
+POINTS_FOR_FACES = 1 << 15  # shared evenly by the faces
+POINTS_FOR_KERNELS = 1 << 16  # shared by the faces according to their kernels
 UNIT = 1e-4
 # The root mean square change that still counts as the same picture: 65 dB.
 TOLERANCE = 5.6e-4
@@ -23,7 +24,10 @@ SKETCH_BYTES = 40
 
 
 def sketch(mesh: Mesh, kernel_faces: Array, values: Callable[[Array, Array], Array]) -> list[int]:
-    """`values` gives the (n, C) values less their bases. No point depends on the vertices."""
+    """Return a few numbers that change when a texture looks different on its mesh.
+
+    `values` gives the (n, C) values less their bases. No point depends on the vertices.
+    """
     counts = np.bincount(kernel_faces, minlength=len(mesh.faces))
     counts = (
         counts * (POINTS_FOR_KERNELS // len(kernel_faces) + 2) + POINTS_FOR_FACES // len(counts) + 1
@@ -33,7 +37,8 @@ def sketch(mesh: Mesh, kernel_faces: Array, values: Callable[[Array, Array], Arr
     numbers = np.arange(len(faces))
     second, third = (numbers * step % 65521 / 65521 for step in (49460, 37337))
     outside = second + third > 1
-    second[outside], third[outside] = 1 - second[outside], 1 - third[outside]
+    second[outside] = 1 - second[outside]
+    third[outside] = 1 - third[outside]
     sampled = values(faces, np.stack([1 - second - third, second, third], 1))
     # Each channel has another weight, so that changes of opposite sign do not cancel.
     weights = np.cos(np.arange(sampled.shape[1])[:, None] * np.arange(SUMS))

@@ -17,7 +17,8 @@ from hktex.utils.arrays import Array
 
 
 def _glb(mesh: Mesh, uvs: Array, pngs: dict[str, bytes], baked: Baked, header: Header) -> bytes:
-    writer, upright = GlbWriter(), (up_rotation("Y") @ up_rotation(header.up).T).T
+    writer = GlbWriter()
+    upright = (up_rotation("Y") @ up_rotation(header.up).T).T
     positions = mesh.vertices[mesh.faces] @ upright
     # Single precision holds a georeferenced mesh only around an origin of its own.
     origin = np.round(positions.min((0, 1)) / (10 * mesh.scale)) * (10 * mesh.scale)
@@ -58,12 +59,17 @@ def _glb(mesh: Mesh, uvs: Array, pngs: dict[str, bytes], baked: Baked, header: H
 def write_baked(
     path: Path, mesh: Mesh, uvs: Array, baked: Baked, header: Header, new_layout: bool
 ) -> tuple[list[Path], list[str]]:
-    """Returns the files and notes. Images on a new layout come with the model that has it."""
+    """Write baked maps, and return the files and notes.
+
+    Images on a new layout come with the model that has it.
+    """
     first = next(iter(baked.maps))
     baked = baked._replace(
         maps={"colour" if name == first else name: image for name, image in baked.maps.items()}
     )
-    pngs, files, notes = png_files(baked.maps), [], []
+    pngs = png_files(baked.maps)
+    files = []
+    notes = []
     if path.suffix.lower() == ".png":
         for name, data in pngs.items():
             files.append(path if name == "colour" else path.with_stem(f"{path.stem}_{name}"))

@@ -14,13 +14,13 @@ from hktex.utils.colour import to_linear, to_srgb
 TEXELS_AT_ONCE = 1 << 20
 # A rotated grid, in texels from the centre. It is narrow because filtering blurs once more.
 SUBSAMPLES = ((0.09, 0.27), (0.27, -0.09), (-0.09, -0.27), (-0.27, 0.09))
-# A layout will not do if more of the surface than this would show a value that is off by that.
-CLASHING_SHARE, CLASH = 0.003, 0.08
+CLASHING_SHARE = 0.003  # a layout will not do if more of the surface than this clashes
+CLASH = 0.08  # the difference, in 0..1, from which overlapping faces clash
 CLASH_RESOLUTION = 1024
 
 
 class _Encoder:
-    """A field's values as images hold them, in 0..1."""
+    """An encoder gives a field's values as images hold them, in 0..1."""
 
     def __init__(self, field: Field, uvs: Array) -> None:
         if np.shape(uvs) != (len(field.mesh.faces), 3, 2):
@@ -49,7 +49,8 @@ class _Encoder:
         return unit(np.stack([(row * wanted).sum(1) for row in rows], 1) * signs + [0, 0, 1e-12])
 
     def __call__(self, faces: Array, barycentrics: Array) -> Array:
-        layout, values = self._field.layout, self._field.sample_all(faces, barycentrics)
+        layout = self._field.layout
+        values = self._field.sample_all(faces, barycentrics)
         parts = []
         for name, columns in channel_slices(layout.channels).items():
             part = values[:, columns]
@@ -64,10 +65,14 @@ class _Encoder:
 
 
 def layout_obstacle(field: Field, uvs: Array) -> str | None:
-    """Why these (F, 3, 2) UVs cannot hold the field, as a clause; faces may overlap if they agree."""
+    """Return a clause on why these (F, 3, 2) UVs cannot hold the field.
+
+    Faces may overlap if they agree.
+    """
     if not can_hold_a_bake(uvs):
         return "are tiled many times over, or invalid"
-    encode, raster = _Encoder(field, uvs), rasterise(uvs, CLASH_RESOLUTION, 0)
+    encode = _Encoder(field, uvs)
+    raster = rasterise(uvs, CLASH_RESOLUTION, 0)
     faces, barycentrics = field.mesh.random_points(50_000, np.random.default_rng(0))
     places = np.einsum("nc,ncd->dn", barycentrics, uvs[faces]) * CLASH_RESOLUTION
     columns, rows = np.floor(places).astype(np.int64) % CLASH_RESOLUTION
@@ -87,10 +92,8 @@ def bake(
     field: Field, uvs: Array, resolution: int = 2048, margin: int = 8, antialias: bool = True
 ) -> Baked:
     """Sample every channel over (F, 3, 2) UVs. Texels up to `margin` outside a face extend it."""
-    encode, raster = (
-        _Encoder(field, np.asarray(uvs)),
-        rasterise(np.asarray(uvs), resolution, margin),
-    )
+    encode = _Encoder(field, np.asarray(uvs))
+    raster = rasterise(np.asarray(uvs), resolution, margin)
     shifts = SUBSAMPLES if antialias else ((0, 0),)
     fill = encode(*field.mesh.random_points(1000, np.random.default_rng(0))).mean(0)
     values = np.tile(np.round(fill * 255).astype(np.uint8), (resolution**2, 1))

@@ -20,7 +20,10 @@ def can_hold_a_bake(uvs: Array) -> bool:
 
 
 class Raster(NamedTuple):
-    """For each texel of a square image, bottom row first, the face nearest its centre, or -1."""
+    """A raster holds, for each texel of a square image, the face nearest its centre, or -1.
+
+    Its bottom row is first.
+    """
 
     corners: Array  # (F, 3) complex positions in texels
     faces: Array
@@ -109,7 +112,7 @@ def rasterise(uvs: Array, resolution: int, margin: float) -> Raster:
 def texel_points(
     raster: Raster, texels: Array, shift: tuple[float, float] | Array = (0, 0)
 ) -> tuple[Array, Array]:
-    """The faces and barycentrics behind covered texels, which are numbered row by row."""
+    """Return the faces and barycentrics behind covered texels, which are numbered row by row."""
     rows, columns = np.divmod(texels, len(raster.faces))
     faces = raster.faces.ravel()[texels]
     weights = np.empty((len(texels), 3), np.float32)
@@ -119,14 +122,16 @@ def texel_points(
 
 
 def new_layout(mesh: Mesh, resolution: int) -> Array:
-    """(F, 3, 2) UVs without overlaps."""
+    """Return the (F, 3, 2) UVs without overlaps."""
     import xatlas
 
-    atlas, packing = xatlas.Atlas(), xatlas.PackOptions()
+    atlas = xatlas.Atlas()
+    packing = xatlas.PackOptions()
     # xatlas skips triangles under a fixed area, so the mesh is made large.
     vertices = (mesh.vertices - mesh.vertices.mean(0)) * (1000 / mesh.scale)
     atlas.add_mesh(vertices.astype(np.float32), mesh.faces.astype(np.uint32))
-    packing.resolution, packing.padding = resolution, 2
+    packing.resolution = resolution
+    packing.padding = 2
     atlas.generate(pack_options=packing)
     _, faces, uvs = atlas[0]
     return uvs[faces]

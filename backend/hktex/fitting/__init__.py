@@ -1,1 +1,1 @@
-"""From a goal to a texture: the pipeline, and the one loop with its targets and density control."""
+"""These modules take a request and a source field to a texture. `surface_fit.py` is the way in."""

@@ -28,12 +28,13 @@ from hktex.surface.grid import Grid, locate
 from hktex.utils.arrays import Array, like, to_host
 from hktex.utils.parallel import ROWS_A_THREAD, in_chunks, together
 
-POINTS_PER_KERNEL, LEAST_POINTS = 16, 16384
+POINTS_PER_KERNEL = 16  # in the batch by which density control judges the kernels
+LEAST_POINTS = 16384  # in that batch
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What stays the same from a fit's first step to its last."""
+    """A problem holds what stays the same from a fit's first step to its last."""
 
     model: KernelModel
     grid: Grid
@@ -57,7 +58,7 @@ class Exchange(NamedTuple):
 
 
 class Fitter:
-    """Kernels under optimisation. Its methods may be called in any order.
+    """A fitter holds kernels under optimisation. Its methods may be called in any order.
 
     Between rebuilds a source moves in the plane of its chart. A rebuild then walks it along the
     surface by that offset, and carries its axes and its momentum with it.
@@ -82,7 +83,8 @@ class Fitter:
         self._rebuilder.select(self._start_rows)
         self._kernels = kernels
         self._values = problem.device.put(kernels.values())
-        self._loss, self._settings = loss, settings
+        self._loss = loss
+        self._settings = settings
         self._forget_momentum()
         self._relist()
 
@@ -103,12 +105,12 @@ class Fitter:
 
     @property
     def kernels(self) -> Kernels:
-        """As they were at the last rebuild; `values` has the steps since."""
+        """Return the kernels as they were at the last rebuild. `values` has the steps since."""
         return self._kernels
 
     @property
     def values(self) -> Array:
-        """A copy of the (K, 6 + C) trained values."""
+        """Return a copy of the (K, 6 + C) trained values."""
         return to_host(self._values).copy()
 
     @property
@@ -117,12 +119,12 @@ class Fitter:
 
     @property
     def trainable(self) -> Array:
-        """(K, 6 + C) which values may change."""
+        """Return a (K, 6 + C) mask of the values that may change."""
         return self._trainable.copy()
 
     @property
     def start_rows(self) -> Array:
-        """(K,) each kernel's row among those that the fit began with, or -1."""
+        """Return, as (K,), each kernel's row among those that the fit began with, or -1."""
         return self._start_rows.copy()
 
     @property
@@ -130,31 +132,34 @@ class Fitter:
         return self._loss.error
 
     def table(self) -> DeviceTable:
-        """The table at the current values, as the device's statistics take it."""
+        """Return the table at the current values, as the device's statistics take it."""
         return self._problem.device.for_statistics(self._rebuilder.table(self._values, self._bases))
 
     def shown(self) -> ColourFunction:
-        """The unclamped values as they are now."""
+        """Return a function that gives the unclamped values as they are now."""
         return partial(self._problem.device.evaluate, self.table())
 
     def large_batch(
         self, points_per_kernel: int = POINTS_PER_KERNEL
     ) -> tuple[DeviceTable, DeviceBatch]:
-        """The table, and enough of the target's points to judge each kernel by."""
+        """Return the table, and enough of the target's points to judge each kernel by."""
         table = self.table()
         size = max(points_per_kernel * self._problem.most_kernels, LEAST_POINTS)
         return table, self._loss.large_batch(table, size)
 
     def pull_back(self, gradient: Geometry) -> Array:
-        """(K, 6) gradient of the offsets and shapes, from that of a host table's geometry."""
+        """Return the (K, 6) gradient of the offsets and shapes, from that of a host table's
+        geometry.
+        """
         on_device = Geometry(*(like(part, self._values) for part in gradient))
         return to_host(
             self._rebuilder.gradients(self._values, Coefficients(on_device, None, None))[0]
         )
 
     def step(self, factor: float, position_factor: float) -> None:
-        """One step of descent, with the rates scaled by the schedules' factors."""
-        self._factor, self._has_stepped = factor, True
+        """Take one step of descent, with the rates scaled by the schedules' factors."""
+        self._factor = factor
+        self._has_stepped = True
         d_table = self._loss.gradient(self._rebuilder.table(self._values, self._bases))
         gradients = self._rebuilder.gradients(self._values, d_table)
         self._values = self._moments.descend(
@@ -183,7 +188,8 @@ class Fitter:
 
     def overwrite(self, kernels: Kernels) -> None:
         """Put these kernels in place of the present ones, row for row."""
-        self._kernels, self._has_stepped = kernels, False
+        self._kernels = kernels
+        self._has_stepped = False
         self._values = self._problem.device.put(kernels.values())
         self._relist()
 
@@ -207,13 +213,16 @@ class Fitter:
 
     def restart(self, loss: Loss | None, settings: OptimiserSettings) -> None:
         """Go on without momentum, under another loss if one is given."""
-        self._loss, self._settings = loss or self._loss, settings
+        self._loss = loss or self._loss
+        self._settings = settings
         self._forget_momentum()
         self._set_limits()
 
     def move_to(self, problem: Problem, loss: Loss, settings: OptimiserSettings) -> None:
         """Go on with the same kernels and momentum, on another grid. It must be freshly rebuilt."""
-        self._problem, self._loss, self._settings = problem, loss, settings
+        self._problem = problem
+        self._loss = loss
+        self._settings = settings
         self._rebuilder = self._new_rebuilder()
         self._set_limits()
 
@@ -244,10 +253,8 @@ class Fitter:
         self._moments.turn(
             slice(values.shape[1] - 2 * self._problem.model.vectors, None), vector_turns
         )
-        self._kernels, self._values = (
-            Kernels.joined(list(kernels)),
-            self._problem.device.put(values),
-        )
+        self._kernels = Kernels.joined(list(kernels))
+        self._values = self._problem.device.put(values)
         self._has_stepped = False
 
     def _exchange(self, keep: Array, added: Kernels | None) -> None:
@@ -268,10 +275,8 @@ class Fitter:
 
     def _relist(self) -> None:
         problem = self._problem
-        contrasts = (
-            np.einsum("kc,kc->k", colours := self._kernels.colours, colours) / colours.shape[1]
-            + 1e-12
-        )
+        colours = self._kernels.colours
+        contrasts = np.einsum("kc,kc->k", colours, colours) / colours.shape[1] + 1e-12
         allowed = problem.rebuilds.max_jump * self.error / max(len(self), 1) / contrasts
         self._kernels, self._values, undone = self._rebuilder.rebuild(
             self._kernels, self._values, allowed

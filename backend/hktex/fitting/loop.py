@@ -1,4 +1,4 @@
-"""The one optimisation loop, shared by both kernel models and by every kind of target."""
+"""The one optimisation loop, shared by both kernel models and by every kind of loss."""
 
 import numpy as np
 

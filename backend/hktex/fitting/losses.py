@@ -1,4 +1,4 @@
-"""What the loop follows: anything that can turn a table into a gradient."""
+"""A loss is what the loop follows: anything that can turn a table into a gradient."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ from hktex.utils.simd import WIDTH
 
 # Points drawn at once: enough to make calls cheap, few enough to stay small.
 POINTS_AHEAD = 400_000
-RING, LARGE_USES = 6, 5
+RING = 6  # batches that the steps go round
+LARGE_USES = 5  # rounds of density control that share one large batch
 REMEMBERED_ERRORS = 21
 
 
@@ -36,20 +37,20 @@ class ViewSettings:
 class Loss(Protocol):
     @property
     def error(self) -> float:
-        """The mean squared error of the last few batches."""
+        """Return the mean squared error of the last few batches."""
 
     def gradient(self, table: DeviceTable) -> Any:
-        """The gradient of the loss on the next batch."""
+        """Return the gradient of the loss on the next batch."""
 
     def large_batch(self, table: DeviceTable, size: int) -> DeviceBatch:
-        """Surface points with the values wanted there, for density control."""
+        """Return surface points with the values wanted there, for density control."""
 
 
 class PointSampler(Protocol):
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[DeviceBatch, Array]]:
-        """Batches, each with a note that `record` gets back.
+        """Draw batches, each with a note that `record` gets back.
 
         They may favour the cells with a list, if the lists' starts are `watched`.
         """
@@ -59,7 +60,7 @@ class PointSampler(Protocol):
 
 
 class SurfaceLoss:
-    """Squared error against a colour function.
+    """This loss is the squared error against a colour function.
 
     Drawing a batch costs more than a step, and a few steps later it teaches as well. So steps go
     round a ring of batches, and each makes way for a new one once it has had its uses.
@@ -85,14 +86,15 @@ class SurfaceLoss:
 
     def forget_batches(self) -> None:
         self._ring.clear()
-        self._ahead, self._large = [], []
+        self._ahead = []
+        self._large = []
 
     def start_at(self, error: float) -> None:
         self._errors.append(error)
         self._error = error
 
     def resize(self, batch_size: int) -> None:
-        """For the batches still to be drawn."""
+        """Set the size of the batches that are still to be drawn."""
         self._batch_size = batch_size
 
     def _fresh(self) -> tuple[DeviceBatch, Array]:

@@ -39,10 +39,10 @@ RETOUCH_STEPS = 300
 RETOUCH_DENSITY = 4
 # The most that one probe value adds to the compressed header.
 PROBE_BYTES = 4
-# The part of the progress bar that building the model gets, with and without a basis.
-SOLVING_SHARE, PREPARING_SHARE = 0.4, 0.02
-# A trial of 100 steps was seen to rank its options wrongly.
-TRIAL_KERNELS, TRIAL_STEPS = 4000, 300
+SOLVING_SHARE = 0.4  # of the progress bar, for building a model with a basis
+PREPARING_SHARE = 0.02  # of the progress bar, for building one without
+TRIAL_KERNELS = 4000  # the most in a trial fit
+TRIAL_STEPS = 300  # a trial of 100 steps was seen to rank its options wrongly
 ROUNDING_SHARES = 0.1, 0.4
 # The part of its estimated count with which a fit by look begins.
 FIRST_SHARE = 0.35
@@ -50,7 +50,7 @@ FIRST_SHARE = 0.35
 
 @dataclass(frozen=True)
 class Pipeline:
-    """`field` is on the prototypes of `instancing`."""
+    """A pipeline holds all that one fit needs. `field` is on the prototypes of `instancing`."""
 
     field: SourceField
     instancing: Instancing
@@ -117,7 +117,8 @@ class Pipeline:
         )
 
     def _resize(self, fitter: Fitter, settings: Settings) -> None:
-        larger, old = replace(self, settings=settings), fitter.problem
+        larger = replace(self, settings=settings)
+        old = fitter.problem
         sampler = larger._sampler()
         if isinstance(fitter.loss, SurfaceLoss) and isinstance(fitter.loss.sampler, CellSampler):
             sampler.learn_from(fitter.loss.sampler)
@@ -171,8 +172,9 @@ class Pipeline:
         return texture
 
     def with_instancing(self) -> "Pipeline":
-        """This one, on the prototypes that pay. It must have none yet."""
-        kind, settings = model_class(self.header.model), self.settings
+        """Return a pipeline in which repeated faces share kernels, wherever that saves bytes."""
+        kind = model_class(self.header.model)
+        settings = self.settings
         each = settings.kernel_bytes(self.field.width)
         instancing, field = choose_instancing(
             self.field, kind, settings.instancing, settings.kernels, each, self.trial
@@ -202,7 +204,7 @@ class Pipeline:
         return first._fitter(model, base_colours, first._sampler()), base_colours
 
     def trial(self, shared: Shared) -> ColourFunction:
-        """The values of a short, small fit on other prototypes."""
+        """Return the values of a short, small fit on other prototypes."""
         settings = self.settings.sized(min(self.settings.kernels, TRIAL_KERNELS))
         settings = settings.changed(steps=min(settings.optimiser.steps, TRIAL_STEPS))
         rng = np.random.default_rng(0)

@@ -86,7 +86,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 
 # A large fit is limited by how many points it sees, not by its steps. So from the first count to the
 # second, the local model's settings move to these multiples of their preset's.
-_SMALL_FIT, _LARGE_FIT = 5000, 20_000
+_SMALL_FIT = 5000
+_LARGE_FIT = 20_000
 _LARGE_FIT_FACTORS = {
     "steps": 0.35,
     "batch": 4.0,

@@ -30,8 +30,10 @@ class SeamSettings:
 
 
 def _beside(field: SourceField, half_edges: Array, backwards: Array, depth: float) -> Array:
-    """(n, samples, C) values along half-edges, `depth` inside their faces."""
-    mesh, faces, index = field.mesh, half_edges // 3, half_edges % 3
+    """Return the (n, samples, C) values along half-edges, `depth` inside their faces."""
+    mesh = field.mesh
+    faces = half_edges // 3
+    index = half_edges % 3
     heights = 2 * mesh.areas[faces] / mesh.edge_lengths[faces, index]
     inward = np.minimum(INSET / np.maximum(heights, 1e-12) * depth, 0.3)[:, None]
     along = (np.arange(SAMPLES_PER_EDGE) + 0.5) / SAMPLES_PER_EDGE
@@ -43,7 +45,8 @@ def _beside(field: SourceField, half_edges: Array, backwards: Array, depth: floa
 
 
 def find_seams(field: SourceField, kernels: int, contrast: float) -> Array:
-    """Half-edges along which the source jumps by `contrast` or more, far more than it varies nearby.
+    """Return the half-edges along which the source jumps by `contrast` or more, far more than it
+    varies nearby.
 
     Kernels would spend many of their number on drawing such a line; a seam costs about a byte.
     """
@@ -65,7 +68,9 @@ def find_seams(field: SourceField, kernels: int, contrast: float) -> Array:
 
 
 def _turns_across(mesh: Mesh, half_edges: Array, others: Array) -> Array:
-    """From the frames of the faces of `others` to those of the faces of `half_edges`."""
+    """Return the turns from the frames of the faces of `others` to those of the faces of
+    `half_edges`.
+    """
     base, along, height = mesh.frames.T
     apex = along + 1j * height
     angles = np.angle(np.stack([base, apex - base, -apex], 1)).ravel()

@@ -26,7 +26,10 @@ CHANNEL_BYTES = 0.4
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults are the standard preset of the local model."""
+    """These are all the settings of a fit.
+
+    The defaults are the standard preset of the local model.
+    """
 
     kernels: int = setting(5000, "the most kernels")
     instancing: InstancingSettings = InstancingSettings()
@@ -47,7 +50,7 @@ class Settings:
         return getattr(getattr(self, part) if part else self, name)
 
     def sized(self, kernels: int) -> "Settings":
-        """A copy for another count of kernels."""
+        """Return a copy for another count of kernels."""
         factors = factors_for(kernels)
         changes = {
             name: round(value * factors[name]) if isinstance(value, int) else value * factors[name]
@@ -56,7 +59,7 @@ class Settings:
         return self.changed(kernels=kernels, **changes)
 
     def changed(self, **flat: Any) -> "Settings":
-        """A copy with these values, each on the part that declares its name."""
+        """Return a copy with these values, each on the part that declares its name."""
         changes: dict[str, Any] = {}
         for name, value in flat.items():
             part, _ = DECLARED[name]
@@ -67,7 +70,7 @@ class Settings:
         return replace(self, **changes)
 
     def kernel_bytes(self, width: int) -> float:
-        """About what a kernel with this many values takes in the file."""
+        """Estimate the bytes that a kernel with this many values takes in the file."""
         return max(self.quantisation.kernel_bytes, 1) + CHANNEL_BYTES * (width - 3)
 
     def points_per_step(self) -> int:
@@ -90,7 +93,7 @@ DECLARED = _declared()
 
 
 def make_settings(model: str, preset: str, overrides: Mapping[str, Any]) -> Settings:
-    """A preset with some settings replaced, all checked."""
+    """Return a preset with some settings replaced, all checked."""
     presets = PRESETS[model_class(model).name]
     if preset not in presets:
         raise HKTexError(

@@ -1,4 +1,4 @@
-"""What a surface fit aims at: a colour function, and how much each value matters."""
+"""A source field is what a fit follows: a colour function, and how much each value matters."""
 
 import dataclasses
 from collections.abc import Callable
@@ -43,13 +43,14 @@ def checked_values(colour: ColourFunction, faces: Array, barycentrics: Array) ->
 
 
 def _check_range(values: Array, layout: Layout) -> None:
-    """`values` are as they will be fitted."""
+    """Raise unless the (n, C) values, as they will be fitted, are finite and within range."""
     ends = in_chunks(
         lambda start, stop: (values[start:stop].min(initial=0), values[start:stop].max(initial=1)),
         len(values),
         1 << 16,
     )
-    low, high = np.min(ends), np.max(ends)
+    low = np.min(ends)
+    high = np.max(ends)
     if not np.isfinite(low + high):
         raise HKTexError("The colour function returned NaN or infinite values.")
     if low < -0.01 - (layout.vectors > 0) or high > 1.01:
@@ -60,8 +61,9 @@ def _check_range(values: Array, layout: Layout) -> None:
 
 
 def _sheet_masses(instancing: Instancing, importance: Array) -> Array:
-    """How much of the surface shows each face of the prototype mesh by way of a sheet."""
-    mesh, mapped = instancing.mesh, np.flatnonzero(instancing.on_sheet)
+    """Return how much of the surface shows each face of the prototype mesh by way of a sheet."""
+    mesh = instancing.mesh
+    mapped = np.flatnonzero(instancing.on_sheet)
     wanted = max(POINTS_PER_SHEET_FACE * instancing.maps.starts[-1], MEASURE_POINTS // 4)
     counts = np.ceil(wanted * mesh.areas[mapped] / mesh.areas[mapped].sum() + 1e-9).astype(np.int64)
     faces = np.repeat(mapped, counts)
@@ -74,7 +76,7 @@ def _sheet_masses(instancing: Instancing, importance: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PrototypeColours:
-    """A colour function on the faces `kept` of another's mesh, and then on the sheets."""
+    """This colour function serves the faces `kept` of another's mesh, and then the sheets."""
 
     whole: ColourFunction
     kept: Array
@@ -146,7 +148,7 @@ class SourceField:
     def on_prototypes(
         self, instancing: Instancing, on_sheets: ColourFunction | None = None
     ) -> "SourceField":
-        """The same aim on the prototypes alone, each of which counts for all that show it.
+        """Return this field on the prototypes alone, each of which counts for all that show it.
 
         `on_sheets` gives the values on the sheets' triangles; without it they count for nothing.
         """
@@ -169,7 +171,10 @@ class SourceField:
         )
 
     def channel_weights(self) -> Array:
-        """(C,) weights. Errors are summed over channels, and those of the first group add up to 1."""
+        """Return the (C,) weights of the channels.
+
+        Errors are summed over channels, and those of the first group add up to 1.
+        """
         if self.typical_weights is not None:
             return self.typical_weights
         first_name, first_width = self.channels[0]
@@ -185,7 +190,10 @@ class SourceField:
         return self.sensitivity is not None or len(self.channels) > 1
 
     def weighted(self, point_weights: Array, targets: Array) -> Array:
-        """Weights for (C, n) targets from (1, n) ones; nothing counts under zero alpha."""
+        """Turn (1, n) weights of points into weights for their (C, n) targets.
+
+        Nothing counts under zero alpha.
+        """
         if self.sensitivity is not None:
             weights = point_weights * self.sensitivity(targets)
         elif not self.weighs_channels:
@@ -199,7 +207,7 @@ class SourceField:
         return weights
 
     def measure(self, sample: ColourFunction, seed: int = 0) -> Figures:
-        """Surface PSNR of each channel group, at points that no fit has seen."""
+        """Measure the surface PSNR of each channel group, at points that no fit has seen."""
         faces, barycentrics = self.mesh.random_points(
             MEASURE_POINTS, np.random.default_rng([seed, 1])
         )

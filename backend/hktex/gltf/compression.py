@@ -15,7 +15,7 @@ MOST_RATIO = 2000
 
 
 def draco_arrays(data: bytes) -> tuple[Array, dict[int, Array]]:
-    """The (n, 1) indices, and each attribute by its id."""
+    """Return the (n, 1) indices, and each attribute by its id."""
     import DracoPy
 
     try:

@@ -36,21 +36,21 @@ _UNDERSTOOD = {
 
 
 def at(holder: Any, path: str, default: Any = None) -> Any:
-    """A member of nested objects, by its keys joined with dots."""
+    """Return a member of nested objects, by its keys joined with dots."""
     for key in path.split("."):
         holder = (holder or {}).get(key)
     return default if holder is None else holder
 
 
 def _number(word: str) -> float | int:
-    """glTF lets an integer be written as 4.0 or 4e0."""
+    """Parse a number. glTF lets an integer be written as 4.0 or 4e0."""
     value = float(word)
     return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 class Document:
     def __init__(self, path: Path, data: bytes | None = None) -> None:
-        """With `data`, the path is only its name."""
+        """Read a file. With `data`, the path is only its name."""
         self.path = path
         self.image_bytes = 0
         self._buffers: dict[str | None, bytes | memoryview] = {}
@@ -84,7 +84,7 @@ class Document:
             raise HKTexError(f'"{self.path.name}" is glTF {major[:10]}. Export it as glTF 2.')
 
     def entry(self, kind: str, index: Any) -> Any:
-        """An element of one of the top-level arrays."""
+        """Return an element of one of the top-level arrays."""
         entries = self.json.get(kind, [])
         if type(index) is not int:
             raise Malformed(f"an index into its {kind} is not a whole number")
@@ -117,16 +117,18 @@ class Document:
             if uri is None:
                 raise Malformed(f"buffer {view['buffer']} has no data")
             self._buffers[uri] = self._fetch(uri, "buffer")
-        start, length = view.get("byteOffset", 0), view["byteLength"]
+        start = view.get("byteOffset", 0)
+        length = view["byteLength"]
         if min(start, length) < 0 or start + length > len(self._buffers[uri]):
             raise Malformed(f"buffer view {index} reaches past its buffer, which may be truncated")
         return memoryview(self._buffers[uri])[start : start + length]
 
     def _elements(self, place: dict[str, Any], component: int, count: int, width: int) -> Array:
-        """A view of the buffer, not a copy."""
+        """Return (count, width) elements as a view of their buffer, not a copy."""
         if component not in COMPONENTS:
             raise Malformed("an accessor has an unknown component type")
-        kind, view = np.dtype(COMPONENTS[component]), self.view(place["bufferView"])
+        kind = np.dtype(COMPONENTS[component])
+        view = self.view(place["bufferView"])
         size = width * kind.itemsize
         stride = self.entry("bufferViews", place["bufferView"]).get("byteStride") or size
         offset = place.get("byteOffset", 0)
@@ -143,7 +145,7 @@ class Document:
 
     @cached_property
     def _draco_primitives(self) -> dict[int, dict[str, Any]]:
-        """By each accessor that they hold."""
+        """Return the primitives that Draco compresses, by each accessor that they hold."""
         return {
             index: primitive
             for mesh in self.json.get("meshes", [])
@@ -160,12 +162,13 @@ class Document:
         indices, attributes = draco_arrays(bytes(self.view(packed["bufferView"])))
         self._accessors[primitive["indices"]] = indices
         for name, number in packed["attributes"].items():
-            accessor = self.entry("accessors", index := primitive["attributes"][name])
+            index = primitive["attributes"][name]
+            accessor = self.entry("accessors", index)
             values = attributes[number].astype(COMPONENTS[accessor["componentType"]])
             self._accessors[index] = values.reshape(len(values), _WIDTHS[accessor["type"]])
 
     def stored(self, index: int) -> Array:
-        """An accessor's (count, width) values, in their own type."""
+        """Return an accessor's (count, width) values, in their own type."""
         if index not in self._accessors:
             if index in self._draco_primitives:
                 self._unpack_draco(self._draco_primitives[index])
@@ -174,22 +177,27 @@ class Document:
         return self._accessors[index]
 
     def _uncompressed(self, index: int) -> Array:
-        accessor, count = self.entry("accessors", index), self.count(index)
+        accessor = self.entry("accessors", index)
+        count = self.count(index)
         if accessor["type"] not in _WIDTHS:
             raise Malformed(f"accessor {index} has a type that does not suit its use")
-        component, width = accessor["componentType"], _WIDTHS[accessor["type"]]
+        component = accessor["componentType"]
+        width = _WIDTHS[accessor["type"]]
         if "bufferView" in accessor:
             values = self._elements(accessor, component, count, width)
         else:
             values = np.broadcast_to(np.zeros(width, COMPONENTS[component]), (count, width))
         if sparse := accessor.get("sparse"):
-            indices, values = sparse["indices"], values.copy()
+            indices = sparse["indices"]
+            values = values.copy()
             rows = self._elements(indices, indices["componentType"], sparse["count"], 1)
             values[rows[:, 0]] = self._elements(sparse["values"], component, sparse["count"], width)
         return values
 
     def accessor(self, index: int, rows: Array | slice = slice(None)) -> Array:
-        """Some of its (count, width) values, as floats where the file says they are normalised."""
+        """Return rows of an accessor's (count, width) values, as floats where the file says they
+        are normalised.
+        """
         normalised = self.entry("accessors", index).get("normalized")
         stored = self.stored(index)
         if isinstance(rows, np.ndarray) and rows.max(initial=-1) >= len(stored):
@@ -208,7 +216,10 @@ class Document:
         )
 
     def image(self, index: int) -> Array:
-        """(H, W, 4), bottom row first. Entries that name the same bytes share one array."""
+        """Return (H, W, 4) pixels, bottom row first.
+
+        Entries that name the same bytes share one array.
+        """
         entry = self.entry("images", index)
         uri = entry.get("uri", "")
         source = uri or entry["bufferView"]

@@ -42,7 +42,10 @@ def _pixels(name: str, layer: Layer, image: Array, size: tuple[int, int]) -> Arr
 def _material(
     writer: GlbWriter, layers: dict[str, Layer], uvs: Array | None, faces: Array
 ) -> dict[str, Any]:
-    """`uvs` are the primitive's. A layer's own may differ from them by a scale and a shift."""
+    """Return the glTF material of some layers.
+
+    `uvs` are the primitive's. A layer's own may differ from them by a scale and a shift.
+    """
     layers = {name: layer for name, layer in layers.items() if name in SLOTS}
     images = {name: layer.image for name, layer in layers.items() if layer.image is not None}
     height, width = np.max([image.shape[:2] for image in images.values()] or [(1, 1)], 0).tolist()
@@ -63,7 +66,8 @@ def _material(
         writer, png_files(maps), Baked(maps, {}), constants
     )
     for name in images:
-        layer, info = layers[name], at(material, SLOTS[name].texture)
+        layer = layers[name]
+        info = at(material, SLOTS[name].texture)
         if info is None or uvs is None or layer.uvs is None:
             continue
         wraps = dict(zip(("wrapS", "wrapT"), map(_WRAPS.get, layer.wrap), strict=True))
@@ -96,15 +100,22 @@ def placed_upright(
 
 
 def local_origin(mesh: Mesh) -> Array:
-    """Single precision holds a georeferenced mesh only around an origin of its own."""
+    """Return a round (3,) point near the mesh.
+
+    Single precision holds a georeferenced mesh only around an origin of its own.
+    """
     return np.round(mesh.vertices.min(0) / (100 * mesh.scale)) * (100 * mesh.scale)
 
 
 def glb_of(model: SourceModel, name: str) -> bytes:
-    writer, mesh, entries, origin = GlbWriter(), model.mesh, [], local_origin(model.mesh)
+    writer = GlbWriter()
+    mesh = model.mesh
+    entries = []
+    origin = local_origin(model.mesh)
     normals = np.where(mesh.corner_normals.any(2, keepdims=True), mesh.corner_normals, [0, 0, 1])
     for number in np.unique(model.face_materials):
-        faces, layers = np.flatnonzero(model.face_materials == number), model.materials[number]
+        faces = np.flatnonzero(model.face_materials == number)
+        layers = model.materials[number]
         corners = {"POSITION": mesh.vertices[mesh.faces[faces]] - origin, "NORMAL": normals[faces]}
         uvs = next(
             (

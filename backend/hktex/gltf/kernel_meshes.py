@@ -35,7 +35,7 @@ def has_kernels(document: Document) -> bool:
 
 
 def joint_mesh(primitives: list[Primitive], order: Array | slice = slice(None)) -> Mesh:
-    """The primitives' triangles one after the other, or in another order."""
+    """Return a mesh of the primitives' triangles, one after the other or in another order."""
     starts = np.cumsum([0, *(len(primitive.positions) for primitive in primitives)])
     faces = np.concatenate(
         [primitive.faces + start for primitive, start in zip(primitives, starts, strict=False)]
@@ -49,7 +49,9 @@ def joint_mesh(primitives: list[Primitive], order: Array | slice = slice(None)) 
 
 
 def attach_kernels(writer: GlbWriter, mesh: int, texture: Texture) -> None:
-    """With the hash of the exact positions, by which a reader can skip the slower proof."""
+    """Store a texture on a mesh, with the hash of the exact positions, by which a reader can skip
+    the slower proof.
+    """
     corners = texture.mesh.vertices[texture.mesh.faces].astype("<f4")
     members = {
         "bufferView": writer.view(texture.to_bytes()),
@@ -59,7 +61,7 @@ def attach_kernels(writer: GlbWriter, mesh: int, texture: Texture) -> None:
 
 
 def kernel_files(document: Document) -> dict[int, bytes]:
-    """The .hktex file of each mesh that has one."""
+    """Return the .hktex file of each mesh that has one."""
     meshes = enumerate(document.json.get("meshes", []))
     return {
         index: bytes(document.view(given["bufferView"]))
@@ -71,7 +73,8 @@ def kernel_files(document: Document) -> dict[int, bytes]:
 def read_kernel_meshes(document: Document) -> dict[int, KernelMesh]:
     found = {}
     for index, data in kernel_files(document).items():
-        entry, entries = document.entry("meshes", index), surfaces_of(document, index)
+        entry = document.entry("meshes", index)
+        entries = surfaces_of(document, index)
         name = f'The texture of mesh "{entry.get("name", index)}"'
         primitives = [read_primitive(document, one) for one in entries]
         faces = in_order = np.arange(sum(len(primitive.faces) for primitive in primitives))

@@ -16,9 +16,11 @@ from hktex.surface.tangents import mikk_tangents
 from hktex.utils.arrays import Array
 from hktex.utils.malformed import Malformed
 
-NEAREST, REPEAT = 9728, 10497
+NEAREST = 9728  # glTF's number for a sampler that does not filter
+REPEAT = 10497  # glTF's number for a sampler that tiles
 _WRAPS = {REPEAT: "repeat", 33071: "clamp", 33648: "mirror"}
-_PBR, _GLOSSY = "pbrMetallicRoughness", "extensions.KHR_materials_pbrSpecularGlossiness"
+_PBR = "pbrMetallicRoughness"
+_GLOSSY = "extensions.KHR_materials_pbrSpecularGlossiness"
 _BASE_TEXTURE = _PBR + ".baseColorTexture"
 _TRANSFORM = "extensions.KHR_texture_transform"
 
@@ -28,7 +30,7 @@ def uv_set(info: dict[str, Any]) -> str:
 
 
 def _is_given(material: dict[str, Any], slot: GltfSlot) -> bool:
-    """Whether the material has the texture, or the extension, that a slot is in."""
+    """Return whether the material has the texture, or the extension, that a slot is in."""
     is_extension = slot.factor.startswith("extensions.") and not slot.factor.endswith(".scale")
     return (
         at(material, ".".join(slot.factor.split(".")[:2]) if is_extension else slot.texture)
@@ -46,7 +48,8 @@ def texture_paths(holder: Any, prefix: str = "") -> Iterator[str]:
 
 class MaterialReader:
     def __init__(self, document: Document, parts: list[Part], mesh: Mesh) -> None:
-        self._document, self._mesh = document, mesh
+        self._document = document
+        self._mesh = mesh
         self._spans: dict[int | None, list[tuple[Part, slice]]] = {}
         self._face_count = 0
         for part in parts:
@@ -63,7 +66,7 @@ class MaterialReader:
         return list(self._spans)
 
     def _attribute(self, name: str, width: int) -> Array:
-        """(F, 3, width) values at the corners, which are 1 where a part lacks them."""
+        """Return the (F, 3, width) values at the corners, which are 1 where a part lacks them."""
         if name not in self._corners:
             corners = self._corners[name] = np.ones((self._face_count, 3, width), np.float32)
             for part, span in (pair for pairs in self._spans.values() for pair in pairs):
@@ -78,8 +81,12 @@ class MaterialReader:
         return self._corners[name]
 
     def _uvs(self, material: int | None, path: str, info: dict[str, Any]) -> Array:
-        """(F, 3, 2) with v upwards. Only the material's own faces are sure to be right."""
-        name, transform = uv_set(info), at(info, _TRANSFORM)
+        """Return (F, 3, 2) UVs with v upwards.
+
+        Only the material's own faces are sure to be right.
+        """
+        name = uv_set(info)
+        transform = at(info, _TRANSFORM)
         if any(name not in part.attributes for part, _ in self._spans[material]):
             raise Malformed(f"material {material} has a texture, but its mesh has no {name}")
         plain = self._attribute(name, 2)
@@ -97,7 +104,9 @@ class MaterialReader:
         return self._corners[path]
 
     def layout(self) -> Array | None:
-        """The UVs on which each material's colour lies, or else the first set, if all have one."""
+        """Return the UVs on which each material's colour lies, or else the first set, if all have
+        one.
+        """
         uvs = np.empty((self._face_count, 3, 2), np.float32)
         for index, spans in self._spans.items():
             info = at(self._material(index), _BASE_TEXTURE, {})
@@ -116,7 +125,7 @@ class MaterialReader:
     def _layer(
         self, index: int | None, path: str, first_column: int, factor: Any, width: int
     ) -> Layer:
-        """The texture at `path` in a material, if it is there, times a factor."""
+        """Return the texture at `path` in a material, if it is there, times a factor."""
         factor = tuple(np.array(factor, float).reshape(width).tolist())
         info = at(self._material(index), path)
         if info is None:
@@ -143,7 +152,9 @@ class MaterialReader:
         )
 
     def _tangents(self, name: str) -> Array:
-        """The file's where it has them, and otherwise MikkTSpace's, which ignore a transform."""
+        """Return the file's (F, 3, 4) tangents where it has them, and otherwise MikkTSpace's, which
+        ignore a transform.
+        """
         key = "tangents of " + name
         if key not in self._corners:
             parts = [pair for pairs in self._spans.values() for pair in pairs]
@@ -172,10 +183,8 @@ class MaterialReader:
 
     def _from_glossiness(self, index: int | None) -> dict[str, Layer]:
         given = at(self._material(index), _GLOSSY)
-        diffuse_path, gloss_path = (
-            _GLOSSY + ".diffuseTexture",
-            _GLOSSY + ".specularGlossinessTexture",
-        )
+        diffuse_path = _GLOSSY + ".diffuseTexture"
+        gloss_path = _GLOSSY + ".specularGlossinessTexture"
         factor = given.get("diffuseFactor", [1] * 4)
         diffuse = self._layer(index, diffuse_path, 0, factor[:3], 3)
         specular = self._layer(index, gloss_path, 0, given.get("specularFactor", [1] * 3), 3)

@@ -18,7 +18,10 @@ Constants = dict[str, list[float]]
 
 
 def _image_name(name: str) -> str:
-    """Channels that glTF keeps in one image share one here, named after all but alpha."""
+    """Return the name of the image that holds a channel.
+
+    Channels that glTF keeps in one image share one here, named after all but alpha.
+    """
     if name not in SLOTS or not SLOTS[name].texture:
         return re.sub(r"\W", "_", name)[:40]
     texture = SLOTS[name].texture
@@ -47,7 +50,10 @@ def png_files(maps: dict[str, Array]) -> dict[str, bytes]:
 
 
 def _factors(name: str, baked: Baked, constants: Constants) -> Array | None:
-    """What glTF multiplies a channel's image by, or has in its place; None to say nothing."""
+    """Return what glTF multiplies a channel's image by, or has in its place.
+
+    None leaves glTF's default.
+    """
     channel = CHANNELS[name]
     if name in baked.maps:
         return np.full(channel.width, baked.ranges.get(name, (0, 1))[1], float)
@@ -64,7 +70,8 @@ def plain_material(
     factors: dict[str, list[float]] = {}
     textures: dict[str, int] = {}
     for name, slot in SLOTS.items():
-        values, image = _factors(name, baked, constants), _image_name(name)
+        values = _factors(name, baked, constants)
+        image = _image_name(name)
         if values is None or not slot.texture:
             if values is not None and name not in baked.maps and values[0] > 0:
                 put(material, slot.factor, {})

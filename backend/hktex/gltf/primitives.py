@@ -13,17 +13,21 @@ from hktex.utils.arrays import Array, row_numbers, unit
 
 # Along a mesh's diagonal. With fewer, silhouettes flicker against the source's.
 STEPS_ACROSS = 2**16
-# A small part is rounded as if it were an eighth of the scene, but no more than 16 times its size.
-FINEST_PART, SMALL_PART = 8, 16
+FINEST_PART = 8  # a small part is rounded as if it were one in this many of the scene
+SMALL_PART = 16  # but never as if it were more than this many times its own size
 # Draco reads its options from text with six decimals.
 DRACO_DIGIT = 1e-6
-NORMAL_BITS, UV_BITS = 10, 14
+NORMAL_BITS = 10  # for each of Draco's two octahedral coordinates
+UV_BITS = 14  # for each coordinate within one tile
 WEIGHT_STEPS = 65535
 
 
 @dataclass(frozen=True)
 class Primitive:
-    """Integers are normalised, but for joints and the application's own attributes."""
+    """A primitive has (F, 3) faces and (V, width) attributes.
+
+    Integers are normalised, but for joints and the application's own attributes.
+    """
 
     faces: Array
     attributes: dict[str, Array]
@@ -54,7 +58,7 @@ class Primitive:
         )
 
     def weld(self) -> "Primitive":
-        """With the vertices that are alike in everything made one, and unused ones gone."""
+        """Merge vertices whose attributes and morph targets are equal, and drop unused ones."""
         used = self.taken(*_used(self.faces))
         columns = [
             column
@@ -66,7 +70,9 @@ class Primitive:
         return used.taken(np.unique(numbers, return_index=True)[1], numbers[used.faces])
 
     def corner_normals(self) -> Array:
-        """glTF shades a primitive without normals flat."""
+        """Return the (F, 3, 3) normals at the corners. glTF shades a primitive without normals
+        flat.
+        """
         if "NORMAL" in self.attributes:
             return self.attributes["NORMAL"][self.faces]
         corners = self.positions[self.faces]
@@ -101,7 +107,7 @@ def read_primitive(document: Document, entry: dict[str, Any]) -> Primitive:
 
 
 class QuantisationGrid(NamedTuple):
-    """Where Draco puts the vertices of all a mesh's primitives, so that no crack opens."""
+    """Draco puts the vertices of all a mesh's primitives on one grid, so that no crack opens."""
 
     origin: Array
     side: float
@@ -109,7 +115,10 @@ class QuantisationGrid(NamedTuple):
 
     @staticmethod
     def around(primitives: list[Primitive], diagonal: float | None) -> "QuantisationGrid":
-        """`diagonal` is the scene's, in the mesh's units."""
+        """Return the grid for a mesh's primitives.
+
+        `diagonal` is the scene's, in the mesh's units.
+        """
         positions = np.concatenate([primitive.positions for primitive in primitives]).astype(float)
         origin = np.floor(positions.min(0) / DRACO_DIGIT) * DRACO_DIGIT
         side = float(np.ceil((positions - origin).max() / DRACO_DIGIT + 1) * DRACO_DIGIT)
@@ -152,7 +161,7 @@ def quantised(primitive: Primitive, grid: QuantisationGrid) -> Primitive:
 
 
 def _rotations(corners: Array) -> Array:
-    """For (F, 3) distinct numbers, the corner at which each face's least is."""
+    """Return, for (F, 3) distinct numbers, the corner at which each face's least is."""
     return corners.argmin(1)[:, None]
 
 
@@ -161,7 +170,7 @@ def _rotated(faces: Array, rotations: Array) -> Array:
 
 
 def non_degenerate_faces(primitive: Primitive) -> Array:
-    """The rows of the faces that have three places for corners, each of them once."""
+    """Return the rows of the faces that have three places for corners, each of them once."""
     places = row_numbers(list(primitive.positions.T))[primitive.faces]
     distinct = (places != np.roll(places, 1, 1)).all(1)
     if primitive.targets:
@@ -171,11 +180,12 @@ def non_degenerate_faces(primitive: Primitive) -> Array:
 
 
 def matching_corners(source: Primitive, decoded: Primitive, grid: QuantisationGrid) -> Array | None:
-    """(F, 3) each decoded corner as 3 x face + corner in the source, if all are there."""
+    """Return, as (F, 3), each decoded corner as 3 x face + corner in the source, if all are there."""
     if len(source.faces) != len(decoded.faces):
         return None
     places = row_numbers(list(grid.codes(np.concatenate([source.positions, decoded.positions])).T))
-    ours, theirs = places[source.faces], places[len(source.positions) + decoded.faces]
+    ours = places[source.faces]
+    theirs = places[len(source.positions) + decoded.faces]
     keys = [_rotated(corners, _rotations(corners)) for corners in (ours, theirs)]
     orders = [np.lexsort(key.T) for key in keys]
     if not np.array_equal(keys[0][orders[0]], keys[1][orders[1]]):
@@ -185,10 +195,14 @@ def matching_corners(source: Primitive, decoded: Primitive, grid: QuantisationGr
 
 
 def compressed(primitive: Primitive, grid: QuantisationGrid) -> Primitive:
-    """The primitive as Draco's decoder will give it. One with morph targets keeps its order."""
+    """Return the primitive as Draco's decoder will give it.
+
+    One with morph targets keeps its order.
+    """
     import DracoPy
 
-    attributes, keeps_order = primitive.attributes, bool(primitive.targets)
+    attributes = primitive.attributes
+    keeps_order = bool(primitive.targets)
     own = {"NORMAL": ("normals", 1), "TEXCOORD_0": ("tex_coord", 3)}
     others = [name for name in attributes if name not in (*own, "POSITION")]
     data = DracoPy.encode(

@@ -27,7 +27,8 @@ _REBUILT = (
     "extensionsUsed",
     "extensionsRequired",
 )
-_INSTANCING, _BASIS = "EXT_mesh_gpu_instancing", "KHR_texture_basisu"
+_INSTANCING = "EXT_mesh_gpu_instancing"
+_BASIS = "KHR_texture_basisu"
 _MIME_TYPES = {
     b"\x89PNG": "image/png",
     b"\xff\xd8": "image/jpeg",
@@ -39,11 +40,15 @@ STILL = 1e-6
 
 
 def _objects(value: Any) -> Iterator[Json]:
+    """Yield every object within a JSON value, but for those under `extras`."""
     if isinstance(value, dict):
         yield value
-        value = [member for key, member in value.items() if key != "extras"]
-    for member in value if isinstance(value, list) else ():
-        yield from _objects(member)
+        for key, member in value.items():
+            if key != "extras":
+                yield from _objects(member)
+    elif isinstance(value, list):
+        for member in value:
+            yield from _objects(member)
 
 
 def texture_images(document: Document, index: int) -> list[int]:
@@ -55,7 +60,11 @@ def texture_images(document: Document, index: int) -> list[int]:
 
 
 def _moving_keys(values: Array) -> Array:
-    """Of (keys, width) values that are interpolated linearly or in steps. Both ends stay."""
+    """Mark the keys that matter among (keys, width) values that are interpolated linearly or in
+    steps.
+
+    Both ends stay.
+    """
     changes = (np.abs(np.diff(values, axis=0)) > STILL).any(1)
     if not changes.any() and np.ptp(values, axis=0).max() > STILL:
         return np.ones(len(values), bool)
@@ -63,10 +72,14 @@ def _moving_keys(values: Array) -> Array:
 
 
 class Rewriter:
-    """`json` starts as the source's. Its callers replace primitives, and edit or add materials."""
+    """A rewriter's `json` starts as the source's.
+
+    Its callers replace primitives, and edit or add materials.
+    """
 
     def __init__(self, document: Document) -> None:
-        self.document, self.writer = document, GlbWriter()
+        self.document = document
+        self.writer = GlbWriter()
         self.notes: list[str] = []
         kept = {key: value for key, value in document.json.items() if key not in _REBUILT}
         self.writer.json = self.json = copy.deepcopy(kept)
@@ -97,7 +110,7 @@ class Rewriter:
                     )
 
     def surfaces(self, mesh: int) -> list[tuple[Json, Json]]:
-        """Each triangle primitive's JSON, in the source and here."""
+        """Return each triangle primitive's JSON, in the source and here."""
         wanted = list(map(id, surfaces_of(self.document, mesh)))
         pairs = zip(
             self.document.json["meshes"][mesh]["primitives"],
@@ -154,9 +167,8 @@ class Rewriter:
     def _copy_image(self, index: int, decode_basis: bool) -> int:
         data = self.document.image_file(index)
         if decode_basis and data.startswith(KTX2_MAGIC):
-            Image.fromarray(decode_image(data, f"image {index}")).save(
-                stream := io.BytesIO(), "PNG"
-            )
+            stream = io.BytesIO()
+            Image.fromarray(decode_image(data, f"image {index}")).save(stream, "PNG")
             data = stream.getvalue()
         if data not in self._images:
             mime_type = next(
@@ -190,13 +202,11 @@ class Rewriter:
             if holder.get("extensions") == {}:
                 del holder["extensions"]
         required = {DRACO, *self.document.json.get("extensionsRequired", ())} - {KERNELS, *MESHOPT}
-        self.json["extensionsUsed"], self.json["extensionsRequired"] = (
-            sorted(used),
-            sorted(used & required),
-        )
+        self.json["extensionsUsed"] = sorted(used)
+        self.json["extensionsRequired"] = sorted(used & required)
 
     def to_bytes(self, decode_basis: bool = False) -> bytes:
-        """This can be done once. `decode_basis` turns KTX2 images into PNG."""
+        """Return the GLB. This can be done once. `decode_basis` turns KTX2 images into PNG."""
         self._copy_primitives()
         for animation in self.json.get("animations", []):
             self._copy_animation(animation)
@@ -206,9 +216,8 @@ class Rewriter:
             if "inverseBindMatrices" in skin
         ]
         for node in self.json.get("nodes", []):
-            holders.append(
-                (given := at(node, f"extensions.{_INSTANCING}.attributes", {}), list(given))
-            )
+            given = at(node, f"extensions.{_INSTANCING}.attributes", {})
+            holders.append((given, list(given)))
         for holder, keys in holders:
             for key in keys:
                 holder[key] = self.writer.other_accessor(

@@ -9,14 +9,16 @@ from hktex.utils.arrays import Array, unit
 from hktex.utils.limits import MAX_TRIANGLES, check_limit
 from hktex.utils.malformed import Malformed
 
-TRIANGLES, STRIP, FAN = 4, 5, 6
+TRIANGLES = 4  # glTF's numbers for the modes of primitives
+STRIP = 5
+FAN = 6
 _INSTANCES = "extensions.EXT_mesh_gpu_instancing.attributes"
 # The members of a node's transform, and their values when left out.
 _TRANSFORM = {"translation": (0, 0, 0), "rotation": (0, 0, 0, 1), "scale": (1, 1, 1)}
 
 
 class Part(NamedTuple):
-    """One primitive of one node, with all its instances."""
+    """A part is one primitive of one node, with all its instances."""
 
     attributes: dict[str, int]
     material: int | None
@@ -32,12 +34,13 @@ class Part(NamedTuple):
 
 
 def _composed(translation: Array, rotation: Array, scale: Array) -> Array:
-    """(n, 4, 4) matrices from n rows of each."""
+    """Return the (n, 4, 4) matrices from n rows of each."""
     x, y, z, w = (rotation / np.linalg.norm(rotation, axis=1, keepdims=True)).T
     cross = np.moveaxis(np.array([[0 * x, -z, y], [z, 0 * x, -x], [-y, x, 0 * x]]), 2, 0)
     matrices = np.tile(np.eye(4), (len(w), 1, 1))
     turns = np.eye(3) + 2 * w[:, None, None] * cross + 2 * cross @ cross
-    matrices[:, :3, :3], matrices[:, :3, 3] = turns * scale[:, None], translation
+    matrices[:, :3, :3] = turns * scale[:, None]
+    matrices[:, :3, 3] = translation
     return matrices
 
 
@@ -48,7 +51,7 @@ def _local_matrix(node: dict[str, Any]) -> Array:
 
 
 def _world_matrices(document: Document, roots: list[int]) -> dict[int, Array]:
-    """By node, parents before their children."""
+    """Return each node's (4, 4) matrix, with parents before their children."""
     matrices: dict[int, Array] = {}
     pending = [(index, np.eye(4)) for index in reversed(roots)]
     while pending:
@@ -62,7 +65,10 @@ def _world_matrices(document: Document, roots: list[int]) -> dict[int, Array]:
 
 
 def _bind_matrix(document: Document, index: int, world: dict[int, Array]) -> Array:
-    """A skinned mesh ignores its node. Unposed, it goes where its topmost joint puts it."""
+    """Return the (4, 4) matrix of a skinned mesh at rest.
+
+    A skinned mesh ignores its node. Unposed, it goes where its topmost joint puts it.
+    """
     skin = document.entry("skins", index)
     places = {joint: place for place, joint in enumerate(skin["joints"])}
     top = next((node for node in world if node in places), None)
@@ -79,7 +85,8 @@ def _instance_count(document: Document, node: dict[str, Any]) -> int:
 
 
 def _instance_matrices(document: Document, node: dict[str, Any]) -> Array:
-    given, count = at(node, _INSTANCES, {}), _instance_count(document, node)
+    given = at(node, _INSTANCES, {})
+    count = _instance_count(document, node)
     members = [
         document.accessor(given[name.upper()])[:count]
         if name.upper() in given
@@ -114,7 +121,11 @@ def _triangle_count(document: Document, primitive: dict[str, Any]) -> int:
 
 
 def rows_and_faces(document: Document, primitive: dict[str, Any]) -> tuple[Array, Array]:
-    """Primitives may share one large accessor, so each takes only the vertices that it uses."""
+    """Return the (V,) rows of the attributes that a primitive uses, and its (F, 3) faces among
+    those.
+
+    Primitives may share one large accessor, so each takes only the vertices that it uses.
+    """
     mode = primitive.get("mode", TRIANGLES)
     if "indices" not in primitive:
         rows = np.arange(document.count(primitive["attributes"]["POSITION"]))
@@ -165,7 +176,7 @@ def read_parts(document: Document) -> list[Part]:
 
 
 def placed_triangles(document: Document, parts: list[Part]) -> tuple[Array, Array]:
-    """The vertices and the faces of all the parts' instances."""
+    """Return the vertices and the faces of all the parts' instances."""
     vertices, faces, start = [], [], 0
     for part in parts:
         local = document.accessor(part.attributes["POSITION"], part.rows)
@@ -178,7 +189,7 @@ def placed_triangles(document: Document, parts: list[Part]) -> tuple[Array, Arra
 
 
 def placed_normals(document: Document, parts: list[Part]) -> Array | None:
-    """At the vertices of `placed_triangles`, and zero where a part has none."""
+    """Return the normals at the vertices of `placed_triangles`, and zero where a part has none."""
     if not any("NORMAL" in part.attributes for part in parts):
         return None
     normals = []
@@ -192,11 +203,9 @@ def placed_normals(document: Document, parts: list[Part]) -> Array | None:
 
 
 def placed_tangents(document: Document, part: Part) -> Array:
-    """(n, 3, 4) the file's tangents at the corners of a part's faces."""
-    local, linear = (
-        document.accessor(part.attributes["TANGENT"], part.rows),
-        part.matrices[:, :3, :3],
-    )
+    """Return the (n, 3, 4) file's tangents at the corners of a part's faces."""
+    local = document.accessor(part.attributes["TANGENT"], part.rows)
+    linear = part.matrices[:, :3, :3]
     directions = unit(local[:, :3] @ linear.transpose(0, 2, 1))
     signs = np.where(local[:, 3] * np.linalg.det(linear)[:, None] < 0, -1, 1)
     return np.dstack([directions, signs])[:, part.faces].reshape(-1, 3, 4)

@@ -37,7 +37,7 @@ def scene_model(document: Document, with_materials: bool) -> SourceModel:
 def parts_model(
     document: Document, parts: list[Part], mesh: Mesh, with_materials: bool
 ) -> SourceModel:
-    """`mesh` has the faces of the parts, in their order."""
+    """Lay the parts' materials on `mesh`, which has their faces in their order."""
     reader = MaterialReader(document, parts, mesh)
     if not with_materials:
         return SourceModel.bare(mesh, "Y", reader.layout())

@@ -11,7 +11,8 @@ from hktex.utils.arrays import Array
 
 _COMPONENTS = {np.dtype(kind): number for number, kind in COMPONENTS.items()}
 _TYPES = {1: "SCALAR", 2: "VEC2", 3: "VEC3", 4: "VEC4", 16: "MAT4"}
-VERTEX_DATA, INDEX_DATA = 34962, 34963
+VERTEX_DATA = 34962  # glTF's ARRAY_BUFFER
+INDEX_DATA = 34963  # glTF's ELEMENT_ARRAY_BUFFER
 
 
 def put(holder: dict[str, Any], path: str, value: Any) -> None:
@@ -25,7 +26,8 @@ def put(holder: dict[str, Any], path: str, value: Any) -> None:
 class GlbWriter:
     def __init__(self) -> None:
         self.json: dict[str, Any] = {"asset": {"version": "2.0", "generator": "hktex"}}
-        self._binary, self._others = bytearray(), bytearray()
+        self._binary = bytearray()
+        self._others = bytearray()
         self._others_view: int | None = None
         self._known: dict[Any, int] = {}
 
@@ -42,7 +44,7 @@ class GlbWriter:
     def describe(
         self, values: Array, normalised: bool = False, with_bounds: bool = False, **place: int
     ) -> int:
-        """An accessor for (n, width) values that are stored elsewhere."""
+        """Add an accessor for (n, width) values that are stored elsewhere, and return its index."""
         entry = {
             **place,
             "componentType": _COMPONENTS[values.dtype],
@@ -56,7 +58,7 @@ class GlbWriter:
         return self.add("accessors", entry)
 
     def accessor(self, values: Array, normalised: bool = False, with_bounds: bool = False) -> int:
-        """(n, width) values of vertices, or (n,) indices."""
+        """Store (n, width) values of vertices, or (n,) indices, and return the accessor's index."""
         if values.ndim == 1:
             values = values.astype("<u2" if values.max() < 65535 else "<u4")[:, None]
             return self.describe(values, bufferView=self.view(values.tobytes(), target=INDEX_DATA))
@@ -70,7 +72,10 @@ class GlbWriter:
     def other_accessor(
         self, values: Array, normalised: bool = False, with_bounds: bool = False
     ) -> int:
-        """(n, width) values not of vertices. They share a view, and equal ones are stored once."""
+        """Store (n, width) values that are not of vertices.
+
+        They share a view, and equal ones are stored once.
+        """
         data = values.tobytes()
         key = data, values.dtype, values.shape, normalised, with_bounds
         if key not in self._known and _TYPES[values.shape[1]] == "MAT4":

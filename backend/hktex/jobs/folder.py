@@ -24,7 +24,7 @@ from hktex.utils.protocol import (
 
 
 class Job:
-    """`job.json`, `job.npz` and perhaps `job.hktex` in; `result.*` out."""
+    """A job reads `job.json`, `job.npz` and perhaps `job.hktex`, and writes `result.*`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -42,7 +42,8 @@ class Job:
 
     def mesh(self, prefix: str = "") -> Mesh:
         if prefix not in self._meshes:
-            vertices, faces = self.arrays[prefix + "vertices"], self.arrays[prefix + "faces"]
+            vertices = self.arrays[prefix + "vertices"]
+            faces = self.arrays[prefix + "faces"]
             self._meshes[prefix] = Mesh(
                 vertices, faces, self.arrays.get(prefix + "shading_normals")
             )
@@ -50,7 +51,9 @@ class Job:
 
     @property
     def is_subdivided(self) -> bool:
-        """Then the job's UVs and materials are on a finer mesh, whose arrays start with fine_."""
+        """Return whether the job's UVs and materials are on a finer mesh, whose arrays start with
+        fine_.
+        """
         return "fine_faces" in self.arrays
 
     def flattened(self, prefix: str = "") -> Flattened:
@@ -79,7 +82,7 @@ class Job:
         )
 
     def shown_source(self) -> SourceModel:
-        """The materials, on the mesh that they were read on."""
+        """Return the materials, on the mesh that they were read on."""
         mesh = self.mesh("fine_" if self.is_subdivided else "")
         materials = [
             {name: self._layer(fields, mesh) for name, fields in material.items()}

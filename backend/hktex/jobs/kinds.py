@@ -59,7 +59,8 @@ def _viewing(job: Job) -> Viewing:
 
 
 def _fit(job: Job, report: Reporter) -> Outcome:
-    source, options = job.source(), dict(job.request["options"])
+    source = job.source()
+    options = dict(job.request["options"])
     if options.pop("by_look", False) or options.get("quality"):
         options["viewing"] = _viewing(job)
     progress = report.part(0, 0.97).forward
@@ -72,7 +73,7 @@ def _fit(job: Job, report: Reporter) -> Outcome:
 
 
 def _visibility(job: Job, report: Reporter) -> Outcome:
-    """Of the faces of a whole selection."""
+    """Find how much of each face of a whole selection is seen."""
     return Outcome({}, {"visibility": visibility(job.mesh(), job.arrays["opaque"], "Z")})
 
 
@@ -175,7 +176,7 @@ def _bake(job: Job, report: Reporter) -> Outcome:
 
 
 def _layout(job: Job, report: Reporter) -> Outcome:
-    """Where the preview will have each corner in its polygon."""
+    """Return where the preview will have each corner in its polygon."""
     points, _ = lay_out(job.mesh(), job.arrays["corners"], job.arrays["polygons"])
     return Outcome({}, {"points": points.astype(np.float32)})
 
@@ -185,12 +186,16 @@ def _decompress(job: Job, report: Reporter) -> Outcome:
 
 
 def _asset(job: Job, report: Reporter) -> Outcome:
-    """The previews of a GLB's meshes. Each one's arrays start with its number."""
-    document, results, arrays = open_document(Path(job.request["name"])), {}, dict[str, Array]()
+    """Return the previews of a GLB's meshes. Each one's arrays start with its number."""
+    document = open_document(Path(job.request["name"]))
+    results = {}
+    arrays = dict[str, Array]()
     with reading(document.path):
-        meshes, files = read_kernel_meshes(document), kernel_files(document)
+        meshes = read_kernel_meshes(document)
+        files = kernel_files(document)
     for index, kernels in meshes.items():
-        mesh, count = kernels.texture.mesh, len(kernels.faces)
+        mesh = kernels.texture.mesh
+        count = len(kernels.faces)
         triangles = {"corners": np.arange(3 * count).reshape(-1, 3), "polygons": np.arange(count)}
         result, preview, payload = _previewed(kernels.texture, triangles, report)
         result["up"], result["shown"] = kernels.texture.header.up, kernels.channels

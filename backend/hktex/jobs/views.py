@@ -31,7 +31,8 @@ def _view(described: CameraFields, job: Job) -> View:
 
 
 def fit_job_views(job: Job, report: Reporter) -> Texture:
-    views, arrays = [_view(described, job) for described in job.request["cameras"]], job.arrays
+    views = [_view(described, job) for described in job.request["cameras"]]
+    arrays = job.arrays
     given = job.request["finish"]
     finish: Inputs = {name: [value] for name, value in given.items()}
     diffuse_share = 1 - GLOSS_REFLECTANCE * given.get("specular", 0.5)

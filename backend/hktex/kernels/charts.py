@@ -21,7 +21,8 @@ MAX_THINNING = 100.0
 TEAR = 1.07
 # From version 3 on, a face whose longest side passes this share of the ellipse's long half axis
 # must keep at least that share of its length in every direction.
-LARGE_FACE, LEAST_STRETCH = 0.53, 0.47
+LARGE_FACE = 0.53
+LEAST_STRETCH = 0.47
 
 
 class _Surface(NamedTuple):
@@ -50,7 +51,9 @@ class _Scratch(NamedTuple):
 
 
 class Charts(NamedTuple):
-    """P footprints: the kernel, the face, and the affine map from barycentrics to the chart."""
+    """Charts hold P footprints: the kernel, the face, and the affine map from barycentrics to the
+    chart.
+    """
 
     kernel: Array
     face: Array
@@ -71,14 +74,12 @@ def _placed(frames: Array, scratch: _Scratch, visit: int, face: int, index: int)
 
 @inlined
 def _is_squashed(corners: Array, visit: int, second: complex, third: complex) -> bool:
-    """A face that the chart squashes shows the kernel drawn out into a streak.
+    """Return whether the chart squashes a face, which would draw the kernel out into a streak.
 
     Its map z -> a z + b conj(z) shortens no direction to less than ||a| - |b||.
     """
-    to_second, to_third = (
-        corners[visit, 1] - corners[visit, 0],
-        corners[visit, 2] - corners[visit, 0],
-    )
+    to_second = corners[visit, 1] - corners[visit, 0]
+    to_third = corners[visit, 2] - corners[visit, 0]
     straight = to_second * third.conjugate() - to_third * second.conjugate()
     mirroring = to_third * second - to_second * third
     gap = np.sqrt(squared(straight)) - np.sqrt(squared(mirroring))
@@ -158,8 +159,11 @@ def _record(charts: Charts, row: int, first: complex, second: complex, third: co
 def _strain(
     surface: _Surface, scratch: _Scratch, visit: int, half_edge: int, radius: float
 ) -> float:
-    """How far a new face was stretched to meet a vertex placed before, as a share of the chart."""
-    face, far = half_edge // 3, (half_edge + 2) % 3
+    """Return how far a new face was stretched to meet a vertex placed before, as a share of the
+    chart.
+    """
+    face = half_edge // 3
+    far = (half_edge + 2) % 3
     shared = scratch.vertex_point[surface.welded[face, far]]
     if squared(shared) >= radius**2:
         return 0.0
@@ -186,7 +190,10 @@ def _spread(
     Returns the queue's new length, or -1 if it is full, and the strain of the new faces.
     """
     radial, corners = surface.radial, scratch.corners
-    visit, strain, per_x, per_y = 0, 0.0, 1.0 / along, 1.0 / across
+    visit = 0
+    strain = 0.0
+    per_x = 1.0 / along
+    per_y = 1.0 / across
     while visit < queued:
         face = queue[visit]
         for index in range(3):
@@ -232,7 +239,8 @@ def _unfold(
         scratch.shift[0] = -scratch.turn[0] * sources.points[kernel]
         radius = max(sources.radii[kernel, 0], sources.radii[kernel, 1])
         _claim(surface, scratch, 0, queue[0], kernel + 1, radius)
-        along, across = sources.radii[kernel, 0], sources.radii[kernel, 1]
+        along = sources.radii[kernel, 0]
+        across = sources.radii[kernel, 1]
         thinning = min((max(along, across) / min(along, across)) ** 4, MAX_THINNING)
         thin = (along, across / thinning) if along >= across else (along / thinning, across)
         for along, across in (thin, (sources.radii[kernel, 0], sources.radii[kernel, 1])):
@@ -273,12 +281,14 @@ def _copy(source: Charts, firsts: Array, kernels: Array, start: Array, target: C
 
 
 def chart_starts(charts: Charts, count: int) -> Array:
-    """(count + 1,) the first row of each kernel."""
+    """Return the (count + 1,) first row of each kernel."""
     return np.searchsorted(charts.kernel, np.arange(count + 1, dtype=np.int32))
 
 
 def splice(parts: list[tuple[Charts, Array]], sources: Array) -> Charts:
-    """The charts of the kernels `sources`, which count through (charts, starts) parts in turn."""
+    """Return the charts of the kernels `sources`, which count through (charts, starts) parts in
+    turn.
+    """
     sizes = np.concatenate([np.diff(starts) for _, starts in parts])[sources]
     start = np.r_[0, np.cumsum(sizes)]
     result = _empty_charts(start[-1], any(len(charts.turns) for charts, _ in parts))
@@ -295,7 +305,8 @@ def splice(parts: list[tuple[Charts, Array]], sources: Array) -> Charts:
 
 
 def _empty_charts(rows: int, with_turns: bool) -> Charts:
-    kernel, face = np.empty(rows, np.int32), np.empty(rows, np.int32)
+    kernel = np.empty(rows, np.int32)
+    face = np.empty(rows, np.int32)
     turns = np.empty((rows * with_turns, 3), np.float32)
     return Charts(kernel, face, np.empty((rows, 6), np.float32), turns)
 

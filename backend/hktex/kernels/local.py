@@ -37,10 +37,13 @@ ANGLE_CODE, ASPECT_CODE, SCALE_CODE, SHARPNESS_CODE = range(4)
 FIXED_THRESHOLD = 0.3
 CHART_MARGIN = 1.15
 # Stored format: step units of the log scales and the log sharpness, and a round kernel's angle.
-SCALE_UNIT, SHARPNESS_UNIT = 1.0, 4.0
+SCALE_UNIT = 1.0
+SHARPNESS_UNIT = 4.0
 ROUND_ASPECT = 0.25
 # Stored format: the ranges to which decoded shapes are clamped.
-LOG_ASPECT_RANGE, LOG_SCALE_RANGE, LOG_SHARPNESS_RANGE = (0, 12), (-16, 2), (0.5, 5.0)
+LOG_ASPECT_RANGE = (0, 12)
+LOG_SCALE_RANGE = (-16, 2)
+LOG_SHARPNESS_RANGE = (0.5, 5.0)
 
 SHRINK_STEP = 0.1
 # Makes a kernel's extent that of a spectral kernel of the same size.
@@ -48,12 +51,15 @@ EXTENT_PER_AREA = 320
 
 
 def _angle_unit(log_aspect: Array) -> Array:
-    """A thin kernel's tips move far when it turns; a round one does not change at all."""
+    """Return the step of a kernel's angle, in radians.
+
+    A thin kernel's tips move far when it turns; a round one does not change at all.
+    """
     return 1 / (np.sinh(np.abs(log_aspect)) + ROUND_ASPECT)
 
 
 def mapped_shapes(shapes: Array, maps: Array) -> Array:
-    """The shapes after their planes have gone through (K, 2, 2) linear maps."""
+    """Return the shapes after their planes have gone through (K, 2, 2) linear maps."""
     along, across = (
         rotate(np.exp(shapes[:, [column]]) * axis, shapes[:, ANGLE])
         for column, axis in ((LOG_ALONG, [1, 0]), (LOG_ACROSS, [0, 1]))
@@ -65,7 +71,7 @@ def mapped_shapes(shapes: Array, maps: Array) -> Array:
 
 
 def alpha_areas(shapes: Array) -> Array:
-    """(K,) about the integral of each kernel's squared alpha."""
+    """Estimate the (K,) integral of each kernel's squared alpha."""
     return np.pi * np.exp(shapes[:, LOG_ALONG] + shapes[:, LOG_ACROSS])
 
 
@@ -81,7 +87,7 @@ def cap_strained(
 
 
 class _Warp(NamedTuple):
-    """u = u_x (x - source's x) + u_y (y - source's y) in the chart, and v likewise."""
+    """In the chart, u = u_x (x - source's x) + u_y (y - source's y), and v is alike."""
 
     u_x: DeviceArray
     u_y: DeviceArray
@@ -93,7 +99,9 @@ class _Warp(NamedTuple):
 
 class LocalFootprints(Footprints):
     def __init__(self, charts: Charts, strain: Array, shapes: Array, values: DeviceArray) -> None:
-        self.unfolded, self.strain, self._shapes = charts, strain, shapes
+        self.unfolded = charts
+        self.strain = strain
+        self._shapes = shapes
         self.kernel = charts.kernel
         self.face = charts.face
         self.turns = charts.turns
@@ -123,7 +131,9 @@ class LocalFootprints(Footprints):
     def spliced(
         self, other: "LocalFootprints", sources: Array, values: DeviceArray
     ) -> "LocalFootprints":
-        """The footprints of the kernels `sources`, which count through these and then `other`."""
+        """Return the footprints of the kernels `sources`, which count through these and then
+        `other`.
+        """
         charts = splice([(self.unfolded, self.start), (other.unfolded, other.start)], sources)
         strain = np.r_[self.strain, other.strain]
         shapes = np.r_[self._shapes, other._shapes]
@@ -137,9 +147,11 @@ class LocalFootprints(Footprints):
         cap_strained(self._shapes, self.strain, greatest, max_strain, pace)
 
     def _warp(self, values: DeviceArray) -> _Warp:
-        xp, shapes = namespace(values), values[:, SHAPE]
+        xp = namespace(values)
+        shapes = values[:, SHAPE]
         turn = shapes[:, ANGLE] - self._chart_angles
-        cos, sin = xp.cos(turn), xp.sin(turn)
+        cos = xp.cos(turn)
+        sin = xp.sin(turn)
         per_along = xp.exp(-shapes[:, LOG_ALONG])
         per_across = xp.exp(-shapes[:, LOG_ACROSS])
         return _Warp(
@@ -152,7 +164,10 @@ class LocalFootprints(Footprints):
         )
 
     def _profiles(self, values: Array) -> Array:
-        """A step asks twice for those of one array."""
+        """Return the kernels' profiles.
+
+        They are cached, as a step asks twice for those of one array.
+        """
         if values is not self._last[0]:
             rows = np.ascontiguousarray(values, np.float32)
             self._last = values, profiles_of(rows, self._chart_angles, FIXED_THRESHOLD)
@@ -194,7 +209,9 @@ class LocalFootprints(Footprints):
 
 
 class LocalModel(KernelModel):
-    """Elliptical kernels whose axes and offsets travel with them by parallel transport."""
+    """This model has elliptical kernels, whose axes and offsets travel with them by parallel
+    transport.
+    """
 
     name = "local"
     keeps_charts = supports_seams = supports_instancing = True
@@ -207,7 +224,10 @@ class LocalModel(KernelModel):
         vectors: int = 0,
         version: int = 3,
     ) -> None:
-        """`log_unit` is the logarithm of the mesh's unit of length, in that of the codes."""
+        """Make the model on a mesh.
+
+        `log_unit` is the logarithm of the mesh's unit of length, in that of the codes.
+        """
         super().__init__(mesh, radial, vectors)
         self.version = version
         if version >= 3:
@@ -302,7 +322,8 @@ class LocalModel(KernelModel):
         return 2 * levels + np.minimum(4 * codes[:, ASPECT_CODE] >> levels, 8)
 
     def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
-        along, across = codes[:, SCALE_CODE], codes[:, SCALE_CODE] - codes[:, ASPECT_CODE]
+        along = codes[:, SCALE_CODE]
+        across = codes[:, SCALE_CODE] - codes[:, ASPECT_CODE]
         # 3 / 2 stands in for 1 / ln 2: a context is about log2 of the lattice step.
         return (3 * along >> levels + 1) - levels, (3 * across >> levels + 1) - levels
 

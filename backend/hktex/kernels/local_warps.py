@@ -11,7 +11,10 @@ from hktex.utils.simd import WIDTH, Float8, load, store
 
 @inlined
 def _cos_and_sin(angle: Float8) -> tuple[Float8, Float8]:
-    """Series for a sixteenth of the angle, doubled four times. Good up to two turns."""
+    """Return the cosine and sine, from series for a sixteenth of the angle.
+
+    They are good up to two turns.
+    """
     part = angle * (1 / 16)
     square = part * part
     sin = part * (square * (square * (1 / 120 - square * (1 / 5040)) - 1 / 6) + 1.0)
@@ -31,9 +34,11 @@ def _profiles(
             for column in range(GEOMETRY_WIDTH):
                 lanes[column, lane] = values[kernel, column]
             lanes[2, lane] -= angles[kernel]
-        x, y = load(lanes, 0, 0), load(lanes, 1, 0)
+        x = load(lanes, 0, 0)
+        y = load(lanes, 1, 0)
         cos, sin = _cos_and_sin(load(lanes, 2, 0))
-        per_along, per_across = simd.exp(0.0 - load(lanes, 3, 0)), simd.exp(0.0 - load(lanes, 4, 0))
+        per_along = simd.exp(0.0 - load(lanes, 3, 0))
+        per_across = simd.exp(0.0 - load(lanes, 4, 0))
         store(lanes, 6, 0, simd.exp(load(lanes, 5, 0)))
         store(lanes, 0, 0, 0.0 - (cos * x + sin * y) * per_along)
         store(lanes, 1, 0, cos * per_along)
@@ -51,7 +56,8 @@ def profiles_of(values: Array, chart_angles: Array, threshold: float) -> Array:
     profiles = np.empty((len(values), PROFILE_WIDTH), np.float32)
 
     def work(start: int, stop: int) -> None:
-        rows, lanes = slice(start, stop), np.empty((PROFILE_WIDTH, WIDTH), np.float32)
+        rows = slice(start, stop)
+        lanes = np.empty((PROFILE_WIDTH, WIDTH), np.float32)
         _profiles(values[rows], chart_angles[rows], threshold, lanes, profiles[rows])
 
     in_chunks(work, len(values), ROWS_A_THREAD)
@@ -65,8 +71,10 @@ def _pull_back(values: Array, profiles: Array, upstream: Array, gradient: Array)
         u_x, u_y = profiles[kernel, 1], profiles[kernel, 2]
         v_x, v_y = profiles[kernel, 4], profiles[kernel, 5]
         d_u, d_v = upstream[kernel, 0], upstream[kernel, 3]
-        d_ux, d_uy = upstream[kernel, 1] - d_u * x, upstream[kernel, 2] - d_u * y
-        d_vx, d_vy = upstream[kernel, 4] - d_v * x, upstream[kernel, 5] - d_v * y
+        d_ux = upstream[kernel, 1] - d_u * x
+        d_uy = upstream[kernel, 2] - d_u * y
+        d_vx = upstream[kernel, 4] - d_v * x
+        d_vy = upstream[kernel, 5] - d_v * y
         gradient[kernel, 0] = float32(0) - (d_u * u_x + d_v * v_x)
         gradient[kernel, 1] = float32(0) - (d_u * u_y + d_v * v_y)
         gradient[kernel, 2] = d_uy * u_x - d_ux * u_y + d_vy * v_x - d_vx * v_y
@@ -76,7 +84,7 @@ def _pull_back(values: Array, profiles: Array, upstream: Array, gradient: Array)
 
 
 def pulled_back(values: Array, profiles: Array, upstream: Array) -> Array:
-    """(K, 6) gradient of the offsets and shapes, from that of their `profiles`."""
+    """Return the (K, 6) gradient of the offsets and shapes, from that of their `profiles`."""
     gradient = np.empty((len(values), GEOMETRY_WIDTH), np.float32)
 
     def work(start: int, stop: int) -> None:

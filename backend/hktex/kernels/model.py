@@ -14,27 +14,35 @@ from hktex.surface.normals import turned, turns_of
 from hktex.utils.arrays import Array, DeviceArray, Rows, to_host
 
 # Columns of a matrix of trainable values. The offset is from the source, along its step axes.
-OFFSET_X, OFFSET_Y = 0, 1
-SHAPE_WIDTH, GEOMETRY_WIDTH = 4, 6
-OFFSET, SHAPE = slice(0, 2), slice(2, GEOMETRY_WIDTH)
-GEOMETRY, COLOUR = slice(0, GEOMETRY_WIDTH), slice(GEOMETRY_WIDTH, None)
+OFFSET_X = 0
+OFFSET_Y = 1
+SHAPE_WIDTH = 4
+GEOMETRY_WIDTH = 6
+OFFSET = slice(0, 2)
+SHAPE = slice(2, GEOMETRY_WIDTH)
+GEOMETRY = slice(0, GEOMETRY_WIDTH)
+COLOUR = slice(GEOMETRY_WIDTH, None)
 # An affine map of the plane takes three columns for each of its outputs.
 CONSTANT, PER_X, PER_Y = range(3)
 # Where those start in `Geometry.charts`, and in `Geometry.profiles`.
-CHART_X, CHART_Y = 0, 3
-WARP_U, WARP_V = 0, 3
+CHART_X = 0
+CHART_Y = 3
+WARP_U = 0
+WARP_V = 3
 CHART_WIDTH = 6
 # The other columns of `Geometry.profiles`.
-SHARPNESS, THRESHOLD = 6, 7
+SHARPNESS = 6
+THRESHOLD = 7
 PROFILE_WIDTH = 8
 
 
 @dataclass(frozen=True)
 class Kernels(Rows):
-    """K heat sources: (K,) faces, (K, 2) points in their frames, (K, 4) shapes, (K, C) colours.
+    """These are K heat sources: (K,) faces, (K, 2) points in their frames, (K, 4) shapes and (K, C)
+    colours.
 
-    The first shape column is an angle; the model says what the others mean. The last columns of
-    the colours may be pairs that make tangent vectors, which are in the face's frame too.
+    The first shape column is an angle; the model says what the others mean. The last columns of the
+    colours may be pairs that make tangent vectors, which are in the face's frame too.
     """
 
     faces: Array
@@ -48,22 +56,22 @@ class Kernels(Rows):
         return Kernels(faces, np.zeros((0, 2)), np.zeros((0, SHAPE_WIDTH)), np.zeros((0, channels)))
 
     def values(self) -> Array:
-        """The (K, 6 + C) float32 matrix that is trained, with zero offsets."""
+        """Return the (K, 6 + C) float32 matrix that is trained, with zero offsets."""
         columns = [np.zeros((len(self), 2)), self.shapes, self.colours]
         return np.concatenate(columns, 1, dtype=np.float32)
 
     def places(self, mesh: Mesh) -> Array:
-        """(K, 3) positions of the sources, on a surface of area 1."""
+        """Return the (K, 3) positions of the sources, on a surface of area 1."""
         return (
             mesh.positions(self.faces, mesh.to_barycentrics(self.faces, self.points)) / mesh.scale
         )
 
 
 class Geometry(NamedTuple):
-    """The coefficients of P footprints of K kernels, or the gradients of those.
+    """Geometry holds the coefficients of P footprints of K kernels, or the gradients of those.
 
-    An affine map is (constant, per x, per y) for each of its outputs. At barycentrics
-    (1 - x - y, x, y), (u, v) = warp(chart(x, y)) and heat = gain(x, y) * exp(-u² - v²).
+    An affine map is (constant, per x, per y) for each of its outputs. At barycentrics (1 - x - y,
+    x, y), (u, v) = warp(chart(x, y)) and heat = gain(x, y) * exp(-u² - v²).
     """
 
     charts: DeviceArray  # (P, 6)
@@ -76,7 +84,10 @@ def to_host_geometry(geometry: Geometry) -> Geometry:
 
 
 class Footprints(ABC):
-    """The (kernel, face) pairs near a set of kernels; valid while the kernels move little."""
+    """Footprints are the (kernel, face) pairs near a set of kernels.
+
+    They are valid while the kernels move little.
+    """
 
     kernel: Array
     face: Array
@@ -85,11 +96,11 @@ class Footprints(ABC):
 
     @abstractmethod
     def geometry(self, values: DeviceArray) -> Geometry:
-        """Coefficients at the given trainable values."""
+        """Return the coefficients at the given trainable values."""
 
     @abstractmethod
     def backward(self, values: DeviceArray, gradient: Geometry) -> DeviceArray:
-        """(K, 6) gradient of the offsets and shapes, from that of `geometry(values)`."""
+        """Return the (K, 6) gradient of the offsets and shapes, from that of `geometry(values)`."""
 
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
         """Lower the (K, 4) upper bounds of the shapes that are too large for where they are."""
@@ -97,7 +108,7 @@ class Footprints(ABC):
 
 
 class Recipe(NamedTuple):
-    """What a file's header says about its kernels."""
+    """A recipe is what a file's header says about its kernels."""
 
     options: dict[str, Any]
     vectors: int = 0
@@ -105,7 +116,7 @@ class Recipe(NamedTuple):
 
 
 class KernelModel(ABC):
-    """A family of kernels on one mesh."""
+    """A kernel model is a family of kernels on one mesh."""
 
     name: ClassVar[str]
     # Whether a kernel's footprints stay exact while it moves a little, whatever the others do.
@@ -133,10 +144,10 @@ class KernelModel(ABC):
     def build(
         cls, instancing: Instancing, seams: Array, recipe: Recipe, report: Reporter
     ) -> "KernelModel":
-        """The model on the prototypes, whose kernels do not cross the half-edges in `seams`."""
+        """Return the model on the prototypes, whose kernels do not cross the half-edges in `seams`."""
 
     def options(self) -> dict[str, Any]:
-        """What a file must store to build this model again."""
+        """Return what a file must store to build this model again."""
         return {}
 
     @abstractmethod
@@ -145,39 +156,43 @@ class KernelModel(ABC):
 
     @abstractmethod
     def round_shapes(self, radii: Array, angles: Array) -> Array:
-        """(n, 4) shapes of new, nearly round kernels of about the given radii."""
+        """Return the (n, 4) shapes of new, nearly round kernels of about the given radii."""
 
     def random_shapes(
         self, kernels: Kernels, spacing: float, least_threshold: float, rng: np.random.Generator
     ) -> Array:
-        """(n, 4) shapes for the paper's initialisation."""
+        """Return the (n, 4) shapes for the paper's initialisation."""
         angles = rng.uniform(0, np.pi, len(kernels))
         return self.round_shapes(np.full(len(kernels), spacing / 2), angles)
 
     @abstractmethod
     def extents(self, shapes: Array) -> Array:
-        """(K,) sizes on the scale of the paper's 1 - threshold, by which it clones or splits."""
+        """Return the (K,) sizes on the scale of the paper's 1 - threshold, by which it clones or
+        splits.
+        """
 
     @abstractmethod
     def halves(self, kernels: Kernels) -> tuple[Array, Array, Array]:
-        """For a split: the long axis's angle in the face's frame, how far to move, and the new
-        shapes.
+        """Return what a split needs: the long axis's angle in the face's frame, how far to move,
+        and the new shapes.
         """
 
     @abstractmethod
     def bounds(self, spacing: float) -> tuple[Array, Array]:
-        """Least and greatest (4,) shapes, for kernels that are `spacing` apart on average."""
+        """Return the least and greatest (4,) shapes, for kernels that are `spacing` apart on
+        average.
+        """
 
     @abstractmethod
     def step_axes(self, shapes: Array) -> Array:
-        """(K,) angle in each face's frame of the axes along which offsets are measured."""
+        """Return the (K,) angle in each face's frame of the axes along which offsets are measured."""
 
     @abstractmethod
     def step_units(self, shapes: Array) -> Array:
-        """(K, 6) changes of offset and shape that alter a kernel about equally."""
+        """Return the (K, 6) changes of offset and shape that alter a kernel about equally."""
 
     def carried(self, colours: Array, walk: Walk) -> Array:
-        """The colours after their sources have walked, which turns the vectors among them."""
+        """Return the colours after their sources have walked, which turns the vectors among them."""
         if not self.vectors:
             return colours
         scalars, vectors = np.split(colours, [-2 * self.vectors], 1)
@@ -185,7 +200,7 @@ class KernelModel(ABC):
 
     @abstractmethod
     def transported(self, shapes: Array, walk: Walk) -> Array:
-        """The shapes after their sources have walked."""
+        """Return the shapes after their sources have walked."""
 
     @abstractmethod
     def shape_codes(self, shapes: Array, precision: Array) -> Array:
@@ -196,13 +211,15 @@ class KernelModel(ABC):
         """Invert `shape_codes`."""
 
     def shape_contexts(self, column: int, codes: Array, levels: Array) -> Array:
-        """Per kernel, an integer that groups one column's codes, from the columns before it."""
+        """Return, for each kernel, an integer that groups one column's codes, from the columns
+        before it.
+        """
         return levels
 
     def offset_contexts(self, codes: Array, levels: Array) -> tuple[Array, Array]:
-        """Per kernel and step axis, an integer that groups offsets of like magnitude."""
+        """Return, for each kernel and step axis, an integer that groups offsets of like magnitude."""
         return levels, levels
 
     def area_contexts(self, codes: Array, levels: Array) -> Array:
-        """Per kernel, an integer that groups kernels of like area."""
+        """Return, for each kernel, an integer that groups kernels of like area."""
         return levels

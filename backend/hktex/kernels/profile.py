@@ -19,13 +19,13 @@ def step_terms(sharpness: DeviceArray, threshold: DeviceArray) -> tuple[DeviceAr
 
 
 def soft_step(heat: DeviceArray, sharpness: DeviceArray, threshold: DeviceArray) -> DeviceArray:
-    """The paper's rescaled sigmoid, less the cutoff."""
+    """Return the paper's rescaled sigmoid, less the cutoff."""
     gain, bias = step_terms(sharpness, threshold)
     return (gain * sigmoid(sharpness * (heat - threshold)) + bias).clip(0, None)
 
 
 def least_heat(sharpness: DeviceArray, threshold: DeviceArray) -> DeviceArray:
-    """The heat below which alpha is zero."""
+    """Return the heat below which alpha is zero."""
     gain, bias = step_terms(sharpness, threshold)
     level = -bias / gain
     return threshold + namespace(level).log(level / (1 - level)) / sharpness

@@ -1,1 +1,4 @@
-"""Make photographs agree with each other, and fuse them on the surface. None of it needs Mitsuba."""
+"""These modules make photographs agree, fuse them on the surface and fit to them.
+
+Only a fit under a known light needs Mitsuba.
+"""

@@ -25,41 +25,57 @@ DOUBT = 1.5
 PIXELS_A_BLUR = 1.2
 # Added to sRGB values, so that the noise of black stays small in the logarithm.
 FLOOR = 0.08
-MOST_PIXELS_IN_ALL, MOST_RAYS, MOST_RAYS_IN_ALL = 60e6, 60_000, 5e6
+MOST_PIXELS_IN_ALL = 60e6  # of the bands of all pictures
+MOST_RAYS = 60_000  # for the depth map of one picture
+MOST_RAYS_IN_ALL = 5e6  # for the depth maps of all pictures
 # In typical residuals: where a point's weight has fallen to a quarter.
 ROBUST_WIDTH = 4.0
-# Of the band: a difference under the first is no evidence, and one over the second no more than that.
-NOISE, LARGEST = 0.01, 0.2
+NOISE = 0.01  # a difference of the band under this is no evidence
+LARGEST = 0.2  # a difference over this counts as no more than this
 
 
 class Samples(NamedTuple):
-    """Of one photograph, at the points that it sees."""
+    """These are one photograph's values at the n points that it sees."""
 
-    rows: Array
-    positions: Array
-    values: Array
-    slopes: Array  # (n, 2) by the position
-    weights: Array
+    rows: Array  # (n,) among all the points
+    positions: Array  # (n, 2) in the picture, in pixels
+    values: Array  # (n,) of the band
+    slopes: Array  # (n, 2) of the values, by the position
+    weights: Array  # (n,)
 
 
 class Comparison(NamedTuple):
+    """A comparison holds how far each photograph is from the robust mean of all."""
+
     samples: list[Samples]
     weights: list[Array]  # which leave out the outliers
     residuals: list[Array]
-    means: Array
+    means: Array  # (points,) over all photographs
     totals: Array  # of those weights at each point
     spread: float  # the typical residual
     mismatch: float  # the residuals against the detail itself
 
     def others(self, index: int) -> tuple[Array, Array]:
-        """What all but one photograph say at its points, and with what weight."""
-        (rows, _, values, *_), weights = self.samples[index], self.weights[index]
+        """Return what all but one photograph say at its points, and with what weight."""
+        rows = self.samples[index].rows
+        values = self.samples[index].values
+        weights = self.weights[index]
         rest = np.maximum(self.totals[rows] - weights, 0)
         return (self.means[rows] * self.totals[rows] - weights * values) / (rest + 1e-9), rest
 
 
+def _masked_blur(image: Array, trust: Array, radius: float) -> tuple[Array, Array]:
+    """Return the normalised convolution of an (H, W) image with a Gaussian, and the blurred trust."""
+    sums = ndimage.gaussian_filter(image * trust, radius, truncate=3)
+    cover = ndimage.gaussian_filter(trust, radius, truncate=3)
+    return sums / (cover + np.float32(1e-12)), cover
+
+
 def _band(photo: Photo, subject: Subject, blur: float, count: int) -> Array:
-    """(H, W, 4) the band, its slopes and its trust. The background has no part in it."""
+    """Return the band, its two slopes and its trust as (H, W, 4).
+
+    The background has no part in it.
+    """
     radius = blur / photo.pixel_size
     pixels = np.prod(photo.camera.size) * min(PIXELS_A_BLUR / radius, 1) ** 2
     size = size_within(photo.camera.size, min(pixels, MOST_PIXELS_IN_ALL / count))
@@ -74,14 +90,12 @@ def _band(photo: Photo, subject: Subject, blur: float, count: int) -> Array:
             size, Image.Resampling.BILINEAR
         )
     )
-    logs, radius = np.log(grey + np.float32(FLOOR)), max(radius * scale, 0.6)
-    blurred = [
-        [ndimage.gaussian_filter(part, width, truncate=3) for part in (logs * trust, trust)]
-        for width in (radius, BAND * radius)
-    ]
-    fine, coarse = (sums / (cover + np.float32(1e-12)) for sums, cover in blurred)
+    logs = np.log(grey + np.float32(FLOOR))
+    radius = max(radius * scale, 0.6)
+    fine, _ = _masked_blur(logs, trust, radius)
+    coarse, cover = _masked_blur(logs, trust, BAND * radius)
     # Where the wide blur hangs over an outline, a plain slope would pass for detail.
-    inside = blurred[1][1] ** 2
+    inside = cover**2
     band = fine - coarse
     slopes = (ndimage.correlate1d(band, [-0.5 * scale, 0, 0.5 * scale], axis) for axis in (1, 0))
     return np.dstack([band, *slopes, inside])
@@ -89,11 +103,13 @@ def _band(photo: Photo, subject: Subject, blur: float, count: int) -> Array:
 
 @dataclass
 class Detail:
+    """Detail holds one band of each photograph, and the surface points at which they are compared."""
+
     photos: list[Photo]
     blur: float  # in the world's units
     bands: list[Array]
-    points: Array
-    normals: Array
+    points: Array  # (n, 3) in the world
+    normals: Array  # (n, 3)
 
     @staticmethod
     def at(
@@ -118,14 +134,18 @@ class Detail:
         return Samples(rows, positions, found[:, 0], found[:, 1:3], weights * found[:, 3])
 
     def compare(self, stride: int = 1) -> Comparison:
-        """With the cameras and warps as they are now, at every `stride`th point."""
+        """Compare the photographs at every `stride`th point, with their cameras and warps as they
+        are now.
+        """
         samples = each(lambda index: self._samples(index, stride), range(len(self.photos)))
-        rows, values, plain = (
-            np.concatenate([getattr(one, name) for one in samples])
-            for name in ("rows", "values", "weights")
-        )
-        sizes, count = [len(one.rows) for one in samples], len(self.points[::stride])
-        owners, robust = np.repeat(np.arange(len(samples)), sizes), plain
+        rows = np.concatenate([one.rows for one in samples])
+        values = np.concatenate([one.values for one in samples])
+        plain = np.concatenate([one.weights for one in samples])
+        sizes = [len(one.rows) for one in samples]
+        count = len(self.points[::stride])
+        owners = np.repeat(np.arange(len(samples)), sizes)
+        robust = plain
+        # This is iteratively reweighted least squares, with Geman and McClure's weight.
         for _ in range(3):
             weights = robust
             totals = np.bincount(rows, weights, count)

@@ -29,38 +29,38 @@ class Evidence:
     left_out: dict[int, str]
     fused: Fused
     pixels: TrainingPixels
-    albedo: Array  # at the fused nodes
+    albedo: Array  # (nodes, 3) sRGB at the fused nodes
 
     def colour(self, faces: Array, barycentrics: Array) -> Array:
+        """Return the fused (n, 3) sRGB albedo at surface points."""
         return self.fused.lattice.interpolate(self.albedo, faces, barycentrics)
 
     def unseen(self, faces: Array, barycentrics: Array) -> Array:
+        """Mark the (n,) surface points that no camera sees."""
         return (
             self.fused.lattice.interpolate(self.fused.view_weights, faces, barycentrics)[:, 0] == 0
         )
 
     def loss(self, settings: Settings, rng: np.random.Generator, notes: list[str]) -> PixelLoss:
-        shared = (
-            self.pixels,
-            self.subject,
-            all(photo.clips for photo in self.photos),
-            settings.views,
-            rng,
-        )
-        return (
-            PixelLoss(*shared)
-            if self.stage.light is None
-            else lit.LitLoss(*shared, self.stage, notes)
-        )
+        """Return the loss on the pictures' pixels, through the renderer if there is a light."""
+        clipped = all(photo.clips for photo in self.photos)
+        arguments = self.pixels, self.subject, clipped, settings.views, rng
+        if self.stage.light is None:
+            return PixelLoss(*arguments)
+        return lit.LitLoss(*arguments, self.stage, notes)
 
     def filled(self, shown: ColourFunction) -> ColourFunction:
-        """The fitted colours where a camera looked, and the nearest of those elsewhere."""
+        """Return a function of the fitted colours where a camera looked, and of the nearest of
+        those elsewhere.
+        """
         fused = self.fused
-        nodes, seen = np.zeros_like(self.albedo), fused.view_weights[:, 0] > 0
+        nodes = np.zeros_like(self.albedo)
+        seen = fused.view_weights[:, 0] > 0
         spread(fused, self.subject, nodes, seen, lambda *point: shown(*point).clip(0, 1))
 
         def colour(faces: Array, barycentrics: Array) -> Array:
-            values, unseen = shown(faces, barycentrics).clip(0, 1), self.unseen(faces, barycentrics)
+            values = shown(faces, barycentrics).clip(0, 1)
+            unseen = self.unseen(faces, barycentrics)
             values[unseen] = fused.lattice.interpolate(nodes, faces[unseen], barycentrics[unseen])
             return values
 
@@ -76,6 +76,7 @@ def weigh_pictures(
     seed: int,
     report: Reporter,
 ) -> Evidence:
+    """Read, align, sharpen and fuse the views, and pick the pixels that a fit will follow."""
     photos, blind = working_copies(views, subject, report.part(0, 0.25))
     alignment = Alignment(photos, subject, settings.views, np.random.default_rng(seed))
     alignment.run(report.part(0.25, 0.75))

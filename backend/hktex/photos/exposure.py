@@ -8,9 +8,10 @@ from hktex.photos.photo import Photo
 from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear
 
-# sRGB values beyond these say little about the light.
-DARKEST, BRIGHTEST = 0.06, 0.96
-ROUNDS, ROBUST_WIDTH = 6, 1.5
+DARKEST = 0.06  # darker sRGB values say little about the light
+BRIGHTEST = 0.96  # brighter ones may have been clipped
+ROUNDS = 6  # of iteratively reweighted least squares
+ROBUST_WIDTH = 1.5  # of the Cauchy weight, in mean residuals
 # That a picture is like the rest weighs as so many points.
 PRIOR_POINTS = 1.0
 # Gloss makes equal exposures differ a little, so gains must remove this part of the disagreement.
@@ -33,14 +34,20 @@ def _logs(photo: Photo, points: Array, normals: Array) -> tuple[Array, Array, Ar
 def _solve(
     count: int, views: Array, rows: Array, logs: Array, plain: Array
 ) -> tuple[Array, float, float]:
-    """log = gain of the view + value of the point, robustly. Also the spread before and after."""
-    gains, weights, spreads = np.zeros(count), plain, []
+    """Solve log = view's gain + point's value robustly.
+
+    Return the (count,) gains, and the spread before and after.
+    """
+    gains = np.zeros(count)
+    weights = plain
+    spreads = []
     doubt = PRIOR_POINTS * float(plain @ plain / (plain.sum() + 1e-12)) + 1e-9
     for _ in range(ROUNDS):
         totals = np.bincount(rows, weights) + 1e-12
         residuals = logs - gains[views]
         residuals -= (np.bincount(rows, weights * residuals) / totals)[rows]
         spreads.append(float(plain @ np.abs(residuals) / (plain.sum() + 1e-12)) + 1e-6)
+        # The points' values are eliminated, which leaves their Schur complement.
         coupling = sparse.csr_array(
             (weights / np.sqrt(totals[rows]), (views, rows)), (count, len(totals))
         )
@@ -54,6 +61,7 @@ def _solve(
 
 
 def match_exposures(photos: list[Photo], points: Array, normals: Array) -> None:
+    """Set each photograph's gains from its colours at (n, 3) points, unless they only fit noise."""
     found = [_logs(photo, points, normals) for photo in photos]
     views = np.repeat(np.arange(len(photos)), [len(rows) for rows, _, _ in found])
     rows, logs, weights = map(np.concatenate, zip(*found, strict=True))

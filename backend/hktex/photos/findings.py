@@ -16,24 +16,28 @@ from hktex.texture import Report
 from hktex.utils.arrays import Array
 from hktex.utils.colour import psnr, to_linear
 
-PIXELS_A_PICTURE, PIXELS_IN_ALL = 1000, 24_000
+PIXELS_A_PICTURE = 1000  # by which each picture is scored
+PIXELS_IN_ALL = 24_000  # about as many for all pictures together
 # In dB.
 POOR_VIEWS = 24.0
-POOR_AGREEMENT, MANY_OUTVOTED, MUCH_UNSEEN = 0.6, 0.12, 0.005
+POOR_AGREEMENT = 0.6  # a typical correlation under this means that the detail does not line up
+MANY_OUTVOTED = 0.12  # a larger part of outvoted pixels is worth a note
+MUCH_UNSEEN = 0.005  # a larger part of unseen surface is worth a note
 # Kernels that come this near to the pictures' own mean are not the cause of a poor result.
 KERNELS_SUFFICE = 3.0
 
 
 def _entry(photo: Photo, error: float | None) -> dict[str, Any]:
-    motion, logs = motion_of(photo), np.log2(photo.gains.astype(float))
+    motion = motion_of(photo)
+    stops = np.log2(photo.gains.astype(float))
     return {
         "psnr": None if error is None else psnr(error),
         "turned_degrees": float(np.degrees(np.linalg.norm(motion[:3]))),
         "moved": float(np.linalg.norm(motion[3:]) * photo.distance),
         "moved_share": float(np.linalg.norm(motion[3:])),
         "warp_pixels": float(np.linalg.norm(photo.warp, axis=2).max() / photo.scale),
-        "exposure_stops": float(logs.mean()),
-        "white_balance": (2 ** (logs - logs.mean())).tolist(),
+        "exposure_stops": float(stops.mean()),
+        "white_balance": (2 ** (stops - stops.mean())).tolist(),
         "outvoted_share": photo.outvoted,
     }
 
@@ -47,8 +51,11 @@ def score_pictures(
     radiance: Callable[[Array], Array],
 ) -> None:
     """Fill in `pictures` and `view_psnr`, from pixels that are clear of outlines and not outvoted."""
-    hits, clipped = pixels.hits, all(photo.clips for photo in photos)
-    most, chosen, colours = min(PIXELS_A_PICTURE, PIXELS_IN_ALL // len(photos) + 100), [], []
+    hits = pixels.hits
+    clipped = all(photo.clips for photo in photos)
+    most = min(PIXELS_A_PICTURE, PIXELS_IN_ALL // len(photos) + 100)
+    chosen = []
+    colours = []
     for index, photo in enumerate(photos):
         rows = pixels.of_photo(index)
         rows = np.random.default_rng(0).permutation(rows[hits.weights[rows] > 0])
@@ -70,7 +77,7 @@ def score_pictures(
 
 
 def _causes(report: Report, photos: list[Photo], kernels_psnr: float, is_lit: bool) -> list[str]:
-    """Why the result is poor, if it is."""
+    """Return why the result is poor, if it is."""
     used = [entry for entry in report.pictures if not entry["left_out"]]
     is_far = report.view_psnr is not None and report.view_psnr < POOR_VIEWS
     causes = []
@@ -96,7 +103,10 @@ def _causes(report: Report, photos: list[Photo], kernels_psnr: float, is_lit: bo
 
 
 def add_notes(report: Report, photos: list[Photo], kernels_psnr: float, is_lit: bool) -> None:
-    """`kernels_psnr` is that of the kernels against the pictures' mean."""
+    """Add what was left out, unseen or poor to the report's notes.
+
+    `kernels_psnr` is that of the kernels against the pictures' mean.
+    """
     report.notes += [
         f'The camera "{entry["name"]}" {entry["left_out"]}. It was left out.'
         for entry in report.pictures

@@ -19,34 +19,43 @@ from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, each, inlined
 
-TOP_K = 10
-MOST_NODES, NODES_AT_ONCE = 8e6, 100_000
+TOP_K = 10  # views that each node keeps, and that vote on its colour
+MOST_NODES = 8e6  # of the lattice that holds the fused colours
+NODES_AT_ONCE = 100_000  # this bounds the memory of each thread
 # In the best view's pixels.
 NODE_SPACING = 0.8
-# A colour is outvoted past this, and past so many times the majority's gap to the median.
-TOLERANCE, SPREADS = 0.05, 3.0
-# A view's merit is its pixels for each area to this power; its vote is its merit to the second.
-DENSITY_POWER, VOTE_POWER = 2.0, 0.12
-CLIPPED, CLIPPED_WEIGHT = 0.98, 1e-5
-FILL_ANCHORS, FILL_NEIGHBOURS = 100_000, 6
+TOLERANCE = 0.05  # an sRGB colour this near to the median is never outvoted
+SPREADS = 3.0  # it may be further off by so many times the majority's gap to the median
+DENSITY_POWER = 2.0  # a view's weight is its pixels for each area to this power
+# Its vote is its weight to this power, so that far views still outvote a near one.
+VOTE_POWER = 0.12
+CLIPPED = 0.98  # a brighter value in an overexposed picture may have been clipped
+CLIPPED_WEIGHT = 1e-5  # the factor on such a view's weight
+FILL_ANCHORS = 100_000  # the most known nodes from which unseen ones are filled in
+FILL_NEIGHBOURS = 6  # of those, over which an unseen node averages
 
 
 class _TopViews(NamedTuple):
-    view_weights: Array  # (n, VOTERS), the best first
-    colours: Array  # (n, VOTERS, 3)
+    """These are the K best views of each of n nodes."""
+
+    view_weights: Array  # (n, TOP_K), the best first
+    colours: Array  # (n, TOP_K, 3)
 
 
 @dataclass
 class Fused:
     lattice: Lattice
-    colours: Array  # at the nodes: sRGB, and past 1 where the pictures are
+    colours: Array  # (nodes, 3) sRGB, and past 1 where the pictures are
     view_weights: Array  # (nodes, 1) of the best view; 0 where there is none
     tolerances: Array  # (nodes, 1) the gap past which a view was outvoted
     pixels: float  # about how many the best views have between them
 
 
 def view_weights_of(photo: Photo, seen: Seen, colours: Array) -> Array:
-    """Near, sharp and head-on is best. `colours` are the picture's own."""
+    """Return (n,) weights that favour near, sharp and head-on views.
+
+    `colours` are the picture's own.
+    """
     view_weights = seen.trust * (seen.density * photo.sharpness**2) ** DENSITY_POWER
     if photo.clips and photo.gains.max() > 1.03:
         is_clipped = (
@@ -58,8 +67,10 @@ def view_weights_of(photo: Photo, seen: Seen, colours: Array) -> Array:
 
 @compiled
 def _insert_view(rows: Array, view_weights: Array, colours: Array, top: _TopViews) -> None:
+    """Insert one photograph's colours among the top views of the nodes `rows`, in order of weight."""
     for index in range(len(rows)):
-        row, place = rows[index], TOP_K - 1
+        row = rows[index]
+        place = TOP_K - 1
         if view_weights[index] > top.view_weights[row, place]:
             while place and view_weights[index] > top.view_weights[row, place - 1]:
                 top.view_weights[row, place] = top.view_weights[row, place - 1]
@@ -81,10 +92,11 @@ def _gap(colours: Array, row: int, one: int, other: int) -> float:
 
 @inlined
 def _majority_gap(colours: Array, votes: Array, row: int, voters: int, median: int) -> float:
-    """The least gap to the median within which most of the votes lie."""
+    """Return the least gap to the median within which most of the votes lie."""
     least = np.inf if voters > 1 else 0.0
     for one in range(voters):
-        gap, balance = _gap(colours, row, one, median), 0.0
+        gap = _gap(colours, row, one, median)
+        balance = 0.0
         for other in range(voters):
             balance += votes[row, other] * (1 if _gap(colours, row, other, median) <= gap else -1)
         if one != median and balance > 0:
@@ -94,7 +106,9 @@ def _majority_gap(colours: Array, votes: Array, row: int, voters: int, median: i
 
 @compiled
 def _robust_means(top: _TopViews, votes: Array, fused: Array, tolerances: Array) -> None:
-    """The median is the view that the votes put nearest to the others."""
+    """Average each node's views with Tukey's biweight around their medoid, the view that the votes
+    put nearest to the others.
+    """
     view_weights, colours = top
     for row in range(len(view_weights)):
         voters = 0
@@ -112,14 +126,14 @@ def _robust_means(top: _TopViews, votes: Array, fused: Array, tolerances: Array)
         for one in range(voters):
             share = _gap(colours, row, one, median) / tolerance
             weight = view_weights[row, one] * max(1 - share**4, 0.0) ** 2
-            red, green = red + weight * colours[row, one, 0], green + weight * colours[row, one, 1]
-            blue, weights = blue + weight * colours[row, one, 2], weights + weight
+            red = red + weight * colours[row, one, 0]
+            green = green + weight * colours[row, one, 1]
+            blue = blue + weight * colours[row, one, 2]
+            weights = weights + weight
         if voters:
-            fused[row, 0], fused[row, 1], fused[row, 2] = (
-                red / weights,
-                green / weights,
-                blue / weights,
-            )
+            fused[row, 0] = red / weights
+            fused[row, 1] = green / weights
+            fused[row, 2] = blue / weights
             tolerances[row, 0] = tolerance
 
 
@@ -134,9 +148,8 @@ def _fuse_nodes(fused: Fused, photos: list[Photo], subject: Subject, first: int)
         seen = Seen(*(part.take(rows, 0) for part in seen))
         colours = sight.sample(photo.image, seen.positions)
         _insert_view(rows, view_weights_of(photo, seen, colours), photo.balanced(colours), top)
-    votes = (top.view_weights / (top.view_weights[:, :1] + 1e-300)).astype(
-        np.float32
-    ) ** np.float32(VOTE_POWER)
+    against_best = top.view_weights / (top.view_weights[:, :1] + 1e-300)
+    votes = against_best.astype(np.float32) ** np.float32(VOTE_POWER)
     _robust_means(top, votes, fused.colours[nodes], fused.tolerances[nodes])
     fused.view_weights[nodes, 0] = top.view_weights[:, 0]
 
@@ -149,7 +162,8 @@ def spread(
     colour: ColourFunction | None = None,
 ) -> None:
     """Give the other nodes the values of the known ones nearest to them, or those of `colour`."""
-    anchors, missing = np.flatnonzero(known), np.flatnonzero(~known)
+    anchors = np.flatnonzero(known)
+    missing = np.flatnonzero(~known)
     anchors = anchors[:: len(anchors) // FILL_ANCHORS + 1]
     point = fused.lattice.points(anchors)
     given = values[anchors] if colour is None else colour(*point)
@@ -165,6 +179,7 @@ def spread(
 
 
 def fuse(photos: list[Photo], subject: Subject, mesh: Mesh, report: Reporter) -> Fused:
+    """Return the colours on a lattice as fine as the best view of each face."""
     densities = face_densities(photos, subject)
     pixels = subject.areas * densities
     # Hidden faces get few nodes. A face has two for each square of their spacing.

@@ -22,8 +22,10 @@ from hktex.utils.memory import is_out_of_memory
 from hktex.utils.parallel import each
 
 LEAST_RAYS = 256
-# The shading is traced at so many pixels, and averaged over so many neighbours.
-SHADING_PIXELS, SHADING_SAMPLES, SHADING_NEIGHBOURS, NODE_NEIGHBOURS = 150_000, 32, 10, 3
+SHADING_PIXELS = 150_000  # at which the shading is traced
+SHADING_SAMPLES = 32  # paths for each of those
+SHADING_NEIGHBOURS = 10  # pixels over which the traced shading is smoothed
+NODE_NEIGHBOURS = 3  # pixels over which a node averages that
 # In the pixels' spacing: how far apart two surfaces count that face opposite ways.
 NORMAL_REACH = 8.0
 # Of the mean light: under this a place says nothing of its colour.
@@ -34,7 +36,10 @@ SCORE_SAMPLES = 256
 def albedo_of(
     fused: Fused, pixels: TrainingPixels, subject: Subject, stage: Stage, seed: int
 ) -> Array:
-    """sRGB at the nodes. Gloss is what black sends, and the rest is taken to grow with the colour."""
+    """Return the (nodes, 3) sRGB albedo.
+
+    Gloss is what black sends, and the rest is taken to grow with the colour.
+    """
     assert stage.light is not None
     # Gloss depends on the view, so these must be the views that were fused.
     chances = pixels.hits.view_weights + np.float64(1e-12)
@@ -57,8 +62,10 @@ def albedo_of(
     tree = cKDTree(keys(hits.faces, hits.barycentrics), balanced_tree=False, compact_nodes=False)
     lights = np.hstack([black, np.maximum(grey - black, 0) / mean])
     lights = lights[tree.query(tree.data, np.arange(min(SHADING_NEIGHBOURS, count)) + 1)[1]].mean(1)
-    albedo, known = np.zeros_like(fused.colours), np.zeros(len(fused.colours), bool)
-    seen, least = np.flatnonzero(fused.view_weights[:, 0]), LEAST_LIGHT * lights[:, 3:].mean()
+    albedo = np.zeros_like(fused.colours)
+    known = np.zeros(len(fused.colours), bool)
+    seen = np.flatnonzero(fused.view_weights[:, 0])
+    least = LEAST_LIGHT * lights[:, 3:].mean()
 
     def divide(first: int) -> None:
         nodes = seen[first : first + NODES_AT_ONCE]
@@ -79,7 +86,7 @@ def albedo_of(
 
 
 class LitLoss(PixelLoss):
-    """The paper's inverse rendering."""
+    """This loss is the paper's inverse rendering, with gradients by path replay."""
 
     def __init__(
         self,
@@ -92,7 +99,8 @@ class LitLoss(PixelLoss):
         notes: list[str],
     ) -> None:
         super().__init__(pixels, subject, clipped, settings, rng)
-        self._notes, self.table = notes, JitTable(jit_backend())
+        self._notes = notes
+        self.table = JitTable(jit_backend())
         self._scene = Scene(stage, kernel_lookup(self.table, slice(0, 3), srgb=True))
 
     def radiance(self, table: Table, chosen: Array) -> Array:
@@ -100,7 +108,8 @@ class LitLoss(PixelLoss):
         return self._scene.pixels(self._pixels.rays[chosen], SCORE_SAMPLES, 0)
 
     def _backward(self) -> None:
-        seed, chosen = int(self._rng.integers(1 << 30)), self._draw(self._rays)
+        seed = int(self._rng.integers(1 << 30))
+        chosen = self._draw(self._rays)
         pixel_rays = self._pixels.rays[chosen]
         rays = jittered(pixel_rays, self._samples, seed)
         dr.eval(rays)

@@ -1,4 +1,4 @@
-"""Pixels as a target of the fitting loop: L1 in gamma space, as in the paper."""
+"""Pixels serve as the loss of the fitting loop: L1 in gamma space, as in the paper."""
 
 from collections import deque
 
@@ -29,7 +29,7 @@ def _gamma_slope(linear: Array) -> Array:
 def _single_points(
     table: Table, faces: Array, barycentrics: Array, targets: Array, weight: float
 ) -> Batch:
-    """A packet for each point."""
+    """Return a batch with a packet for each point."""
     points, columns = (
         np.repeat(part.T.astype(np.float32), WIDTH, 1) for part in (barycentrics[:, 1:], targets)
     )
@@ -40,7 +40,7 @@ def _single_points(
 
 
 class PixelLoss:
-    """For unlit pictures, in which a pixel is the mean colour over its footprint."""
+    """This loss is for unlit pictures, in which a pixel is the mean colour over its footprint."""
 
     def __init__(
         self,
@@ -50,8 +50,12 @@ class PixelLoss:
         settings: ViewSettings,
         rng: np.random.Generator,
     ) -> None:
-        self._pixels, self._subject, self._clipped, self._rng = pixels, subject, clipped, rng
-        self._rays, self._samples = settings.view_rays, settings.view_samples
+        self._pixels = pixels
+        self._subject = subject
+        self._clipped = clipped
+        self._rng = rng
+        self._rays = settings.view_rays
+        self._samples = settings.view_samples
         self._chances = np.cumsum(pixels.hits.weights + np.float64(1e-12))
         self._recent: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED_STEPS)
 
@@ -65,7 +69,9 @@ class PixelLoss:
         return np.minimum(np.searchsorted(self._chances, quantiles), len(self._chances) - 1)
 
     def _d_radiance(self, chosen: Array, predicted: Array) -> Array:
-        """For each path, the gradient of half the mean error: the optimiser expects the half."""
+        """Return, for each path, the gradient of half the mean error: the optimiser expects the
+        half.
+        """
         wanted = self._pixels.hits.colours[chosen]
         residuals = gamma_space(wanted, self._clipped) - gamma_space(predicted, self._clipped)
         self._recent.append((chosen, residuals))
@@ -83,7 +89,7 @@ class PixelLoss:
         return faces, barycentrics
 
     def radiance(self, table: Table, chosen: Array) -> Array:
-        """Of some pixels, with little noise."""
+        """Return the (n, 3) linear radiance of some pixels, with little noise."""
         values = fused.evaluate(table, *self._footprints(chosen, 16)).clip(0, 1)
         return to_linear(values).reshape(-1, 16, 3).mean(1)
 
@@ -96,7 +102,9 @@ class PixelLoss:
         return fused.gradients(table, batch, as_upstream=True)[0]
 
     def large_batch(self, table: Table, size: int) -> Batch:
-        """The latest rays' first hits, each wanting its colour plus its error in the picture."""
+        """Return the latest rays' first hits, each wanting its colour plus its error in the
+        picture.
+        """
         hits = self._pixels.hits
         if self._recent:
             chosen, residuals = map(np.concatenate, zip(*self._recent, strict=True))

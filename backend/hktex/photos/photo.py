@@ -17,12 +17,13 @@ from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
 from hktex.utils.parallel import each
 
-# A working copy shows the mesh and a margin, in no more pixels than these allow.
-MOST_PIXELS, MOST_BYTES_IN_ALL = 3e6, 900e6
+MOST_PIXELS = 3e6  # of one working copy, which shows the mesh and a margin
+MOST_BYTES_IN_ALL = 900e6  # of all working copies
 READ_AT_ONCE = 2
-MARGIN, SURVEY_SIDE = 0.06, 96
-# In pixels of the outline map: how far inside an outline trust is whole.
-EDGE_WIDTH, LEAST_TRUST = 4.0, 0.003
+MARGIN = 0.06  # around the mesh, in shares of its size in the picture
+SURVEY_SIDE = 96  # pixels a side of the depth map that finds the mesh
+EDGE_WIDTH = 4.0  # pixels of the outline map inside an outline, from which trust is whole
+LEAST_TRUST = 0.003  # of a pixel that shows the mesh
 # A step in depth of this many pixels' widths is an outline.
 STEP = 8.0
 
@@ -32,8 +33,8 @@ class Photo:
     number: int  # among the caller's views
     given: Camera  # of the working copy
     image: Array  # (H, W, 3) sRGB, as bytes or floats
-    usable: Array | None
-    clips: bool
+    usable: Array | None  # (H, W) the pixels that its mask leaves, if it has one
+    clips: bool  # whether its values stop at white
     distance: float  # to what it shows, typically
     scale: float  # its pixels for each of the original's
     camera: Camera = field(init=False)
@@ -55,17 +56,19 @@ class Photo:
         return self.distance / float(np.sqrt(np.prod(self.camera.focal)))
 
     def shifts(self, positions: Array) -> Array:
+        """Return the warp's (n, 2) shifts at (n, 2) positions, both in pixels."""
         nodes = np.array(self.warp.shape[1::-1]) - 1
         return sight.sample(self.warp, positions / self.camera.size * nodes + 0.5)
 
     def unwarped(self, positions: Array) -> Array:
-        """Where the camera projects what the picture shows at these positions."""
+        """Return where the camera projects what the picture shows at these positions."""
         return positions - self.shifts(positions - self.shifts(positions))
 
     def trace_outline(self, subject: Subject, pixels: float) -> None:
         """Map depth and trust in about so many pixels."""
         small = self.camera.resized(size_within(self.camera.size, pixels))
-        centres, shape = small.pixel_centres(), small.size[::-1]
+        centres = small.pixel_centres()
+        shape = small.size[::-1]
         depths = subject.caster.hits(small.position, small.directions(centres)).distances
         if self.usable is not None:
             at_full = centres * np.divide(self.camera.size, small.size)
@@ -79,7 +82,8 @@ class Photo:
         inside = (
             ndimage.distance_transform_edt(inner) if not inner.all() else np.full(shape, np.inf)
         )
-        self.outlined, self._inside = self.camera, inside.astype(np.float32)
+        self.outlined = self.camera
+        self._inside = inside.astype(np.float32)
         self.outline = np.dstack([depths, depths])
         self.doubt_outline(0)
 
@@ -95,7 +99,7 @@ class Photo:
         return sight.observe(Sight(Lens.of(self.camera), self.warp, self.outline), points, normals)
 
     def balanced(self, colours: Array) -> Array:
-        """Its sRGB colours, as the typical picture would show them."""
+        """Return its (n, 3) sRGB colours as the typical picture would show them."""
         return colours if (self.gains == 1).all() else to_srgb(to_linear(colours) / self.gains)
 
 
@@ -105,7 +109,7 @@ def size_within(size: tuple[int, int], pixels: float) -> tuple[int, int]:
 
 
 def _framing(camera: Camera, subject: Subject) -> tuple[Array, float] | None:
-    """The box around the mesh in shares of the picture, and the mesh's typical distance."""
+    """Return the box around the mesh in shares of the picture, and the mesh's typical distance."""
     small = camera.resized(size_within(camera.size, SURVEY_SIDE**2))
     centres = small.pixel_centres()
     distances = subject.caster.hits(camera.position, small.directions(centres)).distances
@@ -118,7 +122,8 @@ def _framing(camera: Camera, subject: Subject) -> tuple[Array, float] | None:
     inside = ((places >= 0) & (places < 1)).all(1)
     if not inside.any():
         return None
-    low, high = places[inside].min(0), places[inside].max(0)
+    low = places[inside].min(0)
+    high = places[inside].max(0)
     margin = MARGIN * (high - low).max() + 1 / np.array(small.size)
     return np.r_[low - margin, high + margin].clip(0, 1), float(np.median(distances[inside]))
 
@@ -134,14 +139,19 @@ def _reduced(planes: Array, size: tuple[int, int]) -> Array:
 
 
 def _working_copy(number: int, view: View, subject: Subject, most_bytes: float) -> Photo | str:
-    """Or why there is none."""
+    """Crop and reduce a view to what shows the mesh.
+
+    Return that, or a clause on why there is none.
+    """
     framing = _framing(subject.local(view.camera), subject)
     if framing is None:
         return "sees nothing of the mesh: check its position and the mesh's axes and units"
-    (shares, distance), original = framing, view.camera
+    shares, distance = framing
+    original = view.camera
     pixels = min(most_bytes / 4, MOST_PIXELS)
     view = view.loaded(np.sqrt(pixels / np.prod((shares[2:] - shares[:2]) * original.size)))
-    image, camera = view.image, subject.local(view.camera)
+    image = view.image
+    camera = subject.local(view.camera)
     if (
         image is None
         or image.ndim != 3
@@ -156,7 +166,8 @@ def _working_copy(number: int, view: View, subject: Subject, most_bytes: float) 
         raise HKTexError(f'The mask of camera "{camera.name}" has another size than its picture.')
     edges = shares * np.tile(camera.size, 2)
     left, top, right, bottom = np.r_[np.floor(edges[:2]), np.ceil(edges[2:])].astype(int).tolist()
-    crop, usable = image[top:bottom, left:right, :3], view.usable()[top:bottom, left:right]
+    crop = image[top:bottom, left:right, :3]
+    usable = view.usable()[top:bottom, left:right]
     is_bytes = crop.dtype == np.uint8 and view.srgb
     size = size_within(
         (right - left, bottom - top), pixels if is_bytes else min(most_bytes / 13, pixels)
@@ -166,20 +177,19 @@ def _working_copy(number: int, view: View, subject: Subject, most_bytes: float) 
     else:
         crop = _reduced(np.nan_to_num(crop.astype(np.float32)) / np.float32(full_scale(crop)), size)
         crop = (crop if view.srgb else to_srgb(crop.clip(0, None))).astype(np.float32)
-    kept = (
-        None
-        if usable.all()
-        else _reduced((usable > 0).astype(np.uint8)[..., None] * 255, size)[..., 0] > 250
-    )
+    kept = None
+    if not usable.all():
+        mask = (usable > 0).astype(np.uint8)[..., None] * 255
+        kept = _reduced(mask, size)[..., 0] > 250
     camera = camera.window((left, top, right, bottom), size)
     photo = Photo(
-        number,
-        camera,
-        crop,
-        kept,
-        image.dtype.kind != "f",
-        distance,
-        camera.focal[0] / original.focal[0],
+        number=number,
+        given=camera,
+        image=crop,
+        usable=kept,
+        clips=image.dtype.kind != "f",
+        distance=distance,
+        scale=camera.focal[0] / original.focal[0],
     )
     photo.trace_outline(subject, 2 * SURVEY_SIDE**2)
     photo.outlined = None
@@ -192,7 +202,7 @@ def _working_copy(number: int, view: View, subject: Subject, most_bytes: float) 
 def working_copies(
     views: list[View], subject: Subject, report: Reporter
 ) -> tuple[list[Photo], dict[int, str]]:
-    """Those that show the mesh, and by number why the others are left out."""
+    """Return the photographs that show the mesh, and by number why the others are left out."""
 
     def copy(number: int) -> Photo | str:
         return _working_copy(number, views[number], subject, MOST_BYTES_IN_ALL / len(views))
@@ -203,6 +213,6 @@ def working_copies(
         found += each(copy, range(len(views))[first : first + READ_AT_ONCE])
     photos = [one for one in found if isinstance(one, Photo)]
     if not photos:
-        others = " Nor does any other." * (len(views) > 1)
+        others = " Nor does any other." if len(views) > 1 else ""
         raise HKTexError(f'The camera "{views[0].camera.name}" {found[0]}.{others}')
     return photos, {number: one for number, one in enumerate(found) if isinstance(one, str)}

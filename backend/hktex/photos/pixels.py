@@ -17,17 +17,21 @@ from hktex.utils.colour import to_linear
 from hktex.utils.parallel import each
 
 MOST_PIXELS = 2_000_000
-# A patch of so many pixels, most of them outvoted, shows something that is not the surface.
-PATCH_PIXELS, PATCH_SHARE = 9, 0.7
-INNER_TRUST, SHUNNED_TRUST = 0.2, 1e-12
+PATCH_PIXELS = 9  # in a patch of a picture
+# A patch with more of its pixels outvoted shows something that is not the surface.
+PATCH_SHARE = 0.7
+INNER_TRUST = 0.2  # from which a pixel counts as clear of outlines
+SHUNNED_TRUST = 1e-12  # the factor on the trust of an outvoted patch
 _AROUND = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 
 
 @dataclass(frozen=True)
 class PixelHits(Rows):
-    faces: Array
-    barycentrics: Array
-    places: Array  # in the picture, in shares of its size
+    """These are n pixels, each with the surface point that its ray hits."""
+
+    faces: Array  # (n,)
+    barycentrics: Array  # (n, 3)
+    places: Array  # (n, 2) in the picture, in shares of its size
     colours: Array  # (n, 3) linear radiance
     view_weights: Array  # against the best view of the same place
     weights: Array  # in the fit; 0 where it was outvoted
@@ -41,7 +45,9 @@ class TrainingPixels:
     hits: PixelHits
 
     def of_photo(self, index: int) -> Array:
-        """The rows of one photograph's pixels that are clear of outlines, or else all of its."""
+        """Return the rows of one photograph's pixels that are clear of outlines, or else all of
+        its.
+        """
         rows = np.arange(*np.searchsorted(self.hits.photos, [index, index + 1]))
         return rows[self.hits.inner[rows]] if self.hits.inner[rows].any() else rows
 
@@ -49,7 +55,8 @@ class TrainingPixels:
 def _photo_pixels(
     index: int, photo: Photo, subject: Subject, fused: Fused, room: int, seed: int, is_exact: bool
 ) -> TrainingPixels:
-    rng, (width, height) = np.random.default_rng([seed, index]), photo.camera.size
+    rng = np.random.default_rng([seed, index])
+    width, height = photo.camera.size
     covered = max(float(np.mean(photo.outline[..., sight.TRUST] > 0)), 0.1)
     chosen = np.flatnonzero(
         rng.random(width * height, np.float32) < room / covered / (width * height)
@@ -61,12 +68,11 @@ def _photo_pixels(
     )
     seen = photo.observe(*subject.places(faces, barycentrics))
     rows = np.flatnonzero((faces >= 0) & (seen.trust > 0))
-    point, centres = (faces[rows], barycentrics[rows]), centres[rows]
+    point = (faces[rows], barycentrics[rows])
+    centres = centres[rows]
     own = sight.sample(photo.image, centres)
-    colours, view_weights = (
-        photo.balanced(own),
-        view_weights_of(photo, sight.Seen(*(part[rows] for part in seen)), own),
-    )
+    colours = photo.balanced(own)
+    view_weights = view_weights_of(photo, sight.Seen(*(part[rows] for part in seen)), own)
     # At an edge, a sharp picture differs from a mean by a part of its own contrast.
     contrast = np.max(
         [np.abs(sight.sample(photo.image, centres + step) - own) for step in _AROUND],
@@ -118,7 +124,8 @@ def shun_outvoted(photos: list[Photo], pixels: TrainingPixels) -> bool:
     """
     found = False
     for index, photo in enumerate(photos):
-        hits, trust = pixels.hits[pixels.of_photo(index)], photo.outline[..., sight.TRUST]
+        hits = pixels.hits[pixels.of_photo(index)]
+        trust = photo.outline[..., sight.TRUST]
         if len(hits) < PATCH_PIXELS:
             continue
         # Slanted views of any gloss lose their votes, which says little.
@@ -127,13 +134,10 @@ def shun_outvoted(photos: list[Photo], pixels: TrainingPixels) -> bool:
         )
         patches = len(hits) / PATCH_PIXELS / max(float(np.mean(trust > INNER_TRUST)), 1e-3)
         columns, rows = size_within(photo.camera.size, patches)
-        cells = (hits.places * [columns, rows]).astype(int).clip(0, [columns - 1, rows - 1]) @ [
-            1,
-            columns,
-        ]
-        lost, cast = (
-            np.bincount(cells, votes, rows * columns) for votes in (hits.weights == 0, None)
-        )
+        places = (hits.places * [columns, rows]).astype(int).clip(0, [columns - 1, rows - 1])
+        cells = places[:, 1] * columns + places[:, 0]
+        lost = np.bincount(cells, hits.weights == 0, rows * columns)
+        cast = np.bincount(cells, minlength=rows * columns)
         shunned = (lost > PATCH_SHARE * np.maximum(cast, PATCH_PIXELS / 2)).reshape(rows, columns)
         # One patch alone is more often a flaw of the mesh.
         shunned &= ndimage.uniform_filter(shunned.astype(float), 3) > 2.5 / 9

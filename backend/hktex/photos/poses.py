@@ -1,6 +1,7 @@
 """Move all cameras at once, so that their pictures agree on the surface.
 
-This is Gauss-Newton on the poses and the points' values, with the latter eliminated. Moving one
+This is Gauss-Newton on the poses and the points' values, with the latter eliminated by their
+Schur complement. Moving one
 camera at a time against the mean would take hundreds of rounds to undo a slow drift.
 """
 
@@ -15,13 +16,16 @@ from hktex.utils.arrays import Array
 
 # How far a camera is expected to be off: in radians, and in shares of its distance.
 EXPECTED = np.repeat([0.012, 0.008], 3)
-POINTS_AT_ONCE, ROUNDS = 8192, 8
+POINTS_AT_ONCE = 8192  # that are eliminated together, which bounds the memory
+ROUNDS = 8  # the most Gauss-Newton steps at one level of blur
 # In blurs: a step that ends a level.
 SETTLED = 0.03
 
 
 def motion_of(photo: Photo) -> Array:
-    """The turn, and the shift in shares of its distance, from the given camera to the present."""
+    """Return the (6,) rotation vector and shift, in shares of its distance, from the given camera
+    to the present.
+    """
     given, present = photo.given.to_world, photo.camera.to_world
     turn = Rotation.from_matrix(present[:3, :3] @ np.linalg.inv(given[:3, :3])).as_rotvec()
     return np.r_[turn, (present[:3, 3] - given[:3, 3]) / photo.distance]
@@ -35,9 +39,10 @@ def _move(photo: Photo, step: Array) -> None:
 
 
 def _jacobian(photo: Photo, points: Array, samples: Samples) -> Array:
-    """(n, 6) how the sampled values change with the camera's motion."""
+    """Return the (n, 6) derivatives of the sampled values by the camera's motion."""
     camera = photo.camera
-    offsets, to_camera = points - camera.position, np.linalg.inv(camera.to_world[:3, :3])
+    offsets = points - camera.position
+    to_camera = np.linalg.inv(camera.to_world[:3, :3])
     x, y, z = to_camera @ offsets.T
     # A pinhole's slopes serve for any lens: they steer the steps, but not where those end.
     by_x, by_y = (samples.slopes * camera.focal).T / z
@@ -48,18 +53,23 @@ def _jacobian(photo: Photo, points: Array, samples: Samples) -> Array:
 def _steps(
     detail: Detail, stride: int, independent: float, movable: Array
 ) -> tuple[Array, list[Samples]]:
-    photos, found = detail.photos, detail.compare(stride)
-    points, count = detail.points[::stride], 6 * len(photos)
-    matrix, gradient, couplings = np.zeros((count, count)), np.zeros(count), []
+    """Return each camera's (N, 6) Gauss-Newton step, and the samples that it rests on."""
+    photos = detail.photos
+    found = detail.compare(stride)
+    points = detail.points[::stride]
+    count = 6 * len(photos)
+    matrix = np.zeros((count, count))
+    gradient = np.zeros(count)
+    couplings = []
     for index, (photo, samples) in enumerate(zip(photos, found.samples, strict=True)):
-        jacobian, own = (
-            _jacobian(photo, points[samples.rows], samples),
-            slice(6 * index, 6 * index + 6),
-        )
+        jacobian = _jacobian(photo, points[samples.rows], samples)
+        own = slice(6 * index, 6 * index + 6)
         weighted = jacobian * found.weights[index][:, None]
-        matrix[own, own], gradient[own] = weighted.T @ jacobian, found.residuals[index] @ weighted
+        matrix[own, own] = weighted.T @ jacobian
+        gradient[own] = found.residuals[index] @ weighted
         couplings.append(weighted / np.sqrt(found.totals[samples.rows, None] + 1e-12))
     own_part = matrix.copy()
+    # Subtract the couplings through the points, which leaves the Schur complement.
     for first in range(0, len(points), POINTS_AT_ONCE):
         block = np.zeros((POINTS_AT_ONCE, len(photos), 6), np.float32)
         for index, samples in enumerate(found.samples):
@@ -71,7 +81,8 @@ def _steps(
     motions = np.concatenate([motion_of(photo) for photo in photos])
     # A little damping covers the rounding of the eliminated part.
     system = matrix + 1e-4 * own_part + np.diag(prior)
-    free, steps = movable.repeat(6), np.zeros((len(photos), 6))
+    free = movable.repeat(6)
+    steps = np.zeros((len(photos), 6))
     steps[movable] = -np.linalg.solve(
         system[free][:, free], (gradient + prior * motions)[free]
     ).reshape(-1, 6)
@@ -79,7 +90,7 @@ def _steps(
 
 
 def _apply(detail: Detail, stride: int, samples: list[Samples], steps: Array) -> float:
-    """Returns about the most that a camera's picture moved, in blurs."""
+    """Move the cameras, and return about the most that a picture moved, in blurs."""
     moved = []
     for index in np.flatnonzero(steps.any(1)).tolist():
         photo, rows = detail.photos[index], samples[index].rows
@@ -93,7 +104,8 @@ def _apply(detail: Detail, stride: int, samples: list[Samples], steps: Array) ->
 
 def refine_poses(detail: Detail, stride: int, independent: float, movable: Array) -> None:
     """Move the marked cameras until they settle. A point counts as `independent` of a measurement."""
-    pace, last = 1.0, np.zeros((len(movable), 6))
+    pace = 1.0
+    last = np.zeros((len(movable), 6))
     for _ in range(ROUNDS):
         steps, samples = _steps(detail, stride, independent, movable)
         # A step that takes back the one before has overshot.

@@ -11,15 +11,16 @@ from hktex.utils.parallel import each
 
 # Of the unsharp mask, in the finest blurs at which the pictures were compared.
 WIDTH = 1.5
-# The mask passes about half of that finest band.
-GAIN, LARGEST_AMOUNT = 2.0, 1.0
+GAIN = 2.0  # makes up for the mask, which passes about half of that finest band
+LARGEST_AMOUNT = 1.0  # of the unsharp mask
 # One pixel in so many each way is kept as it was, for the report.
 KEPT_EVERY = 3
 
 
 def _sharpen(photo: Photo, blur: float, amount: float) -> None:
     photo.unsharpened = photo.image[::KEPT_EVERY, ::KEPT_EVERY].copy()
-    radius, image = WIDTH * blur / photo.pixel_size, photo.image.astype(np.float32)
+    radius = WIDTH * blur / photo.pixel_size
+    image = photo.image.astype(np.float32)
     image += amount * (image - ndimage.gaussian_filter(image, (radius, radius, 0), truncate=3))
     if photo.image.dtype.kind != "f":
         image = np.round(image)
@@ -28,16 +29,22 @@ def _sharpen(photo: Photo, blur: float, amount: float) -> None:
 
 
 def restore_contrast(photos: list[Photo]) -> None:
-    """A mean keeps about that part of each picture's detail on which it agrees with the others."""
+    """Sharpen corrected pictures with an unsharp mask.
+
+    A mean keeps about that part of each picture's detail on which it agrees with the others.
+    """
     agreement = typical_agreement(photos)
     # Exact pictures disagree by their noise alone.
     if is_corrected(photos) and agreement > 0:
-        amount, blur = min(GAIN * (1 / agreement - 1), LARGEST_AMOUNT), detail_blurs(photos)[-1]
+        amount = min(GAIN * (1 / agreement - 1), LARGEST_AMOUNT)
+        blur = detail_blurs(photos)[-1]
         each(lambda photo: _sharpen(photo, blur, amount), photos)
 
 
 def original_colours(photo: Photo, places: Array) -> tuple[Array, Array]:
-    """Which of some places, in shares of the picture, are known as photographed; and their sRGB."""
+    """Mark those of (n, 2) places, in shares of the picture, that are known as photographed, and
+    return their sRGB.
+    """
     image, every = (
         (photo.image, 1) if photo.unsharpened is None else (photo.unsharpened, KEPT_EVERY)
     )

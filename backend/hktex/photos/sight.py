@@ -51,38 +51,51 @@ class Seen(NamedTuple):
 
 
 @inlined
+def _camera_coordinate(lens: Lens, axis: int, points: Array, point: int) -> float:
+    matrix = lens.to_camera
+    x, y, z = points[point, 0], points[point, 1], points[point, 2]
+    return matrix[axis, 0] * x + matrix[axis, 1] * y + matrix[axis, 2] * z + matrix[axis, 3]
+
+
+@inlined
 def _projected(lens: Lens, points: Array, point: int) -> tuple[float, float]:
-    """As `Camera.project`."""
-    m, k = lens.to_camera, lens.terms
-    a, b, c = points[point, 0], points[point, 1], points[point, 2]
-    depth = m[2, 0] * a + m[2, 1] * b + m[2, 2] * c + m[2, 3]
+    """Project one point into the picture, as `Camera.project` does."""
+    depth = _camera_coordinate(lens, 2, points, point)
     if not depth > 0:
         return np.nan, np.nan
-    x = (m[0, 0] * a + m[0, 1] * b + m[0, 2] * c + m[0, 3]) / depth
-    y = (m[1, 0] * a + m[1, 1] * b + m[1, 2] * c + m[1, 3]) / depth
-    r = x * x + y * y
+    x = _camera_coordinate(lens, 0, points, point) / depth
+    y = _camera_coordinate(lens, 1, points, point) / depth
+    r2 = x * x + y * y
+    terms = lens.terms
     if lens.fisheye:
-        angle = np.arctan(np.sqrt(r))
-        s = angle * angle
-        scale = angle * (1 + s * (k[0] + s * (k[1] + s * (k[2] + s * k[3])))) / np.sqrt(r + 1e-30)
-        x, y = x * scale, y * scale
+        k1, k2, k3, k4 = terms[0], terms[1], terms[2], terms[3]
+        angle = np.arctan(np.sqrt(r2))
+        a2 = angle * angle
+        scale = angle * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4)))) / np.sqrt(r2 + 1e-30)
+        x *= scale
+        y *= scale
     else:
-        scale = (1 + r * (k[0] + r * (k[1] + r * k[4]))) / (1 + r * (k[5] + r * (k[6] + r * k[7])))
-        x, y = (
-            x * scale + 2 * k[2] * x * y + k[3] * (r + 2 * x * x),
-            y * scale + 2 * k[3] * x * y + k[2] * (r + 2 * y * y),
-        )
+        # These are OpenCV's rational model and its names for the terms.
+        k1, k2, p1, p2 = terms[0], terms[1], terms[2], terms[3]
+        k3, k4, k5, k6 = terms[4], terms[5], terms[6], terms[7]
+        scale = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
+        bent_x = x * scale + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
+        y = y * scale + 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
+        x = bent_x
     return x * lens.focal[0] + lens.centre[0], y * lens.focal[1] + lens.centre[1]
 
 
 @inlined
 def _bilinear(image: Array, column: float, row: float, plane: int) -> float:
-    """Whole numbers are the elements' centres."""
+    """Interpolate one plane of an image. Whole numbers are the elements' centres."""
     column = min(max(column, 0.0), image.shape[1] - 1.0)
     row = min(max(row, 0.0), image.shape[0] - 1.0)
-    left, top = int(column), int(row)
-    right, bottom = min(left + 1, image.shape[1] - 1), min(top + 1, image.shape[0] - 1)
-    across, down = column - left, row - top
+    left = int(column)
+    top = int(row)
+    right = min(left + 1, image.shape[1] - 1)
+    bottom = min(top + 1, image.shape[0] - 1)
+    across = column - left
+    down = row - top
     upper = image[top, left, plane] * (1 - across) + image[top, right, plane] * across
     lower = image[bottom, left, plane] * (1 - across) + image[bottom, right, plane] * across
     return upper + (lower - upper) * down
@@ -98,14 +111,16 @@ def _observe(sight: Sight, points: Array, normals: Array, seen: Seen) -> None:
         x, y = _projected(lens, points, point)
         if not (0 <= x < width and 0 <= y < height):
             continue
-        column, row = x / width, y / height
+        column = x / width
+        row = y / height
         node = column * (warp.shape[1] - 1), row * (warp.shape[0] - 1)
         seen.positions[point, 0] = x + _bilinear(warp, node[0], node[1], 0)
         seen.positions[point, 1] = y + _bilinear(warp, node[0], node[1], 1)
         squared = facing = 0.0
         for axis in range(3):
             step = points[point, axis] - lens.position[axis]
-            squared, facing = squared + step * step, facing + step * normals[point, axis]
+            squared = squared + step * step
+            facing = facing + step * normals[point, axis]
         distance = np.sqrt(squared)
         cosine = abs(facing) / distance
         slack = distance / focal * width / columns * (0.5 + 1 / max(cosine, 0.2))
@@ -126,12 +141,16 @@ def observe(sight: Sight, points: Array, normals: Array) -> Seen:
 def _sample(image: Array, positions: Array, scale: float, values: Array) -> None:
     for point in range(len(positions)):
         for plane in range(image.shape[2]):
-            column, row = positions[point, 0] - 0.5, positions[point, 1] - 0.5
+            column = positions[point, 0] - 0.5
+            row = positions[point, 1] - 0.5
             values[point, plane] = scale * _bilinear(image, column, row, plane)
 
 
 def sample(image: Array, positions: Array) -> Array:
-    """(n, C) values of an (H, W, C) image, in 0..1 for whole numbers. Pixel centres are at halves."""
+    """Return the (n, C) values of an (H, W, C) image, in 0..1 for whole numbers.
+
+    Pixel centres are at halves.
+    """
     values = np.empty((len(positions), image.shape[2]), np.float32)
     _sample(image, np.ascontiguousarray(positions, np.float32), 1 / full_scale(image), values)
     return values

@@ -84,7 +84,8 @@ def _refined(
 
 def _fitted(pipeline: Pipeline, evidence: Evidence, report: Reporter) -> Texture:
     fitter, base_colours = pipeline.begin(report.part(0, 0.05))
-    settings, notes = pipeline.settings, list[str]()
+    settings = pipeline.settings
+    notes = list[str]()
     if settings.views.warm_start:
         settings = pipeline.train(fitter, report.part(0.05, 0.4))
     if pipeline.criterion is not None:
@@ -107,7 +108,8 @@ def _add_findings(
     settings: Settings,
     rng: np.random.Generator,
 ) -> None:
-    report, points = texture.report, texture.mesh.random_points(20_000, rng)
+    report = texture.report
+    points = texture.mesh.random_points(20_000, rng)
     report.unseen_share = float(evidence.unseen(*points).mean())
     radiance = partial(evidence.loss(settings, rng, []).radiance, texture.table)
     findings.score_pictures(

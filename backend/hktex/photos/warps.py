@@ -10,9 +10,10 @@ from hktex.photos.detail import Comparison, Detail
 from hktex.photos.photo import Photo
 from hktex.utils.parallel import each
 
-CELLS_ALONG, LEAST_CELL = 32, 16
-# In cells' widths: the shift, and its change from node to node, that are to be expected.
-EXPECTED_SHIFT, EXPECTED_BEND = 0.2, 0.1
+CELLS_ALONG = 32  # of a warp's grid, along a picture's longer side
+LEAST_CELL = 16  # pixels along a cell
+EXPECTED_SHIFT = 0.2  # the deviation of a node's shift, in cells' widths
+EXPECTED_BEND = 0.1  # the deviation of its change from node to node, in the same unit
 
 
 def _differences(count: int) -> sparse.sparray:
@@ -21,7 +22,7 @@ def _differences(count: int) -> sparse.sparray:
 
 @lru_cache(256)
 def _prior(rows: int, columns: int) -> sparse.sparray:
-    """The cost of shifts of a cell's width, and of their changes from node to node."""
+    """Return the cost of shifts of a cell's width, and of their changes from node to node."""
     down = sparse.kron(_differences(rows), sparse.eye_array(2 * columns))
     across = sparse.kron(
         sparse.eye_array(rows), sparse.kron(_differences(columns), sparse.eye_array(2))
@@ -31,7 +32,8 @@ def _prior(rows: int, columns: int) -> sparse.sparray:
 
 
 def _refine(photo: Photo, found: Comparison, index: int, independent: float) -> None:
-    size, samples = np.array(photo.camera.size), found.samples[index]
+    size = np.array(photo.camera.size)
+    samples = found.samples[index]
     cell = max(size.max() / CELLS_ALONG, LEAST_CELL)
     columns, rows = np.ceil(size / cell).astype(int) + 1
     if photo.warp.shape[:2] != (rows, columns):
@@ -45,7 +47,9 @@ def _refine(photo: Photo, found: Comparison, index: int, independent: float) -> 
     )
     roots = np.sqrt(found.weights[index] * independent) / found.spread
     entries = shares[..., None] * (samples.slopes * roots[:, None])[:, None]
-    layout = entries.ravel(), (2 * nodes[..., None] + [0, 1]).ravel(), 8 * np.arange(len(nodes) + 1)
+    # Each sample depends on the two shifts of each of its cell's four nodes.
+    unknowns = (2 * nodes[..., None] + [0, 1]).ravel()
+    layout = entries.ravel(), unknowns, 8 * np.arange(len(nodes) + 1)
     jacobian = sparse.csr_array(layout, shape=(len(nodes), photo.warp.size))
     prior = _prior(rows, columns) / cell**2
     gradient = jacobian.T @ (found.residuals[index] * roots) + prior @ photo.warp.ravel()
@@ -54,7 +58,10 @@ def _refine(photo: Photo, found: Comparison, index: int, independent: float) -> 
 
 
 def refine_warps(detail: Detail, stride: int, independent: float) -> None:
-    """One step of each towards the mean of all. A point counts as `independent` of a measurement."""
+    """Move each warp one step towards the mean of all pictures.
+
+    A point counts as `independent` of a measurement.
+    """
     found = detail.compare(stride)
     each(
         lambda index: _refine(detail.photos[index], found, index, independent),

@@ -1,1 +1,1 @@
-"""Mitsuba: the kernel texture, scenes, pictures, metrics and the multi-view target."""
+"""These modules render with Mitsuba: the kernel texture, scenes, pictures and their metrics."""

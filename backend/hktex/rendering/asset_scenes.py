@@ -22,7 +22,7 @@ from hktex.utils.malformed import reading
 
 
 def _inputs(model: SourceModel, also: set[str]) -> tuple[list[str], Inputs]:
-    """The channels that vary, and the linear values of the others."""
+    """Return the channels that vary, and the linear values of the others."""
     groups, constants = model.survey()
     varying = [name for name in CHANNELS if name in also or name in groups]
     return varying, linear_constants(constants)
@@ -36,16 +36,19 @@ def source_scene(model: SourceModel, light: Array | None) -> Scene:
 
 
 class _Kernels:
-    """One mesh's kernels, on the faces of the scene that show them."""
+    """These are one mesh's kernels, on the faces of the scene that show them."""
 
     def __init__(self, kernels: KernelMesh, faces: Array, primitives: Array) -> None:
-        """For each face of the scene: the texture's face, and the primitive's number or -1."""
-        self.kernels, self._primitives = kernels, primitives
+        """Take, for each face of the scene, the texture's face and the primitive's number or -1."""
+        self.kernels = kernels
+        self._primitives = primitives
         self._faces = mitsuba().UInt32(faces.astype(np.uint32))
         self._table = loaded(kernels.texture.table, kernels.texture.instancing)
 
     def over(self, beneath: Lookup, name: str, model: SourceModel, outlines: bool) -> Lookup:
-        mi, texture, table = mitsuba(), self.kernels.texture, self._table
+        mi = mitsuba()
+        texture = self.kernels.texture
+        table = self._table
         scales = floats(
             np.array([*(given.get(name, -1) for given in self.kernels.channels), -1])[
                 self._primitives
@@ -78,21 +81,20 @@ class _Kernels:
 
 def asset_scene(document: Document, light: Array | None, outlines: bool = False) -> Scene:
     with reading(document.path):
-        model, meshes, parts = (
-            scene_model(document, True),
-            read_kernel_meshes(document),
-            read_parts(document),
-        )
-    layers, ends = [], np.cumsum([part.face_count for part in parts])
+        model = scene_model(document, True)
+        meshes = read_kernel_meshes(document)
+        parts = read_parts(document)
+    layers = []
+    ends = np.cumsum([part.face_count for part in parts])
     for index, kernels in meshes.items():
-        faces, primitives = np.zeros(ends[-1], int), np.full(ends[-1], -1)
+        faces = np.zeros(ends[-1], int)
+        primitives = np.full(ends[-1], -1)
         own = [(part, end) for part, end in zip(parts, ends, strict=True) if part.mesh == index]
         for number, (part, end) in enumerate(own):
-            span, number = slice(end - part.face_count, end), number % len(kernels.primitives)
-            faces[span], primitives[span] = (
-                np.tile(kernels.faces[kernels.spans[number]], len(part.matrices)),
-                number,
-            )
+            span = slice(end - part.face_count, end)
+            number = number % len(kernels.primitives)
+            faces[span] = np.tile(kernels.faces[kernels.spans[number]], len(part.matrices))
+            primitives[span] = number
         layers.append(_Kernels(kernels, faces, primitives))
     varying, inputs = _inputs(
         model, {name for kernels in meshes.values() for given in kernels.channels for name in given}

@@ -33,7 +33,7 @@ def _plugin(given: Input) -> Any:
 
 
 def shape_plugins(given: Inputs) -> dict[str, Any]:
-    """A Principled BSDF, with a normal map, cut-outs and glow if it has them."""
+    """Return a Principled BSDF, with a normal map, cut-outs and glow if it has them."""
     inputs: Inputs = {name: [channel.default] * channel.width for name, channel in CHANNELS.items()}
     defaults = dict(inputs)
     inputs |= given
@@ -53,7 +53,8 @@ def shape_plugins(given: Inputs) -> dict[str, Any]:
         for name, channel in CHANNELS.items()
         if channel.socket and channel.encoding != "vector"
     }
-    opacity, radiance = sockets.pop("opacity"), sockets.pop("radiance")
+    opacity = sockets.pop("opacity")
+    radiance = sockets.pop("radiance")
     if "transmission" not in has:
         del sockets["spec_trans"]
     bsdf = {"type": "principled", **sockets}

@@ -29,7 +29,7 @@ def check_available(size: int) -> None:
 
 
 def load_lpips(weights: Path) -> Any:
-    """LPIPS on AlexNet, whose ImageNet weights the user supplies; nothing is downloaded."""
+    """Load LPIPS on AlexNet, whose ImageNet weights the user supplies. Nothing is downloaded."""
     if not weights.is_file():
         raise HKTexError(f'The LPIPS weights "{weights}" do not exist.')
     try:
@@ -49,7 +49,7 @@ def load_lpips(weights: Path) -> Any:
 
 
 def image_metrics(wanted: Array, got: Array, lpips: Any = None) -> tuple[dict[str, float], Array]:
-    """Figures for two (H, W, 3) sRGB pictures in 0..1, and FLIP's error map."""
+    """Return figures for two (H, W, 3) sRGB pictures in 0..1, and FLIP's error map."""
     import flip_evaluator
     import torch
     from pytorch_msssim import ms_ssim

@@ -37,7 +37,7 @@ def linear_constants(constants: dict[str, list[float]]) -> Inputs:
 
 
 def staged(mesh: Mesh, up: str, inputs: Inputs, light: Array | None) -> Scene:
-    """The colour among the inputs is a function."""
+    """Return a scene of a mesh. The colour among the inputs is a function."""
     finish = dict(inputs)
     colour: Any = finish.pop("colour")
     if light is None and callable(finish.get("alpha")):
@@ -52,7 +52,10 @@ def staged(mesh: Mesh, up: str, inputs: Inputs, light: Array | None) -> Scene:
 
 
 def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | None) -> Scene:
-    """`lookup` supplies the channels that the texture carries; its constants supply the rest."""
+    """Return a scene of a texture.
+
+    `lookup` supplies the channels that the texture carries; its constants supply the rest.
+    """
     inputs = linear_constants(texture.header.constants)
     for name, channel in CHANNELS.items():
         # A caller may have given a listed name to something else.
@@ -67,8 +70,9 @@ def _scene(texture: Texture, lookup: Callable[[str], Lookup], light: Array | Non
 
 
 def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) -> Scene:
-    """Without a light, the scene shows the albedo."""
-    table, colour = loaded(texture.table, texture.instancing), texture.channels[0][0]
+    """Return a scene of a texture's kernels. Without a light, it shows the albedo."""
+    table = loaded(texture.table, texture.instancing)
+    colour = texture.channels[0][0]
     return _scene(
         texture,
         lambda name: channel_lookup(
@@ -79,7 +83,7 @@ def kernel_scene(texture: Texture, light: Array | None, outlines: bool = False) 
 
 
 def picture(scene: Scene, camera: Camera, samples: int) -> Array:
-    """(H, W, 3) sRGB."""
+    """Render an (H, W, 3) sRGB picture."""
     return to_srgb(scene.render(camera, samples).clip(0, 1))
 
 
@@ -91,8 +95,9 @@ def compare(
     samples: int,
     lpips: Any = None,
 ) -> Comparison:
-    """Both are rendered on one shape with the same random numbers, so noise does not count as
-    error.
+    """Compare pictures of a source and of its texture.
+
+    Both are rendered on one shape with the same random numbers, so noise does not count as error.
     """
     scenes = (
         _scene(texture, lambda name: source_lookup(source, name), light),

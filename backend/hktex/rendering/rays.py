@@ -11,7 +11,7 @@ from hktex.utils.arrays import Array
 
 
 def jittered(rays: PixelRays, samples: int, seed: int) -> Any:
-    """Mitsuba rays, `samples` in a row for each pixel, spread over its footprint."""
+    """Return Mitsuba rays, `samples` in a row for each pixel, spread over its footprint."""
     mi = mitsuba()
     count = len(rays) * samples
     sampler = mi.load_dict({"type": "independent"})
@@ -26,5 +26,5 @@ def jittered(rays: PixelRays, samples: int, seed: int) -> Any:
 
 
 def block_means(radiance: Any, samples: int) -> Array:
-    """(n, 3) means of each pixel's samples."""
+    """Return the (n, 3) means of each pixel's samples."""
     return np.nan_to_num(np.array(dr.block_sum(radiance, samples)).T / samples, posinf=0, neginf=0)

@@ -25,7 +25,10 @@ _MAP_AXES = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
 
 @dataclass(frozen=True)
 class Stage:
-    """Everything in the pictures but the colour. Without a light, rays see the colour itself."""
+    """A stage holds everything in the pictures but the colour.
+
+    Without a light, rays see the colour itself.
+    """
 
     corners: Array  # (F, 3, 3)
     normals: Array  # (F, 3, 3)
@@ -41,14 +44,18 @@ class Stage:
     )  # where the corners' origin is in the caller's world
 
     def near_origin(self) -> "Stage":
-        """Mitsuba has single precision, in which a georeferenced mesh would fall apart."""
-        low, high = self.corners.min((0, 1)), self.corners.max((0, 1))
+        """Return the stage moved near the origin.
+
+        Mitsuba has single precision, in which a georeferenced mesh would fall apart.
+        """
+        low = self.corners.min((0, 1))
+        high = self.corners.max((0, 1))
         if np.abs(low).max() < FAR_AWAY * (high - low).max():
             return self
         return replace(self, corners=self.corners - low, origin=tuple(low + self.origin))
 
     def local(self, camera: Camera) -> Camera:
-        """A camera of the caller's world, among the corners."""
+        """Return a camera of the caller's world as it stands among the corners."""
         to_world = camera.to_world.astype(float)
         to_world[:3, 3] -= self.origin
         return replace(camera, to_world=to_world)
@@ -59,7 +66,7 @@ def stage_of(mesh: Mesh, light: Array | None, up: str, finish: Inputs | None = N
 
 
 def studio_light() -> Array:
-    """A soft sky with one broad key light, for pictures that show the shape."""
+    """Return a soft sky with one broad key light, for pictures that show the shape."""
     tilt, turn = np.meshgrid(
         np.linspace(np.pi / 2, -np.pi / 2, 32), np.linspace(np.pi, -np.pi, 64), indexing="ij"
     )
@@ -149,7 +156,7 @@ class Scene:
             dr.eval()
 
     def pixels(self, pixel_rays: PixelRays, samples: int, seed: int) -> Array:
-        """(n, 3) mean radiance of each pixel."""
+        """Return the (n, 3) mean radiance of each pixel."""
         parts = []
         step = max(RAYS_AT_ONCE // samples, 1)
         for start in range(0, len(pixel_rays.origins), step):
@@ -158,6 +165,6 @@ class Scene:
         return np.concatenate(parts)
 
     def render(self, camera: Camera, samples: int, seed: int = 0) -> Array:
-        """(H, W, 3) linear radiance."""
+        """Return the (H, W, 3) linear radiance."""
         rays = PixelRays.through(camera, camera.pixel_centres())
         return self.pixels(rays, samples, seed).reshape(camera.size[1], camera.size[0], 3)

@@ -13,8 +13,9 @@ from hktex.utils.jit import Backend, Float, Mask, UInt, between_corners
 
 
 def source_lookup(source: SourceModel, channel: str) -> Lookup:
-    """Filtered exactly as fitting filters it."""
-    mi, sampler = mitsuba(), source.sampler((channel,))
+    """Return a lookup of a model's channel, filtered exactly as fitting filters it."""
+    mi = mitsuba()
+    sampler = source.sampler((channel,))
     part = Part(sampler.layers(channel), source.face_materials, np.arange(len(source.mesh.faces)))
     width = 3 if sampler.layout.vectors else sampler.layout.width
     layers = load_layers(Backend(backend_name()), [part], width)

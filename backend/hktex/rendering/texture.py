@@ -24,11 +24,12 @@ def _texture_class(variant: str) -> Any:
     mi = mitsuba(variant)
 
     class SurfaceTexture(mi.Texture):  # type: ignore[name-defined]
-        """It is traced into the renderer's kernel once; no ray ever calls Python."""
+        """This texture is traced into the renderer's kernel once, so no ray ever calls Python."""
 
         def __init__(self, lookup: Lookup, is_normal: bool) -> None:
             super().__init__(mi.Properties())
-            self.lookup, self.is_normal = lookup, is_normal
+            self.lookup = lookup
+            self.is_normal = is_normal
 
         def eval(self, si: Any, active: Mask = True) -> Any:
             # On a shape without UVs, si.uv holds the barycentrics.
@@ -79,8 +80,10 @@ def loaded(table: Table, instancing: Instancing) -> JitTable:
 
 
 def normal_lookup(leans: Lookup, mesh: Mesh) -> Lookup:
-    """As surface/normals.py has it."""
-    mi, normals, axes = mitsuba(), floats(mesh.corner_normals), floats(mesh.axes)
+    """Return a lookup that turns leans into normals, as surface/normals.py does."""
+    mi = mitsuba()
+    normals = floats(mesh.corner_normals)
+    axes = floats(mesh.axes)
 
     def lookup(face: UInt, x: Float, y: Float, active: Mask) -> list[Float]:
         along, across = (dr.clip(value, -1, 1) for value in leans(face, x, y, active))

@@ -19,7 +19,9 @@ def _present_variant() -> str | None:
 
 
 def mitsuba(variant: str | None = None) -> Any:
-    """The module, set to `variant`; by default to the caller's own choice, or else to the best."""
+    """Return the module, set to `variant`; by default to the caller's own choice, or else to the
+    best.
+    """
     wanted = variant or _present_variant() or f"{accelerators.renderer()}_ad_rgb"
     if wanted not in VARIANTS:
         raise HKTexError(f'Mitsuba is set to "{wanted}". Kernels need {" or ".join(VARIANTS)}.')
@@ -34,7 +36,10 @@ def mitsuba(variant: str | None = None) -> Any:
 
 
 def mitsuba_on(device: str) -> Any:
-    """The module, set to a device. For "auto", a variant of the caller's that suits kernels stays."""
+    """Return the module, set to a device.
+
+    For "auto", a variant of the caller's that suits kernels stays.
+    """
     if device == "auto" or device in accelerators.crashed:
         return mitsuba(
             None if _present_variant() in VARIANTS else f"{accelerators.renderer()}_ad_rgb"
@@ -55,10 +60,10 @@ def jit_backend() -> Any:
 
 
 def vectors(kind: Any, rows: Array) -> Any:
-    """(n, d) rows as a Mitsuba vector type."""
+    """Turn (n, d) rows into a Mitsuba vector type."""
     return kind(np.ascontiguousarray(rows.T, np.float32))
 
 
 def floats(array: Array) -> Any:
-    """Any array, flattened."""
+    """Flatten any array into Mitsuba's floats."""
     return mitsuba().Float(np.ascontiguousarray(array, np.float32).ravel())

@@ -23,7 +23,8 @@ from hktex.utils.parallel import compiled, float64, in_chunks, inlined, uint32
 
 Affine = tuple[float, float, float]
 # Columns of a list of pairs.
-CELL, FOOTPRINT = 0, 1
+CELL = 0
+FOOTPRINT = 1
 GONE = -(1 << 31)
 
 
@@ -36,7 +37,7 @@ class Lists(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """Lists whose entries hold on for some kernels. Footprints are sorted by kernel."""
+    """These lists' entries hold on for some kernels. Footprints are sorted by kernel."""
 
     lists: Lists
     start: Array  # of each kernel's footprints then
@@ -54,7 +55,7 @@ class _Supports(NamedTuple):
 
 
 class _Ellipse(NamedTuple):
-    """xx * dx² + 2 * xy * dx * dy + yy * dy² <= level, about the centre."""
+    """Inside the ellipse, xx * dx² + 2 * xy * dx * dy + yy * dy² <= level about the centre."""
 
     x: float
     y: float
@@ -76,7 +77,7 @@ def _on_square(grid: Grid, face: int, affine: Affine) -> Affine:
 
 @inlined
 def warped(geometry: Geometry, footprint: int, kernel: int, output: int) -> Affine:
-    """u (output WARP_U) or v (WARP_V) as an affine function of the barycentrics."""
+    """Return u (output WARP_U) or v (WARP_V) as an affine function of the barycentrics."""
     charts, profiles = geometry.charts, geometry.profiles
     per_x = float64(profiles[kernel, output + PER_X])
     per_y = float64(profiles[kernel, output + PER_Y])
@@ -91,11 +92,13 @@ def warped(geometry: Geometry, footprint: int, kernel: int, output: int) -> Affi
 
 @inlined
 def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int) -> _Ellipse:
-    """An ellipse in the unit square outside which the footprint's alpha is zero."""
-    kernel, face = supports.kernel[footprint], supports.face[footprint]
+    """Return an ellipse in the unit square outside which the footprint's alpha is zero."""
+    kernel = supports.kernel[footprint]
+    face = supports.face[footprint]
     u, u_x, u_y = _on_square(grid, face, warped(geometry, footprint, kernel, WARP_U))
     v, v_x, v_y = _on_square(grid, face, warped(geometry, footprint, kernel, WARP_V))
-    slope_x, slope_y = u * u_x + v * v_x, u * u_y + v * v_y
+    slope_x = u * u_x + v * v_x
+    slope_y = u * u_y + v * v_y
     level = -supports.log_least_heat[kernel] - u * u - v * v
     if supports.has_gains:
         gain = float64(geometry.gains[footprint, CONSTANT])
@@ -113,7 +116,9 @@ def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int
     yy = u_y * u_y + v_y * v_y
     # A small ridge keeps the ellipse finite where a chart has collapsed to a line.
     ridge = 1e-6 + 1e-12 * (xx + yy)
-    xx, yy, level = xx + ridge, yy + ridge, level + 2 * ridge
+    xx = xx + ridge
+    yy = yy + ridge
+    level = level + 2 * ridge
     determinant = xx * yy - xy * xy
     x = (xy * slope_y - yy * slope_x) / determinant
     y = (xy * slope_x - xx * slope_y) / determinant
@@ -123,7 +128,9 @@ def _support(grid: Grid, geometry: Geometry, supports: _Supports, footprint: int
 
 @inlined
 def _edge(ellipse: _Ellipse, bottom: float, top: float, tip: float, sign: float) -> float:
-    """The ellipse's extreme x between two heights; `tip` is the height of its rightmost point."""
+    """Return the ellipse's extreme x between two heights; `tip` is the height of its rightmost
+    point.
+    """
     dy = min(max(sign * tip, bottom - ellipse.y), top - ellipse.y)
     room = ellipse.xx * (ellipse.level - ellipse.yy * dy * dy) + (ellipse.xy * dy) ** 2
     return ellipse.x + (sign * np.sqrt(max(room, 0.0)) - ellipse.xy * dy) / ellipse.xx
@@ -161,7 +168,8 @@ def _overlaps(
         if not low <= high:
             continue
         for row in range(int(low * rows), min(int(high * rows) + 1, rows)):
-            bottom, top = row / rows, (row + 1) / rows
+            bottom = row / rows
+            top = (row + 1) / rows
             left = max(_edge(ellipse, bottom, top, tip, -1.0), bottom * apex)
             right = min(_edge(ellipse, bottom, top, tip, 1.0), 1.0 - bottom * (1.0 - apex))
             if left <= right:
@@ -180,13 +188,14 @@ def _carry(lists: Lists, shifts: Array, start: int, stop: int, pairs: Array) -> 
         for entry in range(lists.start[cell], lists.start[cell + 1]):
             footprint = uint32(lists.entries[entry])
             shift = shifts[uint32(lists.kernel[footprint])]
-            pairs[used, CELL], pairs[used, FOOTPRINT] = cell, footprint + shift
+            pairs[used, CELL] = cell
+            pairs[used, FOOTPRINT] = footprint + shift
             used += shift != GONE
     return used
 
 
 def _carried(earlier: Earlier, start: int, stop: int) -> Array:
-    """The (cell, footprint) pairs that hold on, in one share of the cells."""
+    """Return the (cell, footprint) pairs that hold on, in one share of the cells."""
     lists = earlier.lists
     kept = np.flatnonzero(earlier.rows >= 0)
     shifts = np.full(len(earlier.start), GONE)

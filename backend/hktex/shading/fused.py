@@ -22,7 +22,7 @@ PACKET_COST = 2
 
 
 class Batch(NamedTuple):
-    """N packets of WIDTH points, each packet inside one cell; n = N * WIDTH."""
+    """A batch has N packets of WIDTH points, each packet inside one cell; n = N * WIDTH."""
 
     cells: Array  # (N,)
     faces: Array  # (N,)
@@ -32,13 +32,13 @@ class Batch(NamedTuple):
     clamped: int = 0  # how many of the first channels are clamped to 0..1 before they are compared
 
     def surface_points(self) -> tuple[Array, Array]:
-        """The faces and barycentrics of the points."""
+        """Return the faces and barycentrics of the points."""
         second, third = self.points
         return np.repeat(self.faces, WIDTH), np.stack([1 - second - third, second, third], 1)
 
 
 class Usage(NamedTuple):
-    """Per kernel, sums over a batch."""
+    """Usage holds each kernel's sums over a batch."""
 
     hits: Array  # points reached
     energy: Array  # alpha
@@ -81,7 +81,8 @@ def _evaluate(
         cell = cells[order[start]]
         base = table.face_base[faces[order[start]]]
         stop = min(start + WIDTH, ends[cell])
-        x, y = load(points, 0, start), load(points, 1, start)
+        x = load(points, 0, start)
+        y = load(points, 1, start)
         packet.forward(table, steps, cell, x, y, scratch)
         for lane in range(stop - start):
             point = uint32(order[start + lane])
@@ -91,7 +92,7 @@ def _evaluate(
 
 
 def evaluate(table: Table, faces: Array, barycentrics: Array) -> Array:
-    """(n, C) unclamped values."""
+    """Return the (n, C) unclamped values."""
     faces = np.ascontiguousarray(faces, np.int64)
     barycentrics = np.ascontiguousarray(barycentrics, np.float32)
     values = np.empty((len(faces), table.coefficients.bases.shape[1]), np.float32)
@@ -141,7 +142,8 @@ def _packet_values(
     for index in range(start, stop):
         lane = index * WIDTH
         base = table.face_base[batch.faces[index]]
-        x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
+        x = load(batch.points, 0, lane)
+        y = load(batch.points, 1, lane)
         _, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
         for channel in range(bases.shape[1]):
             store(rows, channel, lane, load(scratch.blend, channel, 0) + bases[base, channel])
@@ -149,7 +151,7 @@ def _packet_values(
 
 
 def packet_values(table: Table, batch: Batch) -> tuple[Array, Array]:
-    """(C, n) unclamped values at a batch's points, and their (n,) sums of alphas."""
+    """Return the (C, n) unclamped values at a batch's points, and their (n,) sums of alphas."""
     steps = packet.step_table(table)
     rows = np.empty((table.coefficients.bases.shape[1] + 1, batch.points.shape[1]), np.float32)
 
@@ -162,7 +164,10 @@ def packet_values(table: Table, batch: Batch) -> tuple[Array, Array]:
 
 @inlined
 def _shown(value: Float8, channel: int, batch: Batch) -> Float8:
-    """Gradients pass the clamp, or a value beyond it could never come back."""
+    """Return a value after the batch's clamp.
+
+    Gradients pass the clamp, or a value beyond it could never come back.
+    """
     if channel < batch.clamped:
         return 0.0 - simd.maximum(0.0 - simd.maximum(value, 0.0), -1.0)
     return value
@@ -184,10 +189,12 @@ def _gradients(
     for index in range(start, stop):
         lane = index * WIDTH
         base = table.face_base[batch.faces[index]]
-        x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
+        x = load(batch.points, 0, lane)
+        y = load(batch.points, 1, lane)
         active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
         share = 1.0 / simd.maximum(coverage, 1.0)
-        d_coverage, error = simd.splat(0.0), simd.splat(0.0)
+        d_coverage = simd.splat(0.0)
+        error = simd.splat(0.0)
         for channel in range(bases.shape[1]):
             blend = load(scratch.blend, channel, 0)
             value = _shown(blend + bases[base, channel], channel, batch)
@@ -203,7 +210,8 @@ def _gradients(
 
 
 def gradients(table: Table, batch: Batch, as_upstream: bool = False) -> tuple[Coefficients, Array]:
-    """The gradient of sum(weights * (values - targets)²) / 2, and each point's weighted error.
+    """Return the gradient of sum(weights * (values - targets)²) / 2, and each point's weighted
+    error.
 
     With `as_upstream`, the gradient is that of -sum(weights * targets * values) instead.
     """
@@ -240,7 +248,8 @@ def _usage(
     for index in range(start, stop):
         lane = index * WIDTH
         base = table.face_base[batch.faces[index]]
-        x, y = load(batch.points, 0, lane), load(batch.points, 1, lane)
+        x = load(batch.points, 0, lane)
+        y = load(batch.points, 1, lane)
         active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
         divisor = simd.maximum(coverage, 1.0)
         for slot in range(active):
@@ -263,7 +272,7 @@ def _usage(
 
 
 def usage(table: Table, batch: Batch) -> Usage:
-    """How much each kernel takes part in a batch."""
+    """Return how much each kernel takes part in a batch."""
     steps = packet.step_table(table)
 
     def work(start: int, stop: int) -> Array:
@@ -275,7 +284,7 @@ def usage(table: Table, batch: Batch) -> Usage:
 
 
 class Survey(NamedTuple):
-    """What density control needs of a batch."""
+    """A survey holds what density control needs of a batch."""
 
     saliency: Array  # (K,) as in `Usage`
     errors: Array  # (N,) of each packet, weighted
@@ -295,18 +304,24 @@ def _survey(
     found: Survey,
 ) -> None:
     _, colours, bases = table.coefficients
-    channels, last_weight = colours.shape[1], len(batch.weights) - 1
-    scalars, lanes = channels - 2 * table.vectors, scratch.saved
+    channels = colours.shape[1]
+    last_weight = len(batch.weights) - 1
+    scalars = channels - 2 * table.vectors
+    lanes = scratch.saved
     for index in range(start, stop):
         first = index * WIDTH
         base = table.face_base[batch.faces[index]]
-        x, y = load(batch.points, 0, first), load(batch.points, 1, first)
+        x = load(batch.points, 0, first)
+        y = load(batch.points, 1, first)
         active, coverage = packet.forward(table, steps, batch.cells[index], x, y, scratch)
         divisor = simd.maximum(coverage, 1.0)
         for slot in range(active):
-            kernel, alpha = uint32(scratch.kernels[slot]), load(lanes, slot, packet.ALPHA)
+            kernel = uint32(scratch.kernels[slot])
+            alpha = load(lanes, slot, packet.ALPHA)
             share = 1.0 / simd.maximum(coverage - alpha, 1.0)
-            of_blend, of_value, saliency = divisor * share - 1.0, alpha * share, simd.splat(0.0)
+            of_blend = divisor * share - 1.0
+            of_value = alpha * share
+            saliency = simd.splat(0.0)
             for channel in range(channels):
                 own = (
                     colours[kernel, channel]
@@ -325,21 +340,27 @@ def _survey(
             blend = load(scratch.blend, channel, 0)
             value = _shown(blend + bases[base, channel], channel, batch)
             gap = simd.where_positive(weight, load(batch.targets, channel, first) - value)
-            squares, heaviest = squares + weight * gap * gap, simd.maximum(heaviest, weight)
+            squares = squares + weight * gap * gap
+            heaviest = simd.maximum(heaviest, weight)
             store(scratch.upstream, channel, 0, (blend + gap) * (coverage + 1.0) - blend * divisor)
         squares = simd.where_positive(squares - heaviest * (negligible * channels), squares)
         store(lanes, 0, 0, squares)
         worst = 0
         for lane in range(1, WIDTH):
             worst = lane if lanes[0, lane] > lanes[0, worst] else worst
-        found.errors[index], found.worst[index] = simd.total(squares), first + worst
+        found.errors[index] = simd.total(squares)
+        found.worst[index] = first + worst
         for channel in range(channels):
             found.colours[index, channel] = scratch.upstream[channel, worst]
 
 
 def survey(table: Table, batch: Batch, negligible: float) -> Survey:
-    """A mean squared error under `negligible` counts as none."""
-    steps, count = packet.step_table(table), len(batch.cells)
+    """Find each kernel's saliency, and each packet's worst point.
+
+    A mean squared error under `negligible` counts as none.
+    """
+    steps = packet.step_table(table)
+    count = len(batch.cells)
     colours = np.empty((count, len(batch.targets)), np.float32)
     found = Survey(np.zeros(0), np.empty(count), np.empty(count, np.int64), colours)
 

@@ -31,7 +31,7 @@ def _sigmoid(x: Float) -> Float:
 
 
 class _Arrays(NamedTuple):
-    """A table's coefficients, flattened."""
+    """These are a table's coefficients, flattened."""
 
     charts: Float
     gains: Float
@@ -41,12 +41,16 @@ class _Arrays(NamedTuple):
 
 
 class JitTable:
-    """A table on a back end, `drjit.llvm.ad` or `drjit.cuda.ad`. Torch tensors are shared, not
-    copied.
+    """This is a table on `drjit.llvm.ad` or `drjit.cuda.ad`.
+
+    Torch tensors are shared, not copied.
     """
 
     def __init__(self, backend: Any, instancing: Instancing | None = None) -> None:
-        """With `instancing`, points are on the whole mesh and tables on its prototypes."""
+        """Make an empty table.
+
+        With `instancing`, points are on the whole mesh and tables on its prototypes.
+        """
         self.backend = backend
         is_trivial = instancing is None or instancing.is_trivial
         self._instancing = (
@@ -92,7 +96,7 @@ class JitTable:
         return self._has_gains or name not in ("charts", "gains")
 
     def _derive_steps(self) -> None:
-        """The soft step's gain and bias, once per kernel in place of once per point."""
+        """Work out the soft step's gain and bias, once per kernel in place of once per point."""
         profiles = self.arrays.profiles
         rows = PROFILE_WIDTH * dr.arange(self.backend.UInt32, len(profiles) // PROFILE_WIDTH)
         sharpness, threshold = (
@@ -110,7 +114,7 @@ class JitTable:
             dr.enable_grad(self._steps)
 
     def gradient(self) -> Coefficients:
-        """What backward passes have gathered since `load`, as arrays of the kind that it was
+        """Return what backward passes have gathered since `load`, as arrays of the kind that it was
         given.
         """
         for derived, leaf in zip(self._derived, self._steps, strict=True):
@@ -151,7 +155,8 @@ class JitTable:
             self._read(name, face, active)
             for name in ("origin", "apex", "columns", "rows", "first")
         )
-        rest, backend = 1 - second - third, self.backend
+        rest = 1 - second - third
+        backend = self.backend
         y = dr.select(origin == 0, third, dr.select(origin == 1, rest, second))
         x = dr.select(origin == 0, second, dr.select(origin == 1, third, rest)) + apex * y
         column, row = (
@@ -195,8 +200,8 @@ class JitTable:
         columns: slice = slice(None),
         outlines: bool = False,
     ) -> list[Float]:
-        """Unclamped values at second and third barycentrics; or the paper's outlines, in random
-        colours.
+        """Return the unclamped values at second and third barycentrics, or the paper's outlines in
+        random colours.
         """
         backend = self.backend
         channels = range(3) if outlines else range(self.channels)[columns]

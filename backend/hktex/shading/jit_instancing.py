@@ -11,7 +11,8 @@ from hktex.surface.sheets import CLAMPED
 
 class JitInstancing:
     def __init__(self, backend: Any, instancing: Instancing) -> None:
-        self._backend, self.face_count = backend, len(instancing.orders)
+        self._backend = backend
+        self.face_count = len(instancing.orders)
         self._packed = backend.UInt32(
             (instancing.prototype_rows << 3 | instancing.orders).astype(np.uint32)
         )
@@ -28,10 +29,12 @@ class JitInstancing:
             self._points = backend.Float(maps.points.astype(np.float32).ravel())
 
     def to_prototypes(self, face: Any, x: Any, y: Any, active: Any) -> tuple[Any, Any, Any, Any]:
-        """The face, its second and third barycentrics, and -1 where it is turned half round."""
+        """Return the face, its second and third barycentrics, and -1 where it is turned half round."""
         backend = self._backend
         packed = dr.gather(backend.UInt32, self._packed, face, active)
-        weights, second, third = (1 - x - y, x, y), x, y
+        weights = (1 - x - y, x, y)
+        second = x
+        third = y
         for order, (_, to_second, to_third) in enumerate(np.argsort(ORDERS, 1)):
             second = dr.select(packed & 7 == order, weights[to_second], second)
             third = dr.select(packed & 7 == order, weights[to_third], third)
@@ -46,16 +49,15 @@ class JitInstancing:
                 dr.gather(backend.Float, self._points, 6 * face + 2 * i + axis, active)
                 for i in range(3)
             )
-            place, size = (
-                start + (by_x - start) * x + (by_y - start) * y,
-                dr.maximum(backend.Float(count), 1),
-            )
+            place = start + (by_x - start) * x + (by_y - start) * y
+            size = dr.maximum(backend.Float(count), 1)
             place = dr.clip(
                 dr.select(mode == CLAMPED, place, place - size * dr.floor(place / size)), 0, size
             )
             squares.append(dr.minimum(dr.floor(place), size - 1))
             shares.append(place - squares[-1])
-        upper, on_sheet = shares[1] > shares[0], columns > 0
+        upper = shares[1] > shares[0]
+        on_sheet = columns > 0
         across, up = (dr.select(upper, 1 - share, share) for share in shares)
         square = backend.UInt32(squares[1]) * columns + backend.UInt32(squares[0])
         return (

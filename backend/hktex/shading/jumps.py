@@ -15,17 +15,20 @@ from hktex.shading.binning import Affine, warped
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, in_chunks, inlined
 
-# A change of alpha that does not count; and, in u and v, a face that one point describes.
-SAME, SMALL = 0.02, 0.5
-# Larger faces are sampled on a sunflower of this many points, out to this radius.
-SAMPLES, RADIUS = 48, 1.7
+SAME = 0.02  # a change of alpha that does not count
+SMALL = 0.5  # the size, in u and v, of a face that one point describes
+SAMPLES = 48  # points of the sunflower on which larger faces are sampled
+RADIUS = 1.7  # of that sunflower, in u and v
 _SUNFLOWER = (
     RADIUS * np.sqrt((np.arange(SAMPLES) + 0.5) / SAMPLES) * np.exp(2.4j * np.arange(SAMPLES))
 )
 
 
 class Charted(NamedTuple):
-    """Some kernels' footprints, without gains. Kernel k has rows `start[k]` to `start[k + 1]`."""
+    """These are some kernels' footprints, without gains.
+
+    Kernel k has rows `start[k]` to `start[k + 1]`.
+    """
 
     kernels: Array
     start: Array
@@ -35,14 +38,15 @@ class Charted(NamedTuple):
 
 @inlined
 def _alpha(slope: float, offset: float, u: Affine, v: Affine, x: float, y: float) -> float:
-    """A straight ramp stands in for the soft step."""
+    """Return a footprint's alpha, with a straight ramp in place of the soft step."""
     squared = (u[0] + u[1] * x + u[2] * y) ** 2 + (v[0] + v[1] * x + v[2] * y) ** 2
     return 0.0 if squared > 4.0 else min(max(np.exp(-squared) * slope - offset, 0.0), 1.0)
 
 
 @inlined
 def _lost(charted: Charted, other: Charted, index: int, row: int, match: int) -> float:
-    """The mean over a face of the squared alpha that `charted` has there and `other` has not.
+    """Return the mean over a face of the squared alpha that `charted` has there and `other` has
+    not.
 
     That is the integral of max(alpha - other alpha, 0)² over the face, divided by its area. The
     samples cover a disc of area π R² evenly in (u, v), and there the face has the area |J| / 2,
@@ -51,7 +55,8 @@ def _lost(charted: Charted, other: Charted, index: int, row: int, match: int) ->
     kernel, profiles = charted.kernels[index], charted.geometry.profiles
     u = warped(charted.geometry, row, kernel, WARP_U)
     v = warped(charted.geometry, row, kernel, WARP_V)
-    other_u, other_v = (9.0, 0.0, 0.0), (9.0, 0.0, 0.0)
+    other_u = (9.0, 0.0, 0.0)
+    other_v = (9.0, 0.0, 0.0)
     if match >= 0:
         other_u = warped(other.geometry, match, other.kernels[index], WARP_U)
         other_v = warped(other.geometry, match, other.kernels[index], WARP_V)
@@ -63,7 +68,8 @@ def _lost(charted: Charted, other: Charted, index: int, row: int, match: int) ->
         return 0.0
     offset = max(profiles[kernel, THRESHOLD] * slope - 0.5, 0.0)
     small = max(abs(u[1]), abs(u[2]), abs(v[1]), abs(v[2])) < SMALL
-    inverse, total = 1.0 / (u[1] * v[2] - u[2] * v[1] + 1e-30), 0.0
+    inverse = 1.0 / (u[1] * v[2] - u[2] * v[1] + 1e-30)
+    total = 0.0
     for sample in range(1 if small else SAMPLES):
         x = y = 1 / 3
         if not small:
@@ -97,7 +103,9 @@ def _add_losses(
 
 
 def jumps(before: Charted, after: Charted, areas: Array) -> Array:
-    """Per pair of kernels, about the integral of the squared change of alpha over faces of `areas`."""
+    """Estimate, for each pair of kernels, the integral of the squared change of alpha over faces of
+    `areas`.
+    """
     sums = np.zeros(len(before.kernels))
 
     def work(start: int, stop: int) -> None:

@@ -54,21 +54,27 @@ def make_scratch(table: Table) -> Scratch:
 
 @compiled
 def _fill_steps(profiles: Array, columns: Array, steps: Array) -> None:
-    """Eight kernels at a time, a kernel to a lane. `columns` is room to turn rows into lanes."""
+    """Fill in the soft steps of eight kernels at a time, a kernel to a lane.
+
+    `columns` is room to turn rows into lanes.
+    """
     for first in range(0, len(profiles), WIDTH):
         for lane in range(WIDTH):
             kernel = uint64(min(first + lane, len(profiles) - 1))
             columns[0, lane] = profiles[kernel, SHARPNESS]
             columns[1, lane] = profiles[kernel, THRESHOLD]
-        sharpness, threshold = load(columns, 0, 0), load(columns, 1, 0)
+        sharpness = load(columns, 0, 0)
+        threshold = load(columns, 1, 0)
         low = 1.0 / (simd.exp(sharpness * threshold) + 1.0)
         high = 1.0 / (simd.exp(sharpness * (threshold - 1.0)) + 1.0)
-        gain, level = 1.0 / (high - low), low + (high - low) * CUTOFF
+        gain = 1.0 / (high - low)
+        level = low + (high - low) * CUTOFF
         least_heat = threshold + simd.log(level / (1.0 - level)) / sharpness
         store(columns, REACH, 0, 0.0 - simd.log(least_heat))
         store(columns, GAIN, 0, gain)
         store(columns, BIAS, 0, 0.0 - low * gain - CUTOFF)
-        low_slope, high_slope = low * (1.0 - low), high * (1.0 - high)
+        low_slope = low * (1.0 - low)
+        high_slope = high * (1.0 - high)
         for column, d_low, d_high in (
             (GAIN_BY_SHARPNESS, 0.0 - threshold * low_slope, (1.0 - threshold) * high_slope),
             (GAIN_BY_THRESHOLD, 0.0 - sharpness * low_slope, 0.0 - sharpness * high_slope),
@@ -82,7 +88,9 @@ def _fill_steps(profiles: Array, columns: Array, steps: Array) -> None:
 
 
 def step_table(table: Table) -> Array:
-    """(K, 7) terms of each kernel's soft step (see kernels/profile.py), and their derivatives."""
+    """Return the (K, 7) terms of each kernel's soft step (see kernels/profile.py), and their
+    derivatives.
+    """
     geometry = table.coefficients.geometry
     steps = np.empty((len(geometry.profiles), STEP_TERMS), np.float32)
 
@@ -140,7 +148,8 @@ def forward(
     active = _cull(table, steps, cell, x, y, scratch)
     # Two short loops overlap their iterations better than one long chain of dependent steps.
     for slot in range(active):
-        u, v = load(saved, slot, U), load(saved, slot, V)
+        u = load(saved, slot, U)
+        v = load(saved, slot, V)
         heat = simd.exp(0.0 - u * u - v * v)
         store(saved, slot, FALLOFF, heat)
         if table.has_gains:
@@ -160,17 +169,19 @@ def forward(
     for pair in range(0, 2 * table.vectors, 2):
         blend_x = blend_y = simd.splat(0.0)
         for slot in range(active):
-            kernel, footprint = uint32(scratch.kernels[slot]), uint32(scratch.footprints[slot])
-            cos, sin = table.turns[footprint, 0], table.turns[footprint, 1]
+            kernel = uint32(scratch.kernels[slot])
+            footprint = uint32(scratch.footprints[slot])
+            cos = table.turns[footprint, 0]
+            sin = table.turns[footprint, 1]
             along = colours[kernel, uint64(scalars + pair)]
             across = colours[kernel, uint64(scalars + pair + 1)] * table.turns[footprint, 2]
-            lean_x, lean_y = cos * along - sin * across, sin * along + cos * across
-            scratch.leans[slot, uint64(pair)], scratch.leans[slot, uint64(pair + 1)] = (
-                lean_x,
-                lean_y,
-            )
+            lean_x = cos * along - sin * across
+            lean_y = sin * along + cos * across
+            scratch.leans[slot, uint64(pair)] = lean_x
+            scratch.leans[slot, uint64(pair + 1)] = lean_y
             alpha = load(saved, slot, ALPHA)
-            blend_x, blend_y = blend_x + alpha * lean_x, blend_y + alpha * lean_y
+            blend_x = blend_x + alpha * lean_x
+            blend_y = blend_y + alpha * lean_y
         store(scratch.blend, scalars + pair, 0, blend_x * share)
         store(scratch.blend, scalars + pair + 1, 0, blend_y * share)
     for channel in range(scalars):
@@ -187,7 +198,7 @@ def forward(
 def change_without(
     scratch: Scratch, colours: Array, slot: int, channel: int, coverage: Float8
 ) -> Float8:
-    """How the value would change if an active footprint were left out, after `forward`."""
+    """Return how the value would change if an active footprint were left out, after `forward`."""
     alpha = load(scratch.saved, slot, ALPHA)
     blend = load(scratch.blend, channel, 0)
     lean = channel - (colours.shape[1] - scratch.leans.shape[1])
@@ -230,18 +241,19 @@ def backward(
         heat = load(saved, slot, HEAT)
         d_alpha = d_coverage
         for pair in range(0, 2 * table.vectors, 2):
-            footprint, column = uint32(scratch.footprints[slot]), uint64(scalars + pair)
-            by_x, by_y = (
-                load(scratch.upstream, column, 0),
-                load(scratch.upstream, column + uint64(1), 0),
-            )
+            footprint = uint32(scratch.footprints[slot])
+            column = uint64(scalars + pair)
+            by_x = load(scratch.upstream, column, 0)
+            by_y = load(scratch.upstream, column + uint64(1), 0)
             d_alpha = (
                 d_alpha
                 + by_x * scratch.leans[slot, uint64(pair)]
                 + by_y * scratch.leans[slot, uint64(pair + 1)]
             )
-            d_x, d_y = simd.total(by_x * alpha), simd.total(by_y * alpha)
-            cos, sin = table.turns[footprint, 0], table.turns[footprint, 1]
+            d_x = simd.total(by_x * alpha)
+            d_y = simd.total(by_y * alpha)
+            cos = table.turns[footprint, 0]
+            sin = table.turns[footprint, 1]
             gradient.colours[kernel, column] += cos * d_x + sin * d_y
             gradient.colours[kernel, column + uint64(1)] += (cos * d_y - sin * d_x) * table.turns[
                 footprint, 2

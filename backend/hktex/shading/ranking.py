@@ -30,7 +30,8 @@ def _strengths(
     colours = table.coefficients.colours
     for index in range(len(cells)):
         for lane in range(0, SAMPLES, WIDTH):
-            x, y = load(xs, index, lane), load(ys, index, lane)
+            x = load(xs, index, lane)
+            y = load(ys, index, lane)
             active, coverage = packet.forward(table, steps, cells[index], x, y, scratch)
             entry = table.lists.start[cells[index]]
             for slot in range(active):
@@ -61,7 +62,7 @@ def _rank(start: Array, cells: Array, strengths: Array, ranks: Array) -> None:
 
 
 def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -> Array:
-    """Each entry's place in its cell, strongest first, where the list is `longer_than` that.
+    """Return each entry's place in its cell, strongest first, where the list is `longer_than` that.
 
     Strength is alpha, or with `by_colour` the change that leaving the entry out would make.
     """
@@ -91,12 +92,12 @@ def entry_ranks(table: Table, cells: Cells, longer_than: int, by_colour: bool) -
 
 
 def keeping(table: Table, keep: Array) -> Table:
-    """The table with the marked entries alone."""
+    """Return the table with the marked entries alone."""
     lists = table.lists
     start = np.r_[0, np.cumsum(keep)][lists.start].astype(np.int32)
     return table._replace(lists=Lists(start, lists.entries[keep], lists.kernel))
 
 
 def limited(table: Table, cells: Cells, limit: int) -> Table:
-    """The paper's top-K colour formation, cell by cell."""
+    """Apply the paper's top-K colour formation, cell by cell."""
     return keeping(table, entry_ranks(table, cells, limit, by_colour=False) < limit)

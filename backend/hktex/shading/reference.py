@@ -24,7 +24,10 @@ def _affine(rows: torch.Tensor, x: torch.Tensor, y: torch.Tensor) -> torch.Tenso
 
 
 def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
-    """(n, C) unclamped values. The table's coefficients are tensors, and may require gradients."""
+    """Return the (n, C) unclamped values.
+
+    The table's coefficients are tensors, and may require gradients.
+    """
     lists, (geometry, colours, bases) = table.lists, table.coefficients
     cells = locate(table.grid, faces, barycentrics)
     point, rank = ragged_range(lists.start[cells + 1] - lists.start[cells])
@@ -32,7 +35,8 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
     kernel = lists.kernel[footprint]
 
     _, x, y = colours.new_tensor(barycentrics[point]).T
-    charts, profiles = geometry.charts[footprint], geometry.profiles[kernel]
+    charts = geometry.charts[footprint]
+    profiles = geometry.profiles[kernel]
     chart_x = _affine(charts[:, CHART_X:], x, y)
     chart_y = _affine(charts[:, CHART_Y:], x, y)
     u = _affine(profiles[:, WARP_U:], chart_x, chart_y)
@@ -46,7 +50,8 @@ def evaluate(table: Table, faces: Array, barycentrics: Array) -> torch.Tensor:
     if table.vectors:
         scalars, vectors = values.tensor_split([-2 * table.vectors], 1)
         cos, sin, handedness = colours.new_tensor(table.turns[footprint]).T[..., None]
-        along, across = vectors[:, 0::2], vectors[:, 1::2] * handedness
+        along = vectors[:, 0::2]
+        across = vectors[:, 1::2] * handedness
         leans = torch.stack([cos * along - sin * across, sin * along + cos * across], 2)
         values = torch.cat([scalars, leans.flatten(1)], 1)
     owner = torch.as_tensor(point, device=colours.device)

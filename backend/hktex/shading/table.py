@@ -12,7 +12,7 @@ CELL_SIZE = 0.6
 
 
 class Coefficients(NamedTuple):
-    """The numbers that fitting changes, or their gradients."""
+    """These are the numbers that fitting changes, or their gradients."""
 
     geometry: Geometry
     colours: DeviceArray  # (K, C)
@@ -20,7 +20,9 @@ class Coefficients(NamedTuple):
 
 
 class Table(NamedTuple):
-    """value = base + sum(alpha * colour) / max(sum(alpha), 1), over the list of a point's cell."""
+    """At a point, value = base + sum(alpha * colour) / max(sum(alpha), 1), over the list of its
+    cell.
+    """
 
     grid: Grid
     lists: Lists
@@ -32,5 +34,5 @@ class Table(NamedTuple):
 
 
 def spacing_of(kernel_count: float) -> float:
-    """The mean distance between that many kernels on a surface of area 1."""
+    """Return the mean distance between that many kernels on a surface of area 1."""
     return max(kernel_count, 1) ** -0.5

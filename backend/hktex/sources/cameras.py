@@ -28,7 +28,7 @@ class Camera:
         return self.to_world[:3, 3]
 
     def _distorted(self, points: Array) -> Array:
-        """Complex points of the plane z = 1, as the lens moves them."""
+        """Return complex points of the plane z = 1, as the lens moves them."""
         if not (self.fisheye or any(self.distortion)):
             return points
         squared = np.abs(points) ** 2
@@ -52,7 +52,10 @@ class Camera:
         return points * radial + tangential
 
     def _undistorted(self, seen: Array) -> Array:
-        """Newton's method; NaN where the lens model has no inverse."""
+        """Undo the lens by Newton's method.
+
+        The result is NaN where the lens model has no inverse.
+        """
         points = seen.copy()
         step = 1e-6
         with np.errstate(all="ignore"):
@@ -70,14 +73,14 @@ class Camera:
             return np.where(np.abs(self._distorted(points) - seen) < 1e-5, points, np.nan)
 
     def directions(self, pixels: Array) -> Array:
-        """(n, 3) unit vectors in the world through (n, 2) image positions."""
+        """Return the (n, 3) unit vectors in the world through (n, 2) image positions."""
         flat = (pixels - self.centre) / self.focal @ [1, 1j]
         flat = self._undistorted(flat) if self.fisheye or any(self.distortion) else flat
         rays = np.stack([flat.real, flat.imag, np.ones(len(flat))], 1) @ self.to_world[:3, :3].T
         return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
     def project(self, points: Array) -> Array:
-        """(n, 2) image positions of points in the world; NaN behind the camera."""
+        """Return the (n, 2) image positions of points in the world; NaN behind the camera."""
         local = np.linalg.solve(self.to_world[:3, :3], (points - self.position).T)
         with np.errstate(invalid="ignore"):
             flat = self._distorted(
@@ -86,9 +89,12 @@ class Camera:
         return np.stack([flat.real, flat.imag], 1) * self.focal + self.centre
 
     def window(self, box: tuple[float, float, float, float], size: tuple[int, int]) -> "Camera":
-        """The camera of a picture of `size` that shows this one's left, top, right and bottom."""
+        """Return the camera of a picture of `size` that shows this one's left, top, right and
+        bottom.
+        """
         left, top, right, bottom = box
-        across, down = size[0] / (right - left), size[1] / (bottom - top)
+        across = size[0] / (right - left)
+        down = size[1] / (bottom - top)
         return replace(
             self,
             size=size,
@@ -108,7 +114,10 @@ class Camera:
 
 @dataclass(frozen=True)
 class View:
-    """A camera and its picture: (H, W, 3 or 4), top row first. Synthetic views have none."""
+    """A view is a camera and its (H, W, 3 or 4) picture, top row first.
+
+    Synthetic views have no picture.
+    """
 
     camera: Camera
     image: Array | None = None
@@ -120,7 +129,7 @@ class View:
         return self.image is not None
 
     def loaded(self, scale: float = 1.0) -> "View":
-        """With its picture in memory, at no less than `scale` times its size."""
+        """Return the view with its picture in memory, at no less than `scale` times its size."""
         return self
 
     def usable(self) -> Array:
@@ -135,14 +144,14 @@ class View:
 
 
 def up_rotation(up: str) -> Array:
-    """Turns a direction given with Z up into the model's own axes."""
+    """Return the matrix that turns a direction given with Z up into the model's own axes."""
     return np.eye(3) if up == "Z" else np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 
 
 def orbit(
     vertices: Array, up: str, azimuth: float, elevation: float, size: int, zoom: float = 1.0
 ) -> Camera:
-    """A square view of the whole mesh. Angles are in degrees, and 0, 0 faces its front."""
+    """Return a square view of the whole mesh. Angles are in degrees, and 0, 0 faces its front."""
     centre = (vertices.min(0) + vertices.max(0)) / 2
     distance = np.linalg.norm(vertices - centre, axis=1).max() / np.sin(FIELD_OF_VIEW / 2) / zoom
     turn, tilt = np.radians([azimuth, elevation])
@@ -169,7 +178,7 @@ def five_views(vertices: Array, up: str, size: int) -> list[Camera]:
 def all_around(
     vertices: Array, up: str, count: int, size: int, rng: np.random.Generator
 ) -> list[Camera]:
-    """Views spread evenly over the sphere, at random distances and a random turn."""
+    """Return views spread evenly over the sphere, at random distances and a random turn."""
     elevations = np.degrees(np.arcsin((2 * np.arange(count) + 1) / count - 1))
     azimuths = (137.508 * np.arange(count) + rng.uniform(0, 360)) % 360
     zooms = rng.uniform(1.0, 1.3, count)

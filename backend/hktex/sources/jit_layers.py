@@ -34,7 +34,7 @@ _WHITE = np.ones((1, 1, 1), np.float32)
 
 
 class Part(NamedTuple):
-    """Some faces of a model, with a prepared layer for each of its materials."""
+    """A part is some faces of a model, with a prepared layer for each of its materials."""
 
     layers: list[Layer]
     face_materials: Array
@@ -68,7 +68,10 @@ def _per_corner(parts: list[Part], name: str, width: int, default: float) -> Arr
 
 
 def load_layers(backend: Backend, parts: list[Part], width: int) -> JitLayers:
-    """The parts' faces are numbered in turn. A normal map has a `width` of 3."""
+    """Put one input of all materials on the device.
+
+    The parts' faces are numbered in turn. A normal map has a `width` of 3.
+    """
     formats, numbers, images = [], [], []
     first_words: dict[Any, int] = {}
     used = 0
@@ -137,7 +140,7 @@ def _stored(layers: JitLayers, form: list[UInt], element: UInt, active: Mask) ->
 def _texels(
     layers: JitLayers, face: UInt, x: Float, y: Float, active: Mask
 ) -> tuple[list[Float], list[UInt], list[Float]]:
-    """The image in linear light, or 1 where there is none; and the material's two rows."""
+    """Return the image in linear light, or 1 where there is none; and the material's two rows."""
     material = at(layers.materials, face, active)
     form = row_at(layers.formats, material, FORMAT_WIDTH, active)
     numbers = row_at(layers.numbers, material, FACTORS + layers.width, active)
@@ -165,7 +168,7 @@ def _texels(
 def linear_values(
     layers: JitLayers, face: UInt, x: Float, y: Float, active: Mask = True
 ) -> list[Float]:
-    """Not yet held within any limits."""
+    """Return a layer's linear values, which are not yet held within any limits."""
     texels, _, numbers = _texels(layers, face, x, y, active)
     values = [texel * factor for texel, factor in zip(texels, numbers[FACTORS:], strict=True)]
     if layers.tints is not None:
@@ -182,7 +185,7 @@ def linear_values(
 def mapped_normal(
     layers: JitLayers, shading: Any, face: UInt, x: Float, y: Float, active: Mask = True
 ) -> Any:
-    """The normal, of any length, given the vector that lies between the corners' normals."""
+    """Return the normal, of any length, given the vector that lies between the corners' normals."""
     vector = type(shading)
     texels, form, numbers = _texels(layers, face, x, y, active)
     mapped = (2 * vector(texels) - 1) * vector(numbers[FACTORS:]) + vector(0, 0, numbers[OFFSET])

@@ -17,7 +17,7 @@ MAX_FOLDED_VALUES = 2e8
 
 @dataclass(frozen=True)
 class Layer:
-    """offset + factor * image * tint, in linear light.
+    """A layer's value is offset + factor * image * tint, in linear light.
 
     With a `space` it is a normal map: the normal is factor * (2 image - 1), plus `offset` on z.
     """
@@ -35,7 +35,7 @@ class Layer:
     tangents: Array | None = None  # (F, 3, 4), as in glTF; by default MikkTSpace's on `uvs`
 
     def stays_in_range(self) -> bool:
-        """Whether all its values are sure to be in 0..1."""
+        """Return whether all its values are sure to be in 0..1."""
         ends = self.offset, self.offset + min(self.factor), self.offset + max(self.factor)
         is_float = self.image is not None and self.image.dtype.kind == "f"
         return not is_float and 0 <= min(ends) <= max(ends) <= 1
@@ -46,14 +46,17 @@ def layer_of(material: dict[str, Layer], name: str, channel: Channel) -> Layer:
 
 
 class PreparedImages:
-    """Lays images out for the lookup, once for all the materials that share them."""
+    """This cache lays images out for the lookup, once for all the materials that share them."""
 
     def __init__(self) -> None:
         self._done: dict[Any, Array] = {}
         self._folded_values = 0
 
     def prepared(self, layer: Layer, encode: bool) -> Layer:
-        """Also folds a factor into an sRGB image, which spares the curves at every point."""
+        """Lay out a layer's image.
+
+        A factor is folded into an sRGB image, which spares the curves at every point.
+        """
         if layer.image is None:
             return layer
         image, factor = layer.image, layer.factor
@@ -67,7 +70,8 @@ class PreparedImages:
                     image, np.arange(len(factor))
                 ]
                 self._folded_values += image.size
-            image, factor = self._done[key], (1.0,) * len(factor)
+            image = self._done[key]
+            factor = (1.0,) * len(factor)
         if key not in self._done or not self._done[key].flags.c_contiguous:
             self._done[key] = np.require(image, requirements=("C", "W"))
         uvs = np.ascontiguousarray(layer.uvs, np.float32)
@@ -81,10 +85,11 @@ def _image_values(layer: Layer, faces: Array, barycentrics: Array) -> Array:
 
 
 def layer_leans(layer: Layer, mesh: Mesh, faces: Array, barycentrics: Array) -> Array:
-    """(n, 2) or (1, 2) leans of a prepared layer."""
+    """Return (n, 2) or (1, 2) leans of a prepared layer."""
     if layer.image is None:
         return np.zeros((1, 2), np.float32)
-    texels, factor = _image_values(layer, faces, barycentrics), np.array(layer.factor)
+    texels = _image_values(layer, faces, barycentrics)
+    factor = np.array(layer.factor)
     decoding = np.array([2 * factor, [0, 0, layer.offset] - factor], np.float32)
     return leans_of(
         mesh,
@@ -99,7 +104,9 @@ def layer_leans(layer: Layer, mesh: Mesh, faces: Array, barycentrics: Array) -> 
 def layer_values(
     layer: Layer, encode: bool, limits: tuple[float, float], faces: Array, barycentrics: Array
 ) -> Array:
-    """(n, width) or (1, width) values of a prepared layer, sRGB if `encode`, within `limits`."""
+    """Return (n, width) or (1, width) values of a prepared layer, sRGB if `encode`, within
+    `limits`.
+    """
     values = _image_values(layer, faces, barycentrics)
     if layer.image is not None:
         plain = set(layer.factor) == {1.0} and layer.tint is None and layer.cutoff is None

@@ -22,7 +22,7 @@ class _Lookup(NamedTuple):
 
 
 def full_scale(values: Array) -> float:
-    """The stored value that means 1."""
+    """Return the stored value that means 1."""
     return 1.0 if values.dtype.kind == "f" else float(np.iinfo(values.dtype).max)
 
 
@@ -40,7 +40,7 @@ def _wrapped(index: int, size: int, mode: int) -> int:
 
 @inlined
 def _taps(coordinate: float, size: int, mode: int, nearest: bool) -> tuple[int, int, float]:
-    """The two texels around a coordinate, and the second one's share."""
+    """Return the two texels around a coordinate, and the second one's share."""
     position = coordinate * size - (0.0 if nearest else 0.5)
     floor = np.floor(position)
     index = int(floor)
@@ -91,7 +91,9 @@ def look_up(
     faces: Array,
     barycentrics: Array,
 ) -> Array:
-    """(n, C) bilinear or nearest values of a contiguous (H, W, C <= 4) image, bottom row first."""
+    """Return the (n, C) bilinear or nearest values of a contiguous (H, W, C <= 4) image, bottom row
+    first.
+    """
     values = np.empty((len(faces), image.shape[2]), np.float32)
     wrap_u, wrap_v = (WRAP_MODES.index(mode) for mode in wrap)
     lookup = _Lookup(

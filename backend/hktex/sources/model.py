@@ -14,9 +14,9 @@ from hktex.utils.colour import to_srgb
 
 __all__ = ["Layer", "Sampler", "SourceModel"]
 
-# An input counts as a constant where its values span less than the first, or stay within the second
-# of their mean but for a root mean square of the third, as compression noise does.
-LEAST_SPAN, LEAST_PEAK, LEAST_SPREAD = 1.5 / 255, 4 / 255, 0.6 / 255
+LEAST_SPAN = 1.5 / 255  # an input whose values span less than this is a constant
+LEAST_PEAK = 4 / 255  # so is one that stays within this of its mean, as compression noise does
+LEAST_SPREAD = 0.6 / 255  # provided that its root mean square deviation is under this
 # Further out, a texel's number would overflow, and single precision holds no fraction of a tile.
 MAX_VALUE = 1e9
 
@@ -31,7 +31,7 @@ def _constant(values: Array, is_vector: bool) -> list[float] | None:
 
 @dataclass(frozen=True)
 class SourceModel:
-    """A mesh with materials, each a mapping from channel group to layer."""
+    """A source model is a mesh with materials, each a mapping from channel group to layer."""
 
     mesh: Mesh
     face_materials: Array
@@ -43,14 +43,16 @@ class SourceModel:
 
     @staticmethod
     def bare(mesh: Mesh, up: str, uvs: Array | None) -> "SourceModel":
-        """The geometry alone."""
+        """Return a model of the geometry alone."""
         return SourceModel(mesh, np.zeros(len(mesh.faces), int), [{}], 0, up, uvs)
 
     def sampler(self, groups: tuple[str, ...] = ("colour",)) -> Sampler:
         return Sampler(self.mesh, self.face_materials, self.materials, groups)
 
     def survey(self) -> tuple[tuple[str, ...], dict[str, list[float]]]:
-        """The groups that vary over the surface, colour always among them, and the others' values."""
+        """Return the groups that vary over the surface, colour always among them, and the others'
+        values.
+        """
         present = {*BASIC, *(name for material in self.materials for name in material)}
         names = [name for name in CHANNELS if name in present] + sorted(present - set(CHANNELS))
         names.sort(key=lambda name: listed_channel(name).encoding == "vector")

@@ -54,18 +54,25 @@ def _between(corners: Array, face: int, second: Float8, third: Float8) -> Vector
 
 @inlined
 def _lean_lanes(frames: _Frames, face: int, lanes: Array) -> None:
-    """From rows of two barycentrics and a mapped normal, to two rows of leans."""
-    second, third = load(lanes, 0, 0), load(lanes, 1, 0)
+    """Turn rows of two barycentrics and a mapped normal into two rows of leans."""
+    second = load(lanes, 0, 0)
+    third = load(lanes, 1, 0)
     shading = _between(frames.normals, face, second, third)
-    x, y, z = load(lanes, 2, 0), load(lanes, 3, 0), load(lanes, 4, 0)
+    x = load(lanes, 2, 0)
+    y = load(lanes, 3, 0)
+    z = load(lanes, 4, 0)
     normal = x, y, z
     if len(frames.tangents):
         # As in MikkTSpace, the interpolated vectors are not normalised.
-        t, n = _between(frames.tangents, face, second, third), shading
+        t = _between(frames.tangents, face, second, third)
+        n = shading
         bitangent = n[1] * t[2] - n[2] * t[1], n[2] * t[0] - n[0] * t[2], n[0] * t[1] - n[1] * t[0]
         normal = _mixed(_mixed(t, x, bitangent, y * frames.tangents[face, 0, 3]), 1.0, n, z)
-    normal, shading, flat = _unit(normal), _unit(shading), _row(frames.axes, face, 2)
-    cosine, facing = _dot(normal, shading), _dot(flat, shading)
+    normal = _unit(normal)
+    shading = _unit(shading)
+    flat = _row(frames.axes, face, 2)
+    cosine = _dot(normal, shading)
+    facing = _dot(flat, shading)
     lean = _mixed(normal, 1.0, shading, 0.0 - cosine)
     # A normal that points into the surface is taken to lie along it.
     length = simd.maximum(cosine + 1.0, simd.sqrt(_dot(lean, lean)) + 1e-9)
@@ -85,12 +92,13 @@ def _leans(
     lanes: Array,
     leans: Array,
 ) -> None:
-    """Points that follow each other on one face share a packet."""
+    """Fill in the leans. Points that follow each other on one face share a packet."""
     start = 0
     while start < len(faces):
         count = 0
         while count < WIDTH and start + count < len(faces) and faces[start + count] == faces[start]:
-            point, lane = uint64(start + count), uint64(count)
+            point = uint64(start + count)
+            lane = uint64(count)
             lanes[0, lane], lanes[1, lane] = barycentrics[point, 1], barycentrics[point, 2]
             for axis in range(3):
                 lanes[2 + axis, lane] = texels[point, axis] * decoding[0, axis] + decoding[1, axis]
@@ -110,7 +118,7 @@ def leans_of(
     texels: Array,
     decoding: Array,
 ) -> Array:
-    """(n, 2) leans of normals in tangent space, or without `tangents` in object space.
+    """Return the (n, 2) leans of normals in tangent space, or without `tangents` in object space.
 
     The normals are the (n, 3) `texels` times the first row of `decoding`, plus its second.
     """
@@ -131,7 +139,7 @@ def leans_of(
 
 
 def from_heights(image: Array, strength: float, repeats: bool) -> Array:
-    """The (H, W, 3) tangent-space map of an (H, W) bump map, bottom row first."""
+    """Return the (H, W, 3) tangent-space map of an (H, W) bump map, bottom row first."""
     heights = image * np.float32(strength * BUMP_HEIGHT * image.shape[1] / full_scale(image))
     padded = np.pad(heights, 1, "wrap" if repeats else "edge")
     x = (padded[1:-1, :-2] - padded[1:-1, 2:]) / 2

@@ -15,7 +15,7 @@ from hktex.utils.arrays import Array
 
 
 class Field(Protocol):
-    """Channels over a mesh: a texture, or a model's sampler."""
+    """A field gives channels over a mesh. It is a texture, or a model's sampler."""
 
     @property
     def mesh(self) -> Mesh: ...
@@ -27,11 +27,13 @@ class Field(Protocol):
 
 
 class Overlaid:
-    """A field, and a colour function, on the upper mesh of an overlay."""
+    """This is a field, and a colour function, on the upper mesh of an overlay."""
 
     def __init__(self, field: Field, overlay: Overlay) -> None:
-        self._field, self._overlay = field, overlay
-        self.mesh, self.layout = overlay.over.mesh, field.layout
+        self._field = field
+        self._overlay = overlay
+        self.mesh = overlay.over.mesh
+        self.layout = field.layout
         self.channels = field.layout.channels
 
     def sample_all(self, faces: Array, barycentrics: Array) -> Array:
@@ -45,7 +47,7 @@ class Overlaid:
     __call__ = sample_all
 
     def corner_keys(self) -> Array:
-        """Those of the corners beneath, where the field is a sampler."""
+        """Return the keys of the corners beneath, where the field is a sampler."""
         sampler: Any = self._field
         count = len(self.mesh.faces)
         near_corners = np.tile(0.997 * np.eye(3) + 0.001, (count, 1))
@@ -53,13 +55,13 @@ class Overlaid:
         return sampler.corner_keys()[beneath, weights.argmax(1)].reshape(-1, 3)
 
     def pictures(self) -> Iterator[Picture]:
-        """None: no picture lies evenly on a face."""
+        """Return no pictures, as none lies evenly on a face."""
         return iter(())
 
 
 @dataclass(frozen=True, kw_only=True)
 class SubdividedModel(SourceModel):
-    """A cage that shows what its subdivision shows, whose UVs are smoothed."""
+    """This model is a cage that shows what its subdivision shows, whose UVs are smoothed."""
 
     fine: SourceModel
     overlay: Overlay

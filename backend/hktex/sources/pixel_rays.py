@@ -13,7 +13,9 @@ FILTER_SIGMA = 0.4
 
 @dataclass(frozen=True)
 class PixelRays(Rows):
-    """(n, 3) rays through pixel centres, and how their directions change for a step right or down."""
+    """These are (n, 3) rays through pixel centres, with how their directions change for a step
+    right or down.
+    """
 
     origins: Array
     directions: Array
@@ -28,7 +30,7 @@ class PixelRays(Rows):
         return PixelRays(*(np.nan_to_num(part).astype(np.float32) for part in parts))
 
     def spread(self, samples: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Origins and directions, `samples` in a row for each pixel, in opposite pairs."""
+        """Return origins and directions, `samples` in a row for each pixel, in opposite pairs."""
         shifts = FILTER_SIGMA * rng.standard_normal(
             (2, len(self), (samples + 1) // 2, 1), np.float32
         )

@@ -37,7 +37,7 @@ def _level_numbers(values: Array) -> Array:
 
 
 def _corner_inputs(layer: Layer, mesh: Mesh, faces: Array) -> list[Array]:
-    """The (n, 3) values at the corners of `faces` on which a layer depends."""
+    """Return the (n, 3) values at the corners of `faces` on which a layer depends."""
     inputs = [] if layer.tint is None else list(np.moveaxis(layer.tint[faces], 2, 0))
     if layer.space == "object":
         inputs += list(np.moveaxis(mesh.vertices[mesh.faces[faces]] / mesh.scale, 2, 0))
@@ -59,7 +59,9 @@ class Picture(NamedTuple):
 
 
 class Sampler:
-    """colour(faces, barycentrics) -> (n, C) for some of a model's channel groups."""
+    """A sampler maps faces and barycentrics to the (n, C) values of some of a model's channel
+    groups.
+    """
 
     def __init__(
         self,
@@ -97,16 +99,16 @@ class Sampler:
         return Layout(self.channels, sum(is_vector), self._ranges)
 
     def layers(self, name: str) -> list[Layer]:
-        """One group's layer in each material, with its tangents filled in."""
+        """Return one group's layer in each material, with its tangents filled in."""
         return [layers[list(self._groups).index(name)] for layers in self._materials]
 
     @property
     def face_materials(self) -> Array:
-        """Equal materials have one number."""
+        """Return each face's (F,) material. Equal materials have one number."""
         return self._face_materials
 
     def pictures(self) -> Iterator[Picture]:
-        """The materials whose values depend on one pair of UVs alone."""
+        """Yield the materials whose values depend on one pair of UVs alone."""
         for material, layers in enumerate(self._materials):
             faces = np.flatnonzero(self._face_materials == material)
             mapped = [
@@ -121,7 +123,7 @@ class Sampler:
                     yield Picture(material, faces, uvs.astype(np.float64), wrap)
 
     def laid_on(self, mesh: Mesh, face_materials: Array, uvs: Array) -> "Sampler":
-        """The same pictures on another mesh, whose x axis is their u."""
+        """Return a sampler of the same pictures on another mesh, whose x axis is their u."""
         uvs = uvs.astype(np.float32)
         tangents = np.tile(np.array([1, 0, 0, 1], np.float32), (len(uvs), 3, 1))
         materials = [
@@ -134,7 +136,9 @@ class Sampler:
         return Sampler(mesh, face_materials, materials, tuple(self._groups), self._ranges)
 
     def _merge_equal_materials(self) -> None:
-        """Materials that differ only in what is not sampled here can share kernels."""
+        """Merge materials that differ only in what is not sampled here, so that they can share
+        kernels.
+        """
         firsts: dict[tuple[Any, ...], int] = {}
         numbers = []
         for number, layers in enumerate(self._materials):
@@ -165,7 +169,8 @@ class Sampler:
         values = self(*self.mesh.random_points(200_000, np.random.default_rng(0)))
         ranges = {}
         for name, columns in channel_slices(self.channels).items():
-            low, high = float(values[:, columns].min()), float(values[:, columns].max())
+            low = float(values[:, columns].min())
+            high = float(values[:, columns].max())
             if name in self._ranges and (low < -OVERSHOOT or high > 1 + OVERSHOOT):
                 ends = min(low, 0) * (1 + OVERSHOOT), max(high * (1 + OVERSHOOT), 1)
                 ranges[name] = [float(f"{end:.3g}") for end in ends]
@@ -190,7 +195,7 @@ class Sampler:
     sample_all = __call__
 
     def corner_keys(self) -> Array:
-        """(F, 3) integers. Faces with the same three keys show the same picture."""
+        """Return the (F, 3) integers. Faces with the same three keys show the same picture."""
         keys = np.empty((len(self._face_materials), 3), np.int64)
         used = 0
         for material, layers in enumerate(self._materials):

@@ -43,7 +43,7 @@ def _convert(diffuse: Array, specular: Array) -> tuple[Array, Array]:
 def to_metallic_roughness(
     diffuse: Layer, specular: Layer, faces: Array
 ) -> tuple[Layer, Layer] | None:
-    """The colour and the metallic layer; None if the two images lie differently on `faces`."""
+    """Return the colour and the metallic layer; None if the two images lie differently on `faces`."""
     images = [layer.image for layer in (diffuse, specular) if layer.image is not None]
     uvs = [layer.uvs[faces] for layer in (diffuse, specular) if layer.uvs is not None]
     if uvs and not np.array_equal(uvs[0], uvs[-1]):

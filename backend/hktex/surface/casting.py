@@ -42,7 +42,7 @@ def _dot(a: Vector, b: Vector) -> float:
 
 @inlined
 def _least(a: float, b: float) -> float:
-    """Without the care for NaN that makes Python's own slow."""
+    """Return the lesser number, without the care for NaN that makes Python's own `min` slow."""
     return a if a < b else b
 
 
@@ -53,11 +53,15 @@ def _most(a: float, b: float) -> float:
 
 @inlined
 def _entry(boxes: Array, node: int, origin: Vector, inverse: Vector, far: float) -> float:
-    """Where the ray enters a box, or infinity."""
-    low, high = _three(boxes, node, 0), _three(boxes, node, 3)
-    x, other_x = (low[0] - origin[0]) * inverse[0], (high[0] - origin[0]) * inverse[0]
-    y, other_y = (low[1] - origin[1]) * inverse[1], (high[1] - origin[1]) * inverse[1]
-    z, other_z = (low[2] - origin[2]) * inverse[2], (high[2] - origin[2]) * inverse[2]
+    """Return where the ray enters a box, or infinity."""
+    low = _three(boxes, node, 0)
+    high = _three(boxes, node, 3)
+    x = (low[0] - origin[0]) * inverse[0]
+    other_x = (high[0] - origin[0]) * inverse[0]
+    y = (low[1] - origin[1]) * inverse[1]
+    other_y = (high[1] - origin[1]) * inverse[1]
+    z = (low[2] - origin[2]) * inverse[2]
+    other_z = (high[2] - origin[2]) * inverse[2]
     near = _most(_most(_least(x, other_x), _least(y, other_y)), _most(_least(z, other_z), 0.0))
     far = _least(_least(_most(x, other_x), _most(y, other_y)), _least(_most(z, other_z), far))
     return near if near <= far else np.inf
@@ -65,30 +69,38 @@ def _entry(boxes: Array, node: int, origin: Vector, inverse: Vector, far: float)
 
 @inlined
 def _try_face(tree: _Tree, row: int, origin: Vector, way: Vector, ray: int, hits: Hits) -> None:
-    """Möller and Trumbore's test."""
+    """Intersect a ray with a face by Möller and Trumbore's test."""
     corner = _three(tree.triangles, row, 0)
-    to_second, to_third = _three(tree.triangles, row, 3), _three(tree.triangles, row, 6)
+    to_second = _three(tree.triangles, row, 3)
+    to_third = _three(tree.triangles, row, 6)
     start = origin[0] - corner[0], origin[1] - corner[1], origin[2] - corner[2]
-    normal, lever = _cross(way, to_third), _cross(start, to_second)
+    normal = _cross(way, to_third)
+    lever = _cross(start, to_second)
     inverse = 1.0 / _dot(to_second, normal)
-    second, third = _dot(start, normal) * inverse, _dot(way, lever) * inverse
+    second = _dot(start, normal) * inverse
+    third = _dot(way, lever) * inverse
     distance = _dot(to_third, lever) * inverse
     inside = second >= -SLACK and third >= -SLACK and second + third <= 1 + SLACK
     if inside and 0 < distance < hits.distances[ray]:
         hits.faces[ray], hits.distances[ray] = tree.faces[row], distance
         hits.barycentrics[ray, 0] = max(1 - second - third, 0.0)
-        hits.barycentrics[ray, 1], hits.barycentrics[ray, 2] = max(second, 0.0), max(third, 0.0)
+        hits.barycentrics[ray, 1] = max(second, 0.0)
+        hits.barycentrics[ray, 2] = max(third, 0.0)
 
 
 @compiled
 def _cast(
     tree: _Tree, origins: Array, directions: Array, stack: Array, entries: Array, hits: Hits
 ) -> None:
-    leaves, one = uint64(len(tree.boxes) // 2), uint64(1)
+    leaves = uint64(len(tree.boxes) // 2)
+    one = uint64(1)
     for ray in range(uint64(len(directions))):
-        origin, way = _three(origins, ray, 0), _three(directions, ray, 0)
+        origin = _three(origins, ray, 0)
+        way = _three(directions, ray, 0)
         inverse = 1 / (way[0] + 1e-30), 1 / (way[1] + 1e-30), 1 / (way[2] + 1e-30)
-        stack[0], entries[0], depth = one, 0.0, uint64(_dot(way, way) > 0)
+        stack[0] = one
+        entries[0] = 0.0
+        depth = uint64(_dot(way, way) > 0)
         while depth:
             depth -= one
             node, nearest = stack[depth], hits.distances[ray]
@@ -107,9 +119,11 @@ def _cast(
                 continue
             left = _entry(tree.boxes, node + node, origin, inverse, nearest)
             right = _entry(tree.boxes, node + node + one, origin, inverse, nearest)
-            stack[depth], entries[depth] = node + node + uint64(left <= right), _most(left, right)
+            stack[depth] = node + node + uint64(left <= right)
+            entries[depth] = _most(left, right)
             depth += uint64(_most(left, right) < np.inf)
-            stack[depth], entries[depth] = node + node + uint64(left > right), _least(left, right)
+            stack[depth] = node + node + uint64(left > right)
+            entries[depth] = _least(left, right)
             depth += uint64(_least(left, right) < np.inf)
 
 
@@ -128,14 +142,16 @@ def _halved(groups: Array, lows: Array, highs: Array) -> Array:
 
 class Caster:
     def __init__(self, corners: Array) -> None:
-        """From (F, 3, 3) corners."""
+        """Build a bounding volume hierarchy over (F, 3, 3) corners."""
         corners = corners.astype(np.float64)
         leaves = 1 << max(int(np.ceil(np.log2(len(corners) / LEAF_FACES))), 1)
         faces = np.arange(leaves * LEAF_FACES) * len(corners) // (leaves * LEAF_FACES)
-        lows, highs = corners.min(1).astype(np.float32), corners.max(1).astype(np.float32)
+        lows = corners.min(1).astype(np.float32)
+        highs = corners.max(1).astype(np.float32)
         for level in range(leaves.bit_length() - 1):
             faces = _halved(faces.reshape(1 << level, -1), lows, highs)
-        sorted_corners, margin = corners[faces], 1e-9 * np.abs(corners).max()
+        sorted_corners = corners[faces]
+        margin = 1e-9 * np.abs(corners).max()
         points = sorted_corners.reshape(leaves, -1, 3)
         levels = [np.hstack([points.min(1) - margin, points.max(1) + margin])]
         while len(levels[0]) > 1:
@@ -147,7 +163,10 @@ class Caster:
         )
 
     def hits(self, origins: Array, directions: Array) -> Hits:
-        """Along (n, 3) directions, from one origin or from n. A direction of NaN hits nothing."""
+        """Cast rays along (n, 3) directions, from one origin or from n.
+
+        A direction of NaN hits nothing.
+        """
         count = len(directions)
         origins = np.array(np.broadcast_to(origins, (count, 3)), np.float64, order="C")
         directions = np.ascontiguousarray(directions, np.float64)

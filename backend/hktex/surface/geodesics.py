@@ -16,7 +16,7 @@ MAX_CROSSINGS = 100_000
 
 
 class Walk(NamedTuple):
-    """Where geodesics end, and how a tangent direction changes on the way."""
+    """A walk says where geodesics end, and how a tangent direction changes on the way."""
 
     faces: Array
     points: Array
@@ -30,7 +30,7 @@ class Walk(NamedTuple):
 
 @inlined
 def corner(frames: Array, face: int, index: int) -> complex:
-    """A corner of a face in the face's own frame. Index 3 is corner 0 again."""
+    """Return a corner of a face in the face's own frame. Index 3 is corner 0 again."""
     if index == 1:
         return complex(frames[face, 0], 0.0)
     if index == 2:
@@ -57,7 +57,7 @@ def nearest_on_segment(start: complex, end: complex, point: complex) -> complex:
 
 @inlined
 def _exit_edge(frames: Array, face: int, entry: int, start: complex, end: complex) -> int:
-    """The half-edge through which the segment leaves the face, or -1 if it ends inside."""
+    """Return the half-edge through which the segment leaves the face, or -1 if it ends inside."""
     found, earliest = -1, np.inf
     for half_edge in range(3):
         origin = corner(frames, face, half_edge)
@@ -77,7 +77,8 @@ def _trace(frames: Array, welded: Array, radial: Array, vectors: Array, walk: Wa
         face, entry = walk.faces[ray], -1
         start = complex(walk.points[ray, 0], walk.points[ray, 1])
         end = start + complex(vectors[ray, 0], vectors[ray, 1])
-        heading, mirrored = 1.0 + 0j, False
+        heading = 1.0 + 0j
+        mirrored = False
         for _ in range(MAX_CROSSINGS):
             half_edge = _exit_edge(frames, face, entry, start, end)
             if half_edge < 0:
@@ -88,13 +89,15 @@ def _trace(frames: Array, welded: Array, radial: Array, vectors: Array, walk: Wa
             if other == 3 * face + half_edge:
                 end = nearest_on_segment(tail, head, end)
                 break
-            beyond, entry = other // 3, other % 3
+            beyond = other // 3
+            entry = other % 3
             new_tail = corner(frames, beyond, entry + 1)
             new_head = corner(frames, beyond, entry)
             if welded[beyond, entry] == welded[face, half_edge]:
                 # The neighbour is wound the other way, so its frame is a mirror image.
                 new_tail, new_head = new_head, new_tail
-                tail, head = tail.conjugate(), head.conjugate()
+                tail = tail.conjugate()
+                head = head.conjugate()
                 start = start.conjugate()
                 end = end.conjugate()
                 heading = heading.conjugate()
@@ -103,7 +106,8 @@ def _trace(frames: Array, welded: Array, radial: Array, vectors: Array, walk: Wa
             turn *= 1.0 / np.sqrt(squared(turn))
             start = new_tail + (start - tail) * turn
             end = new_tail + (end - tail) * turn
-            face, heading = beyond, heading * turn
+            face = beyond
+            heading = heading * turn
         walk.faces[ray] = face
         walk.points[ray, 0], walk.points[ray, 1] = end.real, end.imag
         walk.turns[ray] = np.arctan2(heading.imag, heading.real)

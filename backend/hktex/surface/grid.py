@@ -21,7 +21,9 @@ LEFT, RIGHT, BOTTOM, TOP = range(4)
 
 
 class Grid(NamedTuple):
-    """Per face: the corner where the longest side starts, the apex's x, and the cell counts."""
+    """A grid holds, for each face, the corner where the longest side starts, the apex's x, and the
+    cell counts.
+    """
 
     origin: Array
     apex: Array
@@ -31,7 +33,9 @@ class Grid(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Per cell: its face, the box around the part of it in the triangle, and that part's area."""
+    """These hold each cell's face, the box around the part of it in the triangle, and that part's
+    area.
+    """
 
     face: Array
     box: Array  # left, right, bottom, top, in the unit square
@@ -60,13 +64,15 @@ def describe_cells(mesh: Mesh, grid: Grid) -> Cells:
     rows = grid.rows[face]
     apex = grid.apex[face].astype(np.float64)
     row, column = np.divmod(rank, columns)
-    bottom, top = row / rows, (row + 1) / rows
+    bottom = row / rows
+    top = (row + 1) / rows
     left = np.maximum(column / columns, bottom * apex)
     right = np.maximum(np.minimum((column + 1) / columns, 1 - bottom * (1 - apex)), left)
 
     def area_above(level: Array) -> Array:
-        """Area of the triangle between `left` and `right` that lies over `level`."""
-        start, end = level * apex, 1 - level * (1 - apex)
+        """Return the area of the triangle between `left` and `right` that lies over `level`."""
+        start = level * apex
+        end = 1 - level * (1 - apex)
         rising = [(np.clip(x, start, apex) - start) ** 2 / apex for x in (left, right)]
         falling = [(end - np.clip(x, apex, end)) ** 2 / (1 - apex) for x in (left, right)]
         return (rising[1] - rising[0] + falling[0] - falling[1]) / 2
@@ -77,7 +83,7 @@ def describe_cells(mesh: Mesh, grid: Grid) -> Cells:
 
 
 def square_to_barycentrics(grid: Grid, faces: Array, x: Array, y: Array) -> Array:
-    """(n, 3) barycentrics of points given in their faces' unit squares."""
+    """Return the (n, 3) barycentrics of points given in their faces' unit squares."""
     second = x - grid.apex[faces] * y
     weights = np.stack([1 - second - y, second, y], 1)
     return np.take_along_axis(weights, (np.arange(3) - grid.origin[faces][:, None]) % 3, 1)
@@ -101,7 +107,7 @@ def _locate(grid: Grid, faces: Array, barycentrics: Array, cells: Array) -> None
 
 
 def locate(grid: Grid, faces: Array, barycentrics: Array) -> Array:
-    """(n,) cell of each point."""
+    """Return the (n,) cell of each point."""
     cells = np.empty(len(faces), np.int32)
     weights = np.ascontiguousarray(barycentrics, np.float32)
     _locate(grid, np.ascontiguousarray(faces, np.int64), weights, cells)
@@ -109,6 +115,7 @@ def locate(grid: Grid, faces: Array, barycentrics: Array) -> Array:
 
 
 def cell_centres(grid: Grid, cells: Cells) -> tuple[Array, Array]:
-    """The face and barycentrics of the middle of each cell's box."""
-    x, y = cells.box[:, :BOTTOM].mean(1), cells.box[:, BOTTOM:].mean(1)
+    """Return the face and barycentrics of the middle of each cell's box."""
+    x = cells.box[:, :BOTTOM].mean(1)
+    y = cells.box[:, BOTTOM:].mean(1)
     return cells.face, square_to_barycentrics(grid, cells.face, x, y)

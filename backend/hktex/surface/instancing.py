@@ -22,7 +22,9 @@ def orders_of(corners: Array) -> Array:
 
 
 class Instancing:
-    """For each face, the prototype that it shows and its corner order. A prototype shows itself.
+    """An instancing gives each face the prototype that it shows, and its corner order.
+
+    A prototype shows itself.
 
     Kernels live on `prototype_mesh`: the prototypes that lie on no sheet, and then the sheets.
     """
@@ -30,8 +32,10 @@ class Instancing:
     def __init__(
         self, mesh: Mesh, prototypes: Array, orders: Array, maps: SheetMaps | None = None
     ) -> None:
-        """Of `maps`, only the prototypes' rows are read."""
-        self.mesh, self.prototypes, self.orders = mesh, prototypes, orders
+        """Take (F,) prototypes and orders. Of `maps`, only the prototypes' rows are read."""
+        self.mesh = mesh
+        self.prototypes = prototypes
+        self.orders = orders
         self.maps = SheetMaps.none(len(prototypes))
         if maps is not None and maps.sheets:
             codes = np.take_along_axis(maps.codes[prototypes], self.corners[..., None], 1)
@@ -58,7 +62,8 @@ class Instancing:
         mesh, kept = self.mesh, self.prototype_faces
         if not self.maps.sheets:
             return mesh if self.is_trivial else mesh.part(kept)
-        vertices, welded = [mesh.vertices], [mesh.welded[kept]]
+        vertices = [mesh.vertices]
+        welded = [mesh.welded[kept]]
         # Far from the mesh and from each other, as neighbours are found by position.
         origin = mesh.vertices.max(0) + mesh.scale
         first_vertex = mesh.welded_count
@@ -66,7 +71,8 @@ class Instancing:
             flat = sheet.corners().reshape(-1, 2) * mesh.scale * 2 ** (sheet.size / SIZE_STEPS)
             vertices.append(origin + np.column_stack([flat, np.zeros(len(flat))]))
             welded.append(first_vertex + sheet.welded())
-            origin, first_vertex = origin + [0, 0, mesh.scale], welded[-1].max() + 1
+            origin = origin + [0, 0, mesh.scale]
+            first_vertex = welded[-1].max() + 1
         faces = np.r_[
             mesh.faces[kept],
             len(mesh.vertices) + np.arange(3 * self.maps.starts[-1]).reshape(-1, 3),
@@ -77,12 +83,14 @@ class Instancing:
 
     @property
     def corners(self) -> Array:
-        """(F, 3) the corner of its prototype that each corner shows."""
+        """Return the (F, 3) corner of its prototype that each corner shows."""
         return ORDERS[self.orders]
 
     @cached_property
     def shown_corners(self) -> Array:
-        """(F, 3, 2) where each face's corners are in its prototype's frame, or on its sheet."""
+        """Return the (F, 3, 2) places of each face's corners in its prototype's frame, or on its
+        sheet.
+        """
         base, along, height = self.mesh.frames[self.prototypes].T
         flat = np.stack([0 * base, 0 * base, base, 0 * base, along, height], 1).reshape(-1, 3, 2)
         shown = np.take_along_axis(flat, self.corners[..., None], 1)
@@ -90,21 +98,25 @@ class Instancing:
 
     @cached_property
     def turns(self) -> Array:
-        """(F, 3) what carries a vector from there into each face's own frame."""
+        """Return the (F, 3) turns that carry a vector from there into each face's own frame."""
         return inverted(nearest_turns(self.mesh, np.arange(len(self.orders)), self.shown_corners))
 
     def half_turns(self, rows: Array) -> Array:
-        """-1 for those faces of `prototype_mesh` whose frame is turned against their sheet, else 1."""
+        """Return -1 for those faces of `prototype_mesh` whose frame is turned against their sheet,
+        and else 1.
+        """
         return np.where((rows - len(self.prototype_faces)).clip(0, None) % 2, -1, 1)
 
     def turns_at(self, faces: Array, rows: Array) -> Array:
-        """(n, 3) turns into `faces` from the faces of `prototype_mesh` that points on them show."""
+        """Return the (n, 3) turns into `faces` from the faces of `prototype_mesh` that points on
+        them show.
+        """
         turns = self.turns[faces]
         turns[:, :2] *= self.half_turns(rows)[:, None]
         return turns
 
     def to_prototypes(self, faces: Array, barycentrics: Array) -> tuple[Array, Array]:
-        """The points of `prototype_mesh` that these points show."""
+        """Return the points of `prototype_mesh` that these points show."""
         if self.is_trivial:
             return faces, barycentrics
         rows = self.prototype_rows[faces]
@@ -120,7 +132,7 @@ class Instancing:
         return self.on_sheet[faces] | (np.bincount(self.prototypes)[self.prototypes[faces]] > 1)
 
     def torn(self) -> Array:
-        """(3F,) mark the half-edges whose neighbour shows another edge than they do."""
+        """Mark the (3F,) half-edges whose neighbour shows another edge than they do."""
         mesh = self.mesh
         marks = np.take_along_axis(mesh.welded[self.prototypes], self.corners, 1)[..., None]
         if self.maps.sheets:

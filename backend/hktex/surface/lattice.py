@@ -25,8 +25,10 @@ def _interpolate(
         origin, columns, rows = grid.origin[face], grid.columns[face], grid.rows[face]
         y = min(max(barycentrics[point, (origin + 2) % 3], 0.0), 1.0)
         along = min(max(barycentrics[point, (origin + 1) % 3] / (1 - y + 1e-9), 0.0), 1.0)
-        column, row = min(int(along * columns), columns - 1), min(int(y * rows), rows - 1)
-        across, up = along * columns - column, y * rows - row
+        column = min(int(along * columns), columns - 1)
+        row = min(int(y * rows), rows - 1)
+        across = along * columns - column
+        up = y * rows - row
         lower = layout.first[face] + row * (columns + 1) + column
         upper = lower + columns + 1
         for channel in range(nodes.shape[1]):
@@ -36,10 +38,13 @@ def _interpolate(
 
 
 class Lattice:
-    """Each row of nodes runs from side to side, along the face's longest, so all lie in the face."""
+    """A lattice holds values at nodes that cover each face.
+
+    Each row of nodes runs from side to side, along the face's longest, so all lie in the face.
+    """
 
     def __init__(self, mesh: Mesh, spacings: Array) -> None:
-        """(F,) the largest gaps between nodes, on a surface of area 1."""
+        """Take the (F,) largest gaps between nodes, on a surface of area 1."""
         grid = make_grid(mesh, spacings)
         counts = (grid.columns.astype(np.int64) + 1) * (grid.rows + 1)
         self._layout = _Layout(grid, np.r_[0, np.cumsum(counts)])
@@ -48,7 +53,7 @@ class Lattice:
         return int(self._layout.first[-1])
 
     def points(self, nodes: Array) -> tuple[Array, Array]:
-        """The faces and barycentrics of some nodes."""
+        """Return the faces and barycentrics of some nodes."""
         grid, first = self._layout
         faces = np.searchsorted(first, nodes, "right") - 1
         row, column = np.divmod(nodes - first[faces], grid.columns[faces] + 1)
@@ -57,7 +62,7 @@ class Lattice:
         return faces, square_to_barycentrics(grid, faces, x, y)
 
     def interpolate(self, nodes: Array, faces: Array, barycentrics: Array) -> Array:
-        """(n, C) between the (nodes, C) values."""
+        """Interpolate (n, C) values between the (nodes, C) given ones."""
         faces = np.ascontiguousarray(faces, np.int64)
         barycentrics = np.ascontiguousarray(barycentrics, np.float32)
         values = np.empty((len(faces), nodes.shape[1]), np.float32)

@@ -13,12 +13,14 @@ LEADING_SIZE = 0.45
 
 
 def folds(mesh: Mesh, classes: Array) -> Array:
-    """(3F,) mark the half-edges at which a face meets its mirror image."""
+    """Mark the (3F,) half-edges at which a face meets its mirror image."""
     return classes[mesh.radial // 3] == np.repeat(classes, 3)
 
 
 def _prototypes(mesh: Mesh, classes: Array, textured: Array) -> Array:
-    """(F,) each class's face in the piece with the most classes, so that prototypes hang together."""
+    """Return, as (F,), each class's face in the piece with the most classes, so that prototypes
+    hang together.
+    """
     pieces = mesh.pieces(folds(mesh, classes) & np.repeat(textured, 3))
     order = np.lexsort((classes, pieces))
     distinct = order[run_starts(classes[order]) | run_starts(pieces[order])]
@@ -35,7 +37,7 @@ def _prototypes(mesh: Mesh, classes: Array, textured: Array) -> Array:
 
 
 def without(instancing: Instancing, dropped: Array) -> Instancing:
-    """With the marked faces their own prototypes."""
+    """Return the instancing in which the marked faces are their own prototypes."""
     prototypes = np.where(dropped, np.arange(len(dropped)), instancing.prototypes)
     return Instancing(instancing.mesh, prototypes, np.where(dropped, 0, instancing.orders))
 
@@ -48,7 +50,8 @@ def find_instances(mesh: Mesh, keys: Array) -> Instancing:
     textured = (np.diff(ranked) != 0).all(1)
     if np.bincount(classes, textured).max() < 2:
         return Instancing.none(mesh)
-    prototypes, corners = _prototypes(mesh, classes, textured), np.empty_like(ranking)
+    prototypes = _prototypes(mesh, classes, textured)
+    corners = np.empty_like(ranking)
     np.put_along_axis(corners, ranking, ranking[prototypes], 1)
     # A piece without a picture needs no kernels. Odd faces without one go with their piece.
     pieces = mesh.pieces(folds(mesh, classes) & np.repeat(textured, 3))
@@ -57,8 +60,9 @@ def find_instances(mesh: Mesh, keys: Array) -> Instancing:
 
 
 def listing_bits(instancing: Instancing) -> Array:
-    """(F,) about what each face adds to the file by being an instance."""
-    instances, bits = instancing.instances, np.zeros(len(instancing.orders))
+    """Estimate the (F,) bits that each face adds to the file by being an instance."""
+    instances = instancing.instances
+    bits = np.zeros(len(instancing.orders))
     for column in (
         instances,
         instancing.prototypes[instances] - instances,

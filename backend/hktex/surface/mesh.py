@@ -20,16 +20,20 @@ CREASE_COSINE = 0.75
 
 
 class Mesh:
-    """Any triangles: (V, 3) positions and (F, 3) vertex indices, kept in the caller's order.
+    """A mesh is any triangles: (V, 3) positions and (F, 3) vertex indices, kept in the caller's
+    order.
 
-    Derived lengths are in units in which the whole surface has area 1, so that nothing depends
-    on the mesh's position, rotation or scale.
+    Derived lengths are in units in which the whole surface has area 1, so that nothing depends on
+    the mesh's position, rotation or scale.
     """
 
     def __init__(
         self, vertices: ArrayLike, faces: ArrayLike, normals: ArrayLike | None = None
     ) -> None:
-        """`normals` are those that shade it: (V, 3) at the vertices or (F, 3, 3) at the corners."""
+        """Check and keep the arrays.
+
+        `normals` shade the mesh, and are (V, 3) at the vertices or (F, 3, 3) at the corners.
+        """
         self.vertices, self.faces = _checked(vertices, faces)
         self.normals = None if normals is None else _checked_normals(normals, self)
         corners = self.vertices[self.faces]
@@ -53,7 +57,7 @@ class Mesh:
 
     @cached_property
     def welded(self) -> Array:
-        """(F, 3) vertex numbers after joining coincident vertices, counted by first use."""
+        """Return the (F, 3) vertex numbers after joining coincident vertices, counted by first use."""
         return topology.weld(self.vertices, self.faces, WELD_DISTANCE * self.scale)
 
     @cached_property
@@ -62,18 +66,18 @@ class Mesh:
 
     @cached_property
     def radial(self) -> Array:
-        """(3F,) the next half-edge of each radial cycle; 3f + i runs from corner i to i + 1."""
+        """Return the (3F,) next half-edge of each radial cycle; 3f + i runs from corner i to i + 1."""
         return topology.radial_cycles(self.welded)
 
     @cached_property
     def edge_lengths(self) -> Array:
-        """(F, 3) lengths of the half-edges."""
+        """Return the (F, 3) lengths of the half-edges."""
         base, along, height = self.frames.T
         return np.stack([base, np.hypot(along - base, height), np.hypot(along, height)], 1)
 
     @cached_property
     def axes(self) -> Array:
-        """(F, 3, 3) the x and y axes of each face's frame, and its normal."""
+        """Return the (F, 3, 3) x and y axes of each face's frame, and its normal."""
         corners = self.vertices[self.faces] / self.scale
         along = unit(corners[:, 1] - corners[:, 0])
         normal = unit(np.cross(along, corners[:, 2] - corners[:, 0]))
@@ -81,7 +85,9 @@ class Mesh:
 
     @cached_property
     def corner_normals(self) -> Array:
-        """(F, 3, 3) unit shading normals: the caller's, or else smooth ones that keep the creases."""
+        """Return the (F, 3, 3) unit shading normals: the caller's, or else smooth ones that keep
+        the creases.
+        """
         flat = self.axes[:, 2:]
         if self.normals is not None and self.normals.any(2).all():
             return self.normals
@@ -94,31 +100,32 @@ class Mesh:
         return made.astype(np.float32)
 
     def part(self, faces: Array) -> "Mesh":
-        """The mesh of these faces alone, welded as they are here."""
+        """Return the mesh of these faces alone, welded as they are here."""
         part = Mesh(self.vertices, self.faces[faces])
         part.welded = topology.by_first_use(self.welded[faces])
         return part
 
     def jumps(self, marks: Array) -> Array:
-        """(3F,) mark the half-edges across which (F, 3, n) values at the corners change."""
+        """Mark the (3F,) half-edges across which (F, 3, n) values at the corners change."""
         tails = marks.reshape(self.faces.size, -1)
-        heads, others = np.roll(marks, -1, 1).reshape(tails.shape), self.radial
+        heads = np.roll(marks, -1, 1).reshape(tails.shape)
+        others = self.radial
         same_way = (self.welded.ravel()[others] == self.welded.ravel())[:, None]
         changed = tails != np.where(same_way, tails[others], heads[others])
         return (changed | (heads != np.where(same_way, heads[others], tails[others]))).any(1)
 
     def pieces(self, cut: Array) -> Array:
-        """(F,) number the sets of faces that hang together once the marked half-edges are cut."""
+        """Number the (F,) sets of faces that hang together once the marked half-edges are cut."""
         return topology.face_patches(np.where(cut, np.arange(len(cut)), self.radial))
 
     def positions(self, faces: Array, barycentrics: Array) -> Array:
-        """(n, 3) points in the caller's coordinates."""
+        """Return the (n, 3) points in the caller's coordinates."""
         return np.einsum(
             "nc,ncd->nd", barycentrics, self.vertices.take(self.faces.take(faces, 0), 0)
         )
 
     def to_frame(self, faces: Array, barycentrics: Array) -> Array:
-        """(n, 2) points in their faces' frames."""
+        """Return the (n, 2) points in their faces' frames."""
         base, along, height = self.frames.take(faces, 0).T
         second, third = barycentrics[:, 1], barycentrics[:, 2]
         return np.stack([second * base + third * along, third * height], 1)
@@ -131,7 +138,7 @@ class Mesh:
         return np.stack([1 - second - third, second, third], 1)
 
     def random_points(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Faces and barycentrics of points drawn uniformly by area, sorted by face."""
+        """Draw the faces and barycentrics of points uniformly by area, sorted by face."""
         faces = np.repeat(np.arange(len(self.faces)), rng.multinomial(count, self.areas))
         root = np.sqrt(rng.random(count))
         share = rng.random(count)

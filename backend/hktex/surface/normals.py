@@ -12,9 +12,12 @@ from hktex.utils.arrays import Array, unit
 
 
 def turned(vectors: Array, turns: Array) -> Array:
-    """(n, 2V) vectors after (n, 3) turns: y times the last column, then a rotation by (cos, sin)."""
+    """Return the (n, 2V) vectors after (n, 3) turns: y times the last column, then a rotation by
+    (cos, sin).
+    """
     cos, sin, handedness = turns.T[..., None]
-    x, y = vectors[:, 0::2], vectors[:, 1::2] * handedness
+    x = vectors[:, 0::2]
+    y = vectors[:, 1::2] * handedness
     return np.stack([cos * x - sin * y, sin * x + cos * y], 2).reshape(vectors.shape)
 
 
@@ -29,7 +32,9 @@ def inverted(turns: Array) -> Array:
 
 
 def nearest_turns(mesh: Mesh, faces: Array, corners: Array) -> Array:
-    """The turns nearest to the linear maps from these faces' frames to (n, 3, 2) points of a plane."""
+    """Return the turns nearest to the linear maps from these faces' frames to (n, 3, 2) points of a
+    plane.
+    """
     base, along, height = mesh.frames[faces].T
     first, second = ((corners[:, index] - corners[:, 0]) @ [1, 1j] for index in (1, 2))
     # The map is z -> straight * z + mirroring * conj(z), up to a positive factor.
@@ -40,8 +45,11 @@ def nearest_turns(mesh: Mesh, faces: Array, corners: Array) -> Array:
 
 
 def turns_between(mesh: Mesh, starts: Array, ends: Array) -> Array:
-    """From one face's frame to another's, by the shortest rotation between their planes."""
-    start, end = mesh.axes[starts].astype(float), mesh.axes[ends].astype(float)
+    """Return the turns from one face's frame to another's, by the shortest rotation between their
+    planes.
+    """
+    start = mesh.axes[starts].astype(float)
+    end = mesh.axes[ends].astype(float)
     x, y = ((end[:, :2] * start[:, [axis]]).sum(2) @ [1, 1j] for axis in (0, 1))
     return turns_of(np.angle(x - 1j * y), np.zeros(len(starts), bool))
 
@@ -51,8 +59,9 @@ def shading_normals(mesh: Mesh, faces: Array, barycentrics: Array) -> Array:
 
 
 def normals_of(mesh: Mesh, faces: Array, barycentrics: Array, leans: Array) -> Array:
-    """(n, 3) unit normals, in the mesh's coordinates, from (n, 2) leans."""
-    shading, axes = shading_normals(mesh, faces, barycentrics), mesh.axes[faces]
+    """Return the (n, 3) unit normals, in the mesh's coordinates, from (n, 2) leans."""
+    shading = shading_normals(mesh, faces, barycentrics)
+    axes = mesh.axes[faces]
     facing = (axes[:, 2] * shading).sum(1, keepdims=True)
     halfway = np.where(facing < 0, -axes[:, 2], axes[:, 2]) + shading
     in_face = np.einsum("na,nad->nd", leans, axes[:, :2])
@@ -61,7 +70,7 @@ def normals_of(mesh: Mesh, faces: Array, barycentrics: Array, leans: Array) -> A
 
 
 def degrees_between(first: Array, second: Array) -> Array:
-    """(n,) angles between the normals of two sets of leans."""
+    """Return the (n,) angles between the normals of two sets of leans."""
     squares = [1 + (leans * leans).sum(1) for leans in (first, second)]
     half_sine = np.linalg.norm(first - second, axis=1) / np.sqrt(squares[0] * squares[1])
     return np.degrees(2 * np.arcsin(np.minimum(half_sine, 1)))

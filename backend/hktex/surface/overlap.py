@@ -13,7 +13,7 @@ WINDOW_TILES = 2
 
 @compiled
 def _visit(corners: Array, low: Array, high: Array, counts: Array, sums: Array) -> None:
-    """Without `sums`, count the faces over each texel; with them, add up texels and shares by face."""
+    """Count the faces over each texel. With `sums`, add up texels and shares by face instead."""
     for face in range(len(corners)):
         first, second, third = corners[face, 0], corners[face, 1], corners[face, 2]
         for y in range(low[face, 1], high[face, 1]):
@@ -26,7 +26,8 @@ def _visit(corners: Array, low: Array, high: Array, counts: Array, sums: Array) 
                     cross(first - third, point - third),
                 )
                 if min(depths) > 0.0 or max(depths) < 0.0:
-                    row, column = y % RESOLUTION, x % RESOLUTION
+                    row = y % RESOLUTION
+                    column = x % RESOLUTION
                     if len(sums):
                         sums[face, 0] += 1.0
                         sums[face, 1] += 1.0 / counts[row, column]
@@ -35,7 +36,9 @@ def _visit(corners: Array, low: Array, high: Array, counts: Array, sums: Array) 
 
 
 def overlap(uvs: Array) -> tuple[Array, Array]:
-    """(n,) texels under each of (n, 3, 2) faces, and its share of those, if each is shared evenly."""
+    """Return the (n,) texels under each of (n, 3, 2) faces, and its share of those, if each is
+    shared evenly.
+    """
     middles = uvs.mean(1, keepdims=True)
     texels = (uvs - np.floor(middles)) * RESOLUTION
     reach = WINDOW_TILES * RESOLUTION
@@ -44,7 +47,8 @@ def overlap(uvs: Array) -> tuple[Array, Array]:
     # Beyond this, every texel is under hundreds of faces.
     if (high - low).prod(1).sum(dtype=float) > 1000 * RESOLUTION**2:
         return np.ones(len(uvs)), np.full(len(uvs), 0.01)
-    counts, sums = np.zeros((RESOLUTION, RESOLUTION), np.int32), np.zeros((len(uvs), 2))
+    counts = np.zeros((RESOLUTION, RESOLUTION), np.int32)
+    sums = np.zeros((len(uvs), 2))
     for output in (sums[:0], sums):
         _visit(texels @ np.array([1, 1j]), low, high, counts, output)
     return sums[:, 0], sums[:, 1]

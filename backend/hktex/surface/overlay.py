@@ -12,7 +12,7 @@ from hktex.utils.parallel import compiled, in_chunks
 
 
 class Flattened(NamedTuple):
-    """A mesh whose faces each lie in the plane of one of those polygons."""
+    """This is a mesh whose faces each lie in the plane of one of those polygons."""
 
     mesh: Mesh
     polygons: Array  # (F,)
@@ -34,21 +34,28 @@ def _locate(
         best = -np.inf
         for entry in range(starts[polygons[point]], starts[polygons[point] + 1]):
             face = order[entry]
-            first, second = corners[face, 1] - corners[face, 0], corners[face, 2] - corners[face, 0]
-            offset, area = places[point] - corners[face, 0], cross(first, second)
-            x, y = cross(offset, second) / area, cross(first, offset) / area
+            first = corners[face, 1] - corners[face, 0]
+            second = corners[face, 2] - corners[face, 0]
+            offset = places[point] - corners[face, 0]
+            area = cross(first, second)
+            x = cross(offset, second) / area
+            y = cross(first, offset) / area
             if min(x, y, 1.0 - x - y) > best and area != 0.0:
-                best, faces[point] = min(x, y, 1.0 - x - y), face
-                weights[point, 0], weights[point, 1], weights[point, 2] = 1.0 - x - y, x, y
+                best = min(x, y, 1.0 - x - y)
+                faces[point] = face
+                weights[point, 0] = 1.0 - x - y
+                weights[point, 1] = x
+                weights[point, 2] = y
                 if best > -1e-5:
                     break
 
 
 class Overlay:
-    """Finds the points of `under` that lie beneath those of `over`."""
+    """An overlay finds the points of `under` that lie beneath those of `over`."""
 
     def __init__(self, over: Flattened, under: Flattened) -> None:
-        self.over, self.under = over, under
+        self.over = over
+        self.under = under
         self._order = np.argsort(under.polygons, kind="stable")
         count = max(over.polygons.max(), under.polygons.max()) + 2
         self._starts = np.searchsorted(under.polygons[self._order], np.arange(count))
@@ -64,7 +71,8 @@ class Overlay:
     def beneath(self, faces: Array, barycentrics: Array) -> tuple[Array, Array]:
         places = (self._over_corners[faces] * barycentrics).sum(1)
         polygons = self.over.polygons[faces].astype(np.int64)
-        found, weights = np.zeros(len(faces), np.int64), np.full((len(faces), 3), 1 / 3, np.float32)
+        found = np.zeros(len(faces), np.int64)
+        weights = np.full((len(faces), 3), 1 / 3, np.float32)
 
         def work(start: int, stop: int) -> None:
             parts = (part[start:stop] for part in (polygons, places, found, weights))

@@ -28,7 +28,10 @@ def _is_ear(points: Array, following: Array, a: int, b: int, c: int) -> bool:
 @compiled
 def _clip_ears(points: Array, following: Array, triangles: Array) -> None:
     """Triangulate one anticlockwise polygon of complex points; what has no ear becomes a fan."""
-    before, lowest, done, tried = len(points) - 1, 0, 0, 0
+    before = len(points) - 1
+    lowest = 0
+    done = 0
+    tried = 0
     while done < len(triangles) - 1 and tried < len(points) - done:
         tip = following[before]
         after = following[tip]
@@ -36,9 +39,11 @@ def _clip_ears(points: Array, following: Array, triangles: Array) -> None:
             triangles[done, 0], triangles[done, 1], triangles[done, 2] = before, tip, after
             following[before] = after
             lowest = after if tip == lowest else lowest
-            done, tried = done + 1, 0
+            done = done + 1
+            tried = 0
         else:
-            before, tried = tip, tried + 1
+            before = tip
+            tried = tried + 1
     tip = following[lowest]
     for row in range(done, len(triangles)):
         triangles[row, 0], triangles[row, 1], triangles[row, 2] = lowest, tip, following[tip]
@@ -55,13 +60,14 @@ def _concave_triangles(points: Array, normal: Array) -> Array:
 
 
 def fans(sizes: Array) -> Array:
-    """(F, 3) corner numbers of a fan from each polygon's first corner."""
+    """Return the (F, 3) corner numbers of a fan from each polygon's first corner."""
     polygon, rank = ragged_range(sizes - 2)
     return (np.cumsum(sizes) - sizes)[polygon, None] + np.stack([0 * rank, rank + 1, rank + 2], 1)
 
 
 def triangulate(points: Array, sizes: Array) -> Array:
-    """(F, 3) corner numbers for polygons whose (n, 3) corner positions follow each other.
+    """Return the (F, 3) corner numbers for polygons whose (n, 3) corner positions follow each
+    other.
 
     A polygon is a fan, unless that would fold over.
     """

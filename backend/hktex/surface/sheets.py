@@ -15,7 +15,8 @@ from hktex.utils.arrays import Array
 CLAMPED, REPEATED, JOINED = range(3)
 # A square's side is 2 ** (size / SIZE_STEPS), where the whole mesh has area 1.
 SIZE_STEPS = 4
-LEAST_SQUARES, MOST_SQUARES = 3, 256
+LEAST_SQUARES = 3  # along each side of a sheet
+MOST_SQUARES = 256
 # The corners of a square's two triangles. The second's frame is the first's, turned half round.
 TRIANGLES = np.array([[[0, 0], [1, 0], [1, 1]], [[1, 1], [0, 1], [0, 0]]])
 
@@ -29,7 +30,7 @@ class Sheet(NamedTuple):
     bits: int  # a corner's coordinates count in 2 ** -bits of the sheet's width and height
 
     def corners(self) -> Array:
-        """(2 * columns * rows, 3, 2) its triangles, square by square and row by row."""
+        """Return the sheet's (2 * columns * rows, 3, 2) triangles, square by square and row by row."""
         rows, columns = np.divmod(np.arange(self.columns * self.rows), self.columns)
         return (np.stack([columns, rows], 1)[:, None, None] + TRIANGLES).reshape(-1, 3, 2)
 
@@ -42,7 +43,7 @@ class Sheet(NamedTuple):
 
 @dataclass(frozen=True)
 class SheetMaps:
-    """Where faces lie on sheets."""
+    """Sheet maps say where faces lie on sheets."""
 
     sheets: tuple[Sheet, ...]
     numbers: Array  # (F,) each face's sheet, or -1
@@ -54,25 +55,30 @@ class SheetMaps:
 
     @cached_property
     def table(self) -> Sheet:
-        """The sheets' members as arrays, with a last entry of one square for the faces on none."""
+        """Return the sheets' members as arrays, with a last entry of one square for the faces on
+        none.
+        """
         return Sheet(*np.array([*self.sheets, Sheet(1, 1, CLAMPED, CLAMPED, 0, 0)]).T)
 
     @cached_property
     def starts(self) -> Array:
-        """The number of each sheet's first triangle, and then their count."""
+        """Return the number of each sheet's first triangle, and then their count."""
         return np.r_[
             0, np.cumsum([2 * sheet.columns * sheet.rows for sheet in self.sheets], dtype=int)
         ]
 
     @cached_property
     def points(self) -> Array:
-        """(F, 3, 2) the corners, in squares."""
+        """Return the (F, 3, 2) corners, in squares."""
         scales = np.stack([self.table.columns, self.table.rows], 1) / 2.0 ** np.c_[self.table.bits]
         return self.codes * scales[self.numbers, None]
 
     def locate(self, faces: Array, barycentrics: Array) -> tuple[Array, Array]:
-        """The sheets' triangles, and the barycentrics there, of points on faces that have a sheet."""
-        sheet, table = self.numbers[faces], np.array(self.table)
+        """Return the sheets' triangles, and the barycentrics there, of points on faces that have a
+        sheet.
+        """
+        sheet = self.numbers[faces]
+        table = np.array(self.table)
         counts, modes = table[:2, sheet].T, table[2:4, sheet].T
         corners = self.points[faces]
         places = corners[:, 0] + np.einsum(
@@ -82,6 +88,7 @@ class SheetMaps:
         squares = np.minimum(places.astype(np.int64), counts - 1)
         x, y = (places - squares).T
         upper = y > x
-        x, y = np.where(upper, 1 - x, x), np.where(upper, 1 - y, y)
+        x = np.where(upper, 1 - x, x)
+        y = np.where(upper, 1 - y, y)
         triangles = self.starts[sheet] + 2 * (squares[:, 1] * counts[:, 0] + squares[:, 0]) + upper
         return triangles, np.stack([1 - x, x - y, y], 1)

@@ -12,7 +12,9 @@ def _flattened(vectors: Array, normals: Array) -> Array:
 
 
 def _fans(mesh: Mesh, uvs: Array, signs: Array) -> Array:
-    """(3F,) a number for each run of corners, around a vertex, with one normal, UV and handedness."""
+    """Return, as (3F,), a number for each run of corners, around a vertex, with one normal, UV and
+    handedness.
+    """
     half_edges = np.arange(mesh.faces.size)
     following = half_edges - half_edges % 3 + (half_edges + 1) % 3
     others = mesh.radial
@@ -33,8 +35,9 @@ def _fans(mesh: Mesh, uvs: Array, signs: Array) -> Array:
 
 
 def mikk_tangents(mesh: Mesh, uvs: Array) -> Array:
-    """(F, 3, 4) unit tangents at the corners, each with the sign of its bitangent."""
-    corners, normals = mesh.vertices[mesh.faces] / mesh.scale, mesh.corner_normals
+    """Return the (F, 3, 4) unit tangents at the corners, each with the sign of its bitangent."""
+    corners = mesh.vertices[mesh.faces] / mesh.scale
+    normals = mesh.corner_normals
     first, second = (corners[:, index] - corners[:, 0] for index in (1, 2))
     (u1, v1), (u2, v2) = ((uvs[:, index] - uvs[:, 0]).astype(float).T for index in (1, 2))
     signs = np.where(u1 * v2 - u2 * v1 < 0, -1.0, 1.0)

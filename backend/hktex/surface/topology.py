@@ -38,7 +38,7 @@ def connected_groups(count: int, links: Array) -> Array:
 
 
 def _close_pairs(points: Array, distance: float) -> Array:
-    """Pairs that join the points within `distance` of each other."""
+    """Return pairs that join the points within `distance` of each other."""
 
     def search(among: Array) -> Array:
         return cKDTree(among, balanced_tree=False).query_pairs(distance, output_type="ndarray")
@@ -96,7 +96,7 @@ def radial_cycles(welded: Array, seams: Array | None = None) -> Array:
 
 
 def face_patches(radial: Array) -> Array:
-    """(F,) number of the edge-connected patch that each face is in."""
+    """Return the (F,) number of the edge-connected patch that each face is in."""
     half_edges = np.flatnonzero(radial > np.arange(len(radial)))
     return connected_groups(
         len(radial) // 3, np.stack([half_edges // 3, radial[half_edges] // 3], 1)

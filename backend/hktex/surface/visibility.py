@@ -6,16 +6,18 @@ from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array, unit
 from hktex.utils.parallel import compiled, in_chunks
 
-DIRECTIONS, RESOLUTION = 32, 320
+DIRECTIONS = 32  # from which the mesh is looked at
+RESOLUTION = 320  # pixels along each side of a depth buffer
 # In pixels: how far behind the nearest surface a point still counts as seen, head on.
 DEPTH_SLACK = 1.5
 # Things are seldom seen from below.
 FROM_BELOW = 0.3
-PROBES_A_FACE, PROBES = 2, 60_000
+PROBES_A_FACE = 2  # points that every face gets
+PROBES = 60_000  # further points, shared by area
 
 
 def _view_axes() -> Array:
-    """(n, 3, 3) right, up and towards the eye, spread evenly over the sphere."""
+    """Return the (n, 3, 3) right, up and towards the eye, spread evenly over the sphere."""
     heights = (2 * np.arange(DIRECTIONS) + 1) / DIRECTIONS - 1
     turns = np.arange(DIRECTIONS) * np.pi * (3 - np.sqrt(5))
     flat = np.sqrt(1 - heights**2)
@@ -30,7 +32,10 @@ def _draw(points: Array, faces: Array, nearest: Array) -> None:
     for face in range(len(faces)):
         a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
         ax, ay, az = points[a, 0], points[a, 1], points[a, 2]
-        bx, by, cx, cy = points[b, 0] - ax, points[b, 1] - ay, points[c, 0] - ax, points[c, 1] - ay
+        bx = points[b, 0] - ax
+        by = points[b, 1] - ay
+        cx = points[c, 0] - ax
+        cy = points[c, 1] - ay
         area = bx * cy - by * cx
         for y in range(int(ay + min(0, by, cy) + 0.5), int(ay + max(0, by, cy) + 0.5)):
             for x in range(int(ax + min(0, bx, cx) + 0.5), int(ax + max(0, bx, cx) + 0.5)):
@@ -50,23 +55,26 @@ def _look(points: Array, cosines: Array, nearest: Array, seen: Array) -> None:
 
 
 def visibility(mesh: Mesh, opaque: Array, up: str) -> Array:
-    """(F,) each face's share of the pixels over its share of the area. `opaque` faces hide others."""
+    """Return, as (F,), each face's share of the pixels over its share of the area.
+
+    `opaque` faces hide others.
+    """
     centre = (mesh.vertices.min(0) + mesh.vertices.max(0)) / 2
     vertices = mesh.vertices - centre
     vertices *= 0.49 * RESOLUTION / np.linalg.norm(vertices, axis=1).max()
     counts = PROBES_A_FACE + (PROBES * mesh.areas).astype(np.int64)
     faces = np.repeat(np.arange(len(counts)), counts)
     weights = np.random.default_rng(0).dirichlet([1, 1, 1], len(faces))
-    probes, normals = (
-        np.einsum("nc,ncd->nd", weights, vertices[mesh.faces[faces]]),
-        mesh.axes[faces, 2],
-    )
-    views, hiding = _view_axes(), np.ascontiguousarray(mesh.faces[opaque], np.int64)
+    probes = np.einsum("nc,ncd->nd", weights, vertices[mesh.faces[faces]])
+    normals = mesh.axes[faces, 2]
+    views = _view_axes()
+    hiding = np.ascontiguousarray(mesh.faces[opaque], np.int64)
 
     def work(start: int, stop: int) -> Array:
         total = np.zeros(len(faces))
         for axes in views[start:stop]:
-            nearest, seen = np.full((RESOLUTION, RESOLUTION), -np.inf), np.zeros(len(faces))
+            nearest = np.full((RESOLUTION, RESOLUTION), -np.inf)
+            seen = np.zeros(len(faces))
             drawn, looked = (
                 np.einsum("nd,ad->na", points, axes, order="C") + RESOLUTION / 2
                 for points in (vertices, probes)

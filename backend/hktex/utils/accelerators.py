@@ -63,7 +63,10 @@ def _cuda_driver_version() -> int | None:
 
 @cache
 def gpu_drivers() -> dict[str, str]:
-    """The version of each GPU back end's driver on this machine. Looking starts none of them."""
+    """Return the version of each GPU back end's driver on this machine.
+
+    Looking starts none of them.
+    """
     if sys.platform == "darwin":
         release = platform.mac_ver()[0]
         is_recent = int(release.partition(".")[0] or 0) >= LEAST_MACOS_FOR_METAL
@@ -74,7 +77,7 @@ def gpu_drivers() -> dict[str, str]:
 
 @cache
 def problem(backend: str, task: str = "compute") -> str | None:
-    """Why a back end cannot "compute", "render", or share "tensors" with torch, or None."""
+    """Return why a back end cannot "compute", "render", or share "tensors" with torch, or None."""
     if backend == "cuda" and backend not in gpu_drivers():
         return "no NVIDIA driver was found"
     if backend == "metal" and backend not in gpu_drivers():
@@ -94,7 +97,7 @@ def llvm_advice(cause: str) -> str:
 
 
 def renderer() -> str:
-    """The first back end on which Mitsuba renders: CUDA, Metal, then LLVM."""
+    """Return the first back end on which Mitsuba renders: CUDA, Metal, then LLVM."""
     if find_spec("mitsuba") is None:
         raise HKTexError("This needs Mitsuba. Install it with: pip install mitsuba")
     for backend in gpu_drivers().keys() - crashed:

@@ -11,7 +11,7 @@ DeviceArray = Any
 
 
 class Rows:
-    """For dataclasses of equally long arrays: count, select and join their rows."""
+    """This base lets a dataclass of equally long arrays count, select and join its rows."""
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
@@ -27,7 +27,7 @@ class Rows:
         return self.joined([self, other])
 
     def with_rows(self, rows: Array, other: Self) -> Self:
-        """A copy in which `other` takes the place of these rows."""
+        """Return a copy in which `other` takes the place of these rows."""
         order = np.arange(len(self))
         order[rows] = len(self) + np.arange(len(other))
         return (self + other)[order]
@@ -64,18 +64,19 @@ def like(host: Array, other: DeviceArray) -> DeviceArray:
 
 def rotate(vectors: Array, angles: Array) -> Array:
     """Turn (n, 2) vectors anticlockwise by (n,) radians."""
-    cos, sin = np.cos(angles), np.sin(angles)
+    cos = np.cos(angles)
+    sin = np.sin(angles)
     x, y = vectors[:, 0], vectors[:, 1]
     return np.stack([cos * x - sin * y, sin * x + cos * y], 1)
 
 
 def unit(vectors: Array) -> Array:
-    """Vectors along the last axis, of length 1 or 0."""
+    """Scale the vectors along the last axis to length 1, and leave those of length 0."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)
 
 
 def index_hashes(count: int, first: int) -> Array:
-    """32-bit hashes of `count` integers from `first` on. Stored format."""
+    """Return 32-bit hashes of `count` integers from `first` on. Stored format."""
     mixed = (np.arange(count, dtype=np.uint32) + np.uint32(first)) * np.uint32(0x9E3779B1)
     return (mixed ^ mixed >> np.uint32(15)) * np.uint32(0x85EBCA77)
 
@@ -97,6 +98,6 @@ def row_numbers(columns: list[Array]) -> Array:
 
 
 def ragged_range(counts: Array) -> tuple[Array, Array]:
-    """For counts (2, 3), return owners (0, 0, 1, 1, 1) and ranks (0, 1, 0, 1, 2)."""
+    """Return, for counts (2, 3), return owners (0, 0, 1, 1, 1) and ranks (0, 1, 0, 1, 2)."""
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]

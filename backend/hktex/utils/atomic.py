@@ -21,7 +21,10 @@ def _temporary_beside(path: Path) -> Path:
 
 
 def _replace(temporary: Path, path: Path) -> None:
-    """Windows refuses while another program has either file open, as a virus scanner does."""
+    """Put a file in another's place, with a few tries.
+
+    Windows refuses while another program has either file open, as a virus scanner does.
+    """
     for seconds in REPLACE_PAUSES:
         with suppress(PermissionError):
             temporary.replace(path)

@@ -22,5 +22,8 @@ def to_srgb(linear: Array) -> Array:
 
 
 def psnr(mean_squared_error: float) -> float:
-    """Decibels for values in 0..1. An exact match gives PERFECT_PSNR, so that JSON can hold it."""
+    """Return the PSNR in decibels, for values in 0..1.
+
+    An exact match gives PERFECT_PSNR, so that JSON can hold it.
+    """
     return -10 * math.log10(max(mean_squared_error, 10 ** (-PERFECT_PSNR / 10)))

@@ -13,7 +13,7 @@ _KILLED = 9
 
 
 def crash_cause(code: int) -> str | None:
-    """A clause about the process, if its exit code is that of a kill or a crash."""
+    """Return a clause about the process, if its exit code is that of a kill or a crash."""
     # A wrapper script passes a signal on as 128 and its number.
     number = -code if -64 < code < 0 else code - 128 if 128 < code < 192 else 0
     if number == _KILLED:

@@ -44,7 +44,7 @@ def add_at(sums: Float, terms: Float, index: UInt, active: Mask = True) -> None:
 
 
 def row_at(array: Any, row: UInt, width: int, active: Mask = True) -> list[Any]:
-    """A row of a flattened matrix."""
+    """Return a row of a flattened matrix."""
     return [at(array, row * width + column, active) for column in range(width)]
 
 
@@ -70,7 +70,7 @@ def between_corners(
 
 
 def random_share(index: UInt, seed: UInt) -> Float:
-    """A number in 0..1 for each index."""
+    """Return a number in 0..1 for each index."""
     mixed = index * 0x9E3779B1 + seed
     mixed = (mixed ^ mixed >> 16) * 0x7FEB352D
     mixed = (mixed ^ mixed >> 15) * 0x846CA68B
@@ -88,17 +88,21 @@ def encode_srgb(linear: Float) -> Float:
 
 
 class Backend:
-    """Makes arrays on "llvm", "cuda" or "metal"; with ".ad" after it, differentiable ones."""
+    """A back end makes arrays on "llvm", "cuda" or "metal". With ".ad" after its name, they are
+    differentiable.
+    """
 
     def __init__(self, name: str) -> None:
         types = import_module(f"drjit.{name}")
-        self.Float, self.UInt = types.Float, types.UInt32
-        self.Complex, self.Vector = types.Complex2f, types.Array3f
+        self.Float = types.Float
+        self.UInt = types.UInt32
+        self.Complex = types.Complex2f
+        self.Vector = types.Array3f
         self._shares_memory = name.startswith("llvm")
         self.counting = lru_cache(8)(self._counting)
 
     def _counting(self, count: int) -> UInt:
-        """0 to `count`, in memory, which gives a replayed launch its size."""
+        """Return 0 to `count` in memory, which gives a replayed launch its size."""
         numbers = dr.arange(self.UInt, count)
         dr.make_opaque(numbers)
         return numbers
@@ -118,7 +122,7 @@ class Backend:
         return self.Float(self._flat(array, np.float32))
 
     def uints(self, array: Array) -> UInt:
-        """-1 becomes NONE."""
+        """Put integers on the device, where -1 becomes NONE."""
         return self.UInt(self._flat(array, np.uint32))
 
     def number(self, value: float) -> Float:
@@ -135,10 +139,13 @@ class Backend:
 
 
 class Matrix:
-    """Rows of floats, which cross between host and device only when the other side asks."""
+    """A matrix holds rows of floats, which cross between host and device only when the other side
+    asks.
+    """
 
     def __init__(self, backend: Backend, shape: tuple[int, ...], contents: Array | Float) -> None:
-        self.backend, self.shape = backend, shape
+        self.backend = backend
+        self.shape = shape
         vars(self)["host" if isinstance(contents, np.ndarray) else "flat"] = contents
 
     @cached_property

@@ -13,7 +13,10 @@ from hktex.errors import HKTexError
 
 
 class Malformed(ValueError):
-    """Its message is a clause for the user, such as "node 3 has two parents"."""
+    """A file is malformed.
+
+    The message is a clause for the user, such as "node 3 has two parents".
+    """
 
 
 # What reading a structure of the wrong shape raises.

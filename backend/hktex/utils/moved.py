@@ -21,7 +21,7 @@ MOVED = {
 
 
 class _OldPaths:
-    """A finder and loader of modules that hold the very objects of their successors."""
+    """This finds and loads modules that hold the very objects of their successors."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         loader: Any = self

@@ -44,7 +44,7 @@ def inlined(function: Function) -> Function:
 
 
 def thread_count() -> int:
-    """Threads to use: HKTEX_THREADS, or the cores that this process may run on."""
+    """Return the threads to use: HKTEX_THREADS, or the cores that this process may run on."""
     chosen = os.environ.get("HKTEX_THREADS")
     if chosen:
         if not chosen.isdecimal() or int(chosen) < 1:
@@ -61,7 +61,7 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 
 
 def _busy_with(work: Callable[[int, int], Result], start: int, stop: int) -> Result:
-    """A share does not share its work out again: the other threads are busy too."""
+    """Run one share, which does not share its work out again, as the other threads are busy too."""
     _sharing.is_busy = True
     try:
         return work(start, stop)
@@ -93,11 +93,11 @@ def in_chunks(
 
 
 def each(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-    """The result for each item, on all threads."""
+    """Return the result for each item, on all threads."""
     shares = in_chunks(lambda start, stop: list(map(work, items[start:stop])), len(items), 1)
     return [result for share in shares for result in share]
 
 
 def together(*tasks: Callable[[], Any]) -> list[Any]:
-    """The results of tasks that do not depend on each other."""
+    """Return the results of tasks that do not depend on each other."""
     return each(lambda task: task(), tasks)

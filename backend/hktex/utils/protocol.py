@@ -25,7 +25,7 @@ COUNT_LIMIT = 128
 
 
 class LayerFields(TypedDict):
-    """One input of a material. `image`, `uvs` and `tint` name arrays of the job."""
+    """These describe one input of a material. `image`, `uvs` and `tint` name arrays of the job."""
 
     factor: list[float]
     image: NotRequired[str]
@@ -51,7 +51,7 @@ class CameraFields(TypedDict):
 
 
 class RequestFields(TypedDict, total=False):
-    """`job.json`. Which members are there depends on the kind."""
+    """These are the members of `job.json`. Which are there depends on the kind."""
 
     version: int
     kind: Kind
@@ -68,7 +68,7 @@ class RequestFields(TypedDict, total=False):
 
 
 class ShaderLayout(TypedDict, total=False):
-    """How to read the data image (docs/preview.md); empty where there is none."""
+    """This says how to read the data image (docs/preview.md). It is empty where there is none."""
 
     slots: int
     depth: int
@@ -87,7 +87,9 @@ class ShaderLayout(TypedDict, total=False):
 
 
 class ResultFields(TypedDict, total=False):
-    """`result.json`, which a converted mesh keeps with the last three members added."""
+    """These are the members of `result.json`, which a converted mesh keeps with the last three
+    added.
+    """
 
     model: str
     kernels: int
@@ -123,7 +125,7 @@ class ResultFields(TypedDict, total=False):
 
 
 class ProgressLine(TypedDict, total=False):
-    """One line of JSON on the backend's standard output."""
+    """This is one line of JSON on the backend's standard output."""
 
     stage: str
     fraction: float

@@ -167,7 +167,7 @@ def sqrt(values: Float8) -> Float8:
 
 @inlined
 def total(values: Float8) -> float:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
     values = _fold_halves(values, values)
     values = _fold_pairs(values, values)
     return _first_number(_fold_pairs(values, values), values)
@@ -175,7 +175,7 @@ def total(values: Float8) -> float:
 
 @inlined
 def totals(terms: tuple[Float8, ...]) -> Float8:
-    """Lane i of the result is the sum of the lanes of the i-th of eight terms."""
+    """Return lanes of which the i-th is the sum of the lanes of the i-th of eight terms."""
     low = _fold_pairs(_fold_pairs(terms[0], terms[1]), _fold_pairs(terms[2], terms[3]))
     high = _fold_pairs(_fold_pairs(terms[4], terms[5]), _fold_pairs(terms[6], terms[7]))
     return _fold_halves(low, high)
@@ -189,7 +189,9 @@ _LN_2 = math.log(2)
 
 @inlined
 def exp(x: Float8) -> Float8:
-    """e to the x, within 4e-6 relative, for x clamped to ±30 so that no product goes subnormal."""
+    """Return e to the x within 4e-6 relative, for x clamped to ±30 so that no product goes
+    subnormal.
+    """
     x = minimum(maximum(x, -30.0), 30.0)
     rounded = x * _LOG2_E + _ROUNDER
     rest = x - (rounded - _ROUNDER) * _LN_2
@@ -200,7 +202,9 @@ def exp(x: Float8) -> Float8:
 
 @inlined
 def log(x: Float8) -> Float8:
-    """The logarithm of x from 1e-13 to 1e13, within 1e-5: a float's bits, and one Halley step."""
+    """Return the logarithm of x from 1e-13 to 1e13, within 1e-5: a float's bits, and one Halley
+    step.
+    """
     guess = _bits_as_number(x, x) * (_LN_2 / 2**23) - 126.957 * _LN_2
     power = exp(guess)
     return guess + (x - power) / (x + power) * 2.0

@@ -12,8 +12,8 @@ def viewer_script() -> str:
     script = files("hktex.viewer") / "page.js"
     if not script.is_file():
         raise HKTexError(
-            "This copy of hktex was installed from its source, and has no viewer page. "
-            "Install a built wheel, or run `python dev.py setup` in a checkout, with Node.js."
+            "This copy of hktex has no viewer page, because three.js could not be fetched from "
+            "the npm registry when it was installed. Install it again with that network."
         )
     return script.read_text("utf-8")
 
@@ -25,7 +25,10 @@ def page(
     model_bytes: int = 0,
     source_bytes: int = 0,
 ) -> str:
-    """The models are uncompressed GLBs. The sizes are of the files that they came from."""
+    """Return the HTML of the viewer with its models.
+
+    The models are uncompressed GLBs. The sizes are of the files that they came from.
+    """
     given = {"name": name, "model": base64.b64encode(model).decode()}
     sizes = {
         "modelBytes": model_bytes or len(model),

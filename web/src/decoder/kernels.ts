@@ -135,7 +135,9 @@ export function readKernels(streams: Streams, header: Header, surface: Surface):
   const values = readValues(streams, header, allWithin(colourLevels, 0, MAX_LEVEL, "a level"));
   streams.finish();
 
-  const [angles, along, across] = [0, 1, 2].map(() => new Float64Array(count));
+  const angles = new Float64Array(count);
+  const along = new Float64Array(count);
+  const across = new Float64Array(count);
   for (let i = 0, lastX = 0, lastY = 0; i < count; i++) {
     const step = 1 / (1 << levels[i]);
     const logAspect = clamp(aspects[i] * step, 0, 12);
@@ -146,14 +148,13 @@ export function readKernels(streams: Streams, header: Header, surface: Surface):
     const cos = Math.cos(angles[i]);
     const sin = Math.sin(angles[i]);
     if (homes[i] !== homes[i - 1]) lastX = lastY = 0;
-    xs[i] =
-      (xs[i] + Math.floor((lastX * cos + lastY * sin) / (along[i] * step) + ROUNDING_POINT)) *
-      along[i] *
-      step;
-    ys[i] =
-      (ys[i] + Math.floor((lastY * cos - lastX * sin) / (across[i] * step) + ROUNDING_POINT)) *
-      across[i] *
-      step;
+    // An offset is coded against the lattice point nearest to the face's previous source.
+    const predictedX = Math.floor((lastX * cos + lastY * sin) / (along[i] * step) + ROUNDING_POINT);
+    const predictedY = Math.floor(
+      (lastY * cos - lastX * sin) / (across[i] * step) + ROUNDING_POINT,
+    );
+    xs[i] = (xs[i] + predictedX) * along[i] * step;
+    ys[i] = (ys[i] + predictedY) * across[i] * step;
     lastX = xs[i] * cos - ys[i] * sin;
     lastY = xs[i] * sin + ys[i] * cos;
   }

@@ -7,8 +7,16 @@ import { CUTOFF, reachOf, step } from "./profile.js";
 import type { Region } from "./regions.js";
 import { areaOf, type Surface } from "./surface.js";
 
-/** A footprint: u as (per x, per y, constant), the sharpness, v likewise, and the step's gain. */
+/** A footprint is a row of this many numbers, with the columns below. */
 export const FOOTPRINT = 8;
+const U_PER_X = 0;
+const U_PER_Y = 1;
+const U_CONSTANT = 2;
+const SHARPNESS = 3;
+const V_PER_X = 4;
+const V_PER_Y = 5;
+const V_CONSTANT = 6;
+const GAIN = 7;
 const MAX_ENTRIES = 2 ** 27;
 
 export interface Layout {
@@ -62,8 +70,8 @@ export class Table {
       for (let visit = 0; visit < chart.count; visit++) {
         if (!this.map(chart, visit, kernels, kernel) || !this.list(chart.faces[visit], reach))
           continue;
-        this.footprints[FOOTPRINT * this.count + 3] = sharpness;
-        this.footprints[FOOTPRINT * this.count + 7] = gain;
+        this.footprints[FOOTPRINT * this.count + SHARPNESS] = sharpness;
+        this.footprints[FOOTPRINT * this.count + GAIN] = gain;
         this.limits[2 * this.count] = reach;
         this.limits[2 * this.count + 1] = low;
         this.carry(chart, visit, kernels.values, kernel);
@@ -130,12 +138,12 @@ export class Table {
     const firstColumn = perSquare && (square * perSquare) % columns;
     const firstRow = perSquare && Math.floor((square * perSquare) / columns) * perSquare;
     // From here on, x and y count cells from the first.
-    const ux = (footprints[at] * region.width) / columns;
-    const uy = (footprints[at + 1] * region.height) / rows;
-    const vx = (footprints[at + 4] * region.width) / columns;
-    const vy = (footprints[at + 5] * region.height) / rows;
-    const u = footprints[at + 2] + ux * firstColumn + uy * firstRow;
-    const v = footprints[at + 6] + vx * firstColumn + vy * firstRow;
+    const ux = (footprints[at + U_PER_X] * region.width) / columns;
+    const uy = (footprints[at + U_PER_Y] * region.height) / rows;
+    const vx = (footprints[at + V_PER_X] * region.width) / columns;
+    const vy = (footprints[at + V_PER_Y] * region.height) / rows;
+    const u = footprints[at + U_CONSTANT] + ux * firstColumn + uy * firstRow;
+    const v = footprints[at + V_CONSTANT] + vx * firstColumn + vy * firstRow;
     // A small ridge keeps the ellipse finite where a chart has collapsed to a line.
     const ridge =
       1e-6 / (columns * columns + rows * rows) + 1e-12 * (ux * ux + vx * vx + uy * uy + vy * vy);
@@ -192,12 +200,14 @@ export class Table {
     for (let entry = this.starts[list], end = this.starts[list + 1]; entry < end; entry++) {
       const footprint = entries[entry];
       const at = FOOTPRINT * footprint;
-      const u = footprints[at] * x + footprints[at + 1] * y + footprints[at + 2];
-      const v = footprints[at + 4] * x + footprints[at + 5] * y + footprints[at + 6];
+      const u =
+        footprints[at + U_PER_X] * x + footprints[at + U_PER_Y] * y + footprints[at + U_CONSTANT];
+      const v =
+        footprints[at + V_PER_X] * x + footprints[at + V_PER_Y] * y + footprints[at + V_CONSTANT];
       if (u * u + v * v >= limits[2 * footprint]) continue;
       const alpha =
-        (step(footprints[at + 3], Math.exp(-u * u - v * v)) - limits[2 * footprint + 1]) *
-          footprints[at + 7] -
+        (step(footprints[at + SHARPNESS], Math.exp(-u * u - v * v)) - limits[2 * footprint + 1]) *
+          footprints[at + GAIN] -
         CUTOFF;
       coverage += alpha;
       for (let i = 0; i < width; i++) result[i] += alpha * values[width * footprint + i];

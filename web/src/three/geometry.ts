@@ -52,9 +52,14 @@ export function withRecords(source: BufferGeometry, first: number, step: number)
   for (let at = 0; at < indices.length; at += 3) {
     for (let turns = 0; turns < 2 && records[indices[at + 2]] >= 0; turns++) {
       const last = indices[at + 2];
-      indices.copyWithin(at + 1, at, at + 2)[at] = last;
+      indices.copyWithin(at + 1, at, at + 2);
+      indices[at] = last;
     }
-    if (records[indices[at + 2]] >= 0) indices[at + 2] = rows.push(indices[at + 2]) - 1;
+    if (records[indices[at + 2]] >= 0) {
+      // Other triangles have taken all three corners, so the last one is duplicated.
+      rows.push(indices[at + 2]);
+      indices[at + 2] = rows.length - 1;
+    }
     records[indices[at + 2]] = first + (step * at) / 3;
   }
   const geometry = new BufferGeometry().setIndex(new BufferAttribute(indices, 1));

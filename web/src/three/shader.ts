@@ -1,4 +1,8 @@
-// GLSL that evaluates the tables. A place is in a region's own plane, on a surface of area 1.
+// GLSL that evaluates the tables of tables.ts.
+//
+// A *region* is a face, or a sheet, with a grid of cells. A *place* is a point in a region's own
+// plane, on a surface of area 1. Near the camera a pixel blends the kernels that its cell lists.
+// Far away it reads the pyramid of means, as it would a mip level.
 
 import { CUTOFF, THRESHOLD } from "../decoder/profile.js";
 import { COUNT_BITS, ROW_BITS } from "./addressing.js";
@@ -6,7 +10,8 @@ import { COUNT_BITS, ROW_BITS } from "./addressing.js";
 const SHARED = `
 uniform highp sampler2D hktexGeometry;
 varying vec3 vHktexPosition;
-flat varying vec4 vHktexX, vHktexY, vHktexRegion, vHktexStarts;
+// The four texels of a triangle's record. hktexRegionOf names the parts of the last two.
+flat varying vec4 vHktexToX, vHktexToY, vHktexGrid, vHktexAddresses;
 ivec2 hktexAt(int i) { return ivec2(i & ${2 ** ROW_BITS - 1}, i >> ${ROW_BITS}); }
 `;
 
@@ -14,134 +19,219 @@ export const VERTEX = `${SHARED}
 attribute float hktexRecord;
 void main() {
   vHktexPosition = position;
-  vHktexX = texelFetch(hktexGeometry, hktexAt(int(hktexRecord)), 0);
-  vHktexY = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 1), 0);
-  vHktexRegion = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 2), 0);
-  vHktexStarts = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 3), 0);
+  vHktexToX = texelFetch(hktexGeometry, hktexAt(int(hktexRecord)), 0);
+  vHktexToY = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 1), 0);
+  vHktexGrid = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 2), 0);
+  vHktexAddresses = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 3), 0);
 `;
 
-/** `texels` are those of a row of values that are needed, out of `stride`. */
+const RECORDS = `
+struct HktexRegion {
+  vec2 size;
+  vec2 cells; // columns and rows
+  vec2 wraps; // 1 along each axis on which a sheet repeats
+  float cellsASquare; // along a square of a sheet, and 0 on a face
+  int firstList;
+  int pyramid; // the row of values at which its pyramid starts
+  int base; // the row of its base values
+};
+
+HktexRegion hktexRegionOf(vec4 grid, vec4 addresses) {
+  int kind = int(addresses.w);
+  return HktexRegion(
+    grid.xy, grid.zw, vec2(kind & 1, (kind >> 1) & 1), float(kind >> 2),
+    int(addresses.x), int(addresses.y), int(addresses.z)
+  );
+}
+
+// In a footprint, heat = exp(-u * u - v * v), where u and v are affine in the place.
+struct HktexFootprint {
+  vec2 uSlope;
+  float uOffset;
+  float sharpness;
+  vec2 vSlope;
+  float vOffset;
+  float gain; // scales the soft step to reach 1
+};
+
+HktexFootprint hktexFootprintAt(int index) {
+  ivec2 at = hktexAt(2 * index);
+  vec4 first = texelFetch(hktexGeometry, at, 0);
+  vec4 second = texelFetch(hktexGeometry, at + ivec2(1, 0), 0);
+  return HktexFootprint(first.xy, first.z, first.w, second.xy, second.z, second.w);
+}
+
+vec2 hktexWrapped(HktexRegion region, vec2 place) {
+  return place - region.wraps * region.size * floor(place / region.size);
+}
+
+vec2 hktexCellOf(HktexRegion region, vec2 place) {
+  return clamp(place / region.size * region.cells, vec2(0.0), region.cells - 0.001);
+}
+
+// Return the first entry of the list of a place's cell, and the entry after its last.
+ivec2 hktexListOf(HktexRegion region, vec2 place) {
+  vec2 cell = hktexCellOf(region, place);
+  int list = int(cell.y) * int(region.cells.x) + int(cell.x);
+  if (region.cellsASquare > 0.0) {
+    // A sheet's cell has one list for each of its square's two triangles.
+    vec2 inSquare = fract(cell / region.cellsASquare);
+    list = 2 * list + int(inSquare.y > inSquare.x);
+  }
+  uint head = texelFetch(hktexLists, hktexAt(region.firstList + list), 0).r;
+  int first = int(head >> ${COUNT_BITS});
+  return ivec2(first, first + int(head & ${2 ** COUNT_BITS - 1}u));
+}
+`;
+
+const FILTER = `
+// How the place changes from one pixel to the next, across and up the screen.
+vec2 hktexDx, hktexDy;
+// Each tap widens its kernel by this part of the squared pixel, to reach the next tap.
+const float HKTEX_WIDENING = 0.08;
+// The filter is this much of the way from the pixel's own shape to a disc.
+const float HKTEX_ROUND = 0.9;
+// The four taps lie on a rotated grid.
+const vec4 HKTEX_TAP_X = vec4(-0.375, -0.125, 0.125, 0.375) * 1.1;
+const vec4 HKTEX_TAP_Y = HKTEX_TAP_X.ywxz;
+
+// Return the filter's axes in the region's plane. It is wider at a slant, as a mipmap's is.
+mat2 hktexFilter(float longestSide) {
+  mat2 pixel = mat2(hktexDx, hktexDy);
+  // A matrix plus its cofactors is a multiple of the rotation in its polar decomposition.
+  mat2 cofactors = mat2(hktexDy.y, -hktexDy.x, -hktexDx.y, hktexDx.x) * sign(determinant(pixel));
+  mat2 disc = (pixel + cofactors) * (longestSide / max(length(pixel[0] + cofactors[0]), 1e-30));
+  float slant = longestSide * longestSide / max(abs(determinant(pixel)), 1e-30);
+  pixel += HKTEX_ROUND * (disc - pixel);
+  return pixel * (1.0 + 0.4 * smoothstep(1.3, 3.0, slant));
+}
+
+// Return a footprint's mean alpha over four taps of the filter.
+float hktexAlpha(HktexFootprint footprint, vec2 place, mat2 axes) {
+  float u = dot(footprint.uSlope, place) + footprint.uOffset;
+  float v = dot(footprint.vSlope, place) + footprint.vOffset;
+  vec2 du = footprint.uSlope * axes;
+  vec2 dv = footprint.vSlope * axes;
+  vec4 us = u + du.x * HKTEX_TAP_X + du.y * HKTEX_TAP_Y;
+  vec4 vs = v + dv.x * HKTEX_TAP_X + dv.y * HKTEX_TAP_Y;
+  vec2 shrink = 1.0 / (1.0 + HKTEX_WIDENING * vec2(dot(du, du), dot(dv, dv)));
+  vec4 heats = exp(-shrink.x * us * us - shrink.y * vs * vs);
+  vec4 steps = 1.0 / (1.0 + exp(min(footprint.sharpness * (${THRESHOLD} - heats), 40.0)));
+  float stepAtNoHeat = 1.0 / (1.0 + exp(min(footprint.sharpness * ${THRESHOLD}, 40.0)));
+  vec4 alphas = max((steps - stepAtNoHeat) * footprint.gain - ${CUTOFF}, 0.0);
+  // A widened kernel keeps its volume.
+  return dot(alphas, vec4(0.25)) * sqrt(shrink.x * shrink.y);
+}
+`;
+
+const DECODING = `
+vec3 hktexLinear(vec3 encoded) {
+  vec3 curve = pow((encoded + 0.055) / 1.055, vec3(2.4));
+  return mix(curve, encoded / 12.92, lessThanEqual(encoded, vec3(0.04045)));
+}
+
+// Return the shading normal, leant. The region's axes on the posed surface follow from how the
+// place and the position change across the screen.
+vec3 hktexLeaning(vec3 shading, vec2 lean, vec3 position) {
+  vec3 alongX = dFdx(position);
+  vec3 alongY = dFdy(position);
+  float hand = sign(determinant(mat2(hktexDx, hktexDy)));
+  vec3 x = (alongX * hktexDy.y - alongY * hktexDx.y) * hand;
+  vec3 y = (alongY * hktexDx.x - alongX * hktexDy.x) * hand;
+  float size = length(x) + length(y);
+  vec3 faceNormal = cross(x / size, y / size);
+  if (!(length(faceNormal) > 1e-6)) return shading;
+  faceNormal = normalize(faceNormal);
+  x = normalize((x + cross(y, faceNormal)) / size);
+  vec3 tangent = x * lean.x + cross(faceNormal, x) * lean.y;
+  // Rotate it from the face's plane into that of the shading normal.
+  float facing = dot(faceNormal, shading);
+  tangent -= (faceNormal * sign(facing) + shading) * dot(tangent, shading) / (1.0 + abs(facing));
+  // A lean is a stereographic projection.
+  return normalize(2.0 * tangent + shading * (1.0 - dot(lean, lean)));
+}
+`;
+
+/**
+ * Return the start of a fragment shader, which leaves the values in `hktex0`, `hktex1` and so on.
+ * A row of values has `stride` texels, of which the material needs `texels`.
+ */
 export function fragment(texels: number[], stride: number): string {
-  const each = (line: (texel: number) => string) => texels.map(line).join("\n");
-  const row = (index: string, texel: number) =>
-    `texelFetch(hktexValues, hktexAt(${index} * ${stride} + ${texel}), 0)`;
+  const forEachTexel = (line: (texel: number) => string) => texels.map(line).join("\n");
+  const values = (row: string, texel: number) =>
+    `texelFetch(hktexValues, hktexAt(${row} * ${stride} + ${texel}), 0)`;
   return `${SHARED}
 uniform highp usampler2D hktexLists;
 uniform highp sampler2D hktexValues;
 uniform float hktexCell;
-${each((i) => `vec4 hktex${i} = vec4(0.0);`)}
-vec2 hktexDx, hktexDy;
-const float HKTEX_WIDENING = 0.08, HKTEX_ROUND = 0.9;
-const vec4 HKTEX_TAP_X = vec4(-0.375, -0.125, 0.125, 0.375) * 1.1, HKTEX_TAP_Y = HKTEX_TAP_X.ywxz;
-
-vec2 hktexInside(vec2 place) {
-  int kind = int(vHktexStarts.w);
-  vec2 wraps = vec2(kind & 1, (kind >> 1) & 1);
-  return place - wraps * vHktexRegion.xy * floor(place / vHktexRegion.xy);
-}
-
-vec2 hktexCellOf(vec2 place) {
-  return clamp(place / vHktexRegion.xy * vHktexRegion.zw, vec2(0.0), vHktexRegion.zw - 0.001);
-}
-
-void hktexNear(vec2 place, float share, float longest) {
-  vec2 cell = hktexCellOf(place);
-  int list = int(cell.y) * int(vHktexRegion.z) + int(cell.x);
-  if (vHktexStarts.w > 0.0) {
-    vec2 inSquare = fract(cell / floor(vHktexStarts.w / 4.0));
-    list = 2 * list + int(inSquare.y > inSquare.x);
-  }
-  uint head = texelFetch(hktexLists, hktexAt(int(vHktexStarts.x) + list), 0).r;
-  int first = int(head >> ${COUNT_BITS}), end = first + int(head & ${2 ** COUNT_BITS - 1}u);
-  // Nearly round, and wider at a slant, as a mipmap's filter is.
-  mat2 pixel = mat2(hktexDx, hktexDy);
-  mat2 cofactors = mat2(hktexDy.y, -hktexDy.x, -hktexDx.y, hktexDx.x) * sign(determinant(pixel));
-  mat2 disc = (pixel + cofactors) * (longest / max(length(pixel[0] + cofactors[0]), 1e-30));
-  float slant = longest * longest / max(abs(determinant(pixel)), 1e-30);
-  pixel += HKTEX_ROUND * (disc - pixel);
-  pixel *= 1.0 + 0.4 * smoothstep(1.3, 3.0, slant);
+${forEachTexel((i) => `vec4 hktex${i} = vec4(0.0);`)}
+${RECORDS}${FILTER}${DECODING}
+// Add a share of the kernels' blend.
+void hktexNear(HktexRegion region, vec2 place, float share, float longestSide) {
+  ivec2 entries = hktexListOf(region, place);
+  mat2 axes = hktexFilter(longestSide);
   float coverage = 0.0;
-  ${each((i) => `vec4 sum${i} = vec4(0.0);`)}
-  for (int entry = first; entry < end; entry++) {
+  ${forEachTexel((i) => `vec4 sum${i} = vec4(0.0);`)}
+  for (int entry = entries[0]; entry < entries[1]; entry++) {
     int footprint = int(texelFetch(hktexLists, hktexAt(entry), 0).r);
-    ivec2 at = hktexAt(2 * footprint);
-    vec4 uRow = texelFetch(hktexGeometry, at, 0), vRow = texelFetch(hktexGeometry, at + ivec2(1, 0), 0);
-    float u = dot(uRow.xy, place) + uRow.z, v = dot(vRow.xy, place) + vRow.z;
-    // Four points of the pixel, each with the kernel widened to reach the next, at the same volume.
-    vec2 du = uRow.xy * pixel, dv = vRow.xy * pixel;
-    vec4 us = u + du.x * HKTEX_TAP_X + du.y * HKTEX_TAP_Y, vs = v + dv.x * HKTEX_TAP_X + dv.y * HKTEX_TAP_Y;
-    vec2 shrink = 1.0 / (1.0 + HKTEX_WIDENING * vec2(dot(du, du), dot(dv, dv)));
-    vec4 heats = exp(-shrink.x * us * us - shrink.y * vs * vs);
-    vec4 steps = 1.0 / (1.0 + exp(min(uRow.w * (${THRESHOLD} - heats), 40.0)));
-    float low = 1.0 / (1.0 + exp(min(uRow.w * ${THRESHOLD}, 40.0)));
-    float alpha = dot(max((steps - low) * vRow.w - ${CUTOFF}, 0.0), vec4(0.25)) * sqrt(shrink.x * shrink.y);
+    float alpha = hktexAlpha(hktexFootprintAt(footprint), place, axes);
     #ifdef HKTEX_OUTLINES
       alpha = step(abs(alpha - 0.4), 0.08);
-      ${each((i) => `sum${i} += alpha * fract(vec4(113.0, 271.0, 419.0, 0.0) * dot(${row("footprint", 0)}.rgb, vec3(1.0)));`)}
+      float seed = dot(${values("footprint", 0)}.rgb, vec3(1.0));
+      ${forEachTexel((i) => `sum${i} += alpha * fract(vec4(113.0, 271.0, 419.0, 0.0) * seed);`)}
     #else
-      ${each((i) => `sum${i} += alpha * ${row("footprint", i)};`)}
+      ${forEachTexel((i) => `sum${i} += alpha * ${values("footprint", i)};`)}
     #endif
     coverage += alpha;
   }
-  ${each((i) => `hktex${i} += share * sum${i} / max(coverage, 1.0);`)}
+  ${forEachTexel((i) => `hktex${i} += share * sum${i} / max(coverage, 1.0);`)}
   #ifndef HKTEX_OUTLINES
-    ${each((i) => `hktex${i} += share * ${row("int(vHktexStarts.z)", i)};`)}
+    ${forEachTexel((i) => `hktex${i} += share * ${values("region.base", i)};`)}
   #endif
 }
 
-void hktexFar(vec2 place, float share, float longest, float mean) {
-  ivec2 counts = ivec2(vHktexRegion.zw);
-  int start = int(vHktexStarts.y), level = 0;
-  for (float side = 4.0 * hktexCell; side < longest && counts.x * counts.y > 1; side *= 2.0) {
-    start += counts.x * counts.y;
-    counts = (counts + 1) >> 1;
+// Add a share of the pyramid's means, from the level whose cells are about a quarter of the pixel.
+void hktexFar(HktexRegion region, vec2 place, float share, float longestSide, float meanSide) {
+  ivec2 cells = ivec2(region.cells);
+  int start = region.pyramid;
+  int level = 0;
+  for (float side = 4.0 * hktexCell; side < longestSide && cells.x * cells.y > 1; side *= 2.0) {
+    start += cells.x * cells.y;
+    cells = (cells + 1) >> 1;
     level++;
   }
-  if (counts.x * counts.y == 1) {
-    float around = smoothstep(0.7, 2.5, mean * inversesqrt(vHktexRegion.x * vHktexRegion.y));
-    ${each((i) => `hktex${i} += share * mix(${row("start", i)}, ${row("(start + 1)", i)}, around);`)}
+  if (cells.x * cells.y == 1) {
+    // A pixel that has outgrown its region fades to the mean of the surface around.
+    float around = smoothstep(0.7, 2.5, meanSide * inversesqrt(region.size.x * region.size.y));
+    ${forEachTexel((i) => `hktex${i} += share * mix(${values("start", i)}, ${values("(start + 1)", i)}, around);`)}
     return;
   }
   for (int tap = 0; tap < 8; tap++) {
+    // No two of the eight taps share a row or a column.
     vec2 offset = 1.15 * (vec2(tap, (tap * 3 + 2) & 7) - 3.5) / 8.0;
-    ivec2 cell = ivec2(hktexCellOf(hktexInside(place + offset.x * hktexDx + offset.y * hktexDy))) >> level;
-    int index = start + cell.y * counts.x + cell.x;
-    ${each((i) => `hktex${i} += share / 8.0 * ${row("index", i)};`)}
+    vec2 tapped = hktexWrapped(region, place + offset.x * hktexDx + offset.y * hktexDy);
+    ivec2 cell = ivec2(hktexCellOf(region, tapped)) >> level;
+    int row = start + cell.y * cells.x + cell.x;
+    ${forEachTexel((i) => `hktex${i} += share / 8.0 * ${values("row", i)};`)}
   }
 }
 
 void hktexEvaluate() {
-  vec2 place = vec2(dot(vHktexX, vec4(vHktexPosition, 1.0)), dot(vHktexY, vec4(vHktexPosition, 1.0)));
-  vec3 alongX = dFdx(vHktexPosition), alongY = dFdy(vHktexPosition);
-  hktexDx = vec2(dot(vHktexX.xyz, alongX), dot(vHktexY.xyz, alongX));
-  hktexDy = vec2(dot(vHktexX.xyz, alongY), dot(vHktexY.xyz, alongY));
-  float longest = max(length(hktexDx), length(hktexDy));
-  float mean = sqrt(abs(determinant(mat2(hktexDx, hktexDy))));
-  float far = smoothstep(1.0, 1.8, max(mean, 0.4 * longest) / hktexCell);
+  HktexRegion region = hktexRegionOf(vHktexGrid, vHktexAddresses);
+  vec4 position = vec4(vHktexPosition, 1.0);
+  vec2 place = vec2(dot(vHktexToX, position), dot(vHktexToY, position));
+  vec3 alongX = dFdx(vHktexPosition);
+  vec3 alongY = dFdy(vHktexPosition);
+  hktexDx = vec2(dot(vHktexToX.xyz, alongX), dot(vHktexToY.xyz, alongX));
+  hktexDy = vec2(dot(vHktexToX.xyz, alongY), dot(vHktexToY.xyz, alongY));
+  float longestSide = max(length(hktexDx), length(hktexDy));
+  float meanSide = sqrt(abs(determinant(mat2(hktexDx, hktexDy))));
+  // A list holds only its own cell's kernels, so the pyramid takes over once a pixel is larger.
+  float far = smoothstep(1.0, 1.8, max(meanSide, 0.4 * longestSide) / hktexCell);
   // With multisampling, a pixel's centre may lie far outside a small triangle.
-  vec2 inside = clamp(hktexInside(place), vec2(0.0), vHktexRegion.xy);
-  if (far < 1.0) hktexNear(inside, 1.0 - far, longest);
-  if (far > 0.0) hktexFar(place, far, longest, mean);
-}
-
-vec3 hktexLinear(vec3 encoded) {
-  return mix(pow((encoded + 0.055) / 1.055, vec3(2.4)), encoded / 12.92, lessThanEqual(encoded, vec3(0.04045)));
-}
-
-// The region's axes follow from how the place and the posed surface change across the screen.
-vec3 hktexLeaning(vec3 shading, vec2 lean, vec3 position) {
-  vec3 alongX = dFdx(position), alongY = dFdy(position);
-  float hand = sign(determinant(mat2(hktexDx, hktexDy)));
-  vec3 x = (alongX * hktexDy.y - alongY * hktexDx.y) * hand, y = (alongY * hktexDx.x - alongX * hktexDy.x) * hand;
-  float size = length(x) + length(y);
-  vec3 across = cross(x / size, y / size);
-  if (!(length(across) > 1e-6)) return shading;
-  across = normalize(across);
-  x = normalize((x + cross(y, across)) / size);
-  vec3 inFace = x * lean.x + cross(across, x) * lean.y;
-  float facing = dot(across, shading);
-  inFace -= (across * sign(facing) + shading) * dot(inFace, shading) / (1.0 + abs(facing));
-  return normalize(2.0 * inFace + shading * (1.0 - dot(lean, lean)));
+  vec2 inside = clamp(hktexWrapped(region, place), vec2(0.0), region.size);
+  if (far < 1.0) hktexNear(region, inside, 1.0 - far, longestSide);
+  if (far > 0.0) hktexFar(region, place, far, longestSide, meanSide);
 }
 
 void main() {

@@ -19,12 +19,18 @@ LINE, MAP_X, MAP_Y, AFTER_MAPS = range(4)
 
 
 def _power_of_two(count: int) -> int:
-    """Records of such a size never cross the end of a row."""
+    """Round a count of texels up to a power of two.
+
+    Records of such a size never cross the end of a row.
+    """
     return 1 << (count - 1).bit_length()
 
 
 class Records(NamedTuple):
-    """Where the records are, in texels. Only a texture with sheets has records of triangles."""
+    """This says where the records are, in texels.
+
+    Only a texture with sheets has records of triangles.
+    """
 
     first_node: int
     node_stride: int
@@ -35,7 +41,8 @@ class Records(NamedTuple):
 
     @staticmethod
     def of(texture: Texture, value_texels: int, nodes: int, start: int) -> "Records":
-        has_sheets, has_vectors = bool(texture.instancing.maps.sheets), texture.layout.vectors > 0
+        has_sheets = bool(texture.instancing.maps.sheets)
+        has_vectors = texture.layout.vectors > 0
         used = AFTER_MAPS + (1 if has_sheets else value_texels)
         node_stride = _power_of_two(used + has_vectors)
         first_node = max(start, node_stride)
@@ -49,8 +56,11 @@ class Records(NamedTuple):
 
 
 def _affine(corners: Array, values: Array) -> Array:
-    """(n, 2, 3) rows of the maps that take (n, 3, 2) corners, with a 1 added, to (n, 3, 2) values."""
-    base, side = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    """Return the (n, 2, 3) rows of the maps that take (n, 3, 2) corners, with a 1 added, to (n, 3,
+    2) values.
+    """
+    base = corners[:, 1] - corners[:, 0]
+    side = corners[:, 2] - corners[:, 0]
     determinant = (base[:, 0] * side[:, 1] - base[:, 1] * side[:, 0])[:, None, None]
     determinant = np.where(np.abs(determinant) < 1e-30, np.inf, determinant)
     inverse = np.stack([side[:, ::-1] * [1, -1], base[:, ::-1] * [-1, 1]], 1) / determinant
@@ -59,7 +69,10 @@ def _affine(corners: Array, values: Array) -> Array:
 
 
 def _fill_triangles(records: Array, grid: Grid, faces: Array, corners: Array, bases: Array) -> None:
-    """`corners` are those of these faces of the prototype mesh, where the shader will have them."""
+    """Write the records of some triangles.
+
+    `corners` are those of these faces of the prototype mesh, where the shader will have them.
+    """
     counts = np.stack([grid.columns[faces], grid.rows[faces]], 1)
     square = np.zeros((len(faces), 3, 2))
     square[:, 1, 0], square[:, 2, 0], square[:, 2, 1] = 1, grid.apex[faces], 1
@@ -73,17 +86,19 @@ def _fill_triangles(records: Array, grid: Grid, faces: Array, corners: Array, ba
 def _fill_ways_on(
     leaves: Array, records: Records, instancing: Instancing, faces: Array, flat: Array
 ) -> None:
-    """A face on no sheet counts as the lower triangle of a sheet of one square."""
-    maps, numbers, on_sheet = (
-        instancing.maps,
-        instancing.maps.numbers[faces],
-        instancing.on_sheet[faces],
-    )
+    """Write, for each leaf, how to find the triangle that its point shows.
+
+    A face on no sheet counts as the lower triangle of a sheet of one square.
+    """
+    maps = instancing.maps
+    numbers = instancing.maps.numbers[faces]
+    on_sheet = instancing.on_sheet[faces]
     places = np.where(
         on_sheet[:, None, None], maps.points[faces], TRIANGLES[0][instancing.corners[faces]]
     )
     table = np.array(maps.table)[:, numbers].T
-    counts, repeats = table[:, :2], table[:, 2:4] != CLAMPED
+    counts = table[:, :2]
+    repeats = table[:, 2:4] != CLAMPED
     leaves[:, MAP_X:AFTER_MAPS] = np.dstack([_affine(flat, places), counts])
     first = np.where(
         on_sheet,
@@ -105,7 +120,10 @@ def write_nodes(
     flat: Array,
     bases: Array,
 ) -> None:
-    """`flat` holds the (F, 3, 2) positions of each face's corners in its polygon."""
+    """Write the records by which the shader finds a point's cell.
+
+    `flat` holds the (F, 3, 2) positions of each face's corners in its polygon.
+    """
     nodes = texels[records.first_node :][: len(tree.child) * records.node_stride].reshape(
         len(tree.child), -1, 4
     )

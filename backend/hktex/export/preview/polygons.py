@@ -23,7 +23,10 @@ class Tree(NamedTuple):
 
 
 def _unfolded(mesh: Mesh, corners: Array, polygons: Array) -> Array:
-    """(L,) complex position of each corner: all polygons grow at once, a triangle at a time."""
+    """Return the (L,) complex position of each corner.
+
+    All polygons grow at once, a triangle at a time.
+    """
     points = np.full(corners.max() + 1, np.nan, complex)
     lengths = mesh.edge_lengths / np.maximum(mesh.edge_lengths.max(1), 1e-30)[:, None]
     first = np.unique(polygons, return_index=True)[1]
@@ -54,7 +57,9 @@ def _lines(tails: Array, heads: Array) -> Array:
 
 
 def _best_split(triangles: Array) -> tuple[Array, Array, Array] | None:
-    """The side of one of these (n, 3) triangles that parts them best, and who is on which side."""
+    """Return the side of one of these (n, 3) triangles that parts them best, and who is on which
+    side.
+    """
     tails = triangles.ravel()
     heads = np.roll(triangles, -1, 1).ravel()
     longest = np.argsort(-np.abs(heads - tails), kind="stable")
@@ -96,7 +101,7 @@ def _grow(
 
 
 def lay_out(mesh: Mesh, corners: Array, polygons: Array) -> tuple[Array, Tree]:
-    """(L, 2) flat positions of the corners, and the search tree.
+    """Return the (L, 2) flat positions of the corners, and the search tree.
 
     `corners` (F, 3) and `polygons` (F,) say which corners and polygon each triangle belongs to.
 

@@ -36,7 +36,7 @@ def _refined(texture: Texture) -> Table:
 
 
 def bounded_table(texture: Texture) -> tuple[Table, int, float]:
-    """A table with short lists, their greatest length, and its PSNR against the whole table."""
+    """Return a table with short lists, their greatest length, and its PSNR against the whole table."""
     table = _refined(texture)
     ranks = entry_ranks(
         table,

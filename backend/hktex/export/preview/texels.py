@@ -30,7 +30,7 @@ BLANK_TEXELS = 8
 
 
 def _packing(texture: Texture) -> dict[str, list[int]]:
-    """Where each channel that Blender can show lies in a row of texels, counted in floats.
+    """Return where each channel that Blender can show lies in a row of texels, counted in floats.
 
     The colour has the first texel, but for its last float. The others follow without gaps.
     """
@@ -45,16 +45,15 @@ def _packing(texture: Texture) -> dict[str, list[int]]:
         and (listed.encoding == "vector") == (name in vectors)
     ]
     for name, width in shown:
-        packing[name], used = list(range(used, used + width)), used + width
+        packing[name] = list(range(used, used + width))
+        used = used + width
     return packing
 
 
 def _packed(texture: Texture, values: Array) -> Array:
-    """(n, C) values as (n, texels, 4)."""
-    slices, packing = (
-        channel_slices(texture.channels) | {"colour": texture.columns()},
-        _packing(texture),
-    )
+    """Pack (n, C) values as (n, texels, 4)."""
+    slices = channel_slices(texture.channels) | {"colour": texture.columns()}
+    packing = _packing(texture)
     packed = np.zeros((len(values), _texel_count(packing), 4), np.float32)
     for name, places in packing.items():
         columns = values[:, slices[name]]
@@ -69,7 +68,9 @@ def _texel_count(packing: dict[str, list[int]]) -> int:
 
 
 def _cell_texels(counts: Array, list_starts: Array) -> Array:
-    """Three cells a texel: each one's count and list's offset, and the first list's address."""
+    """Pack three cells into each texel: each one's count and list's offset, and the first list's
+    address.
+    """
     counts, starts = (
         np.pad(cells, (0, -len(cells) % 3), "edge").reshape(-1, 3)
         for cells in (counts, list_starts)
@@ -130,7 +131,7 @@ def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: 
 
 
 def _corner_colours(texture: Texture, corners: Array) -> Array:
-    """(L, 3) sRGB for Solid view, from a little inside each triangle."""
+    """Return (L, 3) sRGB colours for Solid view, from a little inside each triangle."""
     faces = np.arange(len(corners))
     colours = np.zeros((corners.max() + 1, 3), np.float32)
     for index, weights in enumerate(0.85 * np.eye(3) + 0.05):
@@ -142,7 +143,10 @@ def _corner_colours(texture: Texture, corners: Array) -> Array:
 def build_preview(
     texture: Texture, corners: Array, polygons: Array
 ) -> tuple[ShaderLayout, dict[str, Array]]:
-    """The shader's description and its arrays. Past MAX_TEXELS there are only corner colours."""
+    """Return the shader's description and its arrays.
+
+    Past MAX_TEXELS there are only corner colours.
+    """
     arrays = {"colours": _corner_colours(texture, corners)}
     if 5 * len(corners) + 2 * len(texture.table.lists.kernel) > MAX_TEXELS:
         return {}, arrays

@@ -44,7 +44,10 @@ class DensitySettings:
 
 
 def appraised(fitter: Fitter) -> tuple[Array, Residuals]:
-    """Each kernel's saliency, and one point a packet: its neighbours would only make twins."""
+    """Return each kernel's saliency, and the worst point of each packet.
+
+    A point's neighbours would only make twins of its kernel.
+    """
     problem = fitter.problem
     saliency, found = problem.device.survey(*fitter.large_batch(), NEGLIGIBLE_ERROR)
     if problem.spawn_mask is not None:
@@ -53,7 +56,7 @@ def appraised(fitter: Fitter) -> tuple[Array, Residuals]:
 
 
 def _tree(places: Array) -> cKDTree:
-    """The kind that is quickest to build."""
+    """Return a k-d tree of the kind that is quickest to build."""
     return cKDTree(places, 32, compact_nodes=False, balanced_tree=False)
 
 
@@ -77,7 +80,7 @@ def spared(fitter: Fitter, saliency: Array, least: float, most: int) -> Array:
 
 
 def _neighbour_distances(older: cKDTree, places: Array) -> Array:
-    """The mean distance to the three nearest other kernels, new or old."""
+    """Return the mean distance to the three nearest other kernels, new or old."""
     # SciPy's `workers` start new threads, and that hangs for good when memory has run out.
     to_old, to_new = together(
         lambda: older.query(places, [1, 2, 3])[0], lambda: _tree(places).query(places, [2, 3, 4])[0]
@@ -93,7 +96,7 @@ def new_kernels(
     rng: np.random.Generator,
     older: cKDTree | None = None,
 ) -> Kernels:
-    """Up to `count` kernels at points drawn by error, each sized by its neighbours."""
+    """Return up to `count` kernels at points drawn by error, each sized by its neighbours."""
     mesh = fitter.problem.model.mesh
     count = min(count, int(np.count_nonzero(found.errors)))
     if count <= 0:
@@ -140,10 +143,14 @@ def relocate(
 
 
 class SaliencyControl:
-    """Grows to the kernel count in even rounds, and moves the least useful kernels meanwhile."""
+    """This control grows to the kernel count in even rounds, and moves the least useful kernels
+    meanwhile.
+    """
 
     def __init__(self, fitter: Fitter, settings: DensitySettings, rng: np.random.Generator) -> None:
-        self._fitter, self._settings, self._rng = fitter, settings, rng
+        self._fitter = fitter
+        self._settings = settings
+        self._rng = rng
         steps, rebuilds = fitter.settings.steps, fitter.problem.rebuilds
         last = settings.growth_share * steps
         growth = np.linspace(0, last, GROWTH_ROUNDS + 1)[1:]

@@ -57,7 +57,7 @@ class OptimiserSettings:
         return 0.02 + 0.98 * (0.5 - 0.5 * math.cos(math.pi * min(left, 1)))
 
     def rate_factors(self, step: int) -> tuple[float, float]:
-        """What the schedules leave of the rates in general, and of the sources'."""
+        """Return what the schedules leave of the rates in general, and of the sources'."""
         return self._factor(self.schedule, step), self._factor(self.position_schedule, step)
 
     def slowed(self, factor: float) -> "OptimiserSettings":
@@ -66,7 +66,7 @@ class OptimiserSettings:
 
 
 class Limits(NamedTuple):
-    """(K, 6 + C) each value's learning rate and bounds."""
+    """Limits hold each value's learning rate and bounds, as (K, 6 + C) arrays."""
 
     rates: DeviceArray
     low: DeviceArray
@@ -83,9 +83,10 @@ def _descend(
     values: Array,
     stepped: Array,
 ) -> None:
-    """Adam's step, and the projection into the bounds. All arrays are flat."""
+    """Take Adam's step, and project it into the bounds. All arrays are flat."""
     first, second = moments
-    take, take_square = float32(takes[0]), float32(takes[1])
+    take = float32(takes[0])
+    take_square = float32(takes[1])
     for index in range(uint64(len(gradient))):
         slope = gradient[index]
         mean = first[index] + take * (slope - first[index])
@@ -107,7 +108,7 @@ def _gather(geometry: Array, colours: Array, unbias: Array, gradient: Array, sca
 
 
 class Moments:
-    """Running gradient statistics, a row to a kernel."""
+    """Moments are Adam's running gradient statistics, with a row for each kernel."""
 
     def __init__(
         self, values: DeviceArray, settings: OptimiserSettings, has_sources: bool = True
@@ -122,7 +123,8 @@ class Moments:
 
     def _aged(self) -> DeviceArray:
         """Count a step, and return the (K, 1) factors that undo the moments' bias."""
-        xp, decays = namespace(self.age), (self._settings.momentum, self._settings.variance_decay)
+        xp = namespace(self.age)
+        decays = (self._settings.momentum, self._settings.variance_decay)
         self.age += 1
         # Cut off before the powers go subnormal, which is slow.
         left = [xp.exp((self.age * math.log(max(decay, 1e-9))).clip(-30, None)) for decay in decays]
@@ -149,7 +151,7 @@ class Moments:
         limits: Limits,
         factors: tuple[float, float],
     ) -> DeviceArray:
-        """The values after a step, from the gradients of the geometry and of the colours."""
+        """Return the values after a step, from the gradients of the geometry and of the colours."""
         (rates, low, high), (factor, position_factor) = limits, factors
         projected = self._settings.bounds == "projection"
         if (
@@ -170,7 +172,8 @@ class Moments:
         self, values: Array, gradients: tuple[Array, Array], limits: Limits, factor: float
     ) -> Array:
         takes = 1 - self._settings.momentum, 1 - self._settings.variance_decay
-        unbias, stepped = self._aged()[:, 0] * np.float32(factor), np.empty_like(values)
+        unbias = self._aged()[:, 0] * np.float32(factor)
+        stepped = np.empty_like(values)
 
         def work(start: int, stop: int) -> None:
             rows = slice(start, stop)
@@ -190,7 +193,7 @@ class Moments:
     def descend_bases(
         self, bases: DeviceArray, gradient: DeviceArray, rate: float, scalars: int
     ) -> DeviceArray:
-        """The base colours after a step. Their vectors stay zero."""
+        """Return the base colours after a step. Their vectors stay zero."""
         step = self.direction(gradient) * rate
         step[:, scalars:] = 0
         return (bases - step).clip(0, 1)
@@ -221,10 +224,11 @@ def projected_step(
 
 
 def activation_slope(values: DeviceArray, low: DeviceArray, high: DeviceArray) -> DeviceArray:
-    """d value / d latent, where a bounded value is a sigmoid of an unbounded latent."""
+    """Return d value / d latent, where a bounded value is a sigmoid of an unbounded latent."""
     xp = namespace(values)
     bounded = xp.isfinite(high - low)
-    low, high = xp.where(bounded, low, 0), xp.where(bounded, high, 1)
+    low = xp.where(bounded, low, 0)
+    high = xp.where(bounded, high, 1)
     share = ((values - low) / (high - low)).clip(1e-6, 1 - 1e-6)
     return xp.where(bounded, (high - low) * share * (1 - share), 1)
 
@@ -235,7 +239,8 @@ def activated_step(
     """Step the latents of `activation_slope`."""
     xp = namespace(values)
     bounded = xp.isfinite(high - low)
-    low, high = xp.where(bounded, low, 0), xp.where(bounded, high, 1)
+    low = xp.where(bounded, low, 0)
+    high = xp.where(bounded, high, 1)
     share = ((values - low) / (high - low)).clip(1e-6, 1 - 1e-6)
     moved = share / (share + (1 - share) * xp.exp(step))
     return xp.where(bounded, low + (high - low) * moved, values - step)

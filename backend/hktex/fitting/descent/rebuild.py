@@ -54,10 +54,12 @@ def _on_host(footprints: Footprints, values: DeviceArray) -> Geometry:
 
 
 class Rebuild(ABC):
-    """A chart is a step function of its kernel: on a tight curve a tiny move can reroute it.
+    """A rebuild charts and lists the kernels anew after they have moved.
 
-    No gradient foresees that jump, and a fit that lets it happen piles kernels on the speck that
-    it leaves. So a kernel whose chart would jump goes back to where it was last charted.
+    A chart is a step function of its kernel: on a tight curve a tiny move can reroute it.
+
+    No gradient foresees that jump, and a fit that lets it happen piles kernels on the speck that it
+    leaves. So a kernel whose chart would jump goes back to where it was last charted.
     """
 
     _model: KernelModel
@@ -76,18 +78,18 @@ class Rebuild(ABC):
     def rebuild(
         self, kernels: Kernels, values: DeviceArray, allowed: Array
     ) -> tuple[Kernels, DeviceArray, Array]:
-        """Returns the kernels and values with the jumps beyond `allowed` undone, and their rows."""
+        """Return the kernels and values with the jumps beyond `allowed` undone, and their rows."""
 
     @abstractmethod
     def table(self, values: DeviceArray, bases: DeviceArray) -> Any: ...
 
     @abstractmethod
     def gradients(self, values: DeviceArray, d_table: Any) -> Any:
-        """What the optimiser takes, from the gradient of `table`."""
+        """Return what the optimiser takes, from the gradient of `table`."""
 
     @abstractmethod
     def tighten(self, greatest: Array, max_strain: Array, pace: float) -> None:
-        """As `Footprints.tighten`."""
+        """Lower the bounds of kernels whose charts are strained, as `Footprints.tighten` does."""
 
     def _undo(
         self, kernels: Kernels, values: DeviceArray, undone: Array
@@ -106,7 +108,7 @@ class Rebuild(ABC):
 
 
 class IncrementalRebuild(Rebuild):
-    """On the host, for the kernels that moved."""
+    """This rebuild runs on the host, and redoes only the kernels that moved."""
 
     def __init__(
         self,
@@ -116,7 +118,9 @@ class IncrementalRebuild(Rebuild):
         kernels: Kernels,
         values: DeviceArray,
     ) -> None:
-        self._model, self._grid, self._face_base = model, grid, face_base
+        self._model = model
+        self._grid = grid
+        self._face_base = face_base
         self._build(kernels, values, model.footprints(kernels, values), None)
 
     @cached_property
@@ -126,7 +130,8 @@ class IncrementalRebuild(Rebuild):
     def _build(
         self, kernels: Kernels, values: DeviceArray, footprints: Footprints, earlier: Earlier | None
     ) -> None:
-        self.footprints, self._charted = footprints, kernels
+        self.footprints = footprints
+        self._charted = kernels
         geometry = _on_host(footprints, values)
         self.lists = bin_footprints(
             self._grid,

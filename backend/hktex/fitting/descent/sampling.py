@@ -63,10 +63,12 @@ def _systematic(cumulative: Array, shift: float, chosen: Array) -> None:
     cell = 0
     stride = cumulative[-1] / len(chosen)
     for pick in range(len(chosen)):
-        quantile, leap = (pick + shift) * stride, 1
+        quantile = (pick + shift) * stride
+        leap = 1
         while leap:
             if cell + leap < len(cumulative) and cumulative[cell + leap - 1] <= quantile:
-                cell, leap = cell + leap, 2 * leap
+                cell = cell + leap
+                leap = 2 * leap
             else:
                 leap //= 2
         chosen[pick] = cell
@@ -117,14 +119,15 @@ def _record(chosen: Array, errors: Array, weights: Array, running: Array) -> flo
     for packet in range(len(chosen)):
         error, weight = 0.0, 1e-30
         for point in range(uint64(packet * WIDTH), uint64((packet + 1) * WIDTH)):
-            error, weight = error + errors[point], weight + weights[point]
+            error = error + errors[point]
+            weight = weight + weights[point]
         running[chosen[packet]] += ERROR_UPDATE * (error / weight - running[chosen[packet]])
         overall += error
     return overall
 
 
 class CellSampler:
-    """Draws cells partly by area and partly by the root of their running error."""
+    """This sampler draws cells partly by area and partly by the root of their running error."""
 
     def __init__(
         self, field: SourceField, grid: Grid, uniform_share: float, rng: np.random.Generator
@@ -144,7 +147,7 @@ class CellSampler:
         return self._errors
 
     def _masses_changed(self) -> None:
-        """For a sampler that keeps a copy of them."""
+        """Tell a sampler that keeps a copy of the cells' masses that they have changed."""
 
     def learn_from(self, other: "CellSampler") -> None:
         """Take over the running errors from another grid on the same mesh."""
@@ -167,7 +170,7 @@ class CellSampler:
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[Batch, Array]]:
-        """Batches of about `size` points, each with the plain weights of its points.
+        """Draw batches of about `size` points, each with the plain weights of its points.
 
         With the `watched` starts of lists, a share is spread evenly over the cells that have one.
         """
@@ -182,13 +185,16 @@ class CellSampler:
         chosen = np.empty((batches, packets), np.int32)
         for row, start in zip(chosen, self._rng.random(batches), strict=True):
             _systematic(cumulative, start, row)
-        cells, count = chosen.ravel(), chosen.size * WIDTH
+        cells = chosen.ravel()
+        count = chosen.size * WIDTH
         shifts = self._rng.random((len(cells), 2), np.float32)
-        faces, barycentrics = np.empty(count, np.int64), np.empty((count, 3), np.float32)
+        faces = np.empty(count, np.int64)
+        barycentrics = np.empty((count, 3), np.float32)
         plain = np.empty(count, np.float32)
 
         def place(start: int, stop: int) -> None:
-            part, lanes = slice(start, stop), slice(start * WIDTH, stop * WIDTH)
+            part = slice(start, stop)
+            lanes = slice(start * WIDTH, stop * WIDTH)
             _scatter(
                 self.grid,
                 self.cells,
@@ -217,10 +223,8 @@ class CellSampler:
                     rows = slice(
                         batch * packets * WIDTH + lanes.start, batch * packets * WIDTH + lanes.stop
                     )
-                    points[batch, :, lanes], targets[batch, :, lanes] = (
-                        barycentrics[rows, 1:].T,
-                        values[rows].T,
-                    )
+                    points[batch, :, lanes] = barycentrics[rows, 1:].T
+                    targets[batch, :, lanes] = values[rows].T
                     weights[batch, :, lanes] = self.field.weighted(
                         plain[None, rows], targets[batch, :, lanes]
                     )

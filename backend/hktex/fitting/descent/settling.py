@@ -21,7 +21,10 @@ class Settled(NamedTuple):
 def settled(
     model: KernelModel, old: Kernels, trained: Array, trainable: Array, slack: float
 ) -> Settled:
-    """A kernel that has moved by less than `slack` units stays as it was charted."""
+    """Walk each source along the surface by its trained offset.
+
+    A kernel that has moved by less than `slack` units stays as it was charted.
+    """
     changes = trained[:, GEOMETRY].copy()
     changes[:, SHAPE] -= old.shapes.astype(np.float32)
     drifted = np.abs(changes) >= slack * model.keeps_charts * model.step_units(old.shapes)

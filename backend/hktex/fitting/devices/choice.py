@@ -18,7 +18,7 @@ _FROM_THE_DEVICE = re.compile(r"jit_\w+\(|drjit|cuda|metal", re.IGNORECASE)
 
 
 def _can_stay_resident(model: str, settings: Settings) -> bool:
-    """The paper's choices are on the host alone."""
+    """Return whether a fit can stay on a GPU. The paper's choices are on the host alone."""
     return (
         model == "local"
         and settings.points.sampling != "pool"
@@ -43,7 +43,9 @@ def _resident(name: str) -> Device:
 
 
 def _automatic(model: str, settings: Settings) -> Device:
-    for name in accelerators.gpu_drivers() if _can_stay_resident(model, settings) else ():
+    if not _can_stay_resident(model, settings):
+        return _cpu()
+    for name in accelerators.gpu_drivers():
         verdict = trial.remembered(name)
         if verdict.problem:
             return _cpu(f"{TITLES[name]} cannot be used: {verdict.problem}")
@@ -53,7 +55,10 @@ def _automatic(model: str, settings: Settings) -> Device:
 
 
 def choose_device(name: str, model: str, settings: Settings) -> Device:
-    """Besides auto, cpu, cuda and metal there is llvm, which runs the GPU's code on the CPU."""
+    """Return the device of that name, or the CPU where it cannot do this fit.
+
+    Besides auto, cpu, cuda and metal there is llvm, which runs the GPU's code on the CPU.
+    """
     if name not in ("auto", "cpu", *TITLES):
         raise HKTexError(f'There is no device "{name}". Use "auto", "cpu", "cuda" or "metal".')
     if name == "cpu":
@@ -74,7 +79,7 @@ def choose_device(name: str, model: str, settings: Settings) -> Device:
 
 
 def with_fallback(device: Device, work: Callable[[Device], Result]) -> Result:
-    """What `work` returns on the device, or else from the start on the CPU."""
+    """Run `work` on the device. If that fails, run it again from the start on the CPU."""
     if device.name != "cpu":
         supervision.note_use(device.name)
     try:

@@ -21,7 +21,7 @@ DeviceBatch = Any
 
 
 class Residuals(NamedTuple):
-    """The worst point of each packet of a batch."""
+    """These are the worst points of a batch, one for each packet."""
 
     cells: Array
     faces: Array
@@ -31,7 +31,7 @@ class Residuals(NamedTuple):
 
 
 class Device:
-    """Numpy arrays and the Numba evaluator."""
+    """This device computes with numpy arrays and the Numba evaluator."""
 
     name = "cpu"
 
@@ -50,7 +50,7 @@ class Device:
         return array
 
     def numbers(self, recorded: Sequence[Any]) -> Array:
-        """The values of what a sampler's `record` has returned."""
+        """Return the values of what a sampler's `record` has returned."""
         return np.array(recorded)
 
     def sampler(
@@ -72,11 +72,11 @@ class Device:
         return Moments(values, settings, has_sources)
 
     def gradients(self, table: DeviceTable, batch: DeviceBatch) -> tuple[Any, DeviceArray]:
-        """As `fused.gradients`."""
+        """Return the loss's gradient and each point's weighted error, as `fused.gradients` does."""
         return fused.gradients(table, batch)
 
     def for_statistics(self, table: DeviceTable) -> DeviceTable:
-        """The table as the methods below take it."""
+        """Return the table as the methods below take it."""
         geometry, colours, bases = table.coefficients
         on_host = Coefficients(to_host_geometry(geometry), to_host(colours), to_host(bases))
         return table._replace(coefficients=on_host)
@@ -90,18 +90,18 @@ class Device:
     def survey(
         self, table: DeviceTable, batch: DeviceBatch, negligible: float
     ) -> tuple[Array, Residuals]:
-        """As `fused.survey`."""
+        """Return each kernel's (K,) saliency and each packet's worst point."""
         saliency, errors, worst, colours = fused.survey(table, batch, negligible)
         second, third = batch.points[:, worst]
         barycentrics = np.stack([1 - second - third, second, third], 1)
         return saliency, Residuals(batch.cells, batch.faces, barycentrics, errors, colours)
 
     def aimed_at(self, table: DeviceTable, batch: DeviceBatch) -> DeviceBatch:
-        """The batch, with the values of `table` as its targets."""
+        """Return the batch, with the values of `table` as its targets."""
         return batch._replace(targets=fused.packet_values(table, batch)[0], clamped=0)
 
     def blame(self, table: DeviceTable, batch: DeviceBatch) -> Array:
-        """Each kernel's share of the weighted squared error."""
+        """Return each kernel's share of the weighted squared error."""
         return fused.usage(table, batch).blame
 
     def curvatures(
@@ -112,8 +112,11 @@ class Device:
         rounds: int,
         rng: np.random.Generator,
     ) -> Array:
-        """(K, 6 + C) the Gauss-Newton diagonal: the squared gradient for residuals of random sign."""
-        roots, points = np.sqrt(batch.weights), batch.targets.size
+        """Estimate the (K, 6 + C) Gauss-Newton diagonal, as the squared gradient for residuals of
+        random sign.
+        """
+        roots = np.sqrt(batch.weights)
+        points = batch.targets.size
         signs = rng.integers(0, 2, points + 997 * rounds, np.int8) * np.float32(2) - 1
         squares: Any = np.float64(0)
         for start in 997 * np.arange(rounds):

@@ -15,14 +15,14 @@ from hktex.utils.folders import cache_folder
 from hktex.utils.parallel import thread_count
 
 KERNELS = 2000, 20_000
-# How long a verdict holds. A failure may have been a GPU that was busy.
-DAYS, DAYS_AFTER_FAILURE = 30, 1
+DAYS = 30  # for which a verdict holds
+DAYS_AFTER_FAILURE = 1  # fewer, as the GPU may only have been busy
 # The GPU must win by this much, as the trial's times are noisy.
 MARGIN = 0.9
 
 
 class Verdict(NamedTuple):
-    """The seconds of a small fit and of a large one."""
+    """A verdict holds the seconds that a small fit and a large one took."""
 
     cpu: list[float]
     gpu: list[float]

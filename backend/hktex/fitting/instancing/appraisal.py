@@ -22,9 +22,12 @@ ERROR_PRICE = 1.0
 
 class Appraisal:
     def __init__(self, field: SourceField, kernels: int, bits: float) -> None:
-        """`bits` are those of all the kernels."""
-        mesh, rng = field.mesh, np.random.default_rng(0)
-        self._field, self.bits, self._weights = field, bits, field.channel_weights()
+        """Sample the field and its changes. `bits` are those of all the kernels."""
+        mesh = field.mesh
+        rng = np.random.default_rng(0)
+        self._field = field
+        self.bits = bits
+        self._weights = field.channel_weights()
         self._faces, self._barycentrics = mesh.random_points(POINTS, rng)
         self._values = field.values(self._faces, self._barycentrics)
         steps = rotate(np.array([[spacing_of(kernels) / 2, 0]]), rng.uniform(0, 2 * np.pi, POINTS))
@@ -50,7 +53,9 @@ class Appraisal:
     def harm(
         self, instancing: Instancing, prototype_values: Callable[[Array, Array], Array]
     ) -> Array:
-        """(F,) the price of the error with which even a perfect fit would show each face."""
+        """Return the (F,) price, in bits, of the error with which even a perfect fit would show
+        each face.
+        """
         rows, weights = instancing.to_prototypes(self._faces, self._barycentrics)
         shown = self._turned(
             prototype_values(rows, weights), instancing.turns_at(self._faces, rows)

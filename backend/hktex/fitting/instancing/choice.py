@@ -55,7 +55,10 @@ Trial = Callable[[Shared], ColourFunction]
 
 
 def _runs(instancing: Instancing) -> Array:
-    """(F,) numbers. Instances that hang together without a tear stay or go together."""
+    """Number the (F,) runs of instances that hang together without a tear.
+
+    They stay or go together.
+    """
     mesh = instancing.mesh
     is_instance = instancing.prototypes != np.arange(len(mesh.faces))
     return mesh.pieces(instancing.torn() | mesh.jumps(np.repeat(is_instance, 3).reshape(-1, 3, 1)))
@@ -64,7 +67,8 @@ def _runs(instancing: Instancing) -> Array:
 def _paying_instances(
     field: SourceField, instancing: Instancing, appraisal: Appraisal
 ) -> Instancing:
-    runs, is_instance = _runs(instancing), instancing.prototypes != np.arange(len(field.mesh.faces))
+    runs = _runs(instancing)
+    is_instance = instancing.prototypes != np.arange(len(field.mesh.faces))
     harm = appraisal.harm(instancing, field.on_prototypes(instancing).values)
     gains = SURE_SHARE * appraisal.face_bits - listing_bits(instancing) - harm
     return without(instancing, np.bincount(runs, gains * is_instance)[runs] <= 0)
@@ -76,7 +80,10 @@ def _untorn(instancing: Instancing) -> Instancing:
 
 
 def _best_by_trial(options: list[Shared], appraisal: Appraisal, trial: Trial) -> Shared:
-    """Tears and sheets cost what no estimate foresees, so each must beat the simpler ways in a fit."""
+    """Return the option that does best in a short fit.
+
+    Tears and sheets cost what no estimate foresees, so each must beat the simpler ways in a fit.
+    """
     if len(options) == 1:
         return options[0]
     errors = [appraisal.harm(option.instancing, trial(option)).sum() + 1e-9 for option in options]
@@ -100,8 +107,11 @@ class _SheetChoice:
         appraisal: Appraisal,
         kernels: int,
     ) -> None:
-        self._field, self._sampler, self._instancing = field, sampler, instancing
-        self._appraisal, self._kernels = appraisal, kernels
+        self._field = field
+        self._sampler = sampler
+        self._instancing = instancing
+        self._appraisal = appraisal
+        self._kernels = kernels
         # A prototype's kernels are spread over fewer faces, so each of those holds more.
         bits = appraisal.face_bits * (instancing.prototypes == np.arange(len(instancing.orders)))
         self._bits = bits * appraisal.face_bits.sum() / bits.sum()
@@ -126,7 +136,8 @@ class _SheetChoice:
         return place(candidate, self._sampler, spacing_of(share * self._kernels) * np.sqrt(area))
 
     def _costs(self, placed: Placed) -> Array:
-        faces, (instancing, field) = placed.candidate.faces, self.shared([placed])
+        faces = placed.candidate.faces
+        (instancing, field) = self.shared([placed])
         harm = np.bincount(instancing.prototypes, self._appraisal.harm(instancing, field.values))
         return map_bits(instancing.mesh, maps_of([placed], len(self._bits)))[faces] + harm[faces]
 
@@ -136,7 +147,8 @@ class _SheetChoice:
                 candidate = candidate.kept(candidate.redundancy() > LEAST_REDUNDANCY)
             if len(candidate.faces) == 0:
                 return None
-            redundancy, bits = candidate.redundancy(), self._bits[candidate.faces]
+            redundancy = candidate.redundancy()
+            bits = self._bits[candidate.faces]
             if SURE_SHARE * bits @ redundancy < SHEET_BITS:
                 return None
             placed = self._placed(candidate, redundancy)
@@ -156,7 +168,9 @@ def choose_instancing(
     kernel_bytes: float,
     trial: Trial,
 ) -> Shared:
-    """Only a model's UVs prove that two faces are alike; a plain function shares nothing.
+    """Choose the faces that share their kernels.
+
+    Only a model's UVs prove that two faces are alike; a plain function shares nothing.
 
     `kernel_bytes` is about what each kernel will take.
     """
@@ -173,14 +187,20 @@ def choose_instancing(
     pictures = sampler.pictures() if settings.sheets else ()
     tried = (choice.paying(candidate_of(picture, instancing)) for picture in pictures)
     placed = [one for one in tried if one is not None][:MAX_SHEETS]
-    options = [choice.shared([]), *([choice.shared(placed)] if placed else [])]
-    if len((whole := _untorn(instancing)).instances) < len(instancing.instances):
+    options = [choice.shared([])]
+    if placed:
+        options.append(choice.shared(placed))
+    whole = _untorn(instancing)
+    if len(whole.instances) < len(instancing.instances):
         options.insert(0, Shared(whole, field.on_prototypes(whole)))
     return _best_by_trial(options, appraisal, trial)
 
 
 def still_holds(instancing: Instancing, field: SourceField) -> bool:
-    """Whether every instance looks like its prototype under a new goal. Sheets are never kept."""
+    """Return whether every instance looks like its prototype in a new field.
+
+    Sheets are never kept.
+    """
     if instancing.is_trivial or instancing.maps.sheets:
         return instancing.is_trivial
     sampler: Any = field.colour

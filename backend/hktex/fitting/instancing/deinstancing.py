@@ -26,9 +26,13 @@ Points = tuple[Array, Array]
 
 
 def _parted(old: Instancing, cut: Array, painted: Array) -> Instancing:
-    """The pieces with paint show only themselves. A sheet's faces leave one by one."""
+    """Return an instancing in which the pieces with paint show only themselves.
+
+    A sheet's faces leave one by one.
+    """
     pieces = old.mesh.pieces(cut | np.repeat(old.on_sheet, 3))
-    leaving, faces = np.isin(pieces, pieces[painted]), np.arange(len(pieces))
+    leaving = np.isin(pieces, pieces[painted])
+    faces = np.arange(len(pieces))
     # A prototype that leaves hands its part to its instance in the first piece that stays.
     order = np.lexsort((pieces, old.prototypes != faces, leaving, old.prototypes))
     heirs = faces.copy()
@@ -41,7 +45,9 @@ def _parted(old: Instancing, cut: Array, painted: Array) -> Instancing:
 
 
 def _shown_edges(old: Instancing, faces: Array) -> Array:
-    """(3n,) the half-edges of the old prototype mesh that those of `faces` show, but for sheets."""
+    """Return the (3n,) half-edges of the old prototype mesh that those of `faces` show, but for
+    sheets.
+    """
     corners = old.corners[faces]
     following = np.roll(corners, -1, 1)
     edges = np.where(following == (corners + 1) % 3, corners, following)
@@ -86,16 +92,14 @@ def _moved(
 
 
 def _from_sheet(texture: Texture, face: int) -> tuple[Array, Array]:
-    """The rows of the kernels that lie under a face, and its corners in the frame of each."""
+    """Return the rows of the kernels that lie under a face, and its corners in the frame of each."""
     old, mesh = texture.instancing, texture.kernel_model.mesh
     number = old.maps.numbers[face]
     sheet, corners = old.maps.sheets[number], old.maps.points[face]
     triangles = texture.codes.faces - len(old.prototype_faces) - old.maps.starts[number]
     rows = np.flatnonzero((triangles >= 0) & (triangles < 2 * sheet.columns * sheet.rows))
-    side, signs = (
-        mesh.frames[-1, 0] * 2 ** ((sheet.size - old.maps.sheets[-1].size) / SIZE_STEPS),
-        1 - 2 * (triangles[rows] % 2),
-    )
+    side = mesh.frames[-1, 0] * 2 ** ((sheet.size - old.maps.sheets[-1].size) / SIZE_STEPS)
+    signs = 1 - 2 * (triangles[rows] % 2)
     shapes = texture.kernel_model.coded_shapes(
         texture.codes.shapes[rows], codes.precision_of(texture.codes.levels[rows])
     )
@@ -104,7 +108,8 @@ def _from_sheet(texture: Texture, face: int) -> tuple[Array, Array]:
         texture.codes.offsets[rows] * steps, axes
     )
     origins = sheet.corners()[triangles[rows], 0]
-    counts, repeats = np.array(sheet[:2]), np.array([sheet.mode_x, sheet.mode_y]) != CLAMPED
+    counts = np.array(sheet[:2])
+    repeats = np.array([sheet.mode_x, sheet.mode_y]) != CLAMPED
     low, high = (
         np.floor(end / counts).astype(int) * repeats for end in (corners.min(0), corners.max(0))
     )
@@ -151,7 +156,7 @@ def _along(mesh: Mesh, half_edges: Array, spacing: float) -> Points:
 
 
 def deinstanced(texture: Texture, faces: Array) -> tuple[Texture, Points]:
-    """The same picture, in which no other face shows the kernels of `faces`.
+    """Return a texture with the same picture, in which no other face shows the kernels of `faces`.
 
     It is the same but near the points that come with it: along those edges, kernels from beyond
     were left behind, and a refit must make up for them.
@@ -163,7 +168,8 @@ def deinstanced(texture: Texture, faces: Array) -> tuple[Texture, Points]:
     cut = (old.torn() | folds(mesh, old.prototypes)) & (mesh.radial != half_edges)
     new = _parted(old, cut, faces)
     kept = new.prototype_faces
-    edges, shown = half_edges.reshape(-1, 3)[kept].ravel(), _shown_edges(old, kept)
+    edges = half_edges.reshape(-1, 3)[kept].ravel()
+    shown = _shown_edges(old, kept)
     was_on_sheet = np.repeat(old.on_sheet[kept], 3)
     seams = np.flatnonzero(cut[edges] | np.isin(shown, texture.base_colours.seams) & ~was_on_sheet)
     model = LocalModel.build(new, seams, texture.header.recipe, Reporter())

@@ -22,10 +22,10 @@ from hktex.surface.sheets import (
 )
 from hktex.utils.arrays import Array
 
-# A square's side, and a corner's precision, in mean distances between kernels.
-SQUARE, PRECISION = 2.0, 1 / 48
-# Squares tell the used parts of a sheet from the rest. One that is all used needs few.
-FULL, FEW_SQUARES = 0.97, 4
+SQUARE = 2.0  # a square's side, in mean distances between kernels
+PRECISION = 1 / 48  # of a corner on a sheet, in the same unit
+FULL = 0.97  # the used part from which a sheet counts as all used
+FEW_SQUARES = 4  # along such a sheet, since squares only tell the used parts from the rest
 # How far a UV may pass a tile's border without counting as across it.
 SLACK = 1e-5
 # Where a picture jumps this much more across its border than just beside it, kernels stop there.
@@ -34,7 +34,7 @@ BORDER_JUMP = 4.0
 
 @dataclass(frozen=True)
 class Candidate:
-    """Prototypes that show one picture, in islands that hang together in it."""
+    """A candidate is the prototypes that show one picture, in islands that hang together in it."""
 
     material: int
     faces: Array
@@ -48,17 +48,17 @@ class Candidate:
         )
 
     def by_island(self, values: Array) -> Array:
-        """For each face, the sum over its island."""
+        """Return, for each face, the sum over its island."""
         return np.bincount(self.islands, values)[self.islands]
 
     def redundancy(self) -> Array:
-        """For each face, the part of its island that others would pay for."""
+        """Return, for each face, the part of its island that others would pay for."""
         texels, shares = overlap(self.uvs)
         return 1 - (self.by_island(shares) + 1) / (self.by_island(texels) + 1)
 
 
 class Placed(NamedTuple):
-    """A sheet, and the box of its picture that it covers."""
+    """This is a sheet, with the box of its picture that it covers."""
 
     candidate: Candidate
     sheet: Sheet
@@ -81,7 +81,7 @@ def candidate_of(picture: Picture, instancing: Instancing) -> Candidate:
 
 
 def _is_seamless(sampler: Sampler, material: int, axis: int) -> bool:
-    """Whether a picture goes on across its border about as smoothly as beside it."""
+    """Return whether a picture goes on across its border about as smoothly as beside it."""
     square = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0]])
     flat = sampler.laid_on(Mesh(square, [[0, 1, 2]]), np.array([material]), square[None, :, :2])
     along = (np.arange(RESOLUTION) + 0.5) / RESOLUTION
@@ -94,7 +94,7 @@ def _is_seamless(sampler: Sampler, material: int, axis: int) -> bool:
 
 
 def place(candidate: Candidate, sampler: Sampler, spacing: float) -> Placed:
-    """`spacing` is that of the kernels, on a mesh of area 1."""
+    """Lay a candidate's faces on a sheet. `spacing` is that of the kernels, on a mesh of area 1."""
     mesh, uvs = sampler.mesh, candidate.uvs
     lowest = np.full((candidate.islands.max() + 1, 2), np.inf)
     np.minimum.at(lowest, candidate.islands, uvs.min(1))
@@ -114,7 +114,8 @@ def place(candidate: Candidate, sampler: Sampler, spacing: float) -> Placed:
     # The lengths that a unit of u and of v have on the surface.
     corners = mesh.vertices[mesh.faces[candidate.faces]] / mesh.scale
     (du1, dv1), (du2, dv2) = ((uvs[:, index] - uvs[:, 0]).T[..., None] for index in (1, 2))
-    first, second = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
+    first = corners[:, 1] - corners[:, 0]
+    second = corners[:, 2] - corners[:, 0]
     spans = np.linalg.norm([first * dv2 - second * dv1, second * du1 - first * du2], axis=2).sum(1)
     sides = np.maximum(extent * spans / (np.abs(du1 * dv2 - du2 * dv1).sum() + 1e-30), 1e-9)
 
@@ -135,14 +136,15 @@ def place(candidate: Candidate, sampler: Sampler, spacing: float) -> Placed:
 
 
 def maps_of(placed: list[Placed], faces: int) -> SheetMaps:
-    numbers, codes = np.full(faces, -1), np.zeros((faces, 3, 2), np.int64)
+    numbers = np.full(faces, -1)
+    codes = np.zeros((faces, 3, 2), np.int64)
     for number, one in enumerate(placed):
         numbers[one.candidate.faces], codes[one.candidate.faces] = number, one.codes
     return SheetMaps(tuple(one.sheet for one in placed), numbers, codes)
 
 
 def sheet_sampler(placed: list[Placed], sampler: Sampler, instancing: Instancing) -> Sampler:
-    """The pictures on the sheets' triangles."""
+    """Return a sampler of the pictures on the sheets' triangles."""
     whole = instancing.prototype_mesh
     mesh = Mesh(whole.vertices, whole.faces[len(instancing.prototype_faces) :])
     mesh.normals = np.tile(np.array([0, 0, 1], np.float32), (len(mesh.faces), 3, 1))

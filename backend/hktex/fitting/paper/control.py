@@ -19,10 +19,12 @@ from hktex.utils.settings import setting
 from hktex.utils.simd import WIDTH
 
 OVERSAMPLING = 10
-MAX_GROWTH, ERROR_STEPS = 0.4, 25
-# Shares of the run.
-DENSIFY_AT, PRUNE_AT = np.arange(0.05, 0.7, 0.03), np.arange(0.2, 0.65, 0.1)
-DENSIFY_WINDOW, PRUNE_WINDOW = 0.03, 0.1
+MAX_GROWTH = 0.4  # the most kernels that a round adds, as a part of the count
+ERROR_STEPS = 25  # steps' worth of points by which the error is judged
+DENSIFY_AT = np.arange(0.05, 0.7, 0.03)  # shares of the run
+PRUNE_AT = np.arange(0.2, 0.65, 0.1)  # shares of the run
+DENSIFY_WINDOW = 0.03  # the share of the run over which the paper sums errors
+PRUNE_WINDOW = 0.1  # the share of the run over which it sums hits
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def _farthest(points: Array, distances: Array, picks: Array) -> None:
 
 
 def farthest_points(points: Array, count: int) -> Array:
-    """Indices of `count` of the (n, 3) points, each as far as can be from those before."""
+    """Return the indices of `count` of the (n, 3) points, each as far as can be from those before."""
     picks = np.zeros(count, np.int64)
     _farthest(np.ascontiguousarray(points, np.float64), np.full(len(points), np.inf), picks)
     return picks
@@ -64,8 +66,8 @@ def initial_kernels(
     count: int,
     rng: np.random.Generator,
 ) -> Kernels:
-    """Evenly spread kernels of random colour; or half so and half on the source's gradients, in
-    its colours.
+    """Return evenly spread kernels of random colour, or half of those and half on the source's
+    gradients.
     """
     mesh = fitter.problem.model.mesh
     table, batch = fitter.large_batch(4 * OVERSAMPLING)
@@ -101,7 +103,7 @@ def initial_kernels(
 
 
 def split(fitter: Fitter, kernels: Kernels) -> Kernels:
-    """Two smaller kernels for each, moved apart along its long axis by the exponential map."""
+    """Return two smaller kernels for each, moved apart along its long axis by the exponential map."""
     model = fitter.problem.model
     angles, distances, shapes = model.halves(kernels)
     vectors = distances[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
@@ -129,7 +131,9 @@ class PaperControl:
         settings: PaperSettings,
         points_per_step: int,
     ) -> None:
-        self._fitter, self._settings, self._points_per_step = fitter, settings, points_per_step
+        self._fitter = fitter
+        self._settings = settings
+        self._points_per_step = points_per_step
         steps, rebuilds = fitter.settings.steps, fitter.problem.rebuilds
         self._densify = rebuilds.nearest_rebuilds(DENSIFY_AT * steps if density.densify else ())
         self._prune = rebuilds.nearest_rebuilds(PRUNE_AT * steps if density.prune else ())
@@ -138,14 +142,18 @@ class PaperControl:
         return step in self._densify | self._prune
 
     def _sums(self, table: Table, batch: fused.Batch) -> fused.Usage:
-        """The paper sums over every step of a window. One large batch, scaled, estimates a run's."""
+        """Estimate each kernel's usage over a run.
+
+        The paper sums over every step of a window. One large batch, scaled, estimates a run's.
+        """
         scale = self._fitter.settings.steps * self._points_per_step / batch.points.shape[1]
         return fused.Usage(*(scale * column for column in fused.usage(table, batch)))
 
     def adjust(self, step: int, slack: float) -> None:
         """Rebuild, without slack because kernels are copied, and exchange some."""
         table, batch = self._fitter.large_batch(40)
-        usage, loss = self._sums(table, batch), self._fitter.loss
+        usage = self._sums(table, batch)
+        loss = self._fitter.loss
         if isinstance(loss, SurfaceLoss):
             # Errors add up where the steps draw their points, which is more often where they are.
             drawn = loss.sampler.draw(1, ERROR_STEPS * self._points_per_step)[0][0]

@@ -7,11 +7,14 @@ from hktex.shading.fused import Batch
 from hktex.utils.arrays import Array
 from hktex.utils.simd import WIDTH
 
-WARM_UP_STEPS, ERROR_DECAY = 250, 0.99
+WARM_UP_STEPS = 250  # before points are drawn by their error
+ERROR_DECAY = 0.99  # the part of a point's running error that outlasts a visit
 
 
 class PoolSampler:
-    """As in the paper, the loss is not reweighted, so it leans towards the hard points.
+    """This sampler draws from a fixed pool of points.
+
+    As in the paper, the loss is not reweighted, so it leans towards the hard points.
 
     A run visits each point about twice, which would hardly move a running error with the paper's
     decay. So a packet's eight points share one, and it is a plain mean for the first 100 visits.
@@ -45,7 +48,10 @@ class PoolSampler:
     def draw(
         self, batches: int, size: int, watched: Array | None = None
     ) -> list[tuple[Batch, Array]]:
-        """A `watched` batch is for pruning. Drawn by error, it would miss the good kernels."""
+        """Draw batches from the pool.
+
+        A `watched` batch is for pruning. Drawn by error, it would miss the good kernels.
+        """
         if watched is not None:
             drawn = np.sort(
                 self._rng.integers(0, len(self._errors), (batches, max(size // WIDTH, 1)))
@@ -58,7 +64,7 @@ class PoolSampler:
         return [(self._batch(packets, True), packets) for packets in drawn]
 
     def record(self, batch: Batch, note: Array, errors: Array) -> float:
-        """Returns the error over the whole surface, which is less than that of the batch."""
+        """Return the error over the whole surface, which is less than that of the batch."""
         self._steps += self._learns
         losses = errors.reshape(-1, WIDTH).sum(1) * len(note)
         overall = float((losses * self._mean_error / self._errors[note]).mean())

@@ -14,7 +14,7 @@ REUSE = 2.0
 
 
 def _image_reuse(source: SourceModel, faces: Array) -> float:
-    """How often the most reused colour image is laid over these faces."""
+    """Return how often the most reused colour image is laid over these faces."""
     most = 0.0
     for index, material in enumerate(source.materials):
         layer = material.get("colour")

@@ -16,11 +16,12 @@ from hktex.surface.normals import inverted, turned, turns_of
 from hktex.surface.visibility import visibility
 from hktex.utils.arrays import Array, rotate
 
-# "Looks the same" is 38 dB where the model's diagonal spans this many pixels.
-PIXELS_ACROSS, SAME_LOOK = 1024, 38.0
+PIXELS_ACROSS = 1024  # that the model's diagonal spans
+SAME_LOOK = 38.0  # dB from which a lit picture looks the same
 # The deviation of a pixel's filter on a surface that it sees at an average slant, in pixels.
 FILTER_WIDTH = 0.5
-PIXELS, POINTS_A_PIXEL = 12_000, 12
+PIXELS = 12_000  # probes, each of which stands for one pixel
+POINTS_A_PIXEL = 12  # over which a probe averages
 # What is hidden now may show when the model moves.
 LEAST_VISIBILITY = 0.08
 # Measured on the stool, the lumberjack and the avocado.
@@ -41,7 +42,7 @@ LEVELS = {
 
 @dataclass(frozen=True)
 class Viewing:
-    """How a mesh is seen as a part of something larger."""
+    """A viewing says how a mesh is seen as a part of something larger."""
 
     diagonal: float | None = None  # of the whole, in the mesh's units
     area_share: float = 1.0
@@ -57,7 +58,7 @@ def level_named(quality: str) -> QualityLevel:
 
 
 def verdict(look_psnr: float) -> str:
-    """In plain words, for a view that the model fills."""
+    """Put an estimated PSNR into plain words, for a view that the model fills."""
     words = {
         LEVELS["high"].psnr - 1: "It looks the same as its source, even close up.",
         SAME_LOOK: "It looks the same as its source.",
@@ -69,10 +70,8 @@ def verdict(look_psnr: float) -> str:
 
 def opaque_faces(field: SourceField, constants: dict[str, list[float]]) -> Array:
     faces = np.arange(len(field.mesh.faces))
-    values, columns = (
-        field.values(faces, np.full((len(faces), 3), 1 / 3)),
-        channel_slices(field.channels),
-    )
+    values = field.values(faces, np.full((len(faces), 3), 1 / 3))
+    columns = channel_slices(field.channels)
     alpha, transmission = (
         values[:, columns[name].start]
         if name in columns
@@ -85,7 +84,7 @@ def opaque_faces(field: SourceField, constants: dict[str, list[float]]) -> Array
 def as_seen(
     field: SourceField, constants: dict[str, list[float]], up: str, viewing: Viewing
 ) -> SourceField:
-    """The goal with every error weighted by what it does to a picture."""
+    """Return the field with every error weighted by what it does to a picture."""
     seen = viewing.face_weights
     if seen is None:
         seen = visibility(field.mesh, opaque_faces(field, constants), up)
@@ -104,11 +103,12 @@ def as_seen(
 
 
 class PixelProbes:
-    """Small discs of points, spread over the surface as a camera's pixels would be."""
+    """Probes are small discs of points, spread over the surface as a camera's pixels would be."""
 
     def __init__(self, field: SourceField, viewing: Viewing) -> None:
-        """`field` comes from `as_seen`."""
-        mesh, rng = field.mesh, np.random.default_rng(1)
+        """Place the probes, and sample a field that comes from `as_seen`."""
+        mesh = field.mesh
+        rng = np.random.default_rng(1)
         chances = np.cumsum(mesh.areas * field.importance)
         homes = np.searchsorted(chances, (np.arange(PIXELS) + 0.5) / PIXELS * chances[-1])
         centres = mesh.to_frame(homes, rng.dirichlet([1, 1, 1], PIXELS))
@@ -136,21 +136,23 @@ class PixelProbes:
                 np.full((1, len(ranks)), seen * viewing.harshness, np.float32), self._wanted.T
             )
         ).T
-        self._turns_home, self._field = inverted(turns_of(walk.turns, walk.mirrored)), field
+        self._turns_home = inverted(turns_of(walk.turns, walk.mirrored))
+        self._field = field
 
     def error(
         self, instancing: Instancing, prototype_values: Callable[[Array, Array], Array]
     ) -> float:
-        """The mean squared error of the pixels, given the fitted values on the prototypes."""
+        """Return the mean squared error of the pixels, given the fitted values on the prototypes."""
         rows, weights = instancing.to_prototypes(*self._points)
-        got, scalars = prototype_values(rows, weights), self._field.layout.scalar_width
+        got = prototype_values(rows, weights)
+        scalars = self._field.layout.scalar_width
         got[:, :scalars] = got[:, :scalars].clip(0, 1)
         if self._field.vectors and not instancing.is_trivial:
             got[:, scalars:] = turned(got[:, scalars:], instancing.turns_at(self._points[0], rows))
         return self._filtered(got - self._wanted)
 
     def error_of(self, sample: Callable[[Array, Array], Array]) -> float:
-        """Likewise, given a texture's values on the whole mesh."""
+        """Return the mean squared error of the pixels, given a texture's values on the whole mesh."""
         return self._filtered(self._field.layout.to_fitted(sample(*self._points)) - self._wanted)
 
     def _filtered(self, errors: Array) -> float:
@@ -161,16 +163,14 @@ class PixelProbes:
         return float((means**2).sum(1).mean())
 
     def detail(self, kernels: int) -> float:
-        """About the error that so many kernels would leave, from how fast the source changes."""
+        """Estimate the error that so many kernels would leave, from how fast the source changes."""
         field, mesh = self._field, self._field.mesh
         faces, barycentrics = (part[::3] for part in self._points)
         steps = rotate(np.array([[0.5 / np.sqrt(kernels), 0]]), 2.4 * np.arange(len(faces)))
         walk = exponential_map(mesh, faces, mesh.to_frame(faces, barycentrics), steps)
         ends = mesh.to_barycentrics(walk.faces, walk.points).clip(0, 1)
-        there, scalars = (
-            field.values(walk.faces, ends / ends.sum(1, keepdims=True)),
-            field.layout.scalar_width,
-        )
+        there = field.values(walk.faces, ends / ends.sum(1, keepdims=True))
+        scalars = field.layout.scalar_width
         there[:, scalars:] = turned(
             there[:, scalars:], inverted(turns_of(walk.turns, walk.mirrored))
         )

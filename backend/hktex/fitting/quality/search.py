@@ -6,7 +6,8 @@ from collections.abc import Callable
 from hktex.progress import Reporter
 from hktex.texture import Texture
 
-FIRST_COUNT, ATTEMPTS = 1500, 6
+FIRST_COUNT = 1500  # kernels of the first fit
+ATTEMPTS = 6  # the most fits of a search
 # Decibels per doubling of the kernels, until two fits have measured it.
 USUAL_SLOPE = 3.0
 # A fit this close above the target is not worth shrinking.
@@ -28,7 +29,9 @@ def _next_count(figures: dict[int, float], aim: float) -> int:
 
 
 def reach_psnr(attempt: Attempt, target: float, most: int, report: Reporter) -> Texture:
-    """The smallest texture found at or over `target`, else the best with up to `most` kernels."""
+    """Return the smallest texture found at or over `target`, else the best with up to `most`
+    kernels.
+    """
     textures: dict[int, Texture] = {}
     figures: dict[int, float] = {}
     count = min(FIRST_COUNT, most)

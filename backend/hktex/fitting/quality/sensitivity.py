@@ -15,12 +15,15 @@ import numpy as np
 from hktex.channels import CHANNELS, Layout, channel_named, channel_slices
 from hktex.utils.arrays import Array
 
-EXPOSURE, DIELECTRIC_REFLECTANCE = 0.7, 0.05
-# The relative change of light a radian: for diffuse, and for gloss over its squared roughness.
-DIFFUSE_CONTRAST, GLOSS_CONTRAST, LIGHT_SIZE = 1.3, 1.7, 0.15
-# Another light may show what this one hides.
-LEAST_COLOUR_SHARE, LEAST_WEIGHT = 0.25, 0.004
-OTHER_WEIGHT, ALPHA_WEIGHT = 0.05, 0.3
+EXPOSURE = 0.7  # the radiance of a white surface
+DIELECTRIC_REFLECTANCE = 0.05  # of a surface that is no metal
+DIFFUSE_CONTRAST = 1.3  # the relative change of diffuse light for a radian of the normal
+GLOSS_CONTRAST = 1.7  # that of gloss, over the squared roughness
+LIGHT_SIZE = 0.15  # added to the squared roughness, since no light is a point
+LEAST_COLOUR_SHARE = 0.25  # of the radiance, since another light may show what this one hides
+LEAST_WEIGHT = 0.004  # of any channel, for the same reason
+OTHER_WEIGHT = 0.05  # of a channel that the model of the light leaves out
+ALPHA_WEIGHT = 0.3  # about the squared contrast of a surface with what is behind it
 # A (C, n) array, or a list of C Dr.Jit arrays.
 Rows = Any
 
@@ -31,7 +34,7 @@ class Sensitivity:
     constants: dict[str, list[float]]
 
     def _input(self, name: str, values: Rows) -> list[Any]:
-        """Its rows or constants, as encoded."""
+        """Return a channel's rows of values, or its constants, as they are encoded."""
         if (name, CHANNELS[name].width) in self.layout.channels:
             low, high = self.layout.ranges.get(name, (0, 1))
             rows = values[channel_slices(self.layout.channels)[name]]
@@ -43,7 +46,7 @@ class Sensitivity:
         return sum(row * row for row in rows) / len(rows)
 
     def rows(self, values: Rows, maximum: Callable[[Any, Any], Any]) -> list[Any]:
-        """Each channel's weights, in numpy or Dr.Jit, whichever `maximum` is from."""
+        """Return each channel's weights, in numpy or Dr.Jit, whichever `maximum` is from."""
         albedo, glow = (self._mean_square(name, values) for name in ("colour", "emission"))
         metallic, roughness, unlit = (
             self._input(name, values)[0] for name in ("metallic", "roughness", "unlit")
@@ -70,13 +73,14 @@ class Sensitivity:
         }
         weights = []
         for name, width in self.layout.channels:
-            channel, (low, high) = channel_named(name), self.layout.ranges.get(name, (0, 1))
+            channel = channel_named(name)
+            (low, high) = self.layout.ranges.get(name, (0, 1))
             weight = known.get(channel.name, OTHER_WEIGHT) if channel else 1 / width
             weights += [maximum(weight, LEAST_WEIGHT) * (high - low) ** 2] * width
         return weights
 
     def __call__(self, values: Array) -> Array:
-        """(C, n) weights of the squared errors at (C, n) fitted values."""
+        """Return the (C, n) weights of the squared errors at (C, n) fitted values."""
         weights = np.empty(values.shape, np.float32)
         for row, weight in zip(weights, self.rows(values, np.maximum), strict=True):
             row[:] = weight

@@ -9,10 +9,13 @@ from hktex.fitting.source_field import ColourFunction, SourceField
 from hktex.surface.geodesics import exponential_map
 from hktex.utils.arrays import Array, rotate
 
-# By how much a colour must pass all those within so many pixels.
-SPECK, REACH = 0.06, 2.5
-POINTS_A_KERNEL, LEAST_POINTS, POINTS_AT_ONCE = 20, 200_000, 1_000_000
-POINTS_AROUND, MOST_SUSPECTS = 24, 20_000
+SPECK = 0.06  # by how much, in 0..1, a colour must pass all those near it
+REACH = 2.5  # pixels within which a colour counts as near
+POINTS_A_KERNEL = 20  # at which specks are looked for
+LEAST_POINTS = 200_000  # however few the kernels are
+POINTS_AT_ONCE = 1_000_000  # this bounds the memory
+POINTS_AROUND = 24  # at which the source near a suspect is sampled
+MOST_SUSPECTS = 20_000  # of each chunk, the worst first
 
 
 class Specks(NamedTuple):
@@ -24,7 +27,8 @@ class Specks(NamedTuple):
 def _excesses(
     field: SourceField, faces: Array, barycentrics: Array, shown: Array, pixel: float
 ) -> Array:
-    mesh, ranks = field.mesh, np.tile(np.arange(POINTS_AROUND), len(faces))
+    mesh = field.mesh
+    ranks = np.tile(np.arange(POINTS_AROUND), len(faces))
     radii = REACH * pixel / mesh.scale * np.sqrt(ranks / POINTS_AROUND)
     starts = (
         faces.repeat(POINTS_AROUND),
@@ -40,19 +44,22 @@ def _excesses(
 def find_specks(
     field: SourceField, fitted: ColourFunction, kernels: int, pixel: float, rng: np.random.Generator
 ) -> Specks:
-    """In the first channel, at points drawn by area and importance. `pixel` is in the mesh's units."""
-    count, width = max(POINTS_A_KERNEL * kernels, LEAST_POINTS), field.channels[0][1]
+    """Find specks in the first channel, at points drawn by area and importance.
+
+    `pixel` is in the mesh's units.
+    """
+    count = max(POINTS_A_KERNEL * kernels, LEAST_POINTS)
+    width = field.channels[0][1]
     chances = np.cumsum(field.mesh.areas * (1 if field.importance is None else field.importance))
-    alpha, found = channel_slices(field.channels).get("alpha"), []
+    alpha = channel_slices(field.channels).get("alpha")
+    found = []
     for first in range(0, count, POINTS_AT_ONCE):
         places = np.arange(first, min(first + POINTS_AT_ONCE, count)) + 0.5
         faces = np.searchsorted(chances, places * (chances[-1] / count))
         barycentrics = rng.standard_exponential((len(faces), 3), np.float32)
         barycentrics /= np.einsum("nc->n", barycentrics)[:, None]
-        wanted, shown = (
-            field.values(faces, barycentrics),
-            fitted(faces, barycentrics)[:, :width].clip(0, 1),
-        )
+        wanted = field.values(faces, barycentrics)
+        shown = fitted(faces, barycentrics)[:, :width].clip(0, 1)
         errors = np.maximum.reduce(
             [np.abs(shown[:, column] - wanted[:, column]) for column in range(width)]
         )

@@ -20,7 +20,7 @@ POINTS_PER_KERNEL = 24
 
 
 def sensitivities(fitter: Fitter, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Per kernel, the error that a unit step of its geometry, and of its colour, adds.
+    """Return, for each kernel, the error that a unit step of its geometry, and of its colour, adds.
 
     A channel's unit is the inverse root of its entry in `weights`.
     """
@@ -35,7 +35,7 @@ def sensitivities(fitter: Fitter, weights: Array, rng: np.random.Generator) -> t
 def blame_for_change(
     device: Device, before: DeviceTable, after: DeviceTable, batch: DeviceBatch
 ) -> Array:
-    """Each kernel's share of the error between two tables, on a batch aimed at the first.
+    """Return each kernel's share of the error between two tables, on a batch aimed at the first.
 
     A kernel that has left a place answers for it as much as one that has come.
     """
@@ -54,7 +54,8 @@ def least_that_fits(fits: Callable[[float], bool], low: float, high: float) -> f
     if fits(low):
         return low
     while not fits(high) and high < 1:
-        low, high = high, 16 * high
+        low = high
+        high = 16 * high
     for _ in range(5):
         middle = np.sqrt(low * high)
         low, high = (low, middle) if fits(middle) else (middle, high)

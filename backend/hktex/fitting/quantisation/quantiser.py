@@ -23,7 +23,8 @@ from hktex.surface.normals import turns_of
 from hktex.utils.arrays import Array, rotate
 from hktex.utils.settings import setting
 
-COLOUR_ROUNDS, PRUNING_ROUNDS = 3, 6
+COLOUR_ROUNDS = 3  # parts in which the colours are rounded, with steps of recovery in between
+PRUNING_ROUNDS = 6  # the most rounds of dropping kernels
 RETRIES = 10
 # Against a colour's. It bounds a channel's step at four times a colour's.
 LEAST_WEIGHT = 1 / 16
@@ -31,9 +32,9 @@ LEAST_WEIGHT = 1 / 16
 BEARABLE = 0.01
 # In steps of the lattice.
 NUDGE = 2.0
-# In tolerances: the error from which a rounding counts as harmful, what a kernel must save,
-# and what a typical one should.
-HARM, LEAST_SALIENCY, TYPICAL_SALIENCY = 60, 15, 150
+HARM = 60  # the error, in tolerances, from which a rounding counts as harmful
+LEAST_SALIENCY = 15  # the error, in tolerances, that a kernel must save
+TYPICAL_SALIENCY = 150  # the error, in tolerances, that the median kernel should save
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ class Quantised(NamedTuple):
 
 @dataclass(frozen=True)
 class Budget:
-    """A size that the file must not pass. With `spend`, room left over buys precision."""
+    """A budget is a size that the file must not pass.
+
+    With `spend`, room left over buys precision.
+    """
 
     max_bytes: int
     weigh: Callable[[Quantised], int]
@@ -64,7 +68,7 @@ class Budget:
 
 
 class Quantiser:
-    """Quantises a fitter's trainable kernels. The others keep their start rows of `kept`.
+    """A quantiser rounds a fitter's trainable kernels. The others keep their start rows of `kept`.
 
     The tolerance is the mean squared error that rounding one value may add.
     """
@@ -79,8 +83,11 @@ class Quantiser:
         budget: Budget | None,
         rng: np.random.Generator,
     ) -> None:
-        self._fitter, self._settings = fitter, settings
-        self._kept, self._budget, self._rng = kept, budget, rng
+        self._fitter = fitter
+        self._settings = settings
+        self._kept = kept
+        self._budget = budget
+        self._rng = rng
         self._weights = np.clip(weights / weights[0], LEAST_WEIGHT, 1)
         self._basis = kept.basis if kept else []
         self._base_colours = base_colours.with_values(fitter.bases)
@@ -102,7 +109,8 @@ class Quantiser:
 
     def _weigh_values(self) -> None:
         """Find what a step of each kernel costs, and the basis for its values."""
-        fitter, scalars = self._fitter, len(self._coding.basis)
+        fitter = self._fitter
+        scalars = len(self._coding.basis)
         units = np.where(np.arange(len(self._weights)) < scalars, self._weights, 1)
         self._shape_cost, self._colour_cost = sensitivities(fitter, units, self._rng)
         if self._kept is None:
@@ -278,7 +286,9 @@ class Quantiser:
         return Quantised(self._base_colours, self._trimmed(rounded), self._basis)
 
     def _trimmed(self, rounded: KernelCodes) -> KernelCodes:
-        """The last resort of a budget that not even the coarsest values keep: fewer kernels."""
+        """Drop the least salient kernels, as the last resort of a budget that even the coarsest
+        values pass.
+        """
         budget = self._budget
         if budget is None or self._size(budget, rounded) <= budget.max_bytes:
             return rounded

@@ -19,7 +19,8 @@ from hktex.utils.arrays import Array, index_hashes
 ANGLES = np.radians(np.arange(0, 181, 30))
 ANISOTROPIES = np.array([1.0, 5, 15, 30, 60, 100, 200])
 NODES = len(ANGLES) * len(ANISOTROPIES)
-DISTANCE_MODES, LEAST_MODES = 64, 16
+DISTANCE_MODES = 64  # eigenvectors behind the biharmonic distance
+LEAST_MODES = 16  # that any node of the grid keeps
 # Masses are disturbed by up to this share, which parts the repeated eigenvalues of symmetric
 # meshes.
 MASS_JITTER = 0.01
@@ -27,7 +28,8 @@ MASS_JITTER = 0.01
 HALVING_BIAS = 0.0137
 # The eigensolver's shift, times the mass; where the hashes of the masses and its start begin.
 SHIFT = -0.1
-MASS_STREAM, START_STREAM = 1, 7919
+MASS_STREAM = 1  # the seed of the noise that parts equal eigenvalues
+START_STREAM = 7919  # the seed of the solver's first vector
 
 # Seconds for one vertex and one mode squared, over the whole grid, measured on two cores.
 SECONDS_PER_UNIT = 2.5e-7
@@ -79,12 +81,12 @@ def check_plan(plan: Plan, solving: bool) -> None:
 
 
 def _noise(count: int, stream: int) -> Array:
-    """Numbers in -1..1 that no library's version can change."""
+    """Return numbers in -1..1 that no library's version can change."""
     return index_hashes(count, stream) / 2.0**31 - 1
 
 
 def eigenpairs(stiffness: sparse.csr_array, masses: Array, count: int) -> tuple[Array, Array]:
-    """The lowest solutions of W Φ = M Φ Λ, rising, with Φ orthonormal under M."""
+    """Return the lowest solutions of W Φ = M Φ Λ, rising, with Φ orthonormal under M."""
     scale = sparse.diags_array(masses**-0.5)
     symmetric = (scale @ stiffness @ scale).tocsc()
     if len(masses) <= 5 * count or len(masses) < 200:

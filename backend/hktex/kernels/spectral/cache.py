@@ -26,7 +26,7 @@ def _limit() -> int:
 
 
 def entries() -> list[Path]:
-    """The cached bases, least recently used first."""
+    """Return the cached bases, least recently used first."""
     return sorted(cache_folder().glob("basis-*.npz"), key=lambda path: path.stat().st_mtime)
 
 

@@ -42,7 +42,7 @@ def _distances(
 def pair_distances(
     embedding: Array, corners: Array, sources: Array, kernels: Array, vertices: Array
 ) -> Array:
-    """(pairs, 5) squared biharmonic distances and derivatives, laid out as the heat is."""
+    """Return the (pairs, 5) squared biharmonic distances and derivatives, laid out as the heat is."""
     result = np.zeros((len(kernels), 5))
     in_chunks(
         lambda a, b: _distances(
@@ -54,7 +54,9 @@ def pair_distances(
 
 
 class Triangles(NamedTuple):
-    """Faces as they lie in the embedding: corners at (0, 0), (base, 0) and (along, height)."""
+    """These are faces as they lie in the embedding, with corners at (0, 0), (base, 0) and (along,
+    height).
+    """
 
     base: Array
     along: Array
@@ -62,7 +64,7 @@ class Triangles(NamedTuple):
 
 
 def embedded_triangles(corners: Array) -> Triangles:
-    """From (F, 3, D) corners. Sides gain a little length, so that none is flat."""
+    """Lay (F, 3, D) corners flat. Sides gain a little length, so that no face is degenerate."""
     squares = ((corners - np.roll(corners, -1, 1)).astype(np.float64) ** 2).sum(2)
     first, second, third = (squares + SIDE_PADDING * squares.mean(1, keepdims=True) + 1e-12).T
     along = (first + third - second) / (2 * np.sqrt(first))
@@ -70,7 +72,8 @@ def embedded_triangles(corners: Array) -> Triangles:
 
 
 def coefficients(triangles: Triangles, heat: Array, distance: Array) -> Array:
-    """(P, 5, terms): the chart's offsets and the gain, from (P, 3, terms) values at the corners.
+    """Return the chart's offsets and the gain as (P, 5, terms), from (P, 3, terms) values at the
+    corners.
 
     Term 0 is a value and the rest are its derivatives. The source is placed in the plane of the
     embedded triangle from its three distances; what is left of them dims the gain. With squared
@@ -98,7 +101,7 @@ def coefficients(triangles: Triangles, heat: Array, distance: Array) -> Array:
 
 
 def peak_bound(triangles: Triangles, heat: Array, distance: Array) -> Array:
-    """An upper bound on the heat in each face, from (P, 3) values at the corners."""
+    """Return an upper bound on the heat in each face, from (P, 3) values at the corners."""
     sag = (
         triangles.base**2
         + (triangles.along - triangles.base) ** 2
@@ -139,7 +142,8 @@ def _pull_back(slopes: Array, owner: Array, charts: Array, gains: Array, result:
 
 
 class LinearisedFootprints(Footprints):
-    """Exact where they were built; first-order in position, angle and anisotropy from there.
+    """These are exact where they were built, and first-order in position, angle and anisotropy from
+    there.
 
     Compiled loops serve numpy values, and the same formulas as products serve torch ones.
     """
@@ -153,7 +157,9 @@ class LinearisedFootprints(Footprints):
         rows: Array,
         values: DeviceArray,
     ) -> None:
-        self.kernel, self.face, self.turns = kernel, face, turns
+        self.kernel = kernel
+        self.face = face
+        self.turns = turns
         zero = 0 * triangles.base
         charts = np.stack([zero, triangles.base, triangles.along, zero, zero, triangles.height], 1)
         self._charts, self._rows, self._slopes = (
@@ -180,8 +186,10 @@ class LinearisedFootprints(Footprints):
             in_chunks(work, len(charts), 4096)
         else:
             rows = self._rows + xp.einsum("pij,pj->pi", self._slopes, moves[self._owner])
-            charts[:, ::3], gains = rows[:, :2], rows[:, 2:] + 0
-        shapes, zero = values[:, SHAPE], 0 * values[:, 0]
+            charts[:, ::3] = rows[:, :2]
+            gains = rows[:, 2:] + 0
+        shapes = values[:, SHAPE]
+        zero = 0 * values[:, 0]
         warp = [zero, zero + 1, zero, zero, zero, zero + 1]
         steps = [shapes[:, SHAPE_SHARPNESS], shapes[:, SHAPE_THRESHOLD]]
         return Geometry(charts, gains, xp.stack(warp + steps, 1))

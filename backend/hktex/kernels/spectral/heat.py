@@ -26,7 +26,7 @@ class Sources(NamedTuple):
 
 
 def grid_weights(angles: Array, anisotropies: Array) -> tuple[Array, Array]:
-    """Nodes and weights that interpolate in the angle and in log(1 + anisotropy)."""
+    """Return the nodes and weights that interpolate in the angle and in log(1 + anisotropy)."""
     cells, shares, slopes = [], [], []
     for knots, value, slope in (
         (ANGLES, angles, 1.0),
@@ -50,7 +50,7 @@ def grid_weights(angles: Array, anisotropies: Array) -> tuple[Array, Array]:
 def _blend(
     table: Array, row: int, sources: Sources, kernel: int, modes: int, mode: int
 ) -> tuple[Float8, Float8, Float8]:
-    """Eight interpolated modes, and their derivatives by angle and by anisotropy."""
+    """Return eight interpolated modes, and their derivatives by angle and by anisotropy."""
     value = by_angle = by_anisotropy = simd.splat(0.0)
     for corner in range(4):
         node = load(table, row, sources.nodes[kernel, corner] * modes + mode)
@@ -141,7 +141,7 @@ def _pair_heat(
 def fused_heat(
     basis: Basis, sources: Sources, time: float, kernels: Array, vertices: Array
 ) -> Array:
-    """(pairs, TERMS) on the CPU. The pairs are sorted by kernel."""
+    """Compute the (pairs, TERMS) heat on the CPU. The pairs are sorted by kernel."""
     heat = np.empty((len(kernels), WIDTH), np.float32)
 
     def work(start: int, stop: int) -> None:
@@ -161,7 +161,9 @@ def tensor_heat(
     kernels: Array,
     vertices: Array,
 ) -> Array:
-    """The same in torch, on the device that the (V, NODES, M) `vectors` are on."""
+    """Compute what `fused_heat` does in torch, on the device that the (V, NODES, M) `vectors` are
+    on.
+    """
     torch = namespace(vectors)
     parts = [np.zeros((0, TERMS), np.float32)]
     for start in range(0, len(kernels), PAIRS_AT_ONCE):

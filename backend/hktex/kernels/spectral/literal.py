@@ -13,7 +13,9 @@ Tensor = torch.Tensor
 
 
 def density_masses(embedded: Tensor) -> Tensor:
-    """(S,) masses of sources at (S, D) biharmonic coordinates, by kernel density estimation."""
+    """Return the (S,) masses of sources at (S, D) biharmonic coordinates, by kernel density
+    estimation.
+    """
     distances = torch.cdist(embedded, embedded, compute_mode="donot_use_mm_for_euclid_dist")
     apart = distances[distances > 0]
     bandwidth = apart.median() if len(apart) else 1.0
@@ -30,7 +32,7 @@ def _knot_share(knots: Array, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class LiteralKernels:
-    """S kernels: (S,) faces, and tensors of (S, 3) barycentrics and (S, 4) shapes."""
+    """These are S kernels: (S,) faces, and tensors of (S, 3) barycentrics and (S, 4) shapes."""
 
     def __init__(
         self, model: SpectralModel, faces: Array, barycentrics: Tensor, shapes: Tensor
@@ -74,7 +76,10 @@ class LiteralKernels:
     def raw_heat(
         self, corners: Tensor, barycentrics: Tensor, kernels: Tensor, masses: str = "unit"
     ) -> Tensor:
-        """h_t(p, source), with "unit" or "density" masses. The arguments broadcast together."""
+        """Return h_t(p, source), with "unit" or "density" masses.
+
+        The arguments broadcast together.
+        """
         every = torch.arange(len(self._shapes))
         values = self._interpolated(self._values, self._component[self._corners[:, 0]], every)
         source = torch.exp(-self._options.diffusion_time * values) * self._eigenfunctions(
@@ -86,7 +91,7 @@ class LiteralKernels:
         ) * mass
 
     def alphas(self, faces: Array, barycentrics: Tensor) -> tuple[Tensor, Tensor]:
-        """(P, K_s) nearest kernels of each point, and their filtered weights."""
+        """Return the (P, K_s) nearest kernels of each point, and their filtered weights."""
         options, corners = self._options, self._welded[faces]
         embedded = self._embed(corners, barycentrics)
         elsewhere = self._component[corners[:, :1]] != self._component[self._corners[:, 0]]
@@ -107,7 +112,7 @@ class LiteralKernels:
         return kernels, (alphas - CUTOFF).clamp(min=0) * nearest.isfinite()
 
     def colours(self, faces: Array, barycentrics: Tensor, colours: Tensor, base: Tensor) -> Tensor:
-        """(P, C) unclamped colours from the top contributing kernels."""
+        """Return the (P, C) unclamped colours from the top contributing kernels."""
         kernels, alphas = self.alphas(faces, barycentrics)
         alphas, order = alphas.topk(min(self._options.blend_limit or len(colours), alphas.shape[1]))
         blend = (alphas[..., None] * colours[kernels.gather(1, order)]).sum(1)

@@ -41,12 +41,13 @@ MAX_SHARPNESS = 5000
 # Footprints are kept down to this multiple of their support's depth, for the moves to come.
 SUPPORT_MARGIN = 1.3
 
-SPLIT_RADIUS, SPLIT_SHRINK = 0.15, 1.6
+SPLIT_RADIUS = 0.15  # how far the halves of a split kernel move, against its extent
+SPLIT_SHRINK = 1.6  # by which their extent is divided
 
 
 @dataclass(frozen=True)
 class Options:
-    """What defines the kernels besides their own parameters. A file stores all of it."""
+    """Options define the kernels, besides their own parameters. A file stores all of them."""
 
     modes: int
     frames: str
@@ -85,7 +86,10 @@ def _to_logs(shapes: Array) -> Array:
 
 
 class SpectralModel(KernelModel):
-    """A kernel's angle is measured from the frame field, so it does not turn as the source walks."""
+    """This model has the paper's kernels.
+
+    A kernel's angle is measured from the frame field, so it does not turn as the source walks.
+    """
 
     name = "spectral"
     has_gains = has_basis = True
@@ -138,8 +142,8 @@ class SpectralModel(KernelModel):
     def _candidates(
         self, kernels: Kernels, embedded: Array, values: DeviceArray
     ) -> tuple[Array, Array]:
-        """(kernel, face) pairs, sorted, in which the source is among the nearest to part of the
-        face.
+        """Return the sorted (kernel, face) pairs in which the source is among the nearest to part
+        of the face.
         """
         owners = self._face_component[kernels.faces]
         asked = self._face_component[self._query_faces]
@@ -168,7 +172,7 @@ class SpectralModel(KernelModel):
         return heat.tensor_heat(self._vectors_on_device, basis, sources, time, kernels, vertices)
 
     def footprints(self, kernels: Kernels, values: DeviceArray) -> Footprints:
-        """heat = (L * exp(-w d²)) ** power, at the corners of the faces that it reaches.
+        """Compute heat = (L * exp(-w d²)) ** power at the corners of the faces that it reaches.
 
         L = h(p, source) / h(source, source) is the normalised heat kernel, which is linear in a
         face, d the biharmonic distance and w its weight.

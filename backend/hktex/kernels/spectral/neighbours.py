@@ -10,7 +10,7 @@ from hktex.utils.arrays import Array, DeviceArray, to_host
 
 
 def exact_search(sources: Array, queries: Array, count: int) -> Array:
-    """(n, count) nearest sources, with numpy alone."""
+    """Return the (n, count) nearest sources, with numpy alone."""
     norms = (sources * sources).sum(1)
     blocks = np.array_split(queries, len(queries) * len(sources) // 4_000_000 + 1)
     return np.concatenate(
@@ -26,7 +26,9 @@ def _gpu_resources() -> Any:
 
 
 def nearest_sources(sources: Array, queries: Array, count: int, values: DeviceArray) -> Array:
-    """(n, count) nearest sources, in any order, searched on the device that `values` is on."""
+    """Return the (n, count) nearest sources, in any order, searched on the device that `values` is
+    on.
+    """
     if count >= len(sources):
         return np.tile(np.arange(len(sources)), (len(queries), 1))
     # On macOS, faiss and torch each bring an OpenMP runtime, and the second to load aborts.

@@ -20,7 +20,10 @@ SEED_ANGLE = 0.74
 
 
 def _edge_vectors(mesh: Mesh) -> Array:
-    """(F, 3) complex side vectors in each face's frame. Slivers are given a little height."""
+    """Return the (F, 3) complex side vectors in each face's frame.
+
+    Slivers are given a little height.
+    """
     base, along, height = mesh.frames.T
     apex = along + 1j * np.maximum(height, LEAST_HEIGHT * mesh.edge_lengths.max(1))
     return np.stack([base, apex - base, -apex], 1)
@@ -36,7 +39,7 @@ def _carry(mesh: Mesh, doubled: Array, sides: Array) -> Array:
 
 
 def _smooth_field(mesh: Mesh) -> Array:
-    """One direction per patch, spread from its first face by parallel transport."""
+    """Return one direction per patch, spread from its first face by parallel transport."""
     doubled = np.zeros(len(mesh.faces), complex)
     reached = np.zeros(len(mesh.faces), bool)
     patches = face_patches(mesh.radial)
@@ -52,8 +55,8 @@ def _smooth_field(mesh: Mesh) -> Array:
 
 
 def frame_angles(mesh: Mesh, kind: str) -> Array:
-    """(F,) angle, in each face's frame, of the direction of greatest curvature or of a smooth
-    field.
+    """Return the (F,) angle, in each face's frame, of the direction of greatest curvature or of a
+    smooth field.
 
     Doubled angles have no sign to align, and fade smoothly where curvature has no direction.
     """
@@ -86,7 +89,9 @@ def proper_faces(mesh: Mesh) -> Array:
 def stiffness(
     mesh: Mesh, frames: Array, angle: float = 0.0, anisotropy: float = 0.0
 ) -> sparse.csr_array:
-    """The paper's W. Heat spreads along `angle`, and 1 + `anisotropy` times slower across it."""
+    """Return the paper's W. Heat spreads along `angle`, and 1 + `anisotropy` times slower across
+    it.
+    """
     proper = proper_faces(mesh)
     opposite = (
         np.roll(_edge_vectors(mesh), -1, 1)[proper]
@@ -106,7 +111,7 @@ def stiffness(
 
 
 def vertex_masses(mesh: Mesh) -> Array:
-    """The diagonal of the paper's M: a third of the area around each welded vertex."""
+    """Return the diagonal of the paper's M: a third of the area around each welded vertex."""
     sides = _edge_vectors(mesh)
     areas = np.abs((sides[:, 0].conj() * sides[:, 1]).imag) / 2 * proper_faces(mesh)
     return AREA * np.maximum(np.bincount(mesh.welded.ravel(), np.repeat(areas / 3, 3)), 1e-14)

@@ -5,8 +5,8 @@ from typing import Any
 
 from hktex.utils.settings import setting
 
-# The paper's power for coarse meshes, and where a mesh counts as one.
-COARSE_POWER, COARSE_VERTICES = 30.0, 100
+COARSE_POWER = 30.0  # the paper's power for coarse meshes
+COARSE_VERTICES = 100  # under which a mesh counts as coarse
 # A power shrinks the largest kernel. With fewer kernels than this to each unit, gaps would stay.
 KERNELS_PER_POWER = 1300
 
@@ -29,7 +29,7 @@ class SpectralSettings:
     paper_bounds: bool = setting(False, "keep the paper's bounds on threshold and sharpness")
 
     def options(self, kernels: int, vertices: int) -> dict[str, Any]:
-        """What defines the kernels, and so goes into the file."""
+        """Return what defines the kernels, and so goes into the file."""
         power = COARSE_POWER if vertices < COARSE_VERTICES else 1.0
         roomy = max(kernels, 2) / KERNELS_PER_POWER
         weight = self.biharmonic_weighting / (2 * max(self.biharmonic_sigma, 1e-4) ** 2)

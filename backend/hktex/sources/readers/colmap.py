@@ -95,7 +95,8 @@ def _unsupported(number: int, kind: str) -> HKTexError:
 
 
 def _binary_lenses(path: Path) -> Iterator[tuple[int, _Lens]]:
-    data, place = atomic.read_bytes(path), 8
+    data = atomic.read_bytes(path)
+    place = 8
     kinds = {model.number: kind for kind, model in LENS_MODELS.items()}
     for _ in range(struct.unpack_from("<Q", data)[0]):
         number, code, width, height = struct.unpack_from("<IiQQ", data, place)
@@ -109,7 +110,8 @@ def _binary_lenses(path: Path) -> Iterator[tuple[int, _Lens]]:
 
 
 def _binary_poses(path: Path) -> Iterator[_Pose]:
-    data, place = atomic.read_bytes(path), 8
+    data = atomic.read_bytes(path)
+    place = 8
     for _ in range(struct.unpack_from("<Q", data)[0]):
         _, *numbers, lens = struct.unpack_from("<I7dI", data, place)
         end = data.find(b"\0", place + 64)

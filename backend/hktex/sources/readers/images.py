@@ -29,7 +29,7 @@ def _check_size(width: int, height: int, name: str) -> None:
 
 
 def _float_size(data: bytes) -> tuple[int, int]:
-    """The width and height that an OpenEXR or Radiance header claims."""
+    """Return the width and height that an OpenEXR or Radiance header claims."""
     if not data.startswith(_EXR_MAGIC):
         found = re.search(rb"\n[-+]Y\s*(\d+)\s*[-+]X\s*(\d+)", data[: 1 << 20])
         if found is None:
@@ -49,7 +49,7 @@ def _float_size(data: bytes) -> tuple[int, int]:
 
 
 def has_alpha_channel(data: bytes) -> bool:
-    """Whether an image that `decode_image` takes stores an alpha, even an opaque one."""
+    """Return whether an image that `decode_image` takes stores an alpha, even an opaque one."""
     if data.startswith(_FLOAT_MAGICS):
         return data.startswith(_EXR_MAGIC) and b"\0A\0" in data[:200]
     return data.startswith(KTX2_MAGIC) or _open(data).has_transparency_data
@@ -64,7 +64,7 @@ def _as_rgba(pixels: Array) -> Array:
 
 
 def _decode_deep(data: bytes) -> Array:
-    """Pillow reads neither float files nor more than 8 bits of colour; Mitsuba reads both."""
+    """Decode with Mitsuba, since Pillow reads neither float files nor more than 8 bits of colour."""
     try:
         import mitsuba as mi
     except ImportError as error:
@@ -98,7 +98,7 @@ def _open(data: bytes) -> Image.Image:
 
 
 def decode_image(data: bytes, name: str, scale: float = 1.0) -> Array:
-    """(H, W, 4) pixels, top row first. Integers are as encoded; floats are linear.
+    """Return the (H, W, 4) pixels, top row first. Integers are as encoded; floats are linear.
 
     A JPEG may come smaller, which is faster, but at no less than `scale` times its size.
     """
@@ -138,7 +138,7 @@ def read_image(path: Path, scale: float = 1.0) -> Array:
 
 
 def plain_image_size(path: Path) -> tuple[int, int] | None:
-    """The width and height in the header of a file of whole numbers."""
+    """Return the width and height in the header of a file of whole numbers."""
     try:
         image = _open(atomic.read_bytes(path))
     except (OSError, ValueError, SyntaxError):
@@ -148,7 +148,7 @@ def plain_image_size(path: Path) -> tuple[int, int] | None:
 
 
 def to_bytes(values: Array) -> Array:
-    """Values in 0..1 as 8-bit integers."""
+    """Turn values in 0..1 into 8-bit integers."""
     return np.round(np.clip(values, 0, 1) * 255).astype(np.uint8)
 
 

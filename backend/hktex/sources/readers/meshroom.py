@@ -55,7 +55,7 @@ def _camera(name: str, lens: dict[str, Any], pose: dict[str, Any], is_centred: b
 
 
 def read_cameras(root: dict[str, Any]) -> list[Camera]:
-    """Those that Meshroom has placed, each named by the path of its picture."""
+    """Return the cameras that Meshroom has placed, each named by the path of its picture."""
     is_centred = [int(part) for part in root["version"]] >= CENTRED_VERSION
     lenses = {lens["intrinsicId"]: lens for lens in root["intrinsics"]}
     poses = {entry["poseId"]: entry["pose"]["transform"] for entry in root.get("poses", ())}

@@ -45,7 +45,10 @@ def _numbers(
 
 
 def _normal_map(layer: Layer, pixels: Array, strength: float) -> Layer:
-    """Exporters put normal maps under the keywords for bump maps too. Those are grey."""
+    """Make a normal map's layer from a normal or a bump map.
+
+    Exporters put normal maps under the keywords for bump maps too. Those are grey.
+    """
     if np.ptp(pixels[::4, ::4], axis=2).max() <= GREY_SPREAD * full_scale(pixels):
         image = from_heights(pixels[..., 0], strength, layer.wrap[0] == "repeat")
         return replace(layer, image=image, space="tangent")
@@ -54,11 +57,15 @@ def _normal_map(layer: Layer, pixels: Array, strength: float) -> Layer:
 
 
 class MaterialLibrary:
-    """The materials that the `mtllib` lines of an OBJ file name."""
+    """A library holds the materials that the `mtllib` lines of an OBJ file name."""
 
     def __init__(self, model: Path, lines: list[str], optional: bool) -> None:
-        """With `optional`, the model can do without them, and what is missing is only noted."""
-        self._model, self._optional = model, optional
+        """Read the files.
+
+        With `optional`, the model can do without them, and what is missing is only noted.
+        """
+        self._model = model
+        self._optional = optional
         self._materials: dict[str, tuple[Path, dict[str, str]]] = {}
         self._images: dict[Path, tuple[Array, bool]] = {}
         self.image_bytes = 0

@@ -55,7 +55,10 @@ def _index(word: str, count: int) -> int:
 
 
 def _normal_index(word: str, count: int) -> int:
-    """A model can do without its normals, so one that is not there is only left out."""
+    """Parse the index of a normal.
+
+    A model can do without its normals, so one that is not there is only left out.
+    """
     number = int(word) if word.lstrip("-").isdecimal() else 0
     return number - 1 if 0 < number <= count else count + number if -count <= number < 0 else -1
 
@@ -70,7 +73,7 @@ def _normal(words: list[str]) -> list[float]:
 
 @compiled
 def _count_triangles(data: Array) -> int:
-    """Every word of an `f` line past the third adds one."""
+    """Count the triangles of a file. Every word of an `f` line past the third adds one."""
     total, words, is_face, in_word = 0, 0, False, False
     for place in range(len(data) - 1):
         byte = data[place]
@@ -126,7 +129,10 @@ def _vertex_tint(vertices: Array, faces: Array) -> Array | None:
 
 
 def _is_in_object_space(layer: Layer, mesh: Mesh, marked: Array) -> bool:
-    """MTL does not say. Such a map's vectors lie near the mesh's normals, and not near +z."""
+    """Guess whether a normal map is in object space, which MTL does not say.
+
+    Such a map's vectors lie near the mesh's normals, and not near +z.
+    """
     faces = np.flatnonzero(marked)[:: np.count_nonzero(marked) // 2000 + 1]
     layer = PreparedImages().prepared(layer, encode=False)
     assert layer.image is not None and layer.uvs is not None

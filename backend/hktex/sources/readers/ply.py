@@ -22,7 +22,7 @@ _UVS = ("s t", "u v", "texture_u texture_v", "texture_s texture_t")
 
 
 def _columns(element: Element, *spellings: str) -> Array | None:
-    """The first of these sets of plain properties that the element has, side by side."""
+    """Return the first of these sets of plain properties that the element has, side by side."""
     for names in map(str.split, spellings):
         if all(name in element and element[name].lengths is None for name in names):
             return np.stack([element[name].values for name in names], 1)
@@ -40,10 +40,10 @@ def _linear_colours(element: Element) -> Array | None:
 
 
 def _in_released_order(corners: Array, sizes: Array) -> tuple[Array, Array]:
-    """The triangles and their polygons, in the order that stored files were fitted to.
+    """Return the triangles and their polygons, in the order that stored files were fitted to.
 
-    That is: the triangles, the quads' first halves, their second halves from the third corner
-    on, and the rest.
+    That is: the triangles, the quads' first halves, their second halves from the third corner on,
+    and the rest.
     """
     polygons, ranks = ragged_range(sizes - 2)
     is_quad = sizes[polygons] == 4
@@ -70,18 +70,18 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
     elements, comments = read_elements(atomic.read_bytes(path))
     if "face" not in elements:
         raise HKTexError(f'"{path.name}" has no faces. A point cloud must be meshed first.')
-    vertex, face = elements.get("vertex", {}), elements["face"]
-    positions, listed = (
-        _columns(vertex, "x y z"),
-        face.get("vertex_indices", face.get("vertex_index")),
-    )
+    vertex = elements.get("vertex", {})
+    face = elements["face"]
+    positions = _columns(vertex, "x y z")
+    listed = face.get("vertex_indices", face.get("vertex_index"))
     if positions is None:
         raise Malformed("its vertices have no x, y and z")
     if listed is None or listed.lengths is None:
         raise Malformed("its faces have no vertex_indices")
     proper = listed.lengths >= 3
     loops = np.flatnonzero(np.repeat(proper, listed.lengths))
-    indices, sizes = listed.values[loops].astype(np.int64), listed.lengths[proper]
+    indices = listed.values[loops].astype(np.int64)
+    sizes = listed.lengths[proper]
     if not len(sizes) or not 0 <= indices.min() <= indices.max() < len(positions):
         raise Malformed("a face uses a vertex that is not there, or no face has three")
 
@@ -89,12 +89,14 @@ def read_ply(path: Path, with_materials: bool) -> SourceModel:
         triangulate(positions[indices].astype(float), sizes), sizes
     )
     fanned = _in_released_order(fans(sizes), sizes)[0]
-    faces, polygons = indices[corners], np.flatnonzero(proper)[polygons]
+    faces = indices[corners]
+    polygons = np.flatnonzero(proper)[polygons]
     former = None if np.array_equal(fanned, corners) else (positions, indices[fanned])
     mesh = read_mesh(positions.astype(float), faces, _columns(vertex, "nx ny nz"), former)
 
     uvs = _columns(vertex, *_UVS)
-    uv_count, uvs = len(positions), None if uvs is None else uvs[faces].astype(np.float32)
+    uv_count = len(positions)
+    uvs = None if uvs is None else uvs[faces].astype(np.float32)
     if "texcoord" in face and np.all(face["texcoord"].lengths == 2 * listed.lengths):
         uvs = face["texcoord"].values.reshape(-1, 2)[loops[corners]].astype(np.float32)
     if not with_materials:

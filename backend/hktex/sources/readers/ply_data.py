@@ -28,7 +28,10 @@ class Property(NamedTuple):
 
 
 class Column(NamedTuple):
-    """A property's values, row after row; `lengths` says how many each row of a list has."""
+    """A column holds a property's values, row after row.
+
+    `lengths` says how many each row of a list has.
+    """
 
     values: Array
     lengths: Array | None
@@ -87,16 +90,18 @@ def _walk(
             place += length_size
             if not 0 <= length * size <= len(items) - place:
                 return -1
-            starts[index, row], lengths[index, row] = place, int(length)
+            starts[index, row] = place
+            lengths[index, row] = int(length)
             place += int(length) * size
     return place
 
 
 class _Body:
-    """Its items are the bytes of a binary file, or the numbers of a text file."""
+    """A body's items are the bytes of a binary file, or the numbers of a text file."""
 
     def __init__(self, data: bytes, byte_order: str) -> None:
-        self._byte_order, self._place = byte_order, 0
+        self._byte_order = byte_order
+        self._place = 0
         self._items: Array = np.frombuffer(data, np.uint8)
         if not byte_order:
             try:
@@ -145,7 +150,7 @@ class _Body:
 
 
 def read_elements(data: bytes) -> tuple[dict[str, dict[str, Column]], list[str]]:
-    """The columns of the vertices and the faces, and the header's comments."""
+    """Return the columns of the vertices and the faces, and the header's comments."""
     if b"end_header" not in data:
         data = text.decode_text(data).encode("utf-8", "replace")
     end = re.search(rb"end_header[ \t]*(\r\n|\n|\r)", data)
@@ -154,8 +159,11 @@ def read_elements(data: bytes) -> tuple[dict[str, dict[str, Column]], list[str]]
     header = _parse_header(text.decode_text(data[: end.start()]).split("\n"))
     counts = {name: count for name, count, _ in header.elements}
     check_limit(counts.get("face", 0), MAX_TRIANGLES, "triangles")
-    body, found = _Body(data[end.end() :], header.byte_order), {}
-    for name, count, properties in header.elements if counts.get("face") else ():
+    body = _Body(data[end.end() :], header.byte_order)
+    if not counts.get("face"):
+        return {}, header.comments
+    found = {}
+    for name, count, properties in header.elements:
         found[name] = body.element(count, properties)
         if {"vertex", "face"} <= found.keys():
             break

@@ -15,7 +15,7 @@ def read_mesh(
     normals: Array | None = None,
     former: tuple[Array, Array] | None = None,
 ) -> Mesh:
-    """In single precision, as other programs hold them, unless they are far from the origin.
+    """Make a mesh in single precision, as other programs hold it, unless it is far from the origin.
 
     `former` are the arrays that release 0.1 read, where they were others.
     """

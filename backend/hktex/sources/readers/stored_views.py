@@ -14,7 +14,10 @@ from hktex.utils.arrays import Array
 
 
 def check_shape(given: tuple[int, int], path: Path, size: tuple[int, int]) -> None:
-    """An image may be scaled, but not cropped or turned."""
+    """Raise if an image has another aspect than its camera.
+
+    It may be scaled, but not cropped or turned.
+    """
     width, height = given
     if min(size) < 1 or abs(width * size[1] - height * size[0]) > max(*size, width, height):
         raise HKTexError(
@@ -24,7 +27,7 @@ def check_shape(given: tuple[int, int], path: Path, size: tuple[int, int]) -> No
 
 
 def read_mask(path: Path, size: tuple[int, int]) -> Array:
-    """At the given width and height."""
+    """Read a mask at the given width and height."""
     pixels = read_image(path)
     check_shape((pixels.shape[1], pixels.shape[0]), path, size)
     rows, columns = (
@@ -38,7 +41,7 @@ def read_mask(path: Path, size: tuple[int, int]) -> Array:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StoredView(View):
-    """`image` and `mask` are read anew each time, unless they were given."""
+    """This view reads `image` and `mask` anew each time, unless they were given."""
 
     path: Path | None = None
     mask_path: Path | None = None

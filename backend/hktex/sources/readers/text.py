@@ -45,7 +45,7 @@ def read_text(path: Path) -> str:
 
 
 def readings(name: str) -> list[str]:
-    """What a name may say: itself if it is UTF-8, else its meaning in each code page."""
+    """Return what a name may say: itself if it is UTF-8, and else its meaning in each code page."""
     raw = name.encode("utf-8", "surrogateescape")
     if raw.decode("utf-8", "replace") == name:
         return [name]
@@ -90,7 +90,7 @@ def locate_file(folder: Path, name: str) -> Path | None:
 
 
 def find_file(owner: Path, name: str, kind: str) -> Path:
-    """As `locate_file`, beside the file `owner`, but a missing file is an error."""
+    """Find a file beside the file `owner` as `locate_file` does, but raise if it is missing."""
     found = locate_file(owner.parent, name)
     if found is None:
         raise HKTexError(

@@ -108,7 +108,10 @@ def _colmap_views(project: Path, images: Path | None, masks: Path | None) -> lis
 
 
 def _meshroom_views(path: Path, images: Path | None, masks: Path | None) -> list[View]:
-    """The file names its pictures by their whole paths, on the computer that made it."""
+    """Read the views of a cameras.sfm.
+
+    The file names its pictures by their whole paths, on the computer that made it.
+    """
     parents = path.resolve().parents[:5]
     near = [parent / name for parent in parents for name in (".", "images")]
     views: list[View] = []
@@ -121,7 +124,10 @@ def _meshroom_views(path: Path, images: Path | None, masks: Path | None) -> list
 def read_views(
     path: str | Path, images: Path | None = None, masks: Path | None = None
 ) -> list[View]:
-    """`path` is a transforms.json, a folder with one, a COLMAP model or project, or a cameras.sfm."""
+    """Read cameras and their pictures.
+
+    `path` is a transforms.json, a folder with one, a COLMAP model or project, or a cameras.sfm.
+    """
     path = Path(path)
     if not path.exists():
         raise HKTexError(f'The cameras "{path}" do not exist.')

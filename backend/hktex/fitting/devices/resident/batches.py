@@ -12,7 +12,7 @@ from hktex.utils.simd import WIDTH
 
 @dataclass
 class Batch:
-    """All per point. The points of a packet follow each other."""
+    """Every member has an element for each point. The points of a packet follow each other."""
 
     cells: UInt
     faces: UInt
@@ -61,7 +61,8 @@ def _backward(table: Table, batch: Batch, blend: Blend, d_values: list[Float], s
             entry.step * profile.gain_by_sharpness + profile.bias_by_sharpness
         )
         d_radius = -2 * d_argument * profile.sharpness * entry.heat
-        d_u, d_v = d_radius * u, d_radius * v
+        d_u = d_radius * u
+        d_v = d_radius * v
         d_geometry = [
             -(d_u * profile.u_x + d_v * profile.v_x),
             -(d_u * profile.u_y + d_v * profile.v_y),
@@ -141,7 +142,8 @@ def survey(
 
     over_list(table, batch.cells, batch.x, batch.y, add)
     residuals = _residuals(blend, batch)
-    errors, heaviest = _weighted_squares(batch, residuals), batch.weights[0]
+    errors = _weighted_squares(batch, residuals)
+    heaviest = batch.weights[0]
     colours = []
     for mixed, residual, weight in zip(blend.blends, residuals, batch.weights, strict=True):
         heaviest = dr.maximum(heaviest, weight)
@@ -152,12 +154,13 @@ def survey(
 
 @replayed
 def worst_points(packets: UInt, errors: Float, columns: list[Float]) -> tuple[Float, list[Float]]:
-    """Each packet's error, and the columns at the point that has most of it."""
+    """Return each packet's error, and the columns at the point that has most of it."""
     worst = packets * WIDTH
     total = most = at(errors, worst)
     for lane in range(1, WIDTH):
         point = packets * WIDTH + lane
         error = at(errors, point)
         worst = dr.select(error > most, point, worst)
-        total, most = total + error, dr.maximum(most, error)
+        total = total + error
+        most = dr.maximum(most, error)
     return total, [at(column, worst) for column in columns]

@@ -44,12 +44,17 @@ def _overlaps(
     (u, u_x, u_y), (v, v_x, v_y) = (
         _on_square(origin, apex, affine) for affine in warped(charts, footprint, profile)
     )
-    reach, determinant = LIST_MARGIN * profile.reach, u_x * v_y - u_y * v_x
-    xx, xy, yy = u_x * u_x + v_x * v_x, u_x * u_y + v_x * v_y, u_y * u_y + v_y * v_y
+    reach = LIST_MARGIN * profile.reach
+    determinant = u_x * v_y - u_y * v_x
+    xx = u_x * u_x + v_x * v_x
+    xy = u_x * u_y + v_x * v_y
+    yy = u_y * u_y + v_y * v_y
     whole = (columns * rows == 1) | ~(dr.abs(determinant) > LEAST_DETERMINANT * dr.sqrt(xx * yy))
-    x, y = (u_y * v - v_y * u) / determinant, (v_x * u - u_x * v) / determinant
+    x = (u_y * v - v_y * u) / determinant
+    y = (v_x * u - u_x * v) / determinant
     extent = reach / dr.abs(determinant)
-    half_height, tip = extent * dr.sqrt(xx), -xy * extent * dr.rsqrt(yy)
+    half_height = extent * dr.sqrt(xx)
+    tip = -xy * extent * dr.rsqrt(yy)
     meets = whole | (y - half_height <= 1) & (y + half_height >= 0)
     last_row = dr.select(whole, rows - 1, cell_along(y + half_height, rows))
 
@@ -59,7 +64,8 @@ def _overlaps(
         return dr.select(whole, sign, x + (sign * room - xy * dy) / xx)
 
     def enter_row(row: UInt) -> tuple[UInt]:
-        bottom, top = as_float(row) / as_float(rows), as_float(row + 1) / as_float(rows)
+        bottom = as_float(row) / as_float(rows)
+        top = as_float(row + 1) / as_float(rows)
         left = dr.maximum(edge(bottom, top, -1), bottom * apex)
         right = dr.minimum(edge(bottom, top, 1), 1 - bottom * (1 - apex))
         last = cell_along(right, columns)

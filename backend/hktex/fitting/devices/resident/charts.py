@@ -30,7 +30,7 @@ class _Surface:
 
 @dataclass
 class _Visits:
-    """A thread's own memory. The last three have an element for each corner."""
+    """This is a thread's own memory. Its last three members have an element for each corner."""
 
     face: Any  # twice its number, plus 1 if it lies mirrored
     vertex: Any
@@ -46,7 +46,10 @@ class Charted(NamedTuple):
 
 
 def _each(value: int, like: Any) -> UInt:
-    """A thread's memory takes an index of size 1 to be the same for all threads, even in a loop."""
+    """Repeat a value for each thread.
+
+    A thread's memory takes an index of size 1 to be the same for all threads, even in a loop.
+    """
     return dr.full(dr.uint32_array_t(type(like)), value, dr.width(like))
 
 
@@ -81,7 +84,9 @@ def _meets_ellipse(tail: Complex, head: Complex, along: Float, across: Float) ->
 def _search(
     visits: _Visits, count: UInt, face: UInt, vertices: list[UInt]
 ) -> tuple[Mask, list[UInt]]:
-    """Whether a face has been visited, and the corner that placed each vertex first, or NONE."""
+    """Return whether a face has been visited, and the corner that placed each vertex first, or
+    NONE.
+    """
 
     def compare(visit: UInt, seen: Mask, *firsts: UInt) -> tuple[Any, ...]:
         found = list(firsts)
@@ -113,7 +118,8 @@ def _given_corners(
     given = [dr.select(_squared(old - new) < TEAR**2 * longest, old, new) for old, new in pairs]
     if not surface.limits_stretch:
         return given
-    to_second, to_third = given[1] - given[0], given[2] - given[0]
+    to_second = given[1] - given[0]
+    to_third = given[2] - given[0]
     straight = to_second * dr.conj(third) - to_third * dr.conj(second)
     mirroring = to_third * second - to_second * third
     gap = dr.abs(dr.sqrt(_squared(straight)) - dr.sqrt(_squared(mirroring)))
@@ -141,13 +147,15 @@ def _cross(
     active: Mask,
 ) -> tuple[Mask, Float]:
     """Lay the face of `other` beside a visited side, if it is new. Returns that, and its strain."""
-    beyond, entry = other // 3, other % 3
+    beyond = other // 3
+    entry = other % 3
     vertices = row_at(surface.welded, beyond, 3, active)
     seen, firsts = _search(visits, dr.select(active, count, 0), beyond, vertices)
     active = active & ~seen
     same_way = _pick(vertices, entry) == visits.vertex.read(side)
     ends = visits.rigid.read(side), visits.rigid.read(side - side % 3 + (side + 1) % 3)
-    tail, head = dr.select(same_way, ends[0], ends[1]), dr.select(same_way, ends[1], ends[0])
+    tail = dr.select(same_way, ends[0], ends[1])
+    head = dr.select(same_way, ends[1], ends[0])
     mirrored = (visits.face.read(side // 3) & 1 != 0) ^ same_way
     frame = _frame(type(tail), surface, beyond, active)
     own = [_flipped(corner, mirrored) for corner in frame]
@@ -171,7 +179,7 @@ def _cross(
 def _spread(
     surface: _Surface, visits: _Visits, along: Float, across: Float
 ) -> tuple[_Visits, UInt, Float]:
-    """Both passes as one loop, over the sides of the visited faces and the faces beyond each."""
+    """Run both passes as one loop, over the sides of the visited faces and the faces beyond each."""
     radius = dr.maximum(along, across)
     thinning = dr.minimum((radius / dr.minimum(along, across)) ** 4, MAX_THINNING)
     thin_along = dr.select(along >= across, along, along / thinning)
@@ -217,7 +225,10 @@ def _columns(charts: Charts) -> list[Any]:
 def _unfold(
     kind: Any, surface: _Surface, face: UInt, sources: Float, charts: Charts, used: UInt, room: UInt
 ) -> tuple[Charts, UInt, UInt, Float]:
-    """A chart that is too large has no footprints, and a strain of -1."""
+    """Chart the faces that each kernel reaches.
+
+    A chart that is too large has no footprints, and a strain of -1.
+    """
     kernel = jit.indices(face)
     x, y, angle, *logs = row_at(sources, kernel, 6)
     sin, cos = dr.sincos(angle)
@@ -268,7 +279,8 @@ def _store(rows: UInt, values: list[Any], columns: list[Any]) -> list[Any]:
 
 class Unfolder:
     def __init__(self, backend: Backend, model: LocalModel) -> None:
-        self._backend, self._model = backend, model
+        self._backend = backend
+        self._model = model
         mesh = model.mesh
         welded, radial = map(backend.uints, (mesh.welded, model.radial))
         self._surface = _Surface(backend.floats(mesh.frames), welded, radial, model.version >= 3)

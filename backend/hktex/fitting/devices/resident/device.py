@@ -47,7 +47,8 @@ def _count(table: Table) -> int:
 class ResidentDevice(Device):
     def __init__(self, name: str) -> None:
         super().__init__()
-        self.name, self._backend = name, Backend(name)
+        self.name = name
+        self._backend = Backend(name)
         self._source: tuple[SourceField, Source] | None = None
 
     def release(self) -> None:
@@ -129,7 +130,8 @@ class ResidentDevice(Device):
     def curvatures(
         self, table: Table, batch: Batch, pull_back: Any, rounds: int, rng: np.random.Generator
     ) -> Array:
-        backend, size = self._backend, len(table.values)
+        backend = self._backend
+        size = len(table.values)
         squares = backend.zeros(size)
         for seed in map(backend.whole, rng.integers(0, 1 << 32, rounds)):
             squares = _add_square(

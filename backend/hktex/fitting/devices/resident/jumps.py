@@ -20,7 +20,7 @@ class Look:
 
 
 def _match(other: Look, partner: UInt, face: UInt) -> UInt:
-    """The partner's footprint on a face, or NONE."""
+    """Return the partner's footprint on a face, or NONE."""
     start = dr.select(partner != NONE, at(other.last, partner, partner != NONE), NONE)
     return dr.while_loop(
         (start,),
@@ -33,9 +33,13 @@ def _match(other: Look, partner: UInt, face: UInt) -> UInt:
 def losses(
     footprint: UInt, own: Look, other: Look, partners: UInt, areas: Float, sums: Float
 ) -> Float:
-    """Per kernel with a partner, the integral of the squared alpha that the partner lacks."""
-    kernel, face = at(own.charts.kernel, footprint), at(own.charts.face, footprint)
-    partner, profile = at(partners, kernel), own.profiles.rows(kernel)
+    """Return, for each kernel with a partner, the integral of the squared alpha that the partner
+    lacks.
+    """
+    kernel = at(own.charts.kernel, footprint)
+    face = at(own.charts.face, footprint)
+    partner = at(partners, kernel)
+    profile = own.profiles.rows(kernel)
     match = _match(other, partner, face)
     found = match != NONE
     u, v = warped(own.charts, footprint, profile)
@@ -62,7 +66,8 @@ def losses(
     def add(sample: UInt, total: Float) -> tuple[UInt, Float]:
         sin, cos = dr.sincos(2.4 * as_float(sample))
         radius = RADIUS * dr.sqrt((as_float(sample) + 0.5) / SAMPLES)
-        du, dv = radius * cos - u[0], radius * sin - v[0]
+        du = radius * cos - u[0]
+        dv = radius * sin - v[0]
         x = dr.select(small, 1 / 3, (du * v[2] - dv * u[2]) * inverse)
         y = dr.select(small, 1 / 3, (dv * u[1] - du * v[1]) * inverse)
         lost = dr.maximum(alpha((u, v), x, y) - alpha((other_u, other_v), x, y), 0)

@@ -56,7 +56,8 @@ def _descend_bases(
 def _turn(first: Float, turns: Float, start: int, stop: int, width: int) -> Float:
     element = indices(first)
     column = element % width
-    inside, is_x = (column >= start) & (column < stop), (column - start) % 2 == 0
+    inside = (column >= start) & (column < stop)
+    is_x = (column - start) % 2 == 0
     cos, sin, handedness = row_at(turns, element // width, 3, inside)
     other = at(first, dr.select(is_x, element + 1, element - 1), inside)
     turned = dr.select(
@@ -81,7 +82,9 @@ def _halt(first: Float, marks: UInt, width: int) -> Float:
 
 
 class ResidentMoments:
-    """As `optimiser.Moments`."""
+    """These are Adam's running statistics on the device, as `optimiser.Moments` has them on the
+    host.
+    """
 
     def __init__(self, values: Matrix, settings: OptimiserSettings) -> None:
         self._backend, (self._count, self._width) = values.backend, values.shape
@@ -105,7 +108,7 @@ class ResidentMoments:
         return values.holding(stepped)
 
     def descend_bases(self, bases: Matrix, gradient: Float, rate: float, scalars: int) -> Matrix:
-        """The vectors' gradient is zero, so they stay."""
+        """Return the base colours after a step. The vectors' gradient is zero, so they stay."""
         self._state, stepped = _descend_bases(
             self._state, bases.flat, gradient, self._backend.number(rate), self._decays
         )
@@ -123,7 +126,9 @@ class ResidentMoments:
             self._state.first = _halt(self._state.first, marks, self._width)
 
     def select(self, rows: Array) -> None:
-        backend, old_count, self._count = self._backend, self._count, len(rows)
+        backend = self._backend
+        old_count = self._count
+        self._count = len(rows)
         if len(rows):
             elements = backend.counting(len(rows) * self._width)
             self._state = _select(

@@ -23,9 +23,12 @@ class ResidentRebuild(Rebuild):
         self, model: LocalModel, grid: Grid, face_base: Array, kernels: Kernels, values: Matrix
     ) -> None:
         self._backend = backend = values.backend
-        self._model, self._unfolder = model, Unfolder(backend, model)
-        self._grid, self._cells = JitGrid.of(backend, grid), int(grid.first[-1])
-        self._face_base, self._areas = backend.uints(face_base), backend.floats(model.mesh.areas)
+        self._model = model
+        self._unfolder = Unfolder(backend, model)
+        self._grid = JitGrid.of(backend, grid)
+        self._cells = int(grid.first[-1])
+        self._face_base = backend.uints(face_base)
+        self._areas = backend.floats(model.mesh.areas)
         self._list(kernels, values, self._unfolder.unfold(kernels))
 
     def _profiles(self, values: Matrix, angles: Float) -> Profiles:
@@ -33,7 +36,9 @@ class ResidentRebuild(Rebuild):
         return profiles_of(values.flat if count else self._backend.zeros(width), angles, width)
 
     def _list(self, kernels: Kernels, values: Matrix, charted: Charted) -> None:
-        self._charted, self._unfolded, self._rows = kernels, charted, np.arange(len(kernels))
+        self._charted = kernels
+        self._unfolded = charted
+        self._rows = np.arange(len(kernels))
         self._angles = self._backend.floats(kernels.shapes[:, ANGLE])
         profiles = self._profiles(values, self._angles)
         self._lists = bin_footprints(

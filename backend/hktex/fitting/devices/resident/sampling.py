@@ -44,7 +44,7 @@ class _Points:
 def _tickets(
     mass: Float, errors: Float, watched: UInt | None, uniform_share: Float
 ) -> tuple[UInt, UInt]:
-    """Each cell's tickets, and their running sum."""
+    """Return each cell's tickets, and their running sum."""
     by_error = mass * dr.sqrt(errors + 1e-12)
     chances = mass * (uniform_share / dr.sum(mass))
     chances += by_error * ((1 - uniform_share) / dr.sum(by_error))
@@ -61,7 +61,7 @@ def _tickets(
 def _choose(
     packet: UInt, packets: UInt, tickets: UInt, cumulative: UInt, last: UInt, seed: UInt
 ) -> tuple[UInt, Float]:
-    """Cells at evenly spaced tickets, and the inverse of how often each is expected."""
+    """Return the cells at evenly spaced tickets, and the inverse of how often each is expected."""
     total = at(cumulative, last)
     # LLVM's spare lanes read a total of 0, and must not divide by it.
     stride = total // packets + 1
@@ -80,12 +80,14 @@ def _choose(
 def _scatter(
     point: UInt, grid: JitGrid, cells: _Cells, chosen: UInt, rarity: Float, seed: UInt
 ) -> _Points:
-    """The lattice of `sampling._scatter`."""
-    packet, lane = point // WIDTH, point % WIDTH
+    """Spread points over the chosen cells, on the lattice of `sampling._scatter`."""
+    packet = point // WIDTH
+    lane = point % WIDTH
     cell = at(chosen, packet)
     face = at(cells.face, cell)
     left, right, bottom, top = row_at(cells.box, cell, 4)
-    apex, origin = at(grid.apex, face), at(grid.origin, face)
+    apex = at(grid.apex, face)
+    origin = at(grid.origin, face)
     stride = (right - left) / WIDTH
     x = left + (as_float(lane) + jit.random_share(2 * packet, seed)) * stride
     height = dr.maximum(dr.minimum(top, dr.minimum(x / apex, (1 - x) / (1 - apex))) - bottom, 0)
@@ -111,10 +113,14 @@ def _record(chosen: UInt, errors: Float, plain: Float, running: Float) -> tuple[
 
 
 class Source:
-    """Turns points into batches. Images stay on the device; a caller's function runs on the host."""
+    """A source turns points into batches.
+
+    Images stay on the device; a caller's function runs on the host.
+    """
 
     def __init__(self, backend: Backend, field: SourceField) -> None:
-        self._backend, self._field = backend, field
+        self._backend = backend
+        self._field = field
         self._materials = load_materials(backend, field)
         self._weighted = replayed(lambda plain, targets: weighted(field, plain, targets))
         self._look_up: Callable[..., list[Float]] = replayed(
@@ -150,7 +156,7 @@ class Source:
 
 
 class ResidentSampler(CellSampler):
-    """The running errors stay on the device."""
+    """This sampler keeps its running errors on the device."""
 
     def __init__(
         self,
@@ -162,7 +168,8 @@ class ResidentSampler(CellSampler):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(field, grid, uniform_share, rng)
-        self._backend, self._source = backend, source
+        self._backend = backend
+        self._source = source
         self._grid = JitGrid.of(backend, grid)
         self._running = backend.floats(self._errors)
 
@@ -182,10 +189,12 @@ class ResidentSampler(CellSampler):
         vars(self).pop("_cells", None)
 
     def draw(self, batches: int, size: int, watched: Any = None) -> list[tuple[Any, Any]]:
-        backend, packets = self._backend, max(size // WIDTH, 1)
+        backend = self._backend
+        packets = max(size // WIDTH, 1)
         share = backend.number(self._uniform_share)
         lottery = _tickets(self._cells.mass, self._running, watched, share)
-        count, last = backend.whole(packets), backend.whole(len(self._mass) - 1)
+        count = backend.whole(packets)
+        last = backend.whole(len(self._mass) - 1)
         drawn, notes = [], []
         for seed in map(backend.whole, self._rng.integers(0, 1 << 32, batches)):
             chosen, rarity = _choose(backend.counting(packets), count, *lottery, last, seed)

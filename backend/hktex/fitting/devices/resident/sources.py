@@ -1,4 +1,4 @@
-"""A goal's values and weights on the device."""
+"""Look up a source field's values and weights on the device."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +22,7 @@ class Materials:
 
 
 def _samplers(colour: ColourFunction) -> list[tuple[Sampler, Array]] | None:
-    """The samplers behind a colour function, each with the faces that it serves in turn."""
+    """Return the samplers behind a colour function, each with the faces that it serves in turn."""
     if type(colour) is Sampler:
         return [(colour, np.arange(len(colour.mesh.faces)))]
     if isinstance(colour, PrototypeColours) and type(colour.whole) is Sampler:
@@ -32,7 +32,10 @@ def _samplers(colour: ColourFunction) -> list[tuple[Sampler, Array]] | None:
 
 
 def load_materials(backend: Backend, field: SourceField) -> Materials | None:
-    """None where only the host can work out the colour."""
+    """Put a field's images on the device.
+
+    Return None where only the host can work out the colour.
+    """
     samplers = _samplers(field.colour)
     if samplers is None or samplers[0][0].layout != field.layout:
         return None
@@ -60,11 +63,13 @@ def _unit(vector: Any) -> Any:
 def _lean(
     vector: Any, materials: Materials, layers: JitLayers, face: UInt, x: Float, y: Float
 ) -> list[Float]:
-    """As `sources/normal_maps.py` has it."""
+    """Return the lean of a normal map, as `sources/normal_maps.py` does."""
     shading = vector(between_corners(materials.normals, 3, face, x, y))
-    normal, shading = _unit(mapped_normal(layers, shading, face, x, y)), _unit(shading)
+    normal = _unit(mapped_normal(layers, shading, face, x, y))
+    shading = _unit(shading)
     x_axis, y_axis, flat = (vector(row_at(materials.axes, 3 * face + row, 3)) for row in range(3))
-    cosine, facing = dr.dot(normal, shading), dr.dot(flat, shading)
+    cosine = dr.dot(normal, shading)
+    facing = dr.dot(flat, shading)
     lean = normal - shading * cosine
     length = dr.maximum(cosine + 1, dr.norm(lean) + 1e-9)
     in_face = lean - shading * (dr.mulsign(dr.dot(lean, flat), facing) / (dr.abs(facing) + 1))
@@ -74,7 +79,7 @@ def _lean(
 def fitted_values(
     backend: Backend, field: SourceField, materials: Materials, face: UInt, x: Float, y: Float
 ) -> list[Float]:
-    """As `SourceField.values`."""
+    """Return the field's values at points, as `SourceField.values` does."""
     values = []
     for (name, _), layers in zip(field.channels, materials.layers, strict=True):
         if name in field.layout.vector_names:
@@ -88,7 +93,7 @@ def fitted_values(
 
 
 def weighted(field: SourceField, plain: Float, targets: list[Float]) -> list[Float]:
-    """As `SourceField.weighted`."""
+    """Return the weight of each channel's error, as `SourceField.weighted` does."""
     if field.sensitivity is None:
         weights = field.channel_weights().tolist()
     else:

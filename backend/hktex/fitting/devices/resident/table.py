@@ -29,7 +29,7 @@ class JitGrid:
 
 @dataclass
 class Charts:
-    """Footprints in no order, with room to spare. Those of one kernel are linked."""
+    """These footprints are in no order, and have room to spare. Those of one kernel are linked."""
 
     kernel: UInt
     face: UInt
@@ -40,7 +40,9 @@ class Charts:
 
 @dataclass
 class Profiles:
-    """Per kernel: u = u_x (x - source's x) + u_y (y - source's y), v likewise, and the soft step."""
+    """For each kernel, these hold the soft step, and u = u_x (x - source's x) + u_y (y - source's
+    y) and v likewise.
+    """
 
     x: Float
     y: Float
@@ -88,7 +90,7 @@ def _sigmoid(x: Float) -> Float:
 
 
 def soft_step(sharpness: Float) -> list[Float]:
-    """The members of `Profiles` from the gain on."""
+    """Return the members of `Profiles` from the gain on."""
     low = _sigmoid(-sharpness * FIXED_THRESHOLD)
     high = _sigmoid(sharpness * (1 - FIXED_THRESHOLD))
     gain = 1 / (high - low)
@@ -104,13 +106,15 @@ def profiles_of(values: Float, chart_angles: Float, width: int) -> Profiles:
     first = indices(chart_angles) * width
     x, y, angle, *logs = (at(values, first + column) for column in range(GEOMETRY_WIDTH))
     sin, cos = dr.sincos(angle - chart_angles)
-    per_along, per_across, sharpness = dr.exp(-logs[0]), dr.exp(-logs[1]), dr.exp(logs[2])
+    per_along = dr.exp(-logs[0])
+    per_across = dr.exp(-logs[1])
+    sharpness = dr.exp(logs[2])
     warp = cos * per_along, sin * per_along, -sin * per_across, cos * per_across
     return Profiles(x, y, *warp, per_along / per_across, sharpness, *soft_step(sharpness))
 
 
 def warped(charts: Charts, footprint: UInt, profile: Profiles) -> tuple[list[Float], list[Float]]:
-    """u and v as affine functions of the barycentrics."""
+    """Return u and v as affine functions of the barycentrics."""
     maps = [at(column, footprint) for column in charts.maps]
     pairs = (maps[0] - profile.x, maps[3] - profile.y), (maps[1], maps[4]), (maps[2], maps[5])
     return (
@@ -132,7 +136,7 @@ def cell_along(share: Float, count: UInt) -> UInt:
 
 
 class Entry(NamedTuple):
-    """A footprint at a point."""
+    """An entry is one footprint at one point."""
 
     kernel: UInt
     profile: Profiles
@@ -160,7 +164,8 @@ def _entry(table: Table, footprint: UInt, x: Float, y: Float) -> Entry:
     turn = [at(column, footprint, alpha > 0) for column in table.charts.turns]
     for pair in range(table.channels - 2 * table.vectors, table.channels, 2):
         cos, sin, handedness = turn
-        along, across = colours[pair], colours[pair + 1] * handedness
+        along = colours[pair]
+        across = colours[pair + 1] * handedness
         colours[pair : pair + 2] = cos * along - sin * across, sin * along + cos * across
     return Entry(kernel, profile, u, v, heat, step, alpha, colours, turn)
 
@@ -193,7 +198,8 @@ def blend_at(table: Table, face: UInt, cell: UInt, x: Float, y: Float) -> Blend:
 
     zeros = (type(x)(0) for _ in range(table.channels + 1))
     coverage, *sums = over_list(table, cell, x, y, add, *zeros)
-    share, base = 1 / dr.maximum(coverage, 1), at(table.face_base, face)
+    share = 1 / dr.maximum(coverage, 1)
+    base = at(table.face_base, face)
     blends = [total * share for total in sums]
     pairs = zip(blends, row_at(table.bases, base, table.channels), strict=True)
     return Blend(coverage, blends, [blend + offset for blend, offset in pairs], base)
