@@ -27,7 +27,8 @@ WEB = ROOT / "web"
 # Each Blender that the add-on is tested on, and the Python that its `bpy` wheel is built for.
 BPY = {"4.5": "3.11", "5.2": "3.13", "4.2": "3.11"}
 # The oldest and the newest get the whole suite. Unless it is asked for, this one only renders.
-BETWEEN, RENDERING = "4.5", ["tests/addon/test_preview.py", "tests/addon/test_golden.py"]
+BETWEEN = "4.5"
+RENDERING = ["tests/addon/test_preview.py", "tests/addon/test_golden.py"]
 PYTHONS = ("3.11", "3.13")
 PLATFORMS = {
     "windows-x64": ("win32", ["win_amd64"]),
@@ -67,7 +68,8 @@ def environment(folder: Path, base: Path, requirements: list[str], inputs: list[
     """Make or update a virtual environment, unless it was made from these very inputs."""
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     recipe = repr([str(ROOT), requirements, *(path.read_bytes() for path in inputs)])
-    stamp, wanted = folder / "hktex-stamp", hashlib.sha256(recipe.encode()).hexdigest()
+    stamp = folder / "hktex-stamp"
+    wanted = hashlib.sha256(recipe.encode()).hexdigest()
     if not (python.exists() and stamp.exists() and stamp.read_text() == wanted):
         print(f"Setting up {folder.relative_to(ROOT)}", flush=True)
         if not python.exists():
@@ -159,7 +161,8 @@ def download(part: str, platform: str, python: str, folder: Path) -> None:
 
 def write_repository(extension: Path) -> None:
     """A folder that any web server can serve, from which Blender offers updates."""
-    folder, data = extension.with_name("repository"), extension.read_bytes()
+    folder = extension.with_name("repository")
+    data = extension.read_bytes()
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     (folder / extension.name).write_bytes(data)
@@ -175,7 +178,8 @@ def write_repository(extension: Path) -> None:
 
 def package(offline: str | None = None, python: str = PYTHONS[0]) -> Path:
     version = tomllib.loads((ROOT / "blender_manifest.toml").read_text("utf-8"))["version"]
-    wheels, pip = ROOT / "wheels", (backend(), "-m", "pip", "--quiet")
+    wheels = ROOT / "wheels"
+    pip = (backend(), "-m", "pip", "--quiet")
     for stale in [*wheels.glob("*.whl"), *wheels.glob("offline.json")]:
         stale.unlink()
     shutil.rmtree(ROOT / "build", ignore_errors=True)

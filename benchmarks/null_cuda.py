@@ -13,27 +13,26 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
-SOURCE = Path(__file__).resolve().parents[2] / "shared" / "tools" / "null-cuda.c"
-# Places in the driver's array N.
-COUNTERS = {"launches": 0, "copies": 2, "syncs": 3, "memsets": 4, "bytes": 5}
+SOURCE = Path(__file__).resolve().parents[1] / "tools" / "null_cuda.c"
+COUNTERS = "launches", "copies", "syncs", "memsets", "bytes"
 
 
 def built(source: Path, folder: Path) -> dict[str, str]:
     """The variables with which Dr.Jit takes the driver, and leaves each kernel's PTX in `folder`."""
     library = folder / "null-cuda.so"
-    subprocess.run(["cc", "-shared", "-fPIC", "-w", "-o", library, source], check=True)
-    return {"DRJIT_LIBCUDA_PATH": str(library), "STUB_OUT": str(folder)}
+    subprocess.run(["cc", "-shared", "-fPIC", "-pthread", "-o", library, source], check=True)
+    return {"DRJIT_LIBCUDA_PATH": str(library), "NULL_CUDA_PTX": str(folder)}
 
 
 class NullDriver:
     def __init__(self, source: Path, folder: Path, capability: int = 86) -> None:
         """Must come before Dr.Jit is imported."""
-        os.environ.update(built(source, folder), STUB_CC=str(capability))
+        os.environ.update(built(source, folder), NULL_CUDA_CAPABILITY=str(capability))
         library = ctypes.CDLL(os.environ["DRJIT_LIBCUDA_PATH"])
-        self._counters = (ctypes.c_long * 9).in_dll(library, "N")
+        self._counters = {name: ctypes.c_long.in_dll(library, name) for name in COUNTERS}
 
     def counts(self) -> Counter[str]:
-        return Counter({name: self._counters[place] for name, place in COUNTERS.items()})
+        return Counter({name: counter.value for name, counter in self._counters.items()})
 
 
 def recorded(work: Callable[[], object]) -> tuple[object, list]:
@@ -54,7 +53,8 @@ def recorded(work: Callable[[], object]) -> tuple[object, list]:
 def replaying(fetched: list) -> Iterator[None]:
     from hktex.utils import accelerators, jit
 
-    pending, fetch = [array.copy() for array in reversed(fetched)], jit.fetch
+    pending = [array.copy() for array in reversed(fetched)]
+    fetch = jit.fetch
 
     def replay(array):
         if fetch(array).shape != pending[-1].shape:

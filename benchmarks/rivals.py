@@ -1,17 +1,17 @@
 """The default preset against image codecs, at equal bytes, for colour alone and for whole materials.
 
-Results collect in a JSON file, so a run can be stopped, resumed and done in parts.
+Results collect in a CSV file, so a run can be stopped, resumed and done in parts.
 """
 
-import json
+import itertools
 import sys
-from collections import defaultdict
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import suite
 from image_codecs import CODECS, Rival, encoded, source_images, uv_bytes
+from rivals_page import Figures, Key, read_rows, tables, write_rows
 
 import hktex
 from hktex.fitting.source_field import SourceField
@@ -24,7 +24,8 @@ from hktex.utils.colour import psnr
 
 KILOBYTES = 30, 100, 300, 1000
 KINDS = "colour", "whole"
-VIEW_SIZE, VIEW_SAMPLES = 512, 8
+VIEW_SIZE = 512
+VIEW_SAMPLES = 8
 
 
 class LitView:
@@ -50,12 +51,12 @@ class LitView:
 
 
 class Contest:
-    def __init__(self, model: SourceModel, most_bytes: int, with_views: bool) -> None:
+    def __init__(self, model: SourceModel, most_bytes: int) -> None:
         self.model = model
         self._groups = model.survey()[0]
         sampler = model.sampler(self._groups)
         self._field = SourceField.of(model.mesh, sampler, sampler.layout)
-        self._view = cache(lambda: LitView(model)) if with_views else None
+        self._view = cache(lambda: LitView(model))
         images = cache(lambda: source_images(model, self._groups))
         self._rival = cache(lambda codec: Rival(model, images(), codec, most_bytes))
         self._scored: dict[tuple[str, int], list[float]] = {}
@@ -68,7 +69,7 @@ class Contest:
             [width for _, width in layout.channels],
         )
         surface = psnr(float(errors @ self._field.channel_weights()))
-        return [surface, *(self._view().figures(scene(studio_light())) if self._view else ())]
+        return [surface, *self._view().figures(scene(studio_light()))]
 
     def kernels(self, budget: int) -> list[float] | None:
         try:
@@ -101,60 +102,33 @@ def fitted_models(path: Path, kinds: list[str]) -> dict[str, SourceModel]:
     return {kind: model for kind, model in models.items() if kind in kinds}
 
 
-def cell(figures: list[float] | None) -> str:
-    """A dash is a forfeit: nothing fits."""
-    return (
-        "; ".join(f"{value:.{digits}f}" for value, digits in zip(figures, (1, 1, 3), strict=False))
-        if figures
-        else "-"
-    )
-
-
-def print_leads(leads: dict[tuple[str, int, str], list[np.ndarray]]) -> None:
-    """Over the models on which both sides have a result, since a forfeit is not a win."""
-    suite.heading("Fitted", "KB", "Rival", "Our mean lead: surface; lit; FLIP", "Surface wins")
-    for (kind, kilobytes, rival), rows in sorted(leads.items()):
-        wins = sum(row[0] > 0 for row in rows)
-        suite.row(kind, kilobytes, rival, cell(list(np.mean(rows, 0))), f"{wins} of {len(rows)}")
-
-
 def main() -> None:
     parser = suite.parser(__doc__)
     parser.add_argument("--kilobytes", nargs="+", type=int, default=KILOBYTES)
     parser.add_argument("--codecs", nargs="+", choices=CODECS, default=list(CODECS))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
-    parser.add_argument("--no-views", action="store_true", help="leave out the lit views")
-    parser.add_argument("--out", type=Path, default=Path("out/rivals.json"))
+    parser.add_argument("--out", type=Path, default=Path("out/rivals.csv"))
     arguments = parser.parse_args()
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
-    results = json.loads(arguments.out.read_text()) if arguments.out.exists() else {}
-    files = suite.chosen(arguments, (*suite.PBR_SET, *suite.FIRST_EIGHT))
-    rivals = [f"{codec}, UVs {way}" for codec in arguments.codecs for way in ("free", "charged")]
-    leads = defaultdict(list)
-    print("Each cell: surface dB; lit view dB; FLIP")
-    suite.heading("Model", "Fitted", "KB", "Kernels", *rivals)
-    for name, path in files.items():
+    results = read_rows(arguments.out)
+    methods = [("Kernels", "free"), *itertools.product(arguments.codecs, ("free", "charged"))]
+    for name, path in suite.chosen(arguments, (*suite.PBR_SET, *suite.FIRST_EIGHT)).items():
         encoded.cache_clear()
         for kind, model in fitted_models(path, arguments.kinds).items():
-            contest = Contest(model, 1000 * max(arguments.kilobytes), not arguments.no_views)
-            uvs = uv_bytes(contest.model)
-            for budget in (1000 * size for size in arguments.kilobytes):
-                cells = []
-                for codec, size in [
-                    ("", budget),
-                    *((codec, budget - cost) for codec in arguments.codecs for cost in (0, uvs)),
-                ]:
-                    if (key := f"{name} {kind} {codec} {size} {arguments.no_views}") not in results:
-                        results[key] = (
-                            contest.codec(codec, size) if codec else contest.kernels(size)
-                        )
-                        arguments.out.write_text(json.dumps(results, indent=1))
-                    cells.append(results[key])
-                suite.row(name, kind, budget // 1000, *map(cell, cells))
-                for rival, theirs in zip(rivals, cells[1:], strict=True):
-                    if cells[0] and theirs:
-                        leads[kind, budget // 1000, rival].append(np.subtract(cells[0], theirs))
-    print_leads(leads)
+            contest = Contest(model, 1000 * max(arguments.kilobytes))
+            charge = {"free": 0, "charged": uv_bytes(model)}
+            for kilobytes, (method, uvs) in itertools.product(arguments.kilobytes, methods):
+                key = Key(name, kind, kilobytes, method, uvs)
+                if key in results:
+                    continue
+                size = 1000 * kilobytes - charge[uvs]
+                figures = (
+                    contest.kernels(size) if method == "Kernels" else contest.codec(method, size)
+                )
+                results[key] = Figures(*figures) if figures else None
+                write_rows(results, arguments.out)
+                suite.row(*key, *(figures or ()))
+    print(tables(results))
 
 
 if __name__ == "__main__":

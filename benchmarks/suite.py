@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import runpy
 import subprocess
 import sys
 import time
@@ -19,7 +20,8 @@ from hktex.models import READERS
 from hktex.sources.model import SourceModel
 from hktex.utils.parallel import thread_count
 
-DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "models"
+ROOT = Path(__file__).resolve().parents[1]
+DEFAULT_FOLDER = runpy.run_path(str(ROOT / "tools" / "fetch_models.py"))["models_folder"]()
 PBR_SET = "stool", "tea_set", "water_bottle", "avocado", "lumberjack", "flight_helmet", "dutch_ship"
 FIRST_EIGHT = (
     "spot",
@@ -46,7 +48,7 @@ def model_files(folder: Path = DEFAULT_FOLDER) -> dict[str, Path]:
         if path.suffix.lower() in READERS
     }
     if not found:
-        raise SystemExit(f'No models in "{folder}". Name a folder with --models.')
+        raise SystemExit(f'No models in "{folder}". Run tools/fetch_models.py, or give --models.')
     return found
 
 

@@ -22,7 +22,7 @@ def fresh_scene(installed):
 @pytest.fixture
 def models():
     if not MODELS.is_dir():
-        pytest.skip("the shared models are not beside this checkout")
+        pytest.skip("no models: run tools/fetch_models.py")
     return MODELS
 
 

@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -14,7 +15,7 @@ from mathutils import Vector
 from mathutils.bvhtree import BVHTree
 
 ROOT = Path(__file__).resolve().parents[2]
-MODELS = ROOT.parent / "shared" / "models"
+MODELS = runpy.run_path(str(ROOT / "tools" / "fetch_models.py"))["models_folder"]()
 sys.path.insert(0, str(ROOT / "examples"))
 studio = importlib.import_module("studio")
 
@@ -286,10 +287,8 @@ def paint_stroke(canvas, obj, centre, radius, colour):
     uvs = addon("export.geometry").corner_uvs(canvas.data.uv_layers[0])[triangles.corners] * size
     for flat, corners in zip(uvs, triangles.vertices[triangles.faces], strict=True):
         if np.linalg.norm(corners - centre, axis=1).min() < radius + np.ptp(corners, axis=0).sum():
-            low, high = (
-                np.maximum(flat.min(0).astype(int) - 2, 0),
-                np.minimum(flat.max(0).astype(int) + 3, size),
-            )
+            low = np.maximum(flat.min(0).astype(int) - 2, 0)
+            high = np.minimum(flat.max(0).astype(int) + 3, size)
             x, y = np.meshgrid(np.arange(low[0], high[0]), np.arange(low[1], high[1]))
             weights = np.stack([x + 0.5, y + 0.5, x * 0 + 1], 2) @ np.linalg.pinv(
                 np.column_stack([flat, np.ones(3)])

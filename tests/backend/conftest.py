@@ -1,8 +1,8 @@
 import os
-from pathlib import Path
 
 import pytest
 import shapes
+from fetch_models import models_folder
 from hypothesis import settings
 
 import hktex
@@ -23,9 +23,9 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture
 def models():
-    folder = Path(__file__).resolve().parents[3] / "shared" / "models"
+    folder = models_folder()
     if not folder.is_dir():
-        pytest.skip("the shared models are not beside this checkout")
+        pytest.skip("no models: run tools/fetch_models.py")
     return folder
 
 

@@ -100,7 +100,8 @@ def damaged_text(data, rng):
 
 def damaged_tree(root, rng):
     def places(holder):
-        for key in range(len(holder)) if isinstance(holder, list) else holder:
+        keys = range(len(holder)) if isinstance(holder, list) else holder
+        for key in keys:
             yield holder, key
             if isinstance(holder[key], list | dict):
                 yield from places(holder[key])

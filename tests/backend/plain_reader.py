@@ -55,10 +55,8 @@ class Streams:
         for value in tokens:
             if value >= 8:
                 width = (value - 8) // 2 + 2
-                value, self.bits = (
-                    (2 + value % 2 << width) + self.bits % 2**width,
-                    self.bits >> width,
-                )
+                value = (2 + value % 2 << width) + self.bits % 2**width
+                self.bits = self.bits >> width
             yield centre + (value if one_sided else signed(value))
 
     def column(self, count, contexts=None):
@@ -70,10 +68,8 @@ class Streams:
 
 def frame_of(first, second, third):
     base = np.linalg.norm(second - first)
-    along, height = (
-        (third - first) @ (second - first),
-        np.linalg.norm(np.cross(second - first, third - first)),
-    )
+    along = (third - first) @ (second - first)
+    height = np.linalg.norm(np.cross(second - first, third - first))
     return [0j, complex(base), complex(along, height) / base]
 
 
@@ -172,7 +168,9 @@ class Surface:
                 unit = [complex(own.real / along, own.imag / across) for own in positions[face]]
                 for side in range(3 * face, 3 * face + 3):
                     enters = abs(nearest(unit[side % 3], unit[(side + 1) % 3])) < 1
-                    for other in self.beyond(side) if enters else ():
+                    if not enters:
+                        continue
+                    for other in self.beyond(side):
                         if other // 3 not in rigid:
                             place(other // 3, self.hinge(rigid[face], side, other))
                             queue.append(other // 3)
@@ -356,10 +354,8 @@ def sample(data, vertices, faces, at_faces, at_weights):
     surface, offset = Surface(corners, vertex, seams), 0j
     coverage, total = np.zeros((len(at_faces), 1)), np.zeros((len(at_faces), channels))
     for index, step in enumerate(0.5**levels):
-        along, across = (
-            math.exp(sizes[index] * step),
-            math.exp((sizes[index] - aspects[index]) * step),
-        )
+        along = math.exp(sizes[index] * step)
+        across = math.exp((sizes[index] - aspects[index]) * step)
         axis = cmath.exp(1j * turns[index] * step / (math.sinh(aspects[index] * step) + 0.25))
         sharpness = math.exp(min(max(0.5 + 4 * sharpnesses[index] * step, 0.5), 5))
         guess = offset / axis if index and homes[index] == homes[index - 1] else 0j

@@ -12,7 +12,8 @@ SCRIPT = '</script><img src=x onerror="window.hacked=1">'
 
 
 def png(pixels):
-    Image.fromarray(pixels).save(stream := io.BytesIO(), "PNG")
+    stream = io.BytesIO()
+    Image.fromarray(pixels).save(stream, "PNG")
     return stream.getvalue()
 
 

@@ -175,10 +175,8 @@ def test_meshopt_and_ktx2_input_is_read(tmp_path):
     ]
     document["textures"] = [{"extensions": {"KHR_texture_basisu": {"source": 0}}}]
     document["extensionsRequired"] = ["EXT_meshopt_compression", "KHR_texture_basisu"]
-    got, points = (
-        hktex.read_model(shapes.write_json(tmp_path / "packed.gltf", document)),
-        shapes.points(wanted.mesh),
-    )
+    got = hktex.read_model(shapes.write_json(tmp_path / "packed.gltf", document))
+    points = shapes.points(wanted.mesh)
     assert np.array_equal(got.mesh.vertices, wanted.mesh.vertices)
     assert shapes.psnr(got.sampler()(*points), wanted.sampler()(*points)) > 40
     view["count"] = 10**8

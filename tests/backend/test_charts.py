@@ -11,10 +11,8 @@ from hktex.utils.arrays import ragged_range
 def farthest_reach(mesh, version):
     """How far from its source, in its own length, any of many kernels has a heat over 1 / e."""
     model = LocalModel(mesh, mesh.radial, version=version)
-    kernels, (faces, weights) = (
-        shapes.random_kernels(model, 20_000, 1),
-        shapes.points(mesh, 300_000),
-    )
+    kernels = shapes.random_kernels(model, 20_000, 1)
+    (faces, weights) = shapes.points(mesh, 300_000)
     table = shapes.table_of(model, kernels)
     cells, starts = locate(table.grid, faces, weights), table.lists.start
     point, rank = ragged_range(starts[cells + 1] - starts[cells])

@@ -145,10 +145,8 @@ def test_on_a_plane_a_local_kernel_is_the_filtered_gaussian():
 
 def test_local_kernels_are_continuous_across_the_edges_of_a_curved_mesh():
     model = shapes.local_model(shapes.blob(4))
-    table, sides = (
-        shapes.table_of(model, shapes.random_kernels(model, 60)),
-        np.arange(len(model.radial)),
-    )
+    table = shapes.table_of(model, shapes.random_kernels(model, 60))
+    sides = np.arange(len(model.radial))
     middles = (np.eye(3) + np.roll(np.eye(3), 1, 1)) / 2
     values = fused.evaluate(table, sides // 3, middles[sides % 3])
     assert values.std() > 0.05

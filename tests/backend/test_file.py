@@ -78,10 +78,8 @@ def test_the_sketch_notices_one_speck(rough_fit):
 
 def test_split_vertices_and_single_precision_are_the_same_mesh(fitted):
     corners = fitted.mesh.vertices[fitted.mesh.faces].reshape(-1, 3).astype(np.float32)
-    soup, points = (
-        hktex.Mesh(corners, np.arange(len(corners)).reshape(-1, 3)),
-        shapes.points(fitted.mesh),
-    )
+    soup = hktex.Mesh(corners, np.arange(len(corners)).reshape(-1, 3))
+    points = shapes.points(fitted.mesh)
     assert decode(fitted.to_bytes(), soup, "It").sample(*points) == pytest.approx(
         fitted.sample(*points), abs=1e-4
     )

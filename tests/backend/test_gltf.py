@@ -46,10 +46,8 @@ def test_a_file_fitted_to_a_scene_as_it_was_once_misread_still_opens(read, tmp_p
     del misread["nodes"][1]["skin"]
     texture = shapes.quick_fit(read(misread).mesh, kernels=30)
     texture.save(tmp_path / "a.hktex")
-    opened, points = (
-        hktex.load(tmp_path / "a.hktex", read(skinned_beside_a_prop()).mesh),
-        shapes.points(texture.mesh),
-    )
+    opened = hktex.load(tmp_path / "a.hktex", read(skinned_beside_a_prop()).mesh)
+    points = shapes.points(texture.mesh)
     assert np.array_equal(opened.sample(*points), texture.sample(*points))
 
 

@@ -4,6 +4,9 @@ import argparse
 import importlib
 import inspect
 import json
+import re
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,7 +22,8 @@ RELEASED = json.loads(GOLDEN.read_text("utf-8"))
 
 def parameters(function):
     return [
-        f"{'*' * (found.kind == found.KEYWORD_ONLY)}{found.name}"
+        ("*" if found.kind == found.KEYWORD_ONLY else "")
+        + found.name
         + ("" if found.default is found.empty else f"={found.default!r}")
         for found in inspect.signature(function).parameters.values()
     ]
@@ -106,3 +110,29 @@ def test_the_released_settings_are_taken():
     assert len(RELEASED["settings"]) == 68
     for name, value in RELEASED["settings"].items():
         assert make_settings("local", "standard", {name: value}).kernels > 0
+
+
+def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
+    example = Path(__file__).parents[2] / "examples" / "fit_a_function.py"
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "torus.hktex")])
+    runpy.run_path(str(example), run_name="__main__")
+    assert float(re.search(r"([\d.]+) dB", capsys.readouterr().out)[1]) > 30
+    assert len(hktex.load(tmp_path / "torus.hktex").mesh.faces) == 4096
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "hktex.api:fit",
+        "hktex.api:fit_model",
+        "hktex.api:refit",
+        "hktex.assets.conversion:convert",
+        "hktex.assets.conversion:Conversion",
+        "hktex.fitting.look:Viewing",
+        "hktex.multiview:fit_views",
+        "hktex.sources.readers.models:read_model",
+    ],
+)
+def test_the_import_paths_of_release_0_2_still_work(path):
+    module, _, name = path.partition(":")
+    assert callable(getattr(importlib.import_module(module), name))

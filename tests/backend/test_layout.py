@@ -9,6 +9,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+import rivals_page
+
 import hktex
 from hktex.channels import CHANNELS
 from hktex.fitting.settings import DECLARED
@@ -125,3 +127,18 @@ def test_the_versions_agree():
         tomllib.loads((ROOT / "blender_manifest.toml").read_text("utf-8"))["version"]
         == hktex.__version__
     )
+
+
+def test_the_page_of_image_codecs_shows_the_measured_rows(tmp_path):
+    results = rivals_page.read_rows()
+    assert rivals_page.PAGE.read_text("utf-8").endswith(rivals_page.tables(results))
+    rivals_page.write_rows(results, tmp_path / "rows.csv")
+    assert (tmp_path / "rows.csv").read_text() == rivals_page.ROWS.read_text()
+
+
+def test_every_path_that_the_design_page_walks_through_exists():
+    page = (ROOT / "docs" / "design.md").read_text("utf-8")
+    paths = re.findall(r"`([\w/]+\.py|[\w/]+/)`", page)
+    homes = PACKAGE, ROOT, ROOT / "hktex_addon", ROOT / "web"
+    assert len(paths) > 30
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []

@@ -55,10 +55,8 @@ def test_the_stool_looks_the_same_in_a_lit_render_and_spot_stays_sharp(models):
     from hktex.sources.cameras import orbit
 
     stool = hktex.read_model(models / "stool" / "painted_wooden_stool_1k.gltf")
-    texture, camera = (
-        hktex.fit_model(stool, quality="medium"),
-        orbit(stool.mesh.vertices, "Y", 35, 20, 768),
-    )
+    texture = hktex.fit_model(stool, quality="medium")
+    camera = orbit(stool.mesh.vertices, "Y", 35, 20, 768)
     wanted, got = (
         picture(scene, camera, 16)
         for scene in (source_scene(stool, studio_light()), kernel_scene(texture, studio_light()))
@@ -128,10 +126,8 @@ def test_the_survey_agrees_with_the_plain_sums():
     model = shapes.local_model(shapes.blob(), 1)
     table = shapes.table_of(model, shapes.random_kernels(model, 200, 5))
     batch = batch_for(table, model.mesh, 5)
-    found, (values, _) = (
-        fused.survey(table, batch, NEGLIGIBLE_ERROR),
-        fused.packet_values(table, batch),
-    )
+    found = fused.survey(table, batch, NEGLIGIBLE_ERROR)
+    (values, _) = fused.packet_values(table, batch)
     squares = (batch.weights * (values - batch.targets) ** 2).sum(0).reshape(-1, 8)
     assert found.saliency == pytest.approx(fused.usage(table, batch).saliency, rel=1e-3, abs=1e-12)
     assert found.errors == pytest.approx(squares.sum(1), rel=1e-3)

@@ -16,7 +16,10 @@ from hktex.sources.lookup import look_up
 from hktex.sources.readers.images import read_image
 from hktex.utils.colour import to_srgb
 
-RED, GREEN, BLUE, WHITE = [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]
+RED = [1, 0, 0]
+GREEN = [0, 1, 0]
+BLUE = [0, 0, 1]
+WHITE = [1, 1, 1]
 UPRIGHT = np.array([RED, GREEN, BLUE, WHITE])
 
 
@@ -35,10 +38,8 @@ def corners_of(path, channel="colour"):
 def test_the_image_lookup_is_scipys(kind, wrap, mode):
     rng, mesh = np.random.default_rng(0), shapes.grid(1)
     scale = 1 if kind is np.float32 else np.iinfo(kind).max
-    image, uvs = (
-        (rng.random((7, 11, 3)) * scale).astype(kind),
-        (mesh.vertices[mesh.faces, :2] * 4 - 1.5).astype(np.float32),
-    )
+    image = (rng.random((7, 11, 3)) * scale).astype(kind)
+    uvs = (mesh.vertices[mesh.faces, :2] * 4 - 1.5).astype(np.float32)
     faces, weights = shapes.points(mesh, 2000)
     u, v = np.einsum("nc,ncd->dn", weights, uvs[faces])
     for nearest in (False, True):

@@ -58,10 +58,8 @@ def test_vectors_and_their_gradients_match_the_reference(kind, device, make_spec
     mesh = shapes.blob()
     model = shapes.local_model(mesh, 1) if kind == "local" else make_spectral(mesh, vectors=1)
     table = shapes.table_of(model, shapes.random_kernels(model, 200, 5))
-    batch, processor = (
-        batch_for(table, mesh, 5),
-        Device() if device == "cpu" else TensorDevice(device),
-    )
+    batch = batch_for(table, mesh, 5)
+    processor = Device() if device == "cpu" else TensorDevice(device)
     leaves = converted(table, lambda own: torch.tensor(own, dtype=torch.double, requires_grad=True))
     wanted = reference.evaluate(leaves, *batch.surface_points()).detach().numpy()
     assert fused.evaluate(table, *batch.surface_points()) == pytest.approx(wanted, abs=2e-4)
@@ -135,10 +133,8 @@ def test_a_baked_map_gives_the_same_normals_on_any_layout(matrix):
     mesh = hktex.Mesh(flat.vertices + [0, 0, 0.4] * flat.vertices[:, :1] ** 2, flat.faces)
     uvs = mesh.vertices[mesh.faces, :2]
     source = shapes.painted(mesh, uvs, normal_map=shapes.bumps())
-    texture, layout = (
-        hktex.fit_model(source, kernels=300, settings=shapes.QUICK),
-        uvs @ matrix + 0.02,
-    )
+    texture = hktex.fit_model(source, kernels=300, settings=shapes.QUICK)
+    layout = uvs @ matrix + 0.02
     baked = shapes.painted(
         mesh, layout, normal_map=baking.bake(texture, layout, 256).maps["normal"]
     )

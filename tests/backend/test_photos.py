@@ -65,10 +65,8 @@ def test_poses_exposure_and_white_balance_are_found(lights):
         for (camera, light), own in zip(lights, stops, strict=True)
     ]
     given = [one.camera.to_world.copy() for one in views]
-    texture, unaided = (
-        fit(views),
-        fit(views, refine_cameras=False, warp_pictures=False, match_exposure=False),
-    )
+    texture = fit(views)
+    unaided = fit(views, refine_cameras=False, warp_pictures=False, match_exposure=False)
     found = texture.report.pictures
     gains = np.array([one["exposure_stops"] + np.log2(one["white_balance"]) for one in found])
     assert gains == pytest.approx(stops, abs=0.05)
@@ -251,10 +249,8 @@ def test_meshrooms_cameras(tmp_path, version):
 
 
 def test_a_glb_keeps_its_size_and_its_place_in_the_world(lights, tmp_path, capsys):
-    mesh, out = (
-        snapshots.saved(tmp_path, [snapshots.view(*pair) for pair in lights]),
-        tmp_path / "scan.glb",
-    )
+    mesh = snapshots.saved(tmp_path, [snapshots.view(*pair) for pair in lights])
+    out = tmp_path / "scan.glb"
     words = ["fit-views", mesh, "--cameras", tmp_path, "--light=unlit", "--preset=draft", "-o", out]
     assert main([*map(str, words), "--max-kb=16"]) == 0
     assert 11_000 < out.stat().st_size <= 16_000

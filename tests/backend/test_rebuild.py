@@ -46,11 +46,9 @@ def test_a_partial_rebuild_gives_the_whole_table_and_charts_only_what_moved(monk
     rows = rng.permutation(1300)[:1100]
     grown = rng.random(1100) < 0.3
     kernels = replace(everything[rows], shapes=everything.shapes[rows] + 0.2 * grown[:, None])
-    whole, counts, unfold = (
-        rebuilder_of(model, grid, kernels, kernels.values()),
-        [],
-        local.unfold,
-    )
+    whole = rebuilder_of(model, grid, kernels, kernels.values())
+    counts = []
+    unfold = local.unfold
     monkeypatch.setattr(local, "unfold", lambda *own: counts.append(len(own[2])) or unfold(*own))
 
     rebuilder.select(rows)
@@ -80,10 +78,8 @@ def test_the_estimate_of_a_jump_is_near_its_integral():
         Charted(np.arange(1), own.start, own.face, own.geometry(turned.values()))
         for own in (old, new)
     ]
-    rebuilder, table = (
-        rebuilder_of(model, make_grid(model.mesh, 9), first, first.values()),
-        shapes.table_of(model, turned),
-    )
+    rebuilder = rebuilder_of(model, make_grid(model.mesh, 9), first, first.values())
+    table = shapes.table_of(model, turned)
     before = table._replace(
         grid=make_grid(model.mesh, 9),
         lists=rebuilder.lists,

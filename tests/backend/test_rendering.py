@@ -36,10 +36,8 @@ def test_to_mitsuba_on_the_callers_own_shape(fitted):
     properties["bsdf"] = mi.load_dict({"type": "principled", "base_color": fitted.to_mitsuba()})
     shape = mi.Mesh("own", len(mesh.vertices), len(mesh.faces), properties)
     buffers = mi.traverse(shape)
-    buffers["vertex_positions"], buffers["faces"] = (
-        mesh.vertices.ravel(),
-        mesh.faces.astype(np.uint32).ravel(),
-    )
+    buffers["vertex_positions"] = mesh.vertices.ravel()
+    buffers["faces"] = mesh.faces.astype(np.uint32).ravel()
     buffers.update()
     faces, weights = shapes.points(mesh, 500)
     places = mesh.positions(faces, weights)
@@ -277,10 +275,8 @@ def test_the_command_fits_a_bare_mesh_to_photographs(source, photographs, capsys
 
 
 def test_the_papers_recipe_for_views_learns_from_random_colours(source, photographs):
-    views, (faces, weights) = (
-        hktex.read_views(photographs, masks=photographs / "masks"),
-        shapes.points(source.mesh),
-    )
+    views = hktex.read_views(photographs, masks=photographs / "masks")
+    (faces, weights) = shapes.points(source.mesh)
     seen = source.mesh.positions(faces, weights)[:, 2] > 0.2
     points, figures = (faces[seen], weights[seen]), []
     for steps in (1, 250):

@@ -68,10 +68,8 @@ def test_frames_follow_the_greatest_curvature():
 
 def test_all_modes_give_the_matrix_exponential():
     mesh = shapes.blob(3)
-    stiffness, masses = (
-        operators.stiffness(mesh, operators.frame_angles(mesh, "curvature"), 1.0, 15),
-        operators.vertex_masses(mesh),
-    )
+    stiffness = operators.stiffness(mesh, operators.frame_angles(mesh, "curvature"), 1.0, 15)
+    masses = operators.vertex_masses(mesh)
     values, vectors = eigenpairs(stiffness, masses, len(masses))
     wanted = expm(-0.0625 * stiffness.toarray() / masses[:, None])
     assert vectors * np.exp(-0.0625 * values) @ vectors.T * masses == pytest.approx(

@@ -46,10 +46,8 @@ def test_bad_meshes_are_named(vertices, faces, message):
 
 def axes_of(mesh, faces):
     corners = mesh.vertices[mesh.faces[faces]]
-    x, normal = (
-        corners[:, 1] - corners[:, 0],
-        np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]),
-    )
+    x = corners[:, 1] - corners[:, 0]
+    normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     return [own / np.linalg.norm(own, axis=1, keepdims=True) for own in (x, np.cross(normal, x))]
 
 

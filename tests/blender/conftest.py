@@ -1,5 +1,5 @@
-"""These tests drive a real Blender executable: HKTEX_BLENDER, or the one that the shared tools
-unpack.
+"""These tests drive a real Blender executable: HKTEX_BLENDER, or the one that get_blender.py
+unpacks.
 """
 
 import os
@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import get_blender
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -54,14 +55,11 @@ class Blender:
 
 @pytest.fixture(scope="session")
 def executable():
-    tool = ROOT.parent / "shared" / "tools" / "get-blender"
     if os.environ.get("HKTEX_BLENDER"):
         return os.environ["HKTEX_BLENDER"]
-    if not tool.exists():
+    if not get_blender.is_possible():
         pytest.skip("no Blender executable: set HKTEX_BLENDER")
-    return subprocess.run(
-        ["bash", tool], stdout=subprocess.PIPE, text=True, check=True
-    ).stdout.strip()
+    return str(get_blender.get_blender())
 
 
 @pytest.fixture(scope="session")

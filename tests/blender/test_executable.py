@@ -26,10 +26,8 @@ def test_blenders_validator_accepts_the_zip(blender, extension):
 
 def test_from_the_zip_alone_install_cancel_convert_and_remove(blender):
     del blender.environment["HKTEX_PYTHON"]
-    elsewhere, settings = (
-        blender.folder / "elsewhere",
-        blender.folder / "config" / "pip" / "pip.conf",
-    )
+    elsewhere = blender.folder / "elsewhere"
+    settings = blender.folder / "config" / "pip" / "pip.conf"
     settings.parent.mkdir(parents=True)
     settings.write_text(f"[install]\ntarget = {elsewhere}\n")
     blender.environment |= {
@@ -109,33 +107,53 @@ def test_blender_updates_the_addon_from_the_repository(executable, extension, tm
     assert manifest.read_text() == present
 
 
-def test_the_wheel_and_a_git_url_work_outside_the_checkout(extension, tmp_path):
+def installed_command(source, target, **variables):
+    """Install a source with pip, and return a function that runs its `hktex`."""
+    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", target, source]
+    subprocess.run(pip, check=True, env=os.environ | variables)
+    options = {"cwd": target, "env": os.environ | {"PYTHONPATH": str(target)}, "text": True}
+    script = (
+        "import hktex.cli.main, hktex.jobs.kinds, hktex.kernels.spectral.model, "
+        "hktex.multiview, hktex.api.views as m; print(m.__file__)"
+    )
+    assert str(target) in subprocess.check_output([sys.executable, "-c", script], **options)
+
+    def run(*words):
+        return subprocess.run([target / "bin" / "hktex", *words], capture_output=True, **options)
+
+    return run
+
+
+def write_triangle(path):
+    path.write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n")
+    return path
+
+
+def test_the_wheel_works_outside_the_checkout(extension, tmp_path):
     with zipfile.ZipFile(extension) as archive:
-        sources = [
-            archive.extract(name, tmp_path)
-            for name in archive.namelist()
-            if name.startswith("wheels/hktex")
-        ]
-    if (ROOT / ".git").exists():
-        sources.append(f"git+{ROOT.as_uri()}")
-    assert sources
-    for index, source in enumerate(sources):
-        target = tmp_path / str(index)
-        subprocess.run(
-            [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", target, source],
-            check=True,
-        )
-        environment = {**os.environ, "PYTHONPATH": str(target)}
-        script = (
-            "import hktex.cli.main, hktex.jobs.kinds, hktex.kernels.spectral.model, "
-            "hktex.api.views as m; print(m.__file__)"
-        )
-        assert str(target) in subprocess.check_output(
-            [sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True
-        )
-        assert b"hktex" in subprocess.check_output(
-            [target / "bin" / "hktex", "--version"], cwd=tmp_path, env=environment
-        )
+        (name,) = (name for name in archive.namelist() if name.startswith("wheels/hktex"))
+        hktex = installed_command(archive.extract(name, tmp_path), tmp_path / "site")
+    assert "hktex" in hktex("--version").stdout
+    assert (tmp_path / "site" / "hktex" / "viewer" / "page.js").exists()
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is no git checkout")
+def test_a_git_url_gives_the_viewer_without_node(tmp_path):
+    programs = tmp_path / "bin"
+    programs.mkdir()
+    (programs / "git").symlink_to(shutil.which("git"))
+    hktex = installed_command(f"git+{ROOT.as_uri()}", tmp_path / "site", PATH=str(programs))
+    done = hktex("view", write_triangle(tmp_path / "a.obj"), "--html", tmp_path / "a.html")
+    assert done.returncode == 0, done.stderr
+    assert "HKTEX_kernels" in (tmp_path / "a.html").read_text("utf-8")
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is no git checkout")
+def test_without_the_npm_registry_it_installs_and_says_what_is_missing(tmp_path):
+    offline = {"npm_config_offline": "true", "npm_config_cache": str(tmp_path / "empty")}
+    hktex = installed_command(f"git+{ROOT.as_uri()}", tmp_path / "site", **offline)
+    done = hktex("view", write_triangle(tmp_path / "a.obj"), "--html", tmp_path / "a.html")
+    assert done.returncode == 1 and "npm registry" in done.stderr
 
 
 def test_the_command_converts_a_folder_and_never_overwrites_unasked(blender, tmp_path):
@@ -163,10 +181,8 @@ def test_the_command_converts_a_folder_and_never_overwrites_unasked(blender, tmp
 
 
 def test_the_example_script(blender, tmp_path):
-    source, words = (
-        tmp_path / "vase.blend",
-        ["--python-exit-code", "1", "--python", ROOT / "examples" / "convert_blend.py", "--"],
-    )
+    source = tmp_path / "vase.blend"
+    words = ["--python-exit-code", "1", "--python", ROOT / "examples" / "convert_blend.py", "--"]
     blender.script(SAVE_VASE.format(str(source)))
     blender.run("--background", source, *words, source, code=1)
     blender.run("--background", source, *words, tmp_path / "converted.blend")

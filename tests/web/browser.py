@@ -76,11 +76,11 @@ class Stage:
 
 @contextmanager
 def stage():
-    folders = {"web": WEB}
+    folders = {"web": WEB, "examples": WEB.parent / "examples"}
 
     class Handler(SimpleHTTPRequestHandler):
         def translate_path(self, path):
-            _, folder, rest = path.split("/", 2)
+            _, folder, rest = path.partition("?")[0].split("/", 2)
             return str(folders[folder] / rest)
 
         def do_GET(self):

@@ -45,10 +45,8 @@ def test_the_decoder_gives_the_golden_values(stage, name):
 
 def test_damaged_data_gives_an_error_of_its_own_or_values(stage, tmp_path):
     data, rng = (GOLDEN / "whole.hktex").read_bytes(), np.random.default_rng(0)
-    parts, expected = (
-        container.unpack(data, "It"),
-        {key: values[:3] for key, values in np.load(GOLDEN / "whole.npz").items()},
-    )
+    parts = container.unpack(data, "It")
+    expected = {key: values[:3] for key, values in np.load(GOLDEN / "whole.npz").items()}
     refused = [data[:-9], data[:40] + b"x" + data[41:], (GOLDEN / "spectral.hktex").read_bytes()]
     for changes in (
         {"kernels": 3_000_000},

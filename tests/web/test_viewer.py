@@ -17,12 +17,10 @@ from hktex.cli.main import main
 
 
 def opened(stage, url, offline=False):
-    page, problems = (
-        stage.browser.new_context(
-            offline=offline, viewport={"width": 640, "height": 400}
-        ).new_page(),
-        [],
-    )
+    page = stage.browser.new_context(
+        offline=offline, viewport={"width": 640, "height": 400}
+    ).new_page()
+    problems = []
     page.on("console", lambda message: message.type == "error" and problems.append(message.text))
     page.goto(url)
     page.wait_for_selector("body[data-state]")
@@ -91,3 +89,16 @@ def test_a_texture_is_served_to_this_machine_alone(stage):
                     direct.open(request)
         finally:
             server.terminate()
+
+
+def test_the_example_page_shows_the_kernels(stage, pair):
+    page = stage.browser.new_page(viewport={"width": 200, "height": 200})
+    problems = []
+    page.on("pageerror", problems.append)
+    page.on("console", lambda message: "fallback" in message.text and problems.append(message.text))
+    page.goto(f"{stage.page.url}examples/three/index.html?model={stage.url(pair[1])}")
+    page.wait_for_function("document.body.dataset.state")
+    pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
+    page.close()
+    assert problems == []
+    assert len(np.unique(pixels.reshape(-1, 3), axis=0)) > 1000
