@@ -23,6 +23,7 @@ from hktex.utils.parallel import thread_count
 ROOT = Path(__file__).resolve().parents[1]
 DEFAULT_FOLDER = runpy.run_path(str(ROOT / "tools" / "fetch_models.py"))["models_folder"]()
 PBR_SET = "stool", "tea_set", "water_bottle", "avocado", "lumberjack", "flight_helmet", "dutch_ship"
+TEST_SET = (*PBR_SET, "cat", "toy_car", "chess_board")
 FIRST_EIGHT = (
     "spot",
     "cesium_milk_truck",
@@ -101,12 +102,16 @@ def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return float(np.median(timeit.repeat(work, number=1, repeat=repeats)))
 
 
-def measured_process(*words: object) -> tuple[dict, float, float]:
+def measured_process(
+    *words: object, variables: dict[str, str] | None = None
+) -> tuple[dict, float, float]:
     """Run a Python process that prints JSON last. Returns that, its seconds and its peak
     megabytes.
     """
     started = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.PIPE)
+    process = subprocess.Popen(
+        [sys.executable, *map(str, words)], stdout=subprocess.PIPE, env=variables
+    )
     output = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     if status:

@@ -1,5 +1,6 @@
 """Progress reports from long jobs."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -40,3 +41,20 @@ class Reporter:
 
     def part(self, start: float, end: float) -> "Reporter":
         return Reporter(self._callback, self._overall(start), self._overall(end))
+
+    def shared(self, weights: list[float]) -> list["Reporter"]:
+        """Return reporters for tasks that may run at once, each worth its weight in the whole."""
+        fractions = [0.0] * len(weights)
+        counts = [0] * len(weights)
+        lock = threading.Lock()
+
+        def reporter(task: int) -> Reporter:
+            def callback(progress: Progress) -> None:
+                with lock:
+                    fractions[task] = progress.fraction * weights[task] / sum(weights)
+                    counts[task] = progress.kernels or counts[task]
+                    self(progress.stage, sum(fractions), progress.psnr, sum(counts))
+
+            return Reporter(callback)
+
+        return [reporter(task) for task in range(len(weights))]

@@ -52,14 +52,18 @@ class Report:
     view_psnr: float | None = None
     unseen_share: float | None = None
     normal_degrees: float | None = None  # root mean square
-    look_psnr: float | None = None  # an estimate for a lit picture; 38 dB looks the same
+    look_psnr: float | None = None  # an estimate for a lit picture; 40 dB looks the same
     verdict: str = ""  # that, in words
-    worst_speck: float | None = (
-        None  # the most by which a colour passes all of the source's near it
-    )
+    # The most by which a colour passes all of the source's near it.
+    worst_speck: float | None = None
 
     # Of a fit from pictures, one for each view (docs/photographs.md).
     pictures: list[dict[str, Any]] = field(default_factory=list)
+
+    look: float | None = (
+        None  # the estimate from which this mesh looks the same; less if it is busy
+    )
+    pixels: int | None = None  # that its own diagonal spans in the view of the verdict
 
     def note_target(self, target: float) -> None:
         self.target_reached = self.psnr is not None and self.psnr >= target
@@ -176,15 +180,7 @@ class Texture:
 
     def face_shares(self) -> Array:
         """Return the (F,) part of the kernels that each face answers for."""
-        instancing = self.instancing
-        counts = np.bincount(self.codes.faces, minlength=len(instancing.prototype_mesh.faces))
-        users = np.bincount(instancing.prototypes)[instancing.prototypes]
-        shares = counts[instancing.prototype_rows] / users * ~instancing.on_sheet
-        on_sheets = self.mesh.areas * instancing.on_sheet
-        shares += (
-            counts[len(instancing.prototype_faces) :].sum() * on_sheets / (on_sheets.sum() + 1e-30)
-        )
-        return (shares + self.mesh.areas) / (self.kernels + 1)
+        return self.instancing.face_shares(self.codes.faces)
 
     def to_bytes(self, with_mesh: bool = False) -> bytes:
         return container.pack(
@@ -291,7 +287,7 @@ def decode(
     if (
         "sketch" in header.mesh
         and texture.kernels
-        and sketch.differs(header.mesh["sketch"], sketch_of(texture))
+        and sketch.differs(header.mesh["sketch"], sketch_of(texture), texture.mesh)
     ):
         raise HKTexError(
             f"{name} was fitted to a slightly different mesh, and would show specks on this one. "

@@ -19,7 +19,7 @@ from ..protocol import (
     ResultFields,
 )
 from ..runner import backend
-from ..runner.jobs import Answer, Request
+from ..runner.jobs import Answer, Request, joint_request, part_of, run_job
 from ..runner.process import Task, job_folder
 from .options import Options
 from .selection import Allowance, Part, parts_of
@@ -114,19 +114,22 @@ def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) 
     return _Prepared(watched, triangles, part.added_to(request), plans, notes + chosen.notes)
 
 
+def _finished(prepared: _Prepared, answer: Answer, options: Options) -> _Fit:
+    source_bytes = prepared.request.fields["source_bytes"]
+    answer.fields["notes"] += prepared.notes
+    answer.fields.update(ResultFields(source_bytes=source_bytes, colour_only=options.colour_only))
+    return _Fit(prepared.watched, prepared.triangles, answer, prepared.plans)
+
+
 def _fit(prepared: _Prepared, options: Options, allowance: Allowance | None) -> Task[_Fit]:
-    watched, triangles, request, plans, notes = prepared
+    request = prepared.request
     if allowance:
         request.fields["options"] |= {"max_bytes": allowance.next_share(), "by_look": True}
-    with about(watched.name):
-        answer = yield from watched.run("fit", request)
+    with about(prepared.watched.name):
+        answer = yield from prepared.watched.run("fit", request)
     if allowance:
         allowance.spend(answer.fields["bytes"])
-    answer.fields["notes"] += notes
-    answer.fields.update(
-        ResultFields(source_bytes=request.fields["source_bytes"], colour_only=options.colour_only)
-    )
-    return _Fit(watched, triangles, answer, plans)
+    return _finished(prepared, answer, options)
 
 
 def _need(prepared: _Prepared) -> Task[float]:
@@ -185,54 +188,98 @@ def _attach(fit: _Fit, options: Options) -> list[str]:
     return lines
 
 
-def convert(objects: list[Object], options: Options) -> Task[list[str]]:
-    """Convert the objects that can be, and name the others. Those that share a mesh go together."""
-    backend.interpreter()
-    skipped: list[tuple[str, Refusal]] = []
+class _Skipped:
+    """The objects that could not be converted are noted here, and the others go on."""
+
+    def __init__(self) -> None:
+        self._refusals: list[tuple[str, Refusal]] = []
 
     @contextmanager
-    def skipping(name: str) -> Iterator[None]:
+    def catching(self, name: str) -> Iterator[None]:
         try:
             yield
         except Refusal as refusal:
-            skipped.append((name, refusal))
+            self._refusals.append((name, refusal))
 
-    accepted, held, fits, lines = [], [], [], []
+    def as_refusal(self) -> Refusal:
+        refusals = [refusal for _, refusal in self._refusals]
+        offers_copy = any(isinstance(refusal, NeedsAppliedCopy) for refusal in refusals)
+        kind = NeedsAppliedCopy if offers_copy else Refusal
+        return kind("\n".join(map(str, refusals)))
+
+    def as_cautions(self) -> list[str]:
+        cautions: list[str] = []
+        for name, refusal in self._refusals:
+            copy_of = name if isinstance(refusal, NeedsAppliedCopy) else ""
+            cautions.append(Caution.offering(f"Skipped {refusal}", copy_of))
+        return cautions
+
+
+def _fit_to_one_look(
+    held: list[_Prepared], options: Options, skipped: _Skipped
+) -> Task[list[_Fit]]:
+    """Fit all objects side by side, in one job."""
+    request = joint_request([prepared.request for prepared in held])
+    answer = yield from run_job("fit_scene", request, f"{len(held)} objects")
+    fits = []
+    for number, prepared in enumerate(held):
+        with skipped.catching(prepared.watched.name), about(prepared.watched.name):
+            fits.append(_finished(prepared, part_of(answer, number), options))
+    return fits
+
+
+def _fit_to_one_size(
+    held: list[_Prepared], options: Options, skipped: _Skipped
+) -> Task[list[_Fit]]:
+    """Fit one object after another, each in its share of the bytes that are still left."""
+    needs = []
+    for prepared in held:
+        with skipped.catching(prepared.watched.name):
+            needs.append((prepared, (yield from _need(prepared))))
+    allowance = Allowance(int(options.max_kb * 1000), [need for _, need in needs])
+    fits = []
+    for prepared, _ in needs:
+        with skipped.catching(prepared.watched.name):
+            fits.append((yield from _fit(prepared, options, allowance)))
+    return fits
+
+
+def convert(objects: list[Object], options: Options) -> Task[list[str]]:
+    """Convert the objects that can be, and name the others. Those that share a mesh go together."""
+    backend.interpreter()
+    skipped = _Skipped()
+    accepted = []
     for obj in reversed({obj.data: obj for obj in reversed(objects)}.values()):
-        with skipping(obj.name):
+        with skipped.catching(obj.name):
             watched = Watched(obj)
             accepted.append((watched, _checked(watched, options)))
     shares_size = options.whole_selection and options.max_kb > 0 and len(accepted) > 1
+    shares_look = bool(options.quality) and not shares_size and len(accepted) > 1
     parts = [Part({}, {})] * len(accepted)
     if accepted and (options.quality or shares_size):
         parts = yield from parts_of([watched.present() for watched, _ in accepted])
+
+    held, fits = [], []
     for number, ((watched, notes), part) in enumerate(zip(accepted, parts, strict=True), 1):
         if len(accepted) > 1:
             watched.label += f" ({number} of {len(accepted)})"
-        with skipping(watched.name):
+        with skipped.catching(watched.name):
             prepared = yield from _prepared(watched, part, notes, options)
-            if shares_size:
-                held.append((prepared, (yield from _need(prepared))))
+            if shares_size or shares_look:
+                held.append(prepared)
             else:
                 fits.append((yield from _fit(prepared, options, None)))
-    allowance = Allowance(int(options.max_kb * 1000), [need for _, need in held]) if held else None
-    for prepared, _ in held:
-        with skipping(prepared.watched.name):
-            fits.append((yield from _fit(prepared, options, allowance)))
+    if held:
+        fit_together = _fit_to_one_size if shares_size else _fit_to_one_look
+        fits = yield from fit_together(held, options, skipped)
+
+    lines = []
     for fit in fits:
-        with skipping(fit.watched.name):
+        with skipped.catching(fit.watched.name):
             lines += _attach(fit, options)
     if not lines:
-        offered = any(isinstance(refusal, NeedsAppliedCopy) for _, refusal in skipped)
-        raise (NeedsAppliedCopy if offered else Refusal)(
-            "\n".join(str(refusal) for _, refusal in skipped)
-        )
-    return lines + [
-        Caution.offering(
-            f"Skipped {refusal}", name if isinstance(refusal, NeedsAppliedCopy) else ""
-        )
-        for name, refusal in skipped
-    ]
+        raise skipped.as_refusal()
+    return lines + skipped.as_cautions()
 
 
 def _corrections(pictures: list[dict[str, Any]]) -> list[str]:

@@ -23,6 +23,7 @@ class Options:
     bake_resolution: int = 2048
     fast_cycles: bool = False
     lighting: str = "WORLD"
+    pixels: int = 1024
 
     def for_backend(self, *names: str) -> dict[str, Any]:
         everything = {
@@ -30,6 +31,8 @@ class Options:
             "max_bytes": int(self.max_kb * 1000) or None,
             "target_psnr": self.target_psnr or None,
             "quality": self.quality.lower() or None,
+            # A count or a size is for every texel alike, unless a view is asked for.
+            "pixels": self.pixels if self.quality or self.pixels != Options.pixels else None,
             "model": self.model.lower(),
             "colour_only": self.colour_only,
         }

@@ -1,6 +1,7 @@
 """Give the meshes that the glTF add-on has read their kernels."""
 
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import bmesh
 import bpy
@@ -9,10 +10,13 @@ import numpy as np
 from ..common import Array, Refusal, read
 from ..export import geometry
 from ..preview import apply
-from ..protocol import ResultFields
-from ..runner.jobs import Answer, Request, run_job
+from ..runner.jobs import Answer, Request, part_of, run_job
+from ..runner.process import job_folder
 from ..ui.driver import finish, status
 from . import EXTENSION, last_problems
+
+MESHOPT = "EXT_meshopt_compression"
+AVIF = "EXT_texture_avif"
 
 
 def _sort_faces(mesh: bpy.types.Mesh, order: Array) -> None:
@@ -23,7 +27,8 @@ def _sort_faces(mesh: bpy.types.Mesh, order: Array) -> None:
     editable.free()
 
 
-def _attach(obj: bpy.types.Object, fields: ResultFields, arrays: dict[str, Array]) -> None:
+def _attach(obj: bpy.types.Object, answer: Answer) -> None:
+    fields, arrays, _ = answer
     mesh, order = obj.data, arrays["order"]
     if len(mesh.polygons) != len(order):
         raise Refusal("Blender has dropped some of its triangles")
@@ -46,14 +51,42 @@ def _attach(obj: bpy.types.Object, fields: ResultFields, arrays: dict[str, Array
     if not np.array_equal(rest[faces], corners.astype(np.float32)):
         raise Refusal("Blender has joined its triangles in another way")
     triangles = geometry.with_corners(mesh, rest, np.arange(faces.size).reshape(-1, 3))
-    apply.attach(
-        obj, triangles, Answer(fields, arrays, arrays["payload"].tobytes()), False, shown=shown
-    )
+    apply.attach(obj, triangles, answer, False, shown=shown)
+
+
+class _Required(NamedTuple):
+    """This tells the importer that a file may require an extension."""
+
+    name: str
+    required: bool = True
 
 
 class glTF2ImportUserExtension:
     def __init__(self) -> None:
+        self.extensions = [_Required(MESHOPT)]
         self._meshes: list[tuple[int, bpy.types.Mesh]] = []
+
+    def gather_import_gltf_before_hook(self, gltf: Any) -> None:
+        """Let the backend unpack what this Blender cannot read of a converted file."""
+        used = gltf.data.extensions_used or ()
+        # The importer's own list has the name a second time if it reads meshopt itself.
+        lacks_meshopt = MESHOPT in used and gltf.extensions_managed.count(MESHOPT) == 1
+        has_our_avif = AVIF in used and gltf.data.asset.generator == "hktex"
+        if not (lacks_meshopt or has_our_avif):
+            return
+        name = gltf.filename
+        try:
+            answer = finish(run_job("decompress", Request({"name": name}, {}), "The file"))
+        except Refusal as refusal:
+            gltf.log.warning(
+                f"Its meshopt data and AVIF images were not read: {refusal}", popup=True
+            )
+            return
+        with job_folder() as folder:
+            gltf.filename = str(folder / "plain.glb")
+            Path(gltf.filename).write_bytes(answer.payload)
+            gltf.read()
+        gltf.filename = name
 
     def gather_import_mesh_after_hook(
         self, gltf_mesh: Any, mesh: bpy.types.Mesh, gltf: Any
@@ -76,15 +109,9 @@ class glTF2ImportUserExtension:
             meshes = []
         users = {obj.data: obj for obj in bpy.data.objects}
         for index, mesh in meshes:
-            prefix = f"{index} "
-            arrays = {
-                name.removeprefix(prefix): values
-                for name, values in answer.arrays.items()
-                if name.startswith(prefix)
-            }
             try:
                 if mesh in users:
-                    _attach(users[mesh], answer.fields["meshes"][str(index)], arrays)
+                    _attach(users[mesh], part_of(answer, index))
             except Refusal as refusal:
                 problems.append(f'"{users[mesh].name}" shows its fallback: {refusal}')
         last_problems[:] = problems

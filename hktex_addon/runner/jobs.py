@@ -1,5 +1,6 @@
 """Hand one job to the backend through a temporary folder."""
 
+import hashlib
 import json
 import os
 from typing import Any, NamedTuple
@@ -59,3 +60,34 @@ def run_job(kind: Kind, request: Request, label: str) -> Task[Answer]:
         if notes:
             result["notes"] = [*result.get("notes", ()), *notes]
         return Answer(result, arrays, payload.read_bytes() if payload.exists() else b"")
+
+
+def joint_request(requests: list[Request]) -> Request:
+    """Return one request that holds those of several objects. Equal arrays are sent once."""
+    arrays = {}
+    aliases = {}
+    first_names: dict[Any, str] = {}
+    for number, request in enumerate(requests):
+        for name, given in request.arrays.items():
+            values = np.ascontiguousarray(given)
+            key = values.shape, values.dtype, hashlib.sha256(values.data).digest()
+            numbered = f"{number} {name}"
+            if first_names.setdefault(key, numbered) == numbered:
+                arrays[numbered] = given
+            else:
+                aliases[numbered] = first_names[key]
+    return Request({"parts": [request.fields for request in requests], "aliases": aliases}, arrays)
+
+
+def part_of(answer: Answer, number: int) -> Answer:
+    """Return one mesh's part of the answer about a scene or a GLB, or raise why it has none."""
+    fields = answer.fields["meshes"][str(number)]
+    if "error" in fields:
+        raise Refusal(fields["error"])
+    prefix = f"{number} "
+    arrays = {
+        name.removeprefix(prefix): values
+        for name, values in answer.arrays.items()
+        if name.startswith(prefix)
+    }
+    return Answer(fields, arrays, arrays.pop("payload").tobytes())

@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     where.add_argument("--in-place", action="store_true", help="overwrite the inputs")
     parser.add_argument("--quality", choices=[key.lower() for key, *_ in QUALITIES], default="")
+    parser.add_argument("--pixels", type=int, default=Options.pixels)
     parser.add_argument("--kernels", type=int, default=0)
     parser.add_argument("--max-kb", type=float, default=0)
     parser.add_argument("--target-psnr", type=float, default=0)
@@ -87,7 +88,7 @@ def main(argv: list[str]) -> int:
         arguments = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    names = ("quality", "kernels", "max_kb", "target_psnr", "model", "preset", "seed")
+    names = ("quality", "pixels", "kernels", "max_kb", "target_psnr", "model", "preset", "seed")
     options = Options(**{name: getattr(arguments, name) for name in names})
     sources = [arguments.input]
     if arguments.input.is_dir():

@@ -109,6 +109,8 @@ class MainPanel(Sidebar, Panel):
             if settings.model == "SPECTRAL" and (note := install.fetch_note("spectral")):
                 paragraph(layout, context, note, "IMPORT")
             layout.row().prop(settings, LIMITS[goal], expand=goal == "QUALITY")
+            if goal == "QUALITY":
+                layout.prop(settings, "pixels")
             if goal == "SIZE":
                 layout.prop(settings, "whole_selection")
             row = layout.row()

@@ -28,7 +28,7 @@ GOALS = [
 LIMITS = {"QUALITY": "quality", "SIZE": "max_kb", "KERNELS": "kernels", "PSNR": "target_psnr"}
 QUALITIES = [
     ("LOW", "Low", "Softer in its finest detail, in about a third of the size"),
-    ("MEDIUM", "Medium", "Looks the same when the selection fills the view"),
+    ("MEDIUM", "Medium", "Looks the same up to the closest view"),
     ("HIGH", "High", "Looks the same from closer by, in about three times the size"),
 ]
 LIGHTING = [
@@ -45,6 +45,18 @@ def fit_properties(**options: Any) -> dict[str, Any]:
             description="How close to its source the result must look",
             items=QUALITIES,
             default="MEDIUM",
+            **options,
+        ),
+        "pixels": IntProperty(
+            name="Closest View",
+            description="How many pixels the selection's diagonal spans in the closest view that "
+            "must look the same. Raise it for a room, or for a prop that is shown close up",
+            subtype="PIXEL",
+            default=Options.pixels,
+            min=16,
+            max=65_536,
+            soft_min=256,
+            soft_max=8192,
             **options,
         ),
         "whole_selection": BoolProperty(
@@ -157,4 +169,7 @@ def chosen_options(operator: bpy.types.Operator, scene: bpy.types.Scene) -> Opti
     if not given.keys() & LIMITS.values():
         limit = LIMITS[goal_of(panel, given.get("model", panel.model))]
         values[limit] = getattr(panel, limit)
+    if not (values | given).get("quality"):
+        # The panel shows its view beside a quality alone.
+        del values["pixels"]
     return Options(**{**values, **given})

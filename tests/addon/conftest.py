@@ -3,8 +3,9 @@
 import os
 import sys
 
+import answers
 import pytest
-from harness import MODELS, studio
+from harness import MODELS, addon, studio
 
 _exit_status = [0]
 
@@ -17,6 +18,13 @@ def installed():
 @pytest.fixture(autouse=True)
 def fresh_scene(installed):
     studio.empty_scene()
+
+
+@pytest.fixture(autouse=True)
+def shared_answers(installed, request, monkeypatch):
+    if request.node.get_closest_marker("own_backend") is None:
+        jobs = addon("runner.jobs")
+        monkeypatch.setattr(jobs, "run", answers.shared(jobs.run))
 
 
 @pytest.fixture

@@ -16,6 +16,8 @@ posix = pytest.mark.skipif(
     sys.platform != "linux", reason="uses Linux's process limits and signals"
 )
 
+pytestmark = pytest.mark.own_backend
+
 
 @pytest.fixture
 def running(tmp_path, monkeypatch):

@@ -57,6 +57,7 @@ def test_ship_leaves_a_smaller_file_that_looks_the_same(tmp_path):
         bpy.ops.hktex.revert()
 
 
+@pytest.mark.own_backend
 def test_the_time_left_follows_the_progress(monkeypatch):
     module = harness.addon("runner.process")
     process = object.__new__(module.Process)

@@ -66,3 +66,15 @@ def repeated():
 @pytest.fixture(scope="session")
 def whole():
     return hktex.fit_model(shapes.whole_material(), kernels=600, settings=shapes.QUICK)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shard", default="1/1", help="run part N of M of the tests, as N/M")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Deal out whole files, so that the tests of one still share its fits."""
+    number, count = map(int, config.getoption("--shard").split("/"))
+    files = sorted({item.path for item in items})
+    items[:] = [item for item in items if files.index(item.path) % count == number - 1]

@@ -3,8 +3,10 @@
 import * as THREE from "three";
 import { RoomEnvironment } from "three/addons/environments/RoomEnvironment.js";
 import { MeshoptDecoder } from "three/addons/libs/meshopt_decoder.module.js";
+import * as MikkTSpace from "three/addons/libs/mikktspace.module.js";
 import { DRACOLoader } from "three/addons/loaders/DRACOLoader.js";
 import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
+import { computeMikkTSpaceTangents } from "three/addons/utils/BufferGeometryUtils.js";
 import { HKTexPlugin, KernelTexture } from "../dist/index.js";
 
 const renderer = new THREE.WebGLRenderer({ antialias: true, alpha: true });
@@ -44,9 +46,24 @@ function imageBytes() {
   return [...images].reduce((sum, { width, height }) => sum + (width * height * 16) / 3, 0);
 }
 
+/** Without tangents, three.js makes up others than those that glTF prescribes. */
+async function addTangents(root) {
+  await MikkTSpace.ready;
+  root.traverse((object) => {
+    const { geometry, material } = object;
+    if (!(material?.normalMap || material?.clearcoatNormalMap)) return;
+    if (geometry.attributes.tangent || !geometry.attributes.normal) return;
+    object.geometry = computeMikkTSpaceTangents(geometry.clone(), MikkTSpace);
+    object.material = material.clone();
+    // GLTFLoader flips these for the tangents that it would have made up.
+    object.material.normalScale.y *= -1;
+    if (material.clearcoatNormalScale) object.material.clearcoatNormalScale.y *= -1;
+  });
+}
+
 window.stage = {
   /** Returns the milliseconds until its first frame, and its textures' video memory. */
-  async load(url, { plugin = true, time, frame = false, shadows = false } = {}) {
+  async load(url, { plugin = true, tangents = false, time, frame = false, shadows = false } = {}) {
     const started = performance.now();
     const loader = new GLTFLoader().setDRACOLoader(draco).setMeshoptDecoder(MeshoptDecoder);
     if (plugin) loader.register((parser) => new HKTexPlugin(parser));
@@ -55,6 +72,7 @@ window.stage = {
       const maps = Object.values(material ?? {}).filter((value) => value?.isTexture);
       for (const owner of [geometry, material, ...maps]) owner?.dispose();
     });
+    if (tangents) await addTangents(gltf.scene);
     shown = gltf;
     scene.add(gltf.scene);
     if (time !== undefined && gltf.animations.length) {

@@ -8,12 +8,12 @@ from typing import Any, Unpack
 
 from hktex.assets.baking import plain_document
 from hktex.assets.converter import Converter
+from hktex.assets.options import ConvertOptions
 from hktex.fitting.options import FitKeywords, FitOptions
-from hktex.fitting.quality.look import verdict
 from hktex.notes import NoteKind, kind_of
 from hktex.progress import Callback, Reporter
 from hktex.texture import Texture
-from hktex.utils.malformed import reading
+from hktex.utils import atomic
 
 
 @dataclass
@@ -26,6 +26,9 @@ class Conversion:
     seconds: float = 0.0
     kept_materials: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    verdict: str = ""
+    # The name of each material that had images, what it got, and the reason if not kernels.
+    materials: list[dict[str, str]] = field(default_factory=list)
 
     def summary(self) -> dict[str, Any]:
         """Return the figures and notes, ready for JSON."""
@@ -34,9 +37,10 @@ class Conversion:
             "kernels": sum(texture.kernels for texture in self.textures.values()),
             "kernel_bytes": sum(len(texture.to_bytes()) for texture in self.textures.values()),
             "look_psnr": self.look_psnr,
-            "verdict": "" if self.look_psnr is None else verdict(self.look_psnr),
+            "verdict": self.verdict,
             "seconds": self.seconds,
             "kept_materials": self.kept_materials,
+            "materials": self.materials,
             "notes": self.notes,
             "meshes": [
                 {"mesh": mesh, **texture.summary()} for mesh, texture in self.textures.items()
@@ -44,9 +48,41 @@ class Conversion:
         }
 
 
+def _notes(converter: Converter, request: ConvertOptions) -> list[str]:
+    """Return what the user should know of the meshes and their kernels."""
+    notes = []
+    if any(prepared.dropped_uvs for prepared in converter.prepared.values()):
+        notes.append(
+            "UVs that no image uses, such as a light map's or a screen's, were dropped. "
+            "--keep-uvs keeps them."
+        )
+    if request.fit.colour_only and converter.textures:
+        notes.append("Only the colour has kernels. Every other input became its mean.")
+    for texture in converter.textures.values():
+        # Advice is about one texture's request, which the user of a conversion did not make.
+        notes += [note for note in texture.report.notes if kind_of(note) is not NoteKind.ADVICE]
+    if not converter.textured:
+        notes.append("It has no images, so only its geometry was compressed.")
+    return notes
+
+
+def _why_larger(result: Conversion, source_bytes: int, request: ConvertOptions) -> str:
+    excess = len(result.data) - source_bytes
+    if result.summary()["kernel_bytes"] > excess:
+        reason = "its kernels take more than its images did"
+    elif request.geometry == "none":
+        reason = "its geometry is not compressed"
+    else:
+        reason = "the source was already as small as this look allows"
+    return f"The result is {excess:,} bytes larger than its source, as {reason}."
+
+
 def convert(
     path: str | os.PathLike[str],
     *,
+    images: str = "avif",
+    geometry: str = "draco",
+    keep_uvs: bool = False,
     progress: Callback = None,
     colour_only: bool = False,
     with_mesh: bool = False,
@@ -54,36 +90,41 @@ def convert(
 ) -> Conversion:
     """Convert a glTF, GLB, OBJ or PLY model to a GLB whose kernels replace its images.
 
-    `options` are those of `fit`. The quality is medium unless `max_bytes`, which bounds the whole
-    file, is given alone.
+    `options` are those of `fit`, but `max_bytes` and `kernels` bound the whole file. The quality is
+    medium unless `max_bytes` or `target_psnr` is given without one.
     """
     started = time.perf_counter()
     path = Path(path)
-    if not options.get("quality") and not options.get("max_bytes"):
+    if not any(options.get(name) for name in ("quality", "max_bytes", "target_psnr")):
         options["quality"] = "medium"
-    request = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
-    document = plain_document(path)
-    with reading(path):
-        converter = Converter(document, request, Reporter(progress))
-        converter.prepare()
-    converter.fit()
-    while converter.keep_smaller_images():
-        with reading(path):
-            converter.prepare()
+    fit = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
+    request = ConvertOptions(fit, images, geometry, keep_uvs)
+    report = Reporter(progress)
+    with atomic.recording_reads() as inputs:
+        document = plain_document(path)
+        converter = Converter(document, request, report)
         converter.fit()
-    with reading(path):
-        data, left_out = converter.assemble()
+        report("Writing", 0.95)
+        data, remarks = converter.assemble()
 
-    kept, notes = [], []
-    for index, reason in sorted(converter.obstacles.items()):
-        kept.append(str(document.entry("materials", index).get("name", index)))
-        notes.append(f'Material "{kept[-1]}" keeps its images, as {reason}.')
-    notes += left_out
-    for texture in converter.textures.values():
-        # Advice is about one texture's request, which the user of a conversion did not make.
-        notes += [note for note in texture.report.notes if kind_of(note) is not NoteKind.ADVICE]
-    if not converter.textured:
-        notes.append("It has no images, so only its geometry was compressed.")
-    seconds = time.perf_counter() - started
-    notes = list(dict.fromkeys(notes))
-    return Conversion(data, converter.textures, converter.look_psnr(), seconds, kept, notes)
+    result = Conversion(
+        data, converter.textures, converter.look_psnr(), verdict=converter.verdict()
+    )
+    for index in sorted(converter.textured):
+        name = str(document.entry("materials", index).get("name", index))
+        reason = converter.obstacles.get(index)
+        if reason is None:
+            result.materials.append({"name": name, "got": "kernels", "reason": ""})
+            continue
+        got = converter.contest.describe(index, set(converter.obstacles))
+        result.materials.append({"name": name, "got": f"images: {got}", "reason": reason})
+        result.kept_materials.append(name)
+        result.notes.append(f'Material "{name}" keeps its images, as {reason}. They are {got}.')
+    result.notes += [*remarks, *_notes(converter, request)]
+    source_bytes = sum(one.stat().st_size for one in set(inputs))
+    if len(data) > source_bytes:
+        result.notes.append(_why_larger(result, source_bytes, request))
+    result.notes = list(dict.fromkeys(result.notes))
+    result.seconds = time.perf_counter() - started
+    report("Done", 1)
+    return result

@@ -9,7 +9,7 @@ from hktex.channels import Channels
 from hktex.fitting.options import FitKeywords, FitOptions
 from hktex.fitting.quality.look import Viewing
 from hktex.fitting.source_field import ColourFunction
-from hktex.fitting.surface_fit import fit_function, fit_source
+from hktex.fitting.surface_fit import SurfaceFit
 from hktex.progress import Callback, Reporter
 from hktex.sources.model import SourceModel
 from hktex.surface.mesh import Mesh
@@ -35,6 +35,7 @@ def fit(
     up: str = "Z",
     quality: str | None = None,
     viewing: Viewing | None = None,
+    pixels: int | None = None,
 ) -> Texture:
     """Fit kernels to `colour(faces, barycentrics)`, which returns (n, C) values in 0..1.
 
@@ -54,8 +55,9 @@ def fit(
         channels=channels,
         importance=importance,
         viewing=viewing,
+        pixels=pixels,
     )
-    return fit_function(mesh, colour, constants or {}, up, options, Reporter(progress))
+    return SurfaceFit(mesh, colour, constants or {}, up, options).run(Reporter(progress))
 
 
 def fit_model(
@@ -71,4 +73,4 @@ def fit_model(
     `with_mesh` keeps room under `max_bytes` for saving the mesh too.
     """
     request = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
-    return fit_source(source, request, Reporter(progress))
+    return SurfaceFit.of_source(source, request).run(Reporter(progress))

@@ -11,7 +11,6 @@ from hktex.gltf.document import Document, at
 from hktex.gltf.kernel_meshes import EXTENSION, attach_kernels
 from hktex.gltf.rewriting import Rewriter
 from hktex.gltf.writer import put
-from hktex.sources.model import SourceModel
 from hktex.texture import Texture
 from hktex.utils.arrays import Array
 
@@ -19,8 +18,10 @@ from hktex.utils.arrays import Array
 Totals = dict[str, Array]
 
 
-def _fallback_totals(source: SourceModel, span: Span, material: dict[str, Any]) -> Totals:
+def _fallback_totals(prepared: Prepared, span: Span, material: dict[str, Any]) -> Totals:
     """Return the totals of the inputs whose factors must stand in for a primitive's images."""
+    source = prepared.source
+    assert source is not None
     textured = textured_channels(source, span.faces[0])
     names = [name for name in textured if not name.endswith("normal")]
     if at(material, f"extensions.{fallback.GLOSSY}"):
@@ -28,7 +29,7 @@ def _fallback_totals(source: SourceModel, span: Span, material: dict[str, Any]) 
     if not names:
         return {}
     totals = fallback.channel_totals(source.sampler(tuple(names)), span.faces)
-    if "colour" in textured:
+    if "colour" in textured and "COLOR_0" in prepared.primitives[span.number].attributes:
         # The vertices hold the colour, so its factor is white.
         totals["colour"] = np.ones(4)
     return totals
@@ -50,8 +51,8 @@ def assemble(
     meshes: dict[int, Prepared],
     textures: dict[int, Texture],
     replaced: set[int],
-) -> tuple[bytes, list[str]]:
-    """Return the GLB and notes on what it leaves out. `replaced` materials lose their images.
+) -> Rewriter:
+    """Return a rewriter that is ready to write the GLB. `replaced` materials lose their images.
 
     A mesh without a texture is written without kernels, which tells how much room they have.
     """
@@ -73,8 +74,8 @@ def assemble(
             put(entries[span.number], EXTENSION + ".channels", dict.fromkeys(shown, 1))
             material = rewriter.json["materials"][span.material]
             sums = totals[span.material]
-            for name, total in _fallback_totals(prepared.source, span, material).items():
+            for name, total in _fallback_totals(prepared, span, material).items():
                 sums[name] = sums.get(name, 0) + total
     for index in replaced:
         _make_fallback(rewriter.json["materials"][index], totals[index])
-    return rewriter.to_bytes(), rewriter.notes
+    return rewriter

@@ -83,8 +83,11 @@ def _bake_mesh(
         entry["material"] = rewriter.copy_of_material(entry["material"])
         _use_images(rewriter.json["materials"][-1], made[names], channels, number)
         corners = {f"TEXCOORD_{number}": layout[kernels.faces[span]] * [1, -1] + [0, 1]}
-        if "normal" in channels and "NORMAL" in primitive.attributes:
+        if any(name.endswith("normal") for name in channels):
             corners["TANGENT"] = tangents[span]
+            # glTF ignores tangents that come without normals.
+            corners["NORMAL"] = primitive.corner_normals()
+            corners["NORMAL"][~corners["NORMAL"].any(2), 2] = 1
         loose = primitive.without({"COLOR_0"} if "colour" in channels else set())
         loose = loose.taken(loose.faces.ravel(), np.arange(loose.faces.size).reshape(-1, 3))
         added = {
@@ -132,7 +135,7 @@ def baked_glb(
             )
         if meshes and "materials" in rewriter.json:
             _drop_unused_materials(rewriter)
-        return rewriter.to_bytes(decode_basis=True)
+        return rewriter.to_bytes(core_images=True)
 
 
 def plain_document(path: Path) -> Document:

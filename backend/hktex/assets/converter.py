@@ -1,51 +1,66 @@
-"""Replace a whole asset's images by kernels, one mesh at a time."""
+"""Replace a whole asset's images by kernels."""
 
 from collections import defaultdict
 from dataclasses import replace
 
 from hktex.assets.assembly import assemble
+from hktex.assets.contest import MARGIN, Contest, Group
 from hktex.assets.obstacles import find_obstacles, textured_materials
+from hktex.assets.options import ConvertOptions
 from hktex.assets.placement import placements
 from hktex.assets.preparation import Prepared, prepare
+from hktex.assets.sharing import find_sharing
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
-from hktex.fitting.quality.look import Viewing
-from hktex.fitting.surface_fit import detail, fit_source
-from hktex.gltf.document import Document, at
-from hktex.gltf.material_reader import texture_paths
-from hktex.gltf.rewriting import texture_images
-from hktex.gltf.scene import surfaces_of
+from hktex.fitting.quality.look import Viewing, verdict
+from hktex.fitting.scene_fit import SceneFit, on_best_device, scene_psnr
+from hktex.fitting.surface_fit import SurfaceFit, detail
+from hktex.gltf.compression import MESHOPT
+from hktex.gltf.document import Document
+from hktex.gltf.extensions import refuse_unsafe_extensions
+from hktex.gltf.rewriting import REPLACED
+from hktex.gltf.scene import parent_scales, skeleton_spans, surfaces_of
+from hktex.gltf.writer import Meshopt
 from hktex.progress import Reporter
+from hktex.sources.mipmaps import Pyramids
 from hktex.sources.model import SourceModel
 from hktex.texture import Texture
-from hktex.utils.colour import psnr
+from hktex.utils.arrays import Array
+from hktex.utils.malformed import reading
+from hktex.utils.parallel import side_by_side
 
 # A material that keeps its images also keeps its UVs, at about this many bytes a vertex.
-UV_BYTES = 2.5
-# A browser shades a pixel once, and so shows more of the error than a path tracer does.
-BROWSER_HARSHNESS = 1.35
+UV_BYTES = 1.5
 LEAST_BYTES = 450  # of a file with a handful of kernels
 NAMING_BYTES = 190  # of the JSON that names such a file, on a mesh or a primitive
+TRIAL_SHARE = 0.3  # of the work, until it is known which materials get kernels
+MOTION_STEPS = 16  # to a pixel, of an animated translation
+_MESHOPT: dict[str, Meshopt] = {"draco": "if it pays", "meshopt": "always", "none": "never"}
 
 
 class Converter:
-    """A converter holds the state of one conversion: which materials get kernels, and each mesh's
-    fit.
-    """
+    """A converter holds the state of one conversion: which materials get kernels, and their fits."""
 
-    def __init__(self, document: Document, options: FitOptions, report: Reporter) -> None:
+    def __init__(self, document: Document, options: ConvertOptions, report: Reporter) -> None:
         self._document = document
         self._options = options
         self._report = report
-        self.textured = textured_materials(document)
-        self.obstacles = find_obstacles(document)
-        all_meshes = range(len(document.json.get("meshes", [])))
-        self._meshes = [mesh for mesh in all_meshes if surfaces_of(document, mesh)]
-        if not self._meshes:
-            raise HKTexError(f'"{document.path.name}" has no triangles.')
-        self._placements = placements(document)
-        self._prepared: dict[int, Prepared] = {}
+        self._pyramids = Pyramids()
+        self._fits: dict[int, SurfaceFit] = {}
+        # These hold only the first of several meshes that are copies of each other.
+        self.prepared: dict[int, Prepared] = {}
         self.textures: dict[int, Texture] = {}
+        with reading(document.path):
+            refuse_unsafe_extensions(document, REPLACED)
+            self.textured = textured_materials(document)
+            self.obstacles = find_obstacles(document)
+            all_meshes = range(len(document.json.get("meshes", [])))
+            meshes = [mesh for mesh in all_meshes if surfaces_of(document, mesh)]
+            if not meshes:
+                raise HKTexError(f'"{document.path.name}" has no triangles.')
+            placed = placements(document)
+            self._sharing = find_sharing(document, meshes, placed)
+            self.contest = Contest(document, placed, options, self._pyramids)
 
     @property
     def _replaced(self) -> set[int]:
@@ -54,38 +69,40 @@ class Converter:
     @property
     def _sources(self) -> dict[int, SourceModel]:
         """Return the source of each mesh that gets kernels."""
-        return {mesh: one.source for mesh, one in self._prepared.items() if one.source is not None}
+        return {mesh: one.source for mesh, one in self.prepared.items() if one.source is not None}
 
-    def prepare(self) -> None:
+    def _prepare(self) -> None:
         """Prepare the meshes that are new, or that have a material which now keeps its images."""
-        for mesh in self._meshes:
-            earlier = self._prepared.get(mesh)
+        for mesh in sorted(set(self._sharing.originals.values())):
+            earlier = self.prepared.get(mesh)
             if earlier and self.obstacles.keys().isdisjoint(earlier.materials):
                 continue
-            placement = self._placements.get(mesh)
-            diagonal = placement.diagonal if placement else None
-            self._prepared[mesh] = prepare(self._document, mesh, self._replaced, diagonal)
+            with reading(self._document.path):
+                prepared = prepare(
+                    self._document, mesh, self._replaced, self._sharing, self._options
+                )
+            self.prepared[mesh] = prepared
+            self._fits.pop(mesh, None)
             self.textures.pop(mesh, None)
 
-    def _area_share(self, mesh: int) -> float:
-        """Return a mesh's part of the area of all that get kernels."""
-        placed = [index for index in self._sources if index in self._placements]
-        areas = {index: self._placements[index].area for index in placed}
-        if not areas.get(mesh):
-            return 1 / len(self._sources)
-        return areas[mesh] / sum(areas.values())
+    def _groups(self) -> list[Group]:
+        with reading(self._document.path):
+            return self.contest.groups(self._replaced)
 
     def _viewing(self, mesh: int) -> Viewing:
-        viewing = Viewing(area_share=self._area_share(mesh), harshness=BROWSER_HARSHNESS)
-        placement = self._placements.get(mesh)
-        if placement is None:
-            return viewing
-        seen = placement.seen[self._prepared[mesh].origins]
-        return replace(viewing, diagonal=placement.diagonal, face_weights=seen)
+        placement = self._sharing.placements.get(mesh)
+        if placement is None or placement.area == 0:
+            return Viewing(area_share=1 / len(self._sources))
+        seen = placement.seen[self.prepared[mesh].origins]
+        return Viewing(placement.diagonal, placement.area, seen)
+
+    def _request(self, mesh: int) -> FitOptions:
+        return replace(self._options.fit, viewing=self._viewing(mesh))
 
     def _room_for_kernels(self, max_bytes: int) -> int:
         self.textures.clear()
-        names = sum(len(self._prepared[mesh].primitives) + 1 for mesh in self._sources)
+        copies = [mesh for mesh in self._sharing.originals.values() if mesh in self._sources]
+        names = sum(len(self.prepared[mesh].primitives) + 1 for mesh in copies)
         rest = len(self.assemble()[0]) + NAMING_BYTES * names
         least = rest + LEAST_BYTES * len(self._sources)
         if least > max_bytes:
@@ -94,73 +111,160 @@ class Converter:
             )
         return max_bytes - rest
 
-    def _needs(self, sources: dict[int, SourceModel]) -> dict[int, float]:
+    def _needs(self) -> dict[int, float]:
         """Return each mesh's claim on bytes and time: its area times the root of its error."""
-        if len(sources) == 1:
-            return dict.fromkeys(sources, 1.0)
-        return {
-            mesh: self._area_share(mesh) * detail(source, self._viewing(mesh)) ** 0.5 + 1e-12
-            for mesh, source in sources.items()
-        }
+        if len(self._sources) == 1:
+            return dict.fromkeys(self._sources, 1.0)
+        needs = {}
+        for mesh, source in self._sources.items():
+            error = detail(source, self._request(mesh), self._pyramids)
+            needs[mesh] = self._viewing(mesh).area_share * error**0.5 + 1e-12
+        return needs
 
-    def fit(self) -> None:
-        """Fit each mesh that needs kernels and has none yet."""
-        max_bytes = self._options.max_bytes
+    def _fit_in_turns(self) -> None:
+        """Fit one mesh after another, each in its share of the bytes and kernels that are left."""
+        max_bytes = self._options.fit.max_bytes
         room = None if max_bytes is None else self._room_for_kernels(max_bytes)
-        sources = {mesh: one for mesh, one in self._sources.items() if mesh not in self.textures}
-        needs = self._needs(sources)
+        kernels = self._options.fit.kernels
+        needs = self._needs()
         total = sum(needs.values())
         done = 0.0
-        for mesh, source in sources.items():
-            limit = None
+        for mesh, source in self._sources.items():
+            request = self._request(mesh)
+            part = needs[mesh] / sum(needs.values())
             if room is not None:
                 spare = room - LEAST_BYTES * len(needs)
-                limit = LEAST_BYTES + int(spare * needs[mesh] / sum(needs.values()))
+                request = replace(request, max_bytes=LEAST_BYTES + int(spare * part))
+            if kernels is not None:
+                request = replace(request, kernels=1 + max(int((kernels - len(needs)) * part), 0))
             share = needs.pop(mesh) / total
-            options = replace(self._options, max_bytes=limit, viewing=self._viewing(mesh))
-            self.textures[mesh] = fit_source(source, options, self._report.part(done, done + share))
+            self._fits[mesh] = SurfaceFit.of_source(source, request, self._pyramids)
+            self.textures[mesh] = self._fits[mesh].run(self._report.part(done, done + share))
             done += share
             if room is not None:
                 room -= len(self.textures[mesh].to_bytes())
+            if kernels is not None:
+                kernels -= self.textures[mesh].kernels
 
-    def _kernel_bytes(self) -> dict[int, float]:
-        """Return what each material's kernels take, less the UVs that they make needless."""
-        sizes: dict[int, float] = defaultdict(float)
-        for mesh, texture in self.textures.items():
-            face_bytes = texture.face_shares() * len(texture.to_bytes())
-            prepared = self._prepared[mesh]
+    def _image_bytes(self, mesh: int, groups: list[Group]) -> float:
+        """Return the bytes of the images that a mesh's kernels may save, with its UVs."""
+        prepared = self.prepared[mesh]
+        own = [group for group in groups if not group.materials.isdisjoint(prepared.materials)]
+        vertices = sum(len(primitive.positions) for primitive in prepared.primitives)
+        return sum(group.image_bytes for group in own) + UV_BYTES * vertices
+
+    def _plan_fits(self) -> None:
+        def plan(mesh: int) -> SurfaceFit:
+            viewing = self._viewing(mesh)
+            if groups:
+                viewing = replace(viewing, source_bytes=round(self._image_bytes(mesh, groups)))
+            request = replace(self._options.fit, viewing=viewing)
+            return SurfaceFit.of_source(sources[mesh], request, self._pyramids)
+
+        sources = self._sources
+        groups = self._groups()
+        new = [mesh for mesh in sources if mesh not in self._fits]
+        self._fits.update(zip(new, side_by_side(plan, new, [1] * len(new)), strict=True))
+
+    def _unfinished(self) -> dict[int, SurfaceFit]:
+        self._plan_fits()
+        return {mesh: fit for mesh, fit in self._fits.items() if mesh not in self.textures}
+
+    def _fit_to_look(self, scene: SceneFit) -> None:
+        """Grow all fits until it is clear which materials kernels win, and then finish those."""
+        while True:
+            fits = self._unfinished()
+            scene.set_meshes(fits)
+            groups = self._groups()
+            limits = {mesh: MARGIN * self._image_bytes(mesh, groups) for mesh in fits if groups}
+            scene.grow(self._report.part(0, TRIAL_SHARE), limits)
+            face_bytes = {mesh: scene.face_bytes(mesh) for mesh in fits}
+            if not self._keep_smaller_images(self._finished_face_bytes() | face_bytes):
+                break
+            self._prepare()
+        self.textures |= scene.finish(self._report.part(TRIAL_SHARE, 0.95))
+
+    def fit(self) -> None:
+        """Decide which materials get kernels, and fit them."""
+        request = self._options.fit
+        by_look = request.quality and request.max_bytes is None and request.kernels is None
+        self._report("Preparing", 0)
+        while True:
+            self._prepare()
+            if not by_look:
+                self._fit_in_turns()
+            elif fits := self._unfinished():
+                on_best_device(fits, self._fit_to_look)
+            # A trial errs towards too few kernels, so the finished ones are weighed again.
+            if not self._keep_smaller_images(self._finished_face_bytes()):
+                break
+        self.textures = dict(sorted(self.textures.items()))
+
+    def _finished_face_bytes(self) -> dict[int, Array]:
+        if self._options.images == "never":
+            return {}
+        return {
+            mesh: texture.face_shares() * len(texture.to_bytes())
+            for mesh, texture in self.textures.items()
+        }
+
+    def _keep_smaller_images(self, face_bytes: dict[int, Array]) -> bool:
+        """Let materials keep images where kernels are too large. Return whether any did.
+
+        `face_bytes` holds, for each mesh, the (F,) bytes of kernels that its faces answer for.
+        """
+        kernel_bytes: dict[int, float] = defaultdict(float)
+        for mesh, by_face in face_bytes.items():
+            prepared = self.prepared[mesh]
             for span in prepared.spans():
-                uv_bytes = UV_BYTES * len(prepared.primitives[span.number].positions)
-                sizes[span.material] += face_bytes[span.faces].sum() - uv_bytes
-        return sizes
-
-    def _images_of(self, index: int) -> set[int]:
-        material = self._document.entry("materials", index)
-        textures = (at(material, path)["index"] for path in texture_paths(material))
-        return {image for texture in textures for image in texture_images(self._document, texture)}
-
-    def keep_smaller_images(self) -> bool:
-        """Let materials keep images that are smaller than their kernels. Return whether any did."""
-        kernel_bytes = self._kernel_bytes()
-        images = {material: self._images_of(material) for material in kernel_bytes}
-        found = False
-        for material, own in images.items():
-            # An image that several materials use is saved only if all of them give it up.
-            users = [other for other in images if images[other] & own]
-            image_bytes = sum(len(self._document.image_file(image)) for image in own)
-            if image_bytes < sum(kernel_bytes[user] for user in users):
-                self.obstacles[material] = "they are smaller than its kernels"
-                found = True
-        return found
+                vertices = len(prepared.primitives[span.number].positions)
+                uv_bytes = 0 if self._options.keep_uvs else UV_BYTES * vertices
+                kernel_bytes[span.material] += by_face[span.faces].sum() - MARGIN * uv_bytes
+        losers = [
+            material
+            for group in self._groups()
+            if sum(kernel_bytes[one] for one in group.materials) > MARGIN * group.image_bytes
+            for material in group.materials
+        ]
+        self.obstacles |= dict.fromkeys(losers, "they are smaller than its kernels")
+        return bool(losers)
 
     def look_psnr(self) -> float | None:
-        """Estimate the PSNR of a lit picture of all meshes with kernels, in dB."""
-        errors = [
-            self._area_share(mesh) * 10 ** (-(texture.report.look_psnr or 0) / 10)
-            for mesh, texture in self.textures.items()
-        ]
-        return psnr(sum(errors)) if errors else None
+        """Estimate the PSNR of a lit picture of the scene's kernels, in dB."""
+        if not self.textures:
+            return None
+        return scene_psnr([self._fits[mesh] for mesh in self.textures], [*self.textures.values()])
+
+    def verdict(self) -> str:
+        """Return in words how the scene looks, which is how its worst object does."""
+        reports = [texture.report for texture in self.textures.values()]
+        leads = [(report.look_psnr or 0) - (report.look or 0) for report in reports]
+        return verdict(min(leads), self._options.fit.view_pixels) if leads else ""
+
+    def _tolerances(self) -> dict[int, float]:
+        """Return how far each node's animated translation may be off, in its parent's units."""
+        steps = self._options.fit.view_pixels * MOTION_STEPS * self._options.finer
+        views = [one.world_diagonal for one in self._sharing.placements.values()]
+        # Some exporters leave a skinned mesh a hundred times larger than its joints will show it.
+        length = min([*views, *skeleton_spans(self._document)], default=0) / steps
+        scales = parent_scales(self._document)
+        return {node: length / scale for node, scale in scales.items() if scale > 0}
 
     def assemble(self) -> tuple[bytes, list[str]]:
-        """Return the GLB, and notes on what it leaves out."""
-        return assemble(self._document, self._prepared, self.textures, self._replaced)
+        """Return the GLB, and notes on what it leaves out or needs."""
+        originals = self._sharing.originals.items()
+        meshes = {mesh: self.prepared[first] for mesh, first in originals}
+        textures = {
+            mesh: self.textures[first] for mesh, first in originals if first in self.textures
+        }
+        with reading(self._document.path):
+            rewriter = assemble(self._document, meshes, textures, self._replaced)
+            rewriter.new_images = self.contest.new_images(set(self.obstacles))
+            meshopt = _MESHOPT[self._options.geometry]
+            data = rewriter.to_bytes(tolerances=self._tolerances(), meshopt=meshopt)
+        if meshopt == "if it pays" and MESHOPT[0] in rewriter.json["extensionsUsed"]:
+            rewriter.notes.append(
+                "Meshopt compresses its morph targets or animations. hktex-three loads that decoder "
+                "itself; any other page must be given it."
+            )
+        return data, rewriter.notes

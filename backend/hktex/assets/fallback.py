@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hktex.channels import CHANNELS, channel_slices, is_srgb
 from hktex.gltf.document import at
@@ -17,7 +18,11 @@ from hktex.utils.colour import to_linear
 
 GLOSSY = "KHR_materials_pbrSpecularGlossiness"
 COLOUR_LEVELS = 24  # steps of each sRGB channel
-SMOOTH_VERTICES = 3000  # vertices that earn one more round of smoothing
+PALETTE = 8  # colours of a dense mesh
+# A face between two colours costs a byte or two. There may be so many, or this part of all.
+CHEAP_BORDERS = 200
+BORDER_SHARE = 0.03
+SMOOTHING_DOUBLINGS = 8
 _WEIGHTS = (
     np.array([[4, 1, 1], [1, 4, 1], [1, 1, 4], [10, 1, 1], [1, 10, 1], [1, 1, 10]])
     / np.repeat([6, 12], 3)[:, None]
@@ -30,23 +35,65 @@ def _around_corners(sampler: Field, faces: Array) -> Array:
     return values.reshape(len(faces), 2, 3, -1).mean(1)
 
 
+def _neighbour_means(corners: Array, count: int) -> sparse.csr_array:
+    """Return the matrix that averages values over each vertex and its neighbours."""
+    rows = corners.repeat(3, 1).ravel()
+    columns = np.tile(corners, 3).ravel()
+    shares = 1 / np.bincount(rows, minlength=count)[rows]
+    return sparse.csr_array((shares.astype(np.float32), (rows, columns)), (count, count))
+
+
+def _palette_labels(colours: Array) -> Array:
+    """Split (V, 3) colours into a few groups, each time the widest along its principal axis."""
+    labels = np.zeros(len(colours), np.int64)
+    for label in range(1, PALETTE):
+        spreads = [
+            colours[labels == one].var(0).sum() * (labels == one).sum() for one in range(label)
+        ]
+        rows = np.flatnonzero(labels == np.argmax(spreads))
+        offsets = colours[rows] - colours[rows].mean(0)
+        is_beyond = offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1] > 0
+        if is_beyond.all() or not is_beyond.any():
+            break
+        labels[rows[is_beyond]] = label
+    return labels
+
+
+def _patches(colours: Array, corners: Array) -> Array:
+    """Return (V,) labels of a few colours, in patches so large that few faces lie between two."""
+    labels = _palette_labels(colours)
+    most_borders = max(CHEAP_BORDERS, BORDER_SHARE * len(corners))
+    smoothing = _neighbour_means(corners, len(colours))
+    votes = np.eye(PALETTE, dtype=np.float32)[labels]
+    for doubling in range(SMOOTHING_DOUBLINGS):
+        if np.count_nonzero(np.ptp(labels[corners], axis=1)) <= most_borders:
+            break
+        for _ in range(2**doubling):
+            votes = smoothing @ votes
+        labels = votes.argmax(1)
+    return labels
+
+
 def vertex_colours(primitive: Primitive, sampler: Field, faces: Array) -> Array:
     """Return (V, 3) linear colours as bytes.
 
-    Vertices at one place get one colour, so none is split.
+    Vertices at one place get one colour, so none is split. Draco spends next to nothing on a
+    vertex that has its neighbours' colour, so a dense mesh gets patches of a few colours.
     """
     numbers = row_numbers(list(primitive.positions.T))
     corners = numbers[primitive.faces]
-    areas = sampler.mesh.areas[faces, None] + 1e-20
-    colours = _around_corners(sampler, faces)[..., :3]
-    weights = np.bincount(corners.ravel(), areas.repeat(3))
-    for _ in range(1 + min(numbers.max() // SMOOTH_VERTICES, 4)):
-        sums = [
-            np.bincount(corners.ravel(), (colours[..., axis] * areas).ravel()) for axis in range(3)
-        ]
-        smooth = np.stack(sums, 1) / weights[:, None]
-        colours = smooth[corners].mean(1, keepdims=True).repeat(3, 1)
-    levels = np.round(smooth.clip(0, 1) * COLOUR_LEVELS) / COLOUR_LEVELS
+    areas = (sampler.mesh.areas[faces] + 1e-20).repeat(3)
+    around = _around_corners(sampler, faces)[..., :3].reshape(-1, 3)
+
+    def means(groups: Array) -> Array:
+        sums = [np.bincount(groups, areas * channel) for channel in around.T]
+        return np.stack(sums, 1) / (np.bincount(groups, areas)[:, None] + 1e-300)
+
+    colours = means(corners.ravel())
+    if len(corners) > CHEAP_BORDERS:
+        labels = _patches(colours, corners)
+        colours = means(labels[corners].ravel())[labels]
+    levels = np.round(colours.clip(0, 1) * COLOUR_LEVELS) / COLOUR_LEVELS
     return np.round(to_linear(levels) * 255).astype(np.uint8)[numbers]
 
 

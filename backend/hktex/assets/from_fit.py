@@ -8,23 +8,25 @@ import numpy as np
 
 from hktex.assets import fallback
 from hktex.assets.converter import LEAST_BYTES
+from hktex.assets.precision import position_grid
 from hktex.errors import HKTexError
 from hktex.gltf.document import KERNELS
 from hktex.gltf.from_model import local_origin, placed_upright
+from hktex.gltf.geometry_codecs import Precision, with_draco
 from hktex.gltf.kernel_meshes import EXTENSION, attach_kernels, joint_mesh
+from hktex.gltf.primitive_writer import write_primitive
 from hktex.gltf.primitives import (
     Primitive,
     QuantisationGrid,
-    compressed,
     non_degenerate_faces,
     quantised,
-    write_primitive,
 )
 from hktex.gltf.writer import GlbWriter, put
 from hktex.surface.mesh import Mesh
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, row_numbers
 
+VIEW_PIXELS = 4096  # a scan is looked at closely, so its geometry is fit for this view
 JSON_BYTES = 400  # the most that the JSON of the kernels and of the fallback takes
 COLOUR_BYTES = 3  # the most that the fallback takes for each vertex
 
@@ -38,7 +40,7 @@ def _with_colours(
     by_place = np.zeros((places.max() + 1, 3), np.uint8)
     by_place[places[: len(colours)]] = colours
     attributes = plain.attributes | {"COLOR_0": by_place[places[len(colours) :]]}
-    again = compressed(replace(plain, attributes=attributes), grid)
+    again = with_draco(replace(plain, attributes=attributes), Precision(grid), False).primitive
     if np.array_equal(again.positions[again.faces], packed.positions[packed.faces]):
         return again
     return replace(packed, attributes=packed.attributes | {"COLOR_0": colours}, draco=None)
@@ -65,10 +67,10 @@ def fitted_glb(
     plain = Primitive(
         corners, {key: rows.reshape(-1, 3).astype(np.float32) for key, rows in attributes.items()}
     ).weld()
-    grid = QuantisationGrid.around([plain], None)
+    grid = position_grid([plain], None, VIEW_PIXELS)
     plain = quantised(plain, grid).weld()
     plain = replace(plain, faces=plain.faces[non_degenerate_faces(plain)]).weld()
-    packed = compressed(plain, grid)
+    packed = with_draco(plain, Precision(grid), False).primitive
 
     def written(primitive: Primitive, texture: Texture | None) -> bytes:
         writer = GlbWriter()

@@ -17,7 +17,7 @@ def textured_materials(document: Document) -> set[int]:
     return {index for index, material in materials if any(texture_paths(material))}
 
 
-def _is_animated(document: Document, material: int) -> bool:
+def is_animated(document: Document, material: int) -> bool:
     pointers = (
         at(channel, "target.extensions.KHR_animation_pointer.pointer", "")
         for animation in document.json.get("animations", [])
@@ -30,7 +30,7 @@ def _own_obstacle(document: Document, material: int) -> str | None:
     for path in texture_paths(document.entry("materials", material)):
         if path not in _HELD_TEXTURES and GLOSSY not in path:
             return f"kernels cannot hold its {path.rpartition('.')[2]}"
-    return "it is animated" if _is_animated(document, material) else None
+    return "it is animated" if is_animated(document, material) else None
 
 
 def _obstacle_of_use(entry: dict[str, Any], surfaces: list[dict[str, Any]]) -> str | None:
@@ -48,9 +48,11 @@ def find_obstacles(document: Document) -> dict[int, str]:
     for material in sorted(textured):
         if reason := _own_obstacle(document, material):
             obstacles[material] = reason
+    unused = set(textured)
     for index, mesh in enumerate(document.json.get("meshes", [])):
         surfaces = surfaces_of(document, index)
         for entry in mesh["primitives"]:
+            unused.difference_update(materials_of(entry))
             if reason := _obstacle_of_use(entry, surfaces):
                 obstacles |= dict.fromkeys(textured.intersection(materials_of(entry)), reason)
-    return obstacles
+    return obstacles | dict.fromkeys(unused, "no mesh uses it")

@@ -1,9 +1,11 @@
-"""What each mesh of a scene needs to know of the others: how it is seen."""
+"""Work out how each mesh of a scene is seen: how large, how often, and how much of it."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from hktex.fitting.quality.look import closer_views
 from hktex.gltf.document import Document, at
 from hktex.gltf.scene import Part, placed_triangles, read_parts
 from hktex.surface.mesh import Mesh
@@ -12,15 +14,27 @@ from hktex.utils.arrays import Array
 
 
 class Placement(NamedTuple):
-    diagonal: float  # of the scene, in the units of the mesh's largest instance
-    area: float  # of that instance, as a share of the scene's
-    seen: Array  # for each triangle of its primitives, in its most visible instance
+    """A placement sums up all the instances of one mesh."""
+
+    diagonal: float  # the length that spans its view, in the units of its largest instance
+    area: float  # as a share of the scene's
+    seen: Array  # (F,) each triangle's share of the pixels over its share of the area
+    world_diagonal: float  # the length that spans its view, in the scene's units
 
 
 def _is_opaque(document: Document, part: Part) -> bool:
     material = {} if part.material is None else document.entry("materials", part.material)
     transmission = at(material, "extensions.KHR_materials_transmission.transmissionFactor", 0)
     return material.get("alphaMode", "OPAQUE") == "OPAQUE" and transmission == 0
+
+
+def _size(document: Document, parts: list[Part]) -> tuple[float, float]:
+    """Return the diagonal of one mesh's parts in its own units, and its largest scale."""
+    primitives = {id(part.attributes): part for part in parts}.values()
+    positions = [document.accessor(part.attributes["POSITION"], part.rows) for part in primitives]
+    diagonal = np.linalg.norm(np.ptp(np.concatenate(positions).astype(float), axis=0))
+    scale = max(np.linalg.norm(part.matrices[:, :3, :3], axis=(1, 2)).max() for part in parts)
+    return float(diagonal), max(float(scale) / 3**0.5, 1e-30)
 
 
 def placements(document: Document) -> dict[int, Placement]:
@@ -31,19 +45,24 @@ def placements(document: Document) -> dict[int, Placement]:
     scene = Mesh(*placed_triangles(document, parts))
     counts = [part.face_count for part in parts]
     seen = visibility(scene, np.repeat([_is_opaque(document, part) for part in parts], counts), "Y")
-    diagonal = float(np.linalg.norm(np.ptp(scene.vertices, axis=0)))
-    cuts = np.cumsum(counts)[:-1]
-    by_mesh: dict[int, dict[int, list[Array]]] = {}
-    scales: dict[int, float] = {}
-    for part, *faces in zip(parts, np.split(seen, cuts), np.split(scene.areas, cuts), strict=True):
-        instances = np.reshape(faces, (2, len(part.matrices), -1))
-        by_mesh.setdefault(part.mesh, {}).setdefault(id(part.attributes), []).append(
-            instances.max(1)
-        )
-        scale = np.linalg.norm(part.matrices[:, :3, :3], axis=(1, 2)).max() / 3**0.5
-        scales[part.mesh] = max(scales.get(part.mesh, 1e-30), float(scale))
+    scene_diagonal = float(np.linalg.norm(np.ptp(scene.vertices, axis=0)))
+
+    # By mesh and primitive: each triangle's area and pixels, as (2, F), summed over its instances.
+    sums: dict[int, dict[int, Array]] = defaultdict(dict)
+    parts_of: dict[int, list[Part]] = defaultdict(list)
+    by_part = np.hsplit(np.stack([scene.areas, scene.areas * seen]), np.cumsum(counts)[:-1])
+    for part, shares in zip(parts, by_part, strict=True):
+        total = shares.reshape(2, len(part.matrices), -1).sum(1)
+        primitive = id(part.attributes)
+        sums[part.mesh][primitive] = sums[part.mesh].get(primitive, 0) + total
+        parts_of[part.mesh].append(part)
+
+    diagonals, scales = np.array([_size(document, own) for own in parts_of.values()]).T
+    instances = [sum(len(part.matrices) for part in parts_of[m]) / len(sums[m]) for m in parts_of]
+    views = scene_diagonal * closer_views(diagonals * scales / scene_diagonal, np.array(instances))
     found = {}
-    for mesh, primitives in by_mesh.items():
-        shown, areas = np.hstack([np.max(nodes, 0) for nodes in primitives.values()])
-        found[mesh] = Placement(diagonal / scales[mesh], float(areas.sum()), shown)
+    for mesh, view, scale in zip(parts_of, views, scales, strict=True):
+        areas, pixels = np.hstack(list(sums[mesh].values()))
+        seen = pixels / (areas + 1e-30)
+        found[mesh] = Placement(float(view / scale), float(areas.sum()), seen, float(view))
     return found

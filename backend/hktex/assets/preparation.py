@@ -9,14 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.assets import fallback
+from hktex.assets.obstacles import textured_materials
+from hktex.assets.options import ConvertOptions
+from hktex.assets.precision import (
+    CHEAP_FACTOR,
+    CHEAP_VERTICES,
+    USUAL_NORMAL_BITS,
+    normal_bits,
+    position_grid,
+    uv_step,
+)
+from hktex.assets.sharing import Sharing
 from hktex.gltf.document import Document, at
+from hktex.gltf.geometry_codecs import CODECS, Precision
 from hktex.gltf.kernel_meshes import joint_mesh
 from hktex.gltf.material_reader import texture_paths, uv_set
 from hktex.gltf.primitives import (
     Primitive,
     QuantisationGrid,
-    compressed,
-    matching_corners,
     non_degenerate_faces,
     quantised,
     read_primitive,
@@ -42,6 +52,8 @@ class Prepared(NamedTuple):
     materials: list[int | None]  # of each primitive, where kernels replace it
     source: SourceModel | None  # on the primitives' triangles, if kernels replace any
     origins: Array  # (F,) each triangle's number among those of the source's primitives
+    precisions: list[Precision]  # of each primitive
+    dropped_uvs: bool  # whether it lost UVs that none of its images had used
 
     def spans(self) -> list[Span]:
         faces = _face_ranges(self.primitives)
@@ -58,22 +70,33 @@ def _face_ranges(primitives: list[Primitive]) -> list[Array]:
     return np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
 
 
-def _unneeded(document: Document, entry: dict[str, Any], is_replaced: bool) -> set[str]:
+def _read_uv_sets(document: Document, entry: dict[str, Any]) -> set[str]:
+    """Return the names of the UV sets that a primitive's materials read."""
+    materials = [document.entry("materials", index) for index in materials_of(entry)]
+    return {uv_set(at(one, path)) for one in materials for path in texture_paths(one)}
+
+
+def _unneeded(
+    document: Document, entry: dict[str, Any], is_replaced: bool, keep_uvs: bool
+) -> set[str]:
     """Return the names of a primitive's attributes that no remaining image needs."""
-    indices = [] if is_replaced else materials_of(entry)
-    materials = [document.entry("materials", index) for index in indices]
-    textures = [(material, path) for material in materials for path in texture_paths(material)]
     # Sets are numbered without gaps, so all up to the last one in use must stay.
-    last_set = max((uv_set(at(material, path)) for material, path in textures), default="")
-    unneeded = {
-        name for name in entry["attributes"] if name.startswith("TEXCOORD") and name > last_set
-    }
-    own = document.entry("materials", entry["material"]) if "material" in entry else {}
-    if at(own, "extensions.KHR_materials_anisotropy"):
+    last_set = "" if is_replaced else max(_read_uv_sets(document, entry), default="")
+    uv_sets = {name for name in entry["attributes"] if name.startswith("TEXCOORD")}
+    unneeded = set() if keep_uvs else {name for name in uv_sets if name > last_set}
+    materials = [document.entry("materials", index) for index in materials_of(entry)]
+    if any(at(one, "extensions.KHR_materials_anisotropy") for one in materials):
         return unneeded - {"TEXCOORD_0"}
-    if not any("ormalTexture" in path for _, path in textures):
+    paths = [] if is_replaced else [path for one in materials for path in texture_paths(one)]
+    if not keep_uvs and not any("ormalTexture" in path for path in paths):
         unneeded.add("TANGENT")
     return unneeded
+
+
+def _is_blended(document: Document, entry: dict[str, Any]) -> bool:
+    """Return whether the order of a primitive's triangles shows in the picture."""
+    materials = (document.entry("materials", index) for index in materials_of(entry))
+    return any(material.get("alphaMode") == "BLEND" for material in materials)
 
 
 def _source(
@@ -103,10 +126,20 @@ def textured_channels(source: SourceModel, face: int) -> list[str]:
     return [name for name, layer in layers.items() if layer.image is not None]
 
 
-def _cleaned(primitive: Primitive, grid: QuantisationGrid) -> tuple[Primitive, Array]:
+def _readable_materials(
+    document: Document, entries: list[dict[str, Any]], replaced: set[int]
+) -> list[int | None]:
+    """Return each primitive's material, or None where that keeps images and need not be read."""
+    kept = textured_materials(document) - replaced
+    return [None if entry.get("material") in kept else entry.get("material") for entry in entries]
+
+
+def _cleaned(
+    primitive: Primitive, grid: QuantisationGrid, is_blended: bool
+) -> tuple[Primitive, Array]:
     """Quantise and weld a primitive. Also return the (F, 3) old places of its corners."""
     primitive = quantised(primitive, grid).weld()
-    kept = non_degenerate_faces(primitive)
+    kept = non_degenerate_faces(primitive, with_repeats=is_blended)
     if len(kept) == 0:
         # glTF has no empty primitives.
         kept = np.arange(1)
@@ -114,46 +147,83 @@ def _cleaned(primitive: Primitive, grid: QuantisationGrid) -> tuple[Primitive, A
     return cleaned, 3 * kept[:, None] + np.arange(3)
 
 
-def _with_fallback_colours(primitives: list[Primitive], source: SourceModel) -> list[Primitive]:
+def _with_fallback_colours(
+    primitives: list[Primitive], source: SourceModel, are_coloured: list[bool]
+) -> list[Primitive]:
+    """Give vertex colours to the marked primitives whose colour kernels replace."""
     sampler = source.sampler()
     coloured = []
-    for primitive, faces in zip(primitives, _face_ranges(primitives), strict=True):
+    for primitive, faces, is_coloured in zip(
+        primitives, _face_ranges(primitives), are_coloured, strict=True
+    ):
         if "colour" in textured_channels(source, faces[0]):
-            colours = fallback.vertex_colours(primitive, sampler, faces)
-            primitive = replace(primitive, attributes=primitive.attributes | {"COLOR_0": colours})
+            attributes = primitive.without({"COLOR_0"}).attributes
+            if is_coloured:
+                attributes["COLOR_0"] = fallback.vertex_colours(primitive, sampler, faces)
+            primitive = replace(primitive, attributes=attributes)
         coloured.append(primitive)
     return coloured
 
 
-def prepare(document: Document, mesh: int, replaced: set[int], diagonal: float | None) -> Prepared:
-    """Prepare a mesh on which kernels take the place of the `replaced` materials' images.
+def flat_materials(document: Document, sharing: Sharing) -> set[int]:
+    """Return the materials whose fallback is one colour, as vertex colours would part twins."""
+    entries = (entry for mesh in sharing.twins for entry in surfaces_of(document, mesh))
+    return {index for entry in entries for index in materials_of(entry)}
 
-    `diagonal` is that of the scene, in the mesh's units.
-    """
+
+def prepare(
+    document: Document, mesh: int, replaced: set[int], sharing: Sharing, options: ConvertOptions
+) -> Prepared:
+    """Prepare a mesh on which kernels take the place of the `replaced` materials' images."""
     entries = surfaces_of(document, mesh)
     originals = [read_primitive(document, entry) for entry in entries]
-    grid = QuantisationGrid.around(originals, diagonal)
+    placement = sharing.placements.get(mesh)
+    diagonal, area = (placement.diagonal, placement.area) if placement else (None, 1)
+    is_twin = mesh in sharing.twins
+    vertex_count = sum(len(original.positions) for original in originals)
+    is_cheap = vertex_count < CHEAP_VERTICES * area and not is_twin
+    finer = options.finer * (CHEAP_FACTOR if is_cheap else 1)
+    grid = position_grid(originals, diagonal, options.fit.view_pixels, finer)
+    if options.geometry != "draco":
+        grid = grid.binary()
+
     plain, corners, materials = [], [], []
+    dropped_uvs = False
     for entry, original in zip(entries, originals, strict=True):
         is_replaced = entry.get("material") in replaced
-        cleaned, places = _cleaned(original.without(_unneeded(document, entry, is_replaced)), grid)
+        unneeded = _unneeded(document, entry, is_replaced, options.keep_uvs)
+        dropped_uvs |= bool(unneeded - _read_uv_sets(document, entry) - {"TANGENT"})
+        cleaned, places = _cleaned(original.without(unneeded), grid, _is_blended(document, entry))
         plain.append(cleaned)
         corners.append(places)
         materials.append(entry["material"] if is_replaced else None)
-    if not any(len(non_degenerate_faces(primitive)) for primitive in plain):
-        materials = [None] * len(entries)
-    is_fitted = any(material is not None for material in materials)
-    if is_fitted:
-        plain = _with_fallback_colours(plain, _source(document, entries, plain, corners, materials))
 
-    packed = [compressed(primitive, grid) for primitive in plain]
-    for number, (before, after) in enumerate(zip(plain, packed, strict=True)):
-        is_reordered = after.draco and not after.targets
-        if is_reordered:
-            corners[number] = corners[number].ravel()[matching_corners(before, after, grid)]
+    bits = [USUAL_NORMAL_BITS] * len(entries)
+    if any(len(non_degenerate_faces(primitive)) for primitive in plain):
+        known = _readable_materials(document, entries, replaced)
+        source = _source(document, entries, plain, corners, known)
+        for number, by_gloss in enumerate(normal_bits(source, _face_ranges(plain), finer)):
+            if known[number] is not None and not is_twin:
+                bits[number] = by_gloss
+        flat = flat_materials(document, sharing)
+        plain = _with_fallback_colours(plain, source, [one not in flat for one in materials])
+    else:
+        materials = [None] * len(entries)
+
+    packed, precisions = [], []
+    pixel = (diagonal or grid.side) / options.fit.view_pixels
+    for number, (entry, primitive) in enumerate(zip(entries, plain, strict=True)):
+        precision = Precision(grid, bits[number])
+        if not options.keep_uvs:
+            precision = precision._replace(uv_step=uv_step(primitive, pixel / finer))
+        result = CODECS[options.geometry](primitive, precision, _is_blended(document, entry))
+        packed.append(result.primitive)
+        precisions.append(precision)
+        corners[number] = corners[number].ravel()[result.corners]
     origins = [
         faces[places[:, 0] // 3]
         for faces, places in zip(_face_ranges(originals), corners, strict=True)
     ]
-    source = _source(document, entries, packed, corners, materials) if is_fitted else None
-    return Prepared(packed, materials, source, np.concatenate(origins))
+    is_fitted = any(material is not None for material in materials)
+    final = _source(document, entries, packed, corners, materials) if is_fitted else None
+    return Prepared(packed, materials, final, np.concatenate(origins), precisions, dropped_uvs)

@@ -10,7 +10,8 @@ from hktex.gltf.document import KERNELS, Document, at
 from hktex.gltf.from_model import local_origin, placed_upright
 from hktex.gltf.kernel_meshes import EXTENSION, kernel_files
 from hktex.gltf.material_writer import SLOTS, plain_material
-from hktex.gltf.primitives import Primitive, write_primitive
+from hktex.gltf.primitive_writer import write_primitive
+from hktex.gltf.primitives import Primitive
 from hktex.gltf.rewriting import Rewriter
 from hktex.gltf.writer import GlbWriter, put
 from hktex.texture import Texture
@@ -18,7 +19,7 @@ from hktex.utils.malformed import reading
 
 
 def decompressed(document: Document) -> bytes:
-    """Return one file with plain geometry and no KTX2 images. Its kernels stay."""
+    """Return one file with plain geometry and no AVIF or KTX2 images. Its kernels stay."""
     with reading(document.path):
         rewriter = Rewriter(document)
         for index, data in kernel_files(document).items():
@@ -33,7 +34,7 @@ def decompressed(document: Document) -> bytes:
             for source, entry in rewriter.surfaces(index):
                 if (given := at(source, EXTENSION)) is not None:
                     put(entry, EXTENSION, given)
-        return rewriter.to_bytes(decode_basis=True)
+        return rewriter.to_bytes(core_images=True)
 
 
 def texture_glb(texture: Texture, path: Path) -> bytes:

@@ -44,8 +44,10 @@ def convert(arguments: Arguments) -> Outcome:
     if output.suffix.lower() != ".glb":
         raise HKTexError(f'Cannot write "{output}": end its name in .glb.')
     common.check_output(output, arguments.input)
-    options = {name: getattr(arguments, name) for name in ("quality", "preset", "device", "seed")}
-    options["max_bytes"] = arguments.max_kb and max(int(arguments.max_kb * 1000), 1)
+    options = common.fit_options(arguments)
+    for name in ("images", "geometry", "keep_uvs"):
+        if (given := getattr(arguments, name)) is not None:
+            options[name] = given
     with common.progress_bar(arguments) as progress, atomic.recording_reads() as inputs:
         result = converting.convert(arguments.input, progress=progress, **options)
     common.check_output(output, *inputs)
@@ -102,6 +104,7 @@ def info(path: Path) -> Outcome:
 
 def bake(arguments: Arguments) -> Outcome:
     from hktex.assets.baking import baked_glb
+    from hktex.models import open_document
 
     if arguments.output.suffix.lower() != ".glb":
         raise HKTexError(
@@ -109,7 +112,7 @@ def bake(arguments: Arguments) -> Outcome:
         )
     common.check_output(arguments.output, arguments.input)
     data = baked_glb(
-        kernel_document(arguments.input),
+        open_document(arguments.input),
         arguments.resolution,
         arguments.margin,
         not arguments.no_antialias,
@@ -177,20 +180,8 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, help="the .glb file to write (default: beside the model)"
     )
-    parser.add_argument(
-        "--quality",
-        choices=common.QUALITIES,
-        help="medium, the default, looks the same as the source",
-    )
-    parser.add_argument(
-        "--max-kb",
-        type=common.positive(float),
-        metavar="N",
-        help="a size that the whole file never exceeds",
-    )
-    parser.add_argument("--preset", choices=("draft", "standard", "high"), default="standard")
-    common.add_device(parser)
-    parser.add_argument("--seed", type=int, default=0, metavar="N")
+    common.add_fit_options(parser)
+    common.add_convert_options(parser)
 
     parser = common.add_command(commands, "view", view)
     parser.add_argument("input", type=Path, metavar="FILE", help="a .glb or .hktex file")

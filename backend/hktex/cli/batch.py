@@ -14,34 +14,25 @@ from hktex.progress import Progress
 from hktex.utils import atomic
 
 REPORT = "report.json"
-CONVERT_OPTIONS = "--quality", "--max-kb", "--preset", "--device", "--seed"
+# The flags that suit only one of the two formats.
+FIT_FLAGS = "--model", "--with-mesh"
+CONVERT_FLAGS = "--images", "--geometry", "--keep-uvs"
 # Models that only Blender reads for us.
 OTHER_MODELS = {".3ds", ".3mf", ".abc", ".blend", ".dae", ".fbx", ".off", ".stl", ".vrm", ".x3d"}
 OTHER_MODELS |= {".usd", ".usda", ".usdc", ".usdz"}
 
 
 def _option_words(arguments: Arguments) -> list[str]:
-    values = {
-        name: getattr(arguments, name)
-        for name in (
-            "kernels",
-            "quality",
-            "max_kb",
-            "target_psnr",
-            "model",
-            "preset",
-            "device",
-            "seed",
-        )
-    }
-    words = [
-        f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None
-    ]
-    words += [
-        f"--{name.replace('_', '-')}"
-        for name in ("colour_only", "with_mesh")
-        if getattr(arguments, name)
-    ]
+    """Return the flags that each model's own command gets."""
+    valued = "kernels quality max_kb target_psnr model preset device seed pixels images geometry"
+    words = []
+    for name in [*valued.split(), "colour_only", "with_mesh", "keep_uvs"]:
+        flag = "--" + name.replace("_", "-")
+        value = getattr(arguments, name)
+        if value is True:
+            words.append(flag)
+        elif value is not None and value is not False:
+            words.append(f"{flag}={value}")
     return words + [f"--set={name}={json.dumps(value)}" for name, value in arguments.set]
 
 
@@ -101,8 +92,10 @@ def batch(arguments: Arguments) -> Outcome:
     out = arguments.output.resolve()
     words = _option_words(arguments)
     is_glb = arguments.format == "glb"
-    if is_glb and (misfits := [word for word in words if not word.startswith(CONVERT_OPTIONS)]):
-        raise HKTexError(f"{misfits[0].partition('=')[0]} does not go with --format glb.")
+    for word in words:
+        if word.startswith(FIT_FLAGS if is_glb else CONVERT_FLAGS):
+            flag = word.partition("=")[0]
+            raise HKTexError(f"{flag} does not go with --format {arguments.format}.")
     outputs = _outputs(
         folder, out, ".hktex.glb" if is_glb and out == folder else "." + arguments.format
     )
@@ -205,3 +198,4 @@ def add_commands(commands: Any) -> None:
         help="glb converts each model, as `hktex convert` does",
     )
     common.add_fit_options(parser)
+    common.add_convert_options(parser)

@@ -56,9 +56,21 @@ def add_device(parser: Parser) -> None:
     parser.add_argument("--device", choices=("auto", "cpu", "cuda", "metal"), default="auto")
 
 
+def add_pixels(parser: Parser) -> None:
+    parser.add_argument(
+        "--pixels",
+        type=positive(int),
+        metavar="N",
+        help="the model's diagonal at the closest view that must look the same (default: 1024)",
+    )
+
+
 def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
     parser.add_argument(
-        "--kernels", type=positive(int), metavar="N", help="the most kernels to use (default: 5000)"
+        "--kernels",
+        type=positive(int),
+        metavar="N",
+        help="the most kernels to use (default: 5000, or as many as a quality takes)",
     )
     parser.add_argument(
         "--max-kb",
@@ -72,6 +84,7 @@ def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
         help="as many kernels as this look takes; medium looks the same as the source",
     )
     if from_uvs:
+        add_pixels(parser)
         parser.add_argument(
             "--target-psnr",
             type=positive(float),
@@ -104,10 +117,28 @@ def add_fit_options(parser: Parser, from_uvs: bool = True) -> None:
     )
 
 
+def add_convert_options(parser: Parser) -> None:
+    parser.add_argument(
+        "--images",
+        choices=("avif", "webp", "never"),
+        help="what a material gets where kernels cannot hold it, or are over a fifth larger "
+        "(default: avif)",
+    )
+    parser.add_argument(
+        "--geometry",
+        choices=("draco", "meshopt", "none"),
+        help="how meshes are compressed; meshopt and none need no worker (default: draco)",
+    )
+    parser.add_argument(
+        "--keep-uvs", action="store_true", help="keep every UV set, also where no image needs it"
+    )
+
+
 def fit_options(arguments: Arguments) -> dict[str, Any]:
     names = (
         "kernels",
         "quality",
+        "pixels",
         "target_psnr",
         "colour_only",
         "preset",

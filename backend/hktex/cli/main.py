@@ -3,6 +3,7 @@
 import argparse
 import io
 import json
+import os
 import sys
 
 from hktex import __version__
@@ -13,6 +14,7 @@ from hktex.utils.supervision import supervised
 
 FAILED = 1
 INTERRUPTED = 130
+BROKEN_PIPE = 141
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -26,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: list[str] | None = None) -> int:
+def _run(argv: list[str] | None) -> int:
     tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -52,5 +54,14 @@ def main(argv: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("hktex: interrupted", file=sys.stderr)
         return INTERRUPTED
-    print(json.dumps(outcome.fields) if arguments.json else "\n".join(outcome.lines))
+    print(json.dumps(outcome.fields) if arguments.json else "\n".join(outcome.lines), flush=True)
     return FAILED if outcome.failed else 0
+
+
+def main(argv: list[str] | None = None) -> int:
+    try:
+        return _run(argv)
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python flushes once more at exit, and must not fail.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE

@@ -23,6 +23,10 @@ from hktex.utils.malformed import PARSING_ERRORS, Malformed, clause
 MAGIC = b"HKTEX\x1a"
 VERSION = 3
 WITH_NORMALS = 16  # added to the size of a coordinate where the mesh has normals
+# An embedded mesh may inflate to this many bytes, and so many times its own. A regular grid of the
+# most triangles stays under that, and a few zeros that claim gigabytes do not.
+FREE_MESH_BYTES = 32 << 20
+MOST_MESH_RATIO = 500
 NORMAL_STEPS = 1024  # steps of a normal's component from 0 to 1
 MAX_HEADER_BYTES = 1 << 20
 # Magic, version, the lengths of the three parts, and a checksum of these.
@@ -226,6 +230,8 @@ def unpack_mesh(container: Container, name: str) -> Mesh:
             raise Malformed("positions have an unknown type")
         corners = 3 * container.header.mesh["faces"]
         ends = np.cumsum([3 * count * size, 4 * corners, 6 * corners * with_normals])
+        if ends[-1] > FREE_MESH_BYTES + MOST_MESH_RATIO * len(container.mesh):
+            raise Malformed(f"{len(container.mesh):,} bytes claim to hold {ends[-1]:,}")
         data = np.frombuffer(_inflate(container.mesh[_MESH_PREFIX.size :], int(ends[-1])), np.uint8)
         positions, steps, normal_steps = np.split(data, ends[:2])
         vertices = _from_planes(positions, f"<f{size}").reshape(3, count).T

@@ -19,6 +19,10 @@ POINTS_FOR_KERNELS = 1 << 16  # shared by the faces according to their kernels
 UNIT = 1e-4
 # The root mean square change that still counts as the same picture: 65 dB.
 TOLERANCE = 5.6e-4
+# Rounding to this many bits or fewer reroutes charts often, and a speck can fall between the points.
+# On such a mesh the sums must agree but for their own rounding.
+COARSE_BITS = 13.5
+COARSE_TOLERANCE = 1.5e-4
 # The most that a sketch adds to the compressed header.
 SKETCH_BYTES = 40
 
@@ -49,5 +53,14 @@ def sketch(mesh: Mesh, kernel_faces: Array, values: Callable[[Array, Array], Arr
     return [round(total / UNIT) for total in (terms * signs).sum(0).tolist()]
 
 
-def differs(stored: list[int], found: list[int]) -> bool:
-    return bool(np.sqrt(np.mean(np.subtract(stored, found, dtype=float) ** 2)) * UNIT > TOLERANCE)
+def _is_coarse(mesh: Mesh) -> bool:
+    """Return whether a mesh's coordinates could all have been rounded to a coarse grid."""
+    gaps = np.diff(np.sort(mesh.vertices, axis=0), axis=0)
+    side = np.ptp(mesh.vertices, axis=0).max()
+    return bool(gaps[gaps > 0].min(initial=side) >= side / 2**COARSE_BITS)
+
+
+def differs(stored: list[int], found: list[int], mesh: Mesh) -> bool:
+    """Return whether the sums that were found on a mesh show another picture than the stored ones."""
+    change = np.sqrt(np.mean(np.subtract(stored, found, dtype=float) ** 2)) * UNIT
+    return bool(change > TOLERANCE or change > COARSE_TOLERANCE and _is_coarse(mesh))

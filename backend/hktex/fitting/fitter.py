@@ -24,12 +24,14 @@ from hktex.kernels.model import (
     Kernels,
 )
 from hktex.shading.table import Coefficients, spacing_of
+from hktex.surface.grading import crowded_faces
 from hktex.surface.grid import Grid, locate
 from hktex.utils.arrays import Array, like, to_host
 from hktex.utils.parallel import ROWS_A_THREAD, in_chunks, together
 
 POINTS_PER_KERNEL = 16  # in the batch by which density control judges the kernels
 LEAST_POINTS = 16384  # in that batch
+REGRID_GROWTH = 1.25  # the factor by which the count must grow before cells are cut anew
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Problem:
     most_kernels: int
     rebuilds: RebuildSettings
     spawn_mask: Array | None = None  # the cells in which kernels may be added, if not all
+    # Moves a fitter to cells that follow its kernels, where its device and its loss allow that.
+    regrid: Callable[["Fitter"], None] | None = None
 
 
 class Start(NamedTuple):
@@ -74,7 +78,9 @@ class Fitter:
         self._bases = problem.device.put(start.bases.astype(np.float32))
         self._trains_bases = start.movable is None
         self._factor = 1.0
+        self._count_at_regrid = 0
         self._has_stepped = False
+        self._has_moved = False
 
         kernels = start.kernels or self._kernels
         movable = np.ones(len(kernels), bool) if start.movable is None else start.movable
@@ -223,8 +229,18 @@ class Fitter:
         self._problem = problem
         self._loss = loss
         self._settings = settings
+        self._has_moved = True
         self._rebuilder = self._new_rebuilder()
         self._set_limits()
+
+    def follow_kernels(self) -> None:
+        """Cut the cells anew if the kernels have come to crowd. It must be freshly rebuilt."""
+        problem = self._problem
+        if problem.regrid is None or len(self) < REGRID_GROWTH * self._count_at_regrid:
+            return
+        self._count_at_regrid = len(self)
+        if len(crowded_faces(problem.grid, *self._kernels.surface_points(problem.model.mesh))):
+            problem.regrid(self)
 
     def _new_rebuilder(self) -> Rebuild:
         problem = self._problem
@@ -262,8 +278,7 @@ class Fitter:
         everything = self._kernels + added
         rows = np.flatnonzero(np.r_[keep, np.ones(len(added), bool)])
         # Sorted by cell, for the processor's cache.
-        faces, mesh = everything.faces, self._problem.model.mesh
-        cells = locate(self._problem.grid, faces, mesh.to_barycentrics(faces, everything.points))
+        cells = locate(self._problem.grid, *everything.surface_points(self._problem.model.mesh))
         rows = rows[np.argsort(cells[rows], kind="stable")]
         fresh = np.ones((len(added), self._trainable.shape[1]), bool)
         self._trainable = np.concatenate([self._trainable, fresh]).take(rows, 0)
@@ -300,6 +315,12 @@ class Fitter:
         largest = settings.max_scale * spacing_of(problem.most_kernels)
         low_row[SHAPE], high_row[SHAPE] = problem.model.bounds(largest)
         rates, low, high = (row[None].repeat(len(self), 0) for row in (rate_row, low_row, high_row))
+        if self._has_moved:
+            # A kernel from the time of fewer kernels keeps its size. Shrunk by force, it would leave
+            # a hole, and each rebuild would undo that as a jump.
+            np.maximum(
+                high[:, SHAPE], self._kernels.shapes, out=high[:, SHAPE], casting="same_kind"
+            )
         if settings.relative_steps:
             rates[:, GEOMETRY] = rate_row[GEOMETRY] * problem.model.step_units(self._kernels.shapes)
         # A strained chart does harm in proportion to its kernel's contrast.

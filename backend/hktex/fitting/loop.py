@@ -54,6 +54,7 @@ def optimise(
             slack = settings.rebuilds.slack * max(factors)
             if control.is_due(step):
                 control.adjust(step, slack)
+                fitter.follow_kernels()
                 travelled, error = 0, fitter.error
             # As the rates fall, kernels move less, and the table stays valid for longer.
             elif travelled > STALE_TRAVEL * interval:

@@ -12,10 +12,12 @@ from hktex.channels import Channels
 from hktex.codec.container import pack_mesh
 from hktex.errors import HKTexError
 from hktex.fitting.quality.growth import LookCriterion
-from hktex.fitting.quality.look import PixelProbes, Viewing, level_named
+from hktex.fitting.quality.look import USUAL_PIXELS, Viewing, level_named
+from hktex.fitting.quality.probes import PixelProbes
 from hktex.fitting.settings import Settings, make_settings
 from hktex.kernels.registry import model_class
 from hktex.surface.mesh import Mesh
+from hktex.utils.colour import psnr
 
 # Where no count is given, these bound the kernels of each kind of fit.
 MOST_KERNELS_BY_PSNR = 50_000
@@ -23,6 +25,11 @@ MOST_KERNELS_BY_LOOK = 500_000
 MOST_KERNELS_BY_SIZE = 1_000_000
 # The container and header of a file without kernels.
 EMPTY_FILE_BYTES = 250
+LEAST_PIXELS = 16
+MOST_PIXELS = 65_536
+# What a fit by look decides before its first step, such as its seams, is decided for a guessed count
+# of kernels. The guess can be far too high, and stops at this.
+USUAL_KERNELS = 20_000
 
 
 class FitKeywords(TypedDict, total=False):
@@ -32,6 +39,7 @@ class FitKeywords(TypedDict, total=False):
     max_bytes: int | None
     target_psnr: float | None
     quality: str | None
+    pixels: int | None
     model: str
     preset: str
     seed: int
@@ -61,6 +69,7 @@ class FitOptions:
     max_bytes: int | None = None
     target_psnr: float | None = None
     quality: str | None = None
+    pixels: int | None = None  # that the diagonal spans at the closest view
 
     model: str = "local"
     preset: str = "standard"
@@ -77,12 +86,28 @@ class FitOptions:
     def __post_init__(self) -> None:
         _check_positive("The size", self.max_bytes)
         _check_positive("The target PSNR", self.target_psnr)
+        if self.pixels is not None and not (
+            isinstance(self.pixels, int | np.integer) and LEAST_PIXELS <= self.pixels <= MOST_PIXELS
+        ):
+            raise HKTexError(
+                f"pixels must be a whole number from {LEAST_PIXELS} to {MOST_PIXELS:,}, "
+                f"not {self.pixels!r}."
+            )
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
             raise HKTexError(f"The seed must be a whole number from 0 up, not {self.seed!r}.")
         if self.quality is not None:
             level_named(self.quality)
             if self.target_psnr is not None or model_class(self.model).has_basis:
                 raise HKTexError("A quality works with the local model, and without a target PSNR.")
+
+    @property
+    def view_pixels(self) -> int:
+        return self.pixels or USUAL_PIXELS
+
+    @property
+    def has_view(self) -> bool:
+        """Return whether the fit is for a view, and not for every texel alike."""
+        return not (self.quality is None and self.pixels is None and self.viewing is None)
 
     def random_numbers(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
@@ -143,6 +168,9 @@ class Plan:
             self.most_kernels,
             self.settings.kernel_bytes(width),
         )
-        return replace(
-            self, settings=self.settings.sized(criterion.estimate()), criterion=criterion
-        )
+        likely = criterion.least_kernels
+        most_likely = min(criterion.most_kernels, USUAL_KERNELS)
+        while likely < most_likely and psnr(probes.detail(likely)) < criterion.psnr:
+            likely = min(2 * likely, most_likely)
+        settings = replace(self.settings, by_look=True).sized(likely)
+        return replace(self, settings=settings, criterion=criterion)

@@ -1,6 +1,7 @@
 """One pass from a source field to a texture: seams, base colours, descent and quantisation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,7 +18,7 @@ from hktex.fitting.loop import optimise
 from hktex.fitting.losses import SurfaceLoss
 from hktex.fitting.options import Plan
 from hktex.fitting.paper.pool import PoolSampler
-from hktex.fitting.quality.growth import Growth, LookCriterion, remove_specks
+from hktex.fitting.quality.growth import GROWING_SHARE, Growth, LookCriterion, SceneGrowth
 from hktex.fitting.quantisation.quantiser import Budget, Quantised, Quantiser
 from hktex.fitting.seams import choose_base_colours, find_seams
 from hktex.fitting.settings import Settings
@@ -26,6 +27,7 @@ from hktex.kernels.model import OFFSET, KernelModel, Kernels, Recipe
 from hktex.kernels.registry import model_class
 from hktex.progress import Reporter
 from hktex.shading.table import CELL_SIZE, spacing_of
+from hktex.surface.grading import graded
 from hktex.surface.grid import cell_centres, make_grid
 from hktex.surface.instancing import Instancing
 from hktex.texture import PROBES, Texture, encode, finished
@@ -43,9 +45,6 @@ SOLVING_SHARE = 0.4  # of the progress bar, for building a model with a basis
 PREPARING_SHARE = 0.02  # of the progress bar, for building one without
 TRIAL_KERNELS = 4000  # the most in a trial fit
 TRIAL_STEPS = 300  # a trial of 100 steps was seen to rank its options wrongly
-ROUNDING_SHARES = 0.1, 0.4
-# The part of its estimated count with which a fit by look begins.
-FIRST_SHARE = 0.35
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,7 @@ class Pipeline:
     max_bytes: int | None = None
     spend_bytes: bool = False
     criterion: LookCriterion | None = None
+    even_cells: bool = False  # for a fit whose table a renderer will read
 
     @staticmethod
     def planned(
@@ -71,9 +71,19 @@ class Pipeline:
         instancing = Instancing.none(field.mesh)
         return Pipeline(field, instancing, header, plan.settings, device, rng, *limits)
 
-    def _sampler(self) -> CellSampler:
+    @property
+    def _grades_cells(self) -> bool:
+        is_plain = (
+            not model_class(self.header.model).has_basis and self.settings.points.sampling != "pool"
+        )
+        return is_plain and self.device.takes_graded_cells and not self.even_cells
+
+    def _sampler(self, kernels: Kernels | None = None) -> CellSampler:
+        """Return a sampler on cells for the settings' count, which follow any given kernels."""
         points = self.settings.points
         grid = make_grid(self.field.mesh, CELL_SIZE * spacing_of(self.settings.kernels))
+        if kernels is not None and len(kernels) and self._grades_cells:
+            grid = graded(grid, *kernels.surface_points(self.field.mesh))
         uniform_share = points.uniform_share if points.sampling == "cells" else 1.0
         field = replace(self.field, clamps=points.clamped_loss)
         return self.device.sampler(field, grid, uniform_share, self.rng)
@@ -90,7 +100,9 @@ class Pipeline:
         loss = SurfaceLoss(
             pool or sampler, settings.points_per_step(), points.batch_uses, self.device
         )
-        return Problem(
+        # A retouch's mask is of the cells as they are.
+        may_regrid = self._grades_cells and spawn_mask is None
+        problem = Problem(
             model,
             sampler.grid,
             face_base,
@@ -98,7 +110,9 @@ class Pipeline:
             settings.kernels,
             settings.rebuilds,
             spawn_mask,
-        ), loss
+            partial(self._resize, settings=settings) if may_regrid else None,
+        )
+        return problem, loss
 
     def _fitter(
         self,
@@ -119,33 +133,47 @@ class Pipeline:
     def _resize(self, fitter: Fitter, settings: Settings) -> None:
         larger = replace(self, settings=settings)
         old = fitter.problem
-        sampler = larger._sampler()
+        sampler = larger._sampler(fitter.kernels)
         if isinstance(fitter.loss, SurfaceLoss) and isinstance(fitter.loss.sampler, CellSampler):
             sampler.learn_from(fitter.loss.sampler)
         problem, loss = larger._problem(old.model, old.face_base, sampler)
         loss.start_at(fitter.error)
         fitter.move_to(problem, loss, settings.optimiser)
 
+    def growth(self, fitter: Fitter) -> Growth:
+        """Place the first kernels of a fit by look, and return what will grow it."""
+        assert self.criterion is not None
+        settings = self.settings.sized(fitter.problem.most_kernels)
+        growth = Growth(fitter, settings, self.criterion, self.instancing, self._resize, self.rng)
+        growth.begin()
+        return growth
+
     def train(self, fitter: Fitter, report: Reporter) -> Settings:
-        """Fit to the count or to the look. Returns the settings with which that ended."""
+        """Fit to the count, or alone to the look. Return the settings with which that ended."""
         if self.criterion is None:
             optimise(fitter, self.settings, self.rng, report)
             return self.settings
-        settings = self.settings.sized(fitter.problem.most_kernels)
-        growth = Growth(fitter, settings, self.criterion, self.instancing, self._resize, self.rng)
-        growth.run(report)
-        settings = growth.settings
-        pixel = self.criterion.probes.side
-        remove_specks(fitter, settings, pixel, self.criterion.most_kernels, self.rng)
-        if len(fitter) <= self.criterion.least_kernels:
-            return settings
-        # Quantising takes up what the fit has gone past its aim.
-        share = 10 ** (-self.criterion.shortfall(self.instancing, fitter) / 10) - 1
-        return settings.changed(rounding_share=float(np.clip(share, *ROUNDING_SHARES)))
+        growth = self.growth(fitter)
+        scene = SceneGrowth([growth])
+        scene.grow(report.part(0, GROWING_SHARE))
+        scene.settle(report.part(GROWING_SHARE, 1))
+        return growth.settings
 
     def _finish(
         self, fitter: Fitter, base_colours: BaseColours, kept: Quantised | None, report: Reporter
     ) -> Texture:
+        settings = self.train(fitter, report.part(0, 0.88))
+        report("Compressing", 0.88)
+        return self.quantised(fitter, settings, base_colours, kept)
+
+    def quantised(
+        self,
+        fitter: Fitter,
+        settings: Settings,
+        base_colours: BaseColours,
+        kept: Quantised | None = None,
+    ) -> Texture:
+        """Round a trained fit, within any size limit, and return its texture."""
         model = fitter.problem.model
         proofs = SKETCH_BYTES + model.has_basis * PROBE_BYTES * PROBES * self.field.width
 
@@ -155,8 +183,6 @@ class Pipeline:
             return len(data) + proofs * bool(parts.codes)
 
         budget = None if self.max_bytes is None else Budget(self.max_bytes, weigh, self.spend_bytes)
-        settings = self.train(fitter, report.part(0, 0.88))
-        report("Compressing", 0.88)
         weights = self.field.channel_weights()
         quantiser = Quantiser(
             fitter, settings.quantisation, base_colours, weights, kept, budget, self.rng
@@ -199,8 +225,7 @@ class Pipeline:
         base_colours = choose_base_colours(field, seams, model.radial, settings.kernels, self.rng)
         first = self
         if self.criterion is not None:
-            count = max(int(FIRST_SHARE * settings.kernels), self.criterion.least_kernels)
-            first = replace(self, settings=settings.sized(count))
+            first = replace(self, settings=settings.sized(self.criterion.least_kernels))
         return first._fitter(model, base_colours, first._sampler()), base_colours
 
     def trial(self, shared: Shared) -> ColourFunction:
@@ -223,7 +248,7 @@ class Pipeline:
         self, model: KernelModel, base_colours: BaseColours, kernels: Kernels, report: Reporter
     ) -> Texture:
         """Fit on from existing kernels, all of which may change."""
-        fitter = self._fitter(model, base_colours, self._sampler(), kernels)
+        fitter = self._fitter(model, base_colours, self._sampler(kernels), kernels)
         return self._finish(fitter, base_colours, None, report)
 
     def retouched(

@@ -102,8 +102,17 @@ _LARGE_FIT_FACTORS = {
     "initial_share": 0.5,
     "growth_share": 1.5,
 }
+# A fit by look ends near 40 dB, where many small steps gain little. Even a small one takes this much
+# of the way to a large fit's settings, but with these factors on the batch of a small and a large one.
+_LOOK_WAY = 0.9
+_LOOK_BATCH_FACTORS = 1.8, 3.0
 
 
-def factors_for(kernels: int) -> dict[str, float]:
-    way = math.log(max(kernels, _SMALL_FIT) / _SMALL_FIT, _LARGE_FIT / _SMALL_FIT)
-    return {name: factor ** min(way, 1) for name, factor in _LARGE_FIT_FACTORS.items()}
+def factors_for(kernels: int, by_look: bool = False) -> dict[str, float]:
+    """Return the factor on each setting that follows the count of kernels."""
+    way = min(math.log(max(kernels, _SMALL_FIT) / _SMALL_FIT, _LARGE_FIT / _SMALL_FIT), 1)
+    if not by_look:
+        return {name: factor**way for name, factor in _LARGE_FIT_FACTORS.items()}
+    factors = {name: factor ** max(way, _LOOK_WAY) for name, factor in _LARGE_FIT_FACTORS.items()}
+    small, large = _LOOK_BATCH_FACTORS
+    return factors | {"batch": small * (large / small) ** way}

@@ -44,6 +44,7 @@ class Settings:
     views: ViewSettings = ViewSettings()
     # The preset's values of those settings that follow the count of kernels.
     following: tuple[tuple[str, float], ...] = ()
+    by_look: bool = False  # whether they follow it as in a fit by look
 
     def value(self, name: str) -> Any:
         part, _ = DECLARED[name]
@@ -51,7 +52,7 @@ class Settings:
 
     def sized(self, kernels: int) -> "Settings":
         """Return a copy for another count of kernels."""
-        factors = factors_for(kernels)
+        factors = factors_for(kernels, self.by_look)
         changes = {
             name: round(value * factors[name]) if isinstance(value, int) else value * factors[name]
             for name, value in self.following

@@ -13,16 +13,19 @@ from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
 from hktex.fitting.devices.choice import choose_device, with_fallback
 from hktex.fitting.devices.cpu import Device
-from hktex.fitting.options import FitOptions
+from hktex.fitting.options import USUAL_KERNELS, FitOptions
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.quality.advice import advice
 from hktex.fitting.quality.growth import LookCriterion
-from hktex.fitting.quality.look import PixelProbes, Viewing, as_seen, verdict
+from hktex.fitting.quality.look import Viewing, as_seen, verdict
+from hktex.fitting.quality.probes import ONE_SAMPLE_TEXELS, TEXEL_PIXELS, PixelProbes
 from hktex.fitting.quality.search import reach_psnr
 from hktex.fitting.quality.specks import find_specks
 from hktex.fitting.source_field import ColourFunction, SourceField, checked_values
 from hktex.progress import Reporter
+from hktex.sources.mipmaps import MipFilter, Pyramids
 from hktex.sources.model import SourceModel
+from hktex.sources.sampler import Sampler
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
 from hktex.utils.arrays import Array
@@ -30,9 +33,7 @@ from hktex.utils.colour import psnr
 from hktex.utils.memory import memory_errors
 
 # A fit that ends more than this many dB under its quality has not reached it.
-SHORTFALL = 1.5
-# The parts of a scene are compared by the error that this many kernels would leave on the whole.
-USUAL_KERNELS = 20_000
+SHORTFALL = 2.0
 
 
 def _checked_channels(given: Any) -> Channels:
@@ -91,6 +92,114 @@ def with_report(texture: Texture, field: SourceField, device: Device, started: f
     return texture
 
 
+class SurfaceFit:
+    """A surface fit takes one mesh from its request to its report."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        colour: ColourFunction,
+        constants: dict[str, list[float]],
+        up: str,
+        options: FitOptions,
+        coarse: ColourFunction | None = None,
+    ) -> None:
+        """Plan a fit. `coarse` is the colour as one sample a pixel shows it, if that is known."""
+        self._started = time.perf_counter()
+        self._options = options
+        self.source: SourceModel | None = None
+        field = make_field(mesh, colour, options.channels, options.importance)
+        self.face_count = len(mesh.faces)
+        self.plan = options.resolve(field.width)
+        field = replace(field, material_weight=self.plan.settings.points.material_weight)
+        header = Header(options.model, 0, field.channels, fingerprint(mesh))
+        self._header = replace(
+            header, constants=constants, up=up, vectors=field.vectors, ranges=field.ranges
+        )
+        self.probes = None
+        if options.has_view:
+            viewing = options.viewing or Viewing()
+            field = as_seen(field, constants, up, viewing)
+            self.probes = PixelProbes(field, viewing, options.view_pixels)
+            if coarse is not None:
+                self.probes.measure_aliasing(coarse)
+            if options.quality is not None:
+                self.plan = self.plan.by_look(options.quality, self.probes, viewing, field.width)
+        self._field = field
+
+    @staticmethod
+    def of_source(
+        source: SourceModel, options: FitOptions, pyramids: Pyramids | None = None
+    ) -> "SurfaceFit":
+        """Plan a fit of a model's colour, and of the other inputs that vary."""
+        groups, constants = source.survey()
+        groups = groups[:1] if options.colour_only else groups
+        coarse = None
+        if options.has_view:
+            viewing = options.viewing or Viewing()
+            viewing = replace(viewing, source_bytes=viewing.source_bytes or source.source_bytes)
+            options = replace(options, viewing=viewing)
+            colour, coarse = _as_pixels_show(source, groups, options, pyramids or Pyramids())
+        else:
+            colour = source.sampler(groups)
+        options = options.beside_mesh(source.mesh, with_normals=colour.layout.vectors > 0)
+        fit = SurfaceFit(source.mesh, colour, constants, source.up, options, coarse)
+        fit.source = source
+        return fit
+
+    def choose_device(self) -> Device:
+        return choose_device(self._options.device, self._options.model, self.plan.settings)
+
+    def pipeline(self, device: Device) -> Pipeline:
+        """Return the fit's pipeline, with the faces that share kernels chosen."""
+        rng = self._options.random_numbers()
+        return Pipeline.planned(self._field, self._header, self.plan, device, rng).with_instancing()
+
+    def measured(self, texture: Texture, device: Device) -> Texture:
+        return with_report(texture, self._field, device, self._started)
+
+    def judged(self, texture: Texture) -> Texture:
+        """Add to a measured texture's report how close it looks, and what the user should know."""
+        if self.probes is not None:
+            _report_look(texture, self._field, self.probes, self.plan.criterion)
+        if self.source is not None:
+            texture.report.notes += [*self.source.notes, *advice(self.source, texture)]
+        texture.report.seconds = time.perf_counter() - self._started
+        return texture
+
+    def run(self, report: Reporter) -> Texture:
+        """Fit this mesh alone."""
+        target_psnr = self._options.target_psnr
+        settings = self.plan.settings
+
+        def fit_on(device: Device) -> Texture:
+            pipeline = self.pipeline(device)
+
+            def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
+                texture = replace(pipeline, settings=settings.sized(count)).fresh(part)
+                return texture, self.measured(texture, device).report.psnr or 0.0
+
+            if target_psnr is None:
+                return attempt(settings.kernels, report)[0]
+            texture = reach_psnr(attempt, target_psnr, self.plan.most_kernels, report)
+            texture.report.note_target(target_psnr)
+            return texture
+
+        with memory_errors():
+            texture = self.judged(with_fallback(self.choose_device(), fit_on))
+        report("Done", 1, texture.report.psnr, texture.kernels)
+        return texture
+
+
+def _as_pixels_show(
+    source: SourceModel, groups: tuple[str, ...], options: FitOptions, pyramids: Pyramids
+) -> tuple[Sampler, Sampler]:
+    """Return the source as a supersampled view shows it, and as one sample a pixel does."""
+    side = (options.viewing or Viewing()).pixel_side(source.mesh, options.view_pixels)
+    fine = source.sampler(groups, MipFilter(TEXEL_PIXELS * side, pyramids))
+    return fine, source.sampler(groups, MipFilter(ONE_SAMPLE_TEXELS * side, pyramids))
+
+
 def _report_look(
     texture: Texture, field: SourceField, probes: PixelProbes, criterion: LookCriterion | None
 ) -> None:
@@ -99,7 +208,9 @@ def _report_look(
 
     report = texture.report
     report.look_psnr = psnr(probes.error_of(texture.sample_all))
-    report.verdict = verdict(report.look_psnr)
+    report.look = probes.look
+    report.pixels = probes.pixels_across
+    report.verdict = verdict(report.look_psnr - probes.look, probes.pixels_across)
     specks = find_specks(field, fitted, texture.kernels, probes.side, np.random.default_rng(2))
     report.worst_speck = specks.worst
     if criterion is not None:
@@ -111,75 +222,21 @@ def _report_look(
             )
 
 
-def detail(source: SourceModel, viewing: Viewing) -> float:
+def detail(source: SourceModel, options: FitOptions, pyramids: Pyramids | None = None) -> float:
     """Estimate the squared error that a usual count of kernels would leave on a part of a scene."""
-    groups, constants = source.survey()
-    field = as_seen(make_field(source.mesh, source.sampler(groups)), constants, source.up, viewing)
-    kernels = max(round(USUAL_KERNELS * viewing.area_share), 1)
-    return PixelProbes(field, viewing).detail(kernels)
+    viewing = options.viewing or Viewing()
+    fit = SurfaceFit.of_source(source, FitOptions(viewing=viewing, pixels=options.pixels), pyramids)
+    assert fit.probes is not None
+    return fit.probes.detail(max(round(USUAL_KERNELS * viewing.area_share), 1))
 
 
 def assess(texture: Texture, source: SourceModel, viewing: Viewing) -> None:
-    """Add to the report of any fit of `source` how close it looks."""
-    field = make_field(source.mesh, source.sampler(tuple(dict(texture.channels))))
+    """Add to the report of any fit of `source` how close it looks in the usual view."""
+    options = FitOptions(viewing=viewing)
+    colour, coarse = _as_pixels_show(source, tuple(dict(texture.channels)), options, Pyramids())
+    # The texture has the ranges of the source's own texels.
+    field = replace(make_field(source.mesh, colour), ranges=texture.layout.ranges)
     field = as_seen(field, texture.header.constants, source.up, viewing)
-    _report_look(texture, field, PixelProbes(field, viewing), None)
-
-
-def fit_function(
-    mesh: Mesh,
-    colour: ColourFunction,
-    constants: dict[str, list[float]],
-    up: str,
-    options: FitOptions,
-    report: Reporter,
-) -> Texture:
-    """Fit kernels to a colour function. `constants` and `up` are stored for renderers."""
-    started = time.perf_counter()
-    field = make_field(mesh, colour, options.channels, options.importance)
-    plan = options.resolve(field.width)
-    field = replace(field, material_weight=plan.settings.points.material_weight)
-    header = Header(options.model, 0, field.channels, fingerprint(mesh), constants=constants, up=up)
-    header = replace(header, vectors=field.vectors, ranges=field.ranges)
-    probes = None
-    if options.quality is not None or options.viewing is not None:
-        viewing = options.viewing or Viewing()
-        field = as_seen(field, constants, up, viewing)
-        probes = PixelProbes(field, viewing)
-        if options.quality is not None:
-            plan = plan.by_look(options.quality, probes, viewing, field.width)
-
-    def fit_on(device: Device) -> Texture:
-        pipeline = Pipeline.planned(field, header, plan, device, options.random_numbers())
-        pipeline = pipeline.with_instancing()
-
-        def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
-            texture = replace(pipeline, settings=plan.settings.sized(count)).fresh(part)
-            return texture, with_report(texture, field, device, started).report.psnr or 0.0
-
-        if options.target_psnr is None:
-            return attempt(plan.settings.kernels, report)[0]
-        texture = reach_psnr(attempt, options.target_psnr, plan.most_kernels, report)
-        texture.report.note_target(options.target_psnr)
-        return texture
-
-    with memory_errors():
-        texture = with_fallback(choose_device(options.device, options.model, plan.settings), fit_on)
-    if probes is not None:
-        _report_look(texture, field, probes, plan.criterion)
-    texture.report.seconds = time.perf_counter() - started
-    report("Done", 1, texture.report.psnr, texture.kernels)
-    return texture
-
-
-def fit_source(source: SourceModel, options: FitOptions, report: Reporter) -> Texture:
-    """Fit a model's colour and the other inputs that vary."""
-    groups, constants = source.survey()
-    colour = source.sampler(groups[:1] if options.colour_only else groups)
-    options = options.beside_mesh(source.mesh, with_normals=colour.layout.vectors > 0)
-    if options.quality is not None:
-        viewing = replace(options.viewing or Viewing(), source_bytes=source.source_bytes)
-        options = replace(options, viewing=viewing)
-    texture = fit_function(source.mesh, colour, constants, source.up, options, report)
-    texture.report.notes += [*source.notes, *advice(source, texture)]
-    return texture
+    probes = PixelProbes(field, viewing, options.view_pixels)
+    probes.measure_aliasing(coarse)
+    _report_look(texture, field, probes, None)

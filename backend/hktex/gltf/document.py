@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from hktex.errors import HKTexError
-from hktex.gltf.compression import DRACO, MESHOPT, draco_arrays, meshopt_bytes
+from hktex.gltf.compression import DRACO, MESHOPT, check_draco_claims, draco_arrays, meshopt_bytes
 from hktex.sources.readers import text
 from hktex.sources.readers.images import decode_image
 from hktex.utils import atomic
@@ -20,18 +20,24 @@ from hktex.utils.limits import MAX_TRIANGLES, check_limit
 from hktex.utils.malformed import Malformed
 
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
-_WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
+WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
+# Accessors without data of their own, such as sparse morph targets, may together stand for this
+# many bytes, and for so many times the file's own.
+FREE_BYTES = 16 << 20
+MOST_EXPANSION = 400
 KERNELS = "HKTEX_kernels"
-_MATERIAL_EXTENSIONS = (
+_MATERIAL_KINDS = (
     "anisotropy clearcoat diffuse_transmission dispersion emissive_strength ior iridescence "
     "pbrSpecularGlossiness sheen specular transmission unlit variants volume"
 )
+MATERIAL_EXTENSIONS = {f"KHR_materials_{name}" for name in _MATERIAL_KINDS.split()}
 # Those that are read, and those that have no bearing on the surface and its textures.
 _UNDERSTOOD = {
-    *(f"KHR_materials_{name}" for name in _MATERIAL_EXTENSIONS.split()),
+    *MATERIAL_EXTENSIONS,
     *("KHR_mesh_quantization", "KHR_texture_transform", "EXT_mesh_gpu_instancing"),
     *("EXT_texture_webp", "EXT_texture_avif", "KHR_texture_basisu", DRACO, *MESHOPT, KERNELS),
     *("KHR_lights_punctual", "EXT_lights_image_based", "KHR_animation_pointer", "KHR_xmp_json_ld"),
+    "KHR_node_visibility",
 }
 
 
@@ -58,6 +64,9 @@ class Document:
         self._images: dict[str | int, Array] = {}
         self._views: dict[int, bytes] = {}
         data = atomic.read_bytes(path) if data is None else data
+        self._file_bytes = len(data)
+        self._claimed_bytes = 0
+        self._checked: set[int] = set()
         if data[:4] == b"glTF":
             version, total, length = struct.unpack_from("<III", data, 4)
             self._check_version(str(version))
@@ -111,17 +120,21 @@ class Document:
             self._views[index] = meshopt_bytes(bytes(self._bytes(packed, index)), packed)
         return memoryview(self._views[index])
 
+    def _buffer(self, uri: Any) -> bytes | memoryview:
+        if uri not in self._buffers:
+            self._buffers[uri] = self._fetch(uri, "buffer")
+        return self._buffers[uri]
+
     def _bytes(self, view: dict[str, Any], index: int) -> memoryview:
         uri = self.entry("buffers", view["buffer"]).get("uri")
-        if uri not in self._buffers:
-            if uri is None:
-                raise Malformed(f"buffer {view['buffer']} has no data")
-            self._buffers[uri] = self._fetch(uri, "buffer")
+        if uri is None and uri not in self._buffers:
+            raise Malformed(f"buffer {view['buffer']} has no data")
+        data = self._buffer(uri)
         start = view.get("byteOffset", 0)
         length = view["byteLength"]
-        if min(start, length) < 0 or start + length > len(self._buffers[uri]):
+        if min(start, length) < 0 or start + length > len(data):
             raise Malformed(f"buffer view {index} reaches past its buffer, which may be truncated")
-        return memoryview(self._buffers[uri])[start : start + length]
+        return memoryview(data)[start : start + length]
 
     def _elements(self, place: dict[str, Any], component: int, count: int, width: int) -> Array:
         """Return (count, width) elements as a view of their buffer, not a copy."""
@@ -141,7 +154,33 @@ class Document:
         if type(count) is not int or count < 0:
             raise Malformed(f"accessor {index} has no valid count")
         check_limit(count, 3 * MAX_TRIANGLES, f'elements in one array of "{self.path.name}"')
+        self._check_claim(index, count)
         return count
+
+    def _check_claim(self, index: int, count: int) -> None:
+        """Refuse an accessor that claims far more than the file holds, before memory is taken."""
+        if index in self._checked:
+            return
+        accessor = self.entry("accessors", index)
+        if "bufferView" in accessor:
+            if count > len(self.view(accessor["bufferView"])):
+                raise Malformed(f"an accessor reaches past buffer view {accessor['bufferView']}")
+        else:
+            is_in_draco = index in self._draco_primitives
+            self._claimed_bytes += count * (
+                1 if is_in_draco else 4 * WIDTHS.get(accessor["type"], 1)
+            )
+            if self._claimed_bytes > FREE_BYTES + MOST_EXPANSION * self._stored_bytes:
+                raise Malformed(
+                    f"accessor {index} claims {count:,} elements, but has no data for them"
+                )
+        self._checked.add(index)
+
+    @cached_property
+    def _stored_bytes(self) -> int:
+        """Return the bytes of the file's JSON and of its buffers."""
+        uris = {buffer.get("uri") for buffer in self.json.get("buffers", [])} - {None}
+        return self._file_bytes + sum(len(self._buffer(uri)) for uri in uris)
 
     @cached_property
     def _draco_primitives(self) -> dict[int, dict[str, Any]]:
@@ -159,13 +198,15 @@ class Document:
 
     def _unpack_draco(self, primitive: dict[str, Any]) -> None:
         packed = primitive["extensions"][DRACO]
-        indices, attributes = draco_arrays(bytes(self.view(packed["bufferView"])))
+        data = bytes(self.view(packed["bufferView"]))
+        check_draco_claims(data, self.count(primitive["indices"]))
+        indices, attributes = draco_arrays(data)
         self._accessors[primitive["indices"]] = indices
         for name, number in packed["attributes"].items():
             index = primitive["attributes"][name]
             accessor = self.entry("accessors", index)
             values = attributes[number].astype(COMPONENTS[accessor["componentType"]])
-            self._accessors[index] = values.reshape(len(values), _WIDTHS[accessor["type"]])
+            self._accessors[index] = values.reshape(len(values), WIDTHS[accessor["type"]])
 
     def stored(self, index: int) -> Array:
         """Return an accessor's (count, width) values, in their own type."""
@@ -179,10 +220,10 @@ class Document:
     def _uncompressed(self, index: int) -> Array:
         accessor = self.entry("accessors", index)
         count = self.count(index)
-        if accessor["type"] not in _WIDTHS:
+        if accessor["type"] not in WIDTHS:
             raise Malformed(f"accessor {index} has a type that does not suit its use")
         component = accessor["componentType"]
-        width = _WIDTHS[accessor["type"]]
+        width = WIDTHS[accessor["type"]]
         if "bufferView" in accessor:
             values = self._elements(accessor, component, count, width)
         else:

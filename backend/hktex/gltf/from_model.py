@@ -8,7 +8,8 @@ from PIL import Image
 from hktex.channels import CHANNELS, Baked, is_srgb
 from hktex.gltf.document import at
 from hktex.gltf.material_writer import SLOTS, plain_material, png_files
-from hktex.gltf.primitives import Primitive, write_primitive
+from hktex.gltf.primitive_writer import write_primitive
+from hktex.gltf.primitives import Primitive
 from hktex.gltf.writer import GlbWriter, put
 from hktex.sources.cameras import up_rotation
 from hktex.sources.layers import Layer

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,52 @@ REPEAT = 10497  # glTF's number for a sampler that tiles
 _WRAPS = {REPEAT: "repeat", 33071: "clamp", 33648: "mirror"}
 _PBR = "pbrMetallicRoughness"
 _GLOSSY = "extensions.KHR_materials_pbrSpecularGlossiness"
+AVIF = "EXT_texture_avif"
 _BASE_TEXTURE = _PBR + ".baseColorTexture"
 _TRANSFORM = "extensions.KHR_texture_transform"
 
 
 def uv_set(info: dict[str, Any]) -> str:
     return f"TEXCOORD_{at(info, _TRANSFORM + '.texCoord', info.get('texCoord', 0))}"
+
+
+def transformed_uvs(uvs: Array, info: dict[str, Any]) -> Array:
+    """Apply a texture's transform, if it has one, to (..., 2) UVs whose v runs upwards."""
+    transform = at(info, _TRANSFORM)
+    if not transform:
+        return uvs
+    angle = float(transform.get("rotation", 0))
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    scaled = (uvs * [1, -1] + [0, 1]) * np.array(transform.get("scale", 1), float)
+    moved = scaled @ turn + np.array(transform.get("offset", 0), float)
+    return moved * [1, -1] + [0, 1]
+
+
+class Sampling(NamedTuple):
+    """This says which image a texture reads, and how."""
+
+    image: int
+    wrap: tuple[str, str]
+    nearest: bool
+
+
+def sampling_of(document: Document, index: int) -> Sampling:
+    """Return how a texture is sampled."""
+    texture = document.entry("textures", index)
+    sampler = document.entry("samplers", texture["sampler"]) if "sampler" in texture else {}
+    # An AVIF image is the true one where the core image is only its thumbnail.
+    holders = (
+        at(texture, f"extensions.{AVIF}", {}),
+        texture,
+        *texture.get("extensions", {}).values(),
+    )
+    source = next((holder["source"] for holder in holders if "source" in holder), None)
+    if source is None:
+        raise Malformed(f"texture {index} has no image")
+    wrap_u, wrap_v = (
+        _WRAPS.get(sampler.get(axis, REPEAT), "repeat") for axis in ("wrapS", "wrapT")
+    )
+    return Sampling(source, (wrap_u, wrap_v), sampler.get("magFilter") == NEAREST)
 
 
 def _is_given(material: dict[str, Any], slot: GltfSlot) -> bool:
@@ -95,12 +135,8 @@ class MaterialReader:
         # One array serves a slot of every material, so that many materials take no more memory.
         if path not in self._corners:
             self._corners[path] = np.zeros_like(plain)
-        angle = float(transform.get("rotation", 0))
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         for _, span in self._spans[material]:
-            scaled = (plain[span] * [1, -1] + [0, 1]) * np.array(transform.get("scale", 1), float)
-            moved = scaled @ turn + np.array(transform.get("offset", 0), float)
-            self._corners[path][span] = moved * [1, -1] + [0, 1]
+            self._corners[path][span] = transformed_uvs(plain[span], info)
         return self._corners[path]
 
     def layout(self) -> Array | None:
@@ -130,32 +166,24 @@ class MaterialReader:
         info = at(self._material(index), path)
         if info is None:
             return Layer(factor)
-        texture = self._document.entry("textures", info["index"])
-        sampler = (
-            self._document.entry("samplers", texture["sampler"]) if "sampler" in texture else {}
-        )
-        holders = (texture, *texture.get("extensions", {}).values())
-        source = next((holder["source"] for holder in holders if "source" in holder), None)
-        if source is None:
-            raise Malformed(f"texture {info['index']} has no image")
-        wrap_u, wrap_v = (
-            _WRAPS.get(sampler.get(axis, REPEAT), "repeat") for axis in ("wrapS", "wrapT")
-        )
+        source, wrap, nearest = sampling_of(self._document, info["index"])
         image = self._document.image(source)[:, :, first_column : first_column + width]
         return Layer(
             factor,
             image,
             self._uvs(index, path, info),
             srgb=width == 3 and image.dtype.kind != "f",
-            wrap=(wrap_u, wrap_v),
-            nearest=sampler.get("magFilter") == NEAREST,
+            wrap=wrap,
+            nearest=nearest,
         )
 
-    def _tangents(self, name: str) -> Array:
-        """Return the file's (F, 3, 4) tangents where it has them, and otherwise MikkTSpace's, which
-        ignore a transform.
+    def _tangents(self, info: dict[str, Any]) -> Array:
+        """Return the (F, 3, 4) tangents for a normal texture.
+
+        They are the file's where it has them. Otherwise they are MikkTSpace's, of the UVs after the
+        texture's transform, so that the bumps turn with their picture as they do in three.js.
         """
-        key = "tangents of " + name
+        key = f"tangents of {uv_set(info)} under {at(info, _TRANSFORM)}"
         if key not in self._corners:
             parts = [pair for pairs in self._spans.values() for pair in pairs]
             given = [
@@ -163,7 +191,8 @@ class MaterialReader:
             ]
             tangents = np.empty((self._face_count, 3, 4), np.float32)
             if len(given) < len(parts):
-                tangents = mikk_tangents(self._mesh, self._attribute(name, 2))
+                uvs = transformed_uvs(self._attribute(uv_set(info), 2), info)
+                tangents = mikk_tangents(self._mesh, uvs)
             for part, span in given:
                 tangents[span] = placed_tangents(self._document, part)
             self._corners[key] = np.nan_to_num(tangents, copy=False, posinf=0, neginf=0)
@@ -174,7 +203,7 @@ class MaterialReader:
         factors = slot.unit * np.ravel(1.0 if isinstance(given, dict) else given)
         if channel.encoding == "vector":
             layer = self._layer(index, slot.texture, 0, (factors[0], factors[0], 1), 3)
-            tangents = self._tangents(uv_set(at(self._material(index), slot.texture)))
+            tangents = self._tangents(at(self._material(index), slot.texture))
             return replace(layer, srgb=False, space="tangent", tangents=tangents)
         factor = factors[slot.first_factor :][: channel.width]
         layer = self._layer(index, slot.texture, slot.first_column, factor, channel.width)

@@ -1,25 +1,23 @@
-"""A triangle primitive's arrays: read, joined, compressed and written."""
+"""A triangle primitive's arrays: read, welded and quantised."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex.gltf.compression import DRACO, draco_arrays
+from hktex.gltf.compression import to_binary_steps
 from hktex.gltf.document import Document
 from hktex.gltf.scene import rows_and_faces
-from hktex.gltf.writer import GlbWriter
 from hktex.utils.arrays import Array, row_numbers, unit
+from hktex.utils.malformed import Malformed
 
-# Along a mesh's diagonal. With fewer, silhouettes flicker against the source's.
-STEPS_ACROSS = 2**16
-FINEST_PART = 8  # a small part is rounded as if it were one in this many of the scene
-SMALL_PART = 16  # but never as if it were more than this many times its own size
 # Draco reads its options from text with six decimals.
 DRACO_DIGIT = 1e-6
-NORMAL_BITS = 10  # for each of Draco's two octahedral coordinates
-UV_BITS = 14  # for each coordinate within one tile
-WEIGHT_STEPS = 65535
+# Skin weights are multiples of one in this many, which divides the 65,535 that they must add up to.
+WEIGHT_STEPS = 1285
+# The step of the change that a morph target makes to a normal or a tangent.
+DIRECTION_STEP = 2.0**-7
+COLOUR_STEP = 2.0**-10
 
 
 @dataclass(frozen=True)
@@ -34,6 +32,8 @@ class Primitive:
     targets: list[dict[str, Array]] = field(default_factory=list)
     # The Draco stream that these arrays were decoded from, and each attribute's id in it.
     draco: tuple[bytes, dict[str, int]] | None = None
+    # For a primitive that meshopt is to compress: the octahedral codes of its normals, if any.
+    meshopt: dict[str, Array] | None = None
 
     @property
     def positions(self) -> Array:
@@ -98,6 +98,8 @@ def read_primitive(document: Document, entry: dict[str, Any]) -> Primitive:
         {name: read_attribute(document, name, index, rows) for name, index in holder.items()}
         for holder in (entry["attributes"], *entry.get("targets", ()))
     )
+    if not np.isfinite(attributes["POSITION"]).all():
+        raise Malformed("a position is NaN or infinite")
     if "NORMAL" in attributes:
         normals = unit(np.nan_to_num(attributes["NORMAL"]))
         attributes["NORMAL"] = np.where(
@@ -114,19 +116,23 @@ class QuantisationGrid(NamedTuple):
     bits: int
 
     @staticmethod
-    def around(primitives: list[Primitive], diagonal: float | None) -> "QuantisationGrid":
-        """Return the grid for a mesh's primitives.
-
-        `diagonal` is the scene's, in the mesh's units.
-        """
-        positions = np.concatenate([primitive.positions for primitive in primitives]).astype(float)
+    def around(positions: Array, step: float) -> "QuantisationGrid":
+        """Return a grid that covers (n, 3) positions, with points about `step` apart."""
         origin = np.floor(positions.min(0) / DRACO_DIGIT) * DRACO_DIGIT
         side = float(np.ceil((positions - origin).max() / DRACO_DIGIT + 1) * DRACO_DIGIT)
-        own = np.linalg.norm(np.ptp(positions, axis=0))
-        step = np.clip((diagonal or own) / FINEST_PART, own, SMALL_PART * own) / STEPS_ACROSS
-        # Single precision must tell the lattice's points apart.
+        # Single precision must tell the grid's points apart.
         step = max(step, np.abs(positions).max() / 2**20, 1e-30)
         return QuantisationGrid(origin, side, int(np.clip(np.round(np.log2(side / step)), 2, 21)))
+
+    @property
+    def step(self) -> float:
+        return self.side / (2**self.bits - 1)
+
+    def binary(self) -> "QuantisationGrid":
+        """Return a grid of about this step, on whose points single precision has its low bits zero."""
+        step = 2.0 ** np.round(np.log2(self.step))
+        origin = np.floor(self.origin / step) * step
+        return QuantisationGrid(origin, step * (2 ** (self.bits + 1) - 1), self.bits + 1)
 
     def codes(self, positions: Array) -> Array:
         return np.round((positions - self.origin) * ((2**self.bits - 1) / self.side))
@@ -138,141 +144,64 @@ class QuantisationGrid(NamedTuple):
 
 
 def _whole_weights(attributes: dict[str, Array]) -> dict[str, Array]:
+    """Return the skin weights as 16-bit integers that add up to one exactly."""
     names = sorted(name for name in attributes if name.startswith("WEIGHTS"))
     if not names:
         return {}
     weights = np.hstack([attributes[name] for name in names]).astype(float).clip(1e-12, None)
     totals = np.round(np.cumsum(weights, 1) / weights.sum(1, keepdims=True) * WEIGHT_STEPS)
-    return dict(
-        zip(
-            names,
-            np.split(np.diff(totals, prepend=0).astype(np.uint16), len(names), 1),
-            strict=True,
-        )
-    )
+    whole = (np.diff(totals, prepend=0) * (65535 // WEIGHT_STEPS)).astype(np.uint16)
+    return dict(zip(names, np.split(whole, len(names), 1), strict=True))
+
+
+def _whole_colours(colours: Array) -> Array:
+    """Return vertex colours as bytes if that is what they were, and else as 16-bit integers."""
+    if not ((colours >= 0) & (colours <= 1)).all():
+        return colours
+    if np.abs(colours * 255 - np.round(colours * 255)).max() < 1e-3:
+        return np.round(colours * 255).astype(np.uint8)
+    # Dark colours need finer steps than bright ones, as they are linear.
+    return np.round(to_binary_steps(np.sqrt(colours), COLOUR_STEP) ** 2 * 65535).astype(np.uint16)
 
 
 def quantised(primitive: Primitive, grid: QuantisationGrid) -> Primitive:
+    """Round all that a codec will not round itself."""
     attributes = primitive.attributes | _whole_weights(primitive.attributes)
     attributes["POSITION"] = grid.nearest(primitive.positions)
-    for name in [name for name in attributes if name.startswith("JOINTS")]:
-        attributes[name] = attributes[name] * (attributes.get("WEIGHTS" + name[6:], 1) > 0)
-    return replace(primitive, attributes=attributes)
+    for name, values in attributes.items():
+        if name.startswith("JOINTS"):
+            attributes[name] = values * (attributes.get("WEIGHTS" + name[6:], 1) > 0)
+        elif name.startswith("COLOR"):
+            attributes[name] = _whole_colours(values)
+    steps = {"POSITION": grid.step, "NORMAL": DIRECTION_STEP, "TANGENT": DIRECTION_STEP}
+    targets = [
+        {name: to_binary_steps(values, steps.get(name, 0)) for name, values in target.items()}
+        for target in primitive.targets
+    ]
+    return replace(primitive, attributes=attributes, targets=targets)
 
 
-def _rotations(corners: Array) -> Array:
+def least_corners(corners: Array) -> Array:
     """Return, for (F, 3) distinct numbers, the corner at which each face's least is."""
     return corners.argmin(1)[:, None]
 
 
-def _rotated(faces: Array, rotations: Array) -> Array:
+def rotated(faces: Array, rotations: Array) -> Array:
     return np.take_along_axis(faces, (np.arange(3) + rotations) % 3, 1)
 
 
-def non_degenerate_faces(primitive: Primitive) -> Array:
-    """Return the rows of the faces that have three places for corners, each of them once."""
-    places = row_numbers(list(primitive.positions.T))[primitive.faces]
-    distinct = (places != np.roll(places, 1, 1)).all(1)
-    if primitive.targets:
-        distinct = (primitive.faces != np.roll(primitive.faces, 1, 1)).all(1)
-    firsts = np.unique(row_numbers(list(np.sort(primitive.faces, 1).T)), return_index=True)[1]
-    return np.sort(firsts[distinct[firsts]])
+def non_degenerate_faces(primitive: Primitive, with_repeats: bool = False) -> Array:
+    """Return the rows of the faces that have three places for corners.
 
-
-def matching_corners(source: Primitive, decoded: Primitive, grid: QuantisationGrid) -> Array | None:
-    """Return, as (F, 3), each decoded corner as 3 x face + corner in the source, if all are there."""
-    if len(source.faces) != len(decoded.faces):
-        return None
-    places = row_numbers(list(grid.codes(np.concatenate([source.positions, decoded.positions])).T))
-    ours = places[source.faces]
-    theirs = places[len(source.positions) + decoded.faces]
-    keys = [_rotated(corners, _rotations(corners)) for corners in (ours, theirs)]
-    orders = [np.lexsort(key.T) for key in keys]
-    if not np.array_equal(keys[0][orders[0]], keys[1][orders[1]]):
-        return None
-    faces = orders[0][np.argsort(orders[1])]
-    return 3 * faces[:, None] + (np.arange(3) + _rotations(ours)[faces] - _rotations(theirs)) % 3
-
-
-def compressed(primitive: Primitive, grid: QuantisationGrid) -> Primitive:
-    """Return the primitive as Draco's decoder will give it.
-
-    One with morph targets keeps its order.
+    A face that is listed again in the same winding is kept once, unless `with_repeats`. In the other
+    winding it is the back side, and stays.
     """
-    import DracoPy
-
-    attributes = primitive.attributes
-    keeps_order = bool(primitive.targets)
-    own = {"NORMAL": ("normals", 1), "TEXCOORD_0": ("tex_coord", 3)}
-    others = [name for name in attributes if name not in (*own, "POSITION")]
-    data = DracoPy.encode(
-        primitive.positions,
-        primitive.faces.astype(np.uint32),
-        quantization_bits=grid.bits,
-        quantization_range=grid.side,
-        quantization_origin=grid.origin.tolist(),
-        compression_level=10,
-        preserve_order=keeps_order,
-        normal_quantization_bits=NORMAL_BITS,
-        tex_coord_quantization_bits=UV_BITS
-        + int(np.ptp(attributes.get("TEXCOORD_0", 0)).clip(0, 1000)).bit_length(),
-        generic_attributes={
-            number: np.ascontiguousarray(attributes[name]) for number, name in enumerate(others)
-        }
-        or None,
-        **{
-            argument: attributes[name].astype(float)
-            for name, (argument, _) in own.items()
-            if name in attributes
-        },
-    )
-    kinds = {
-        entry["attribute_type"]: entry["unique_id"] for entry in DracoPy.decode(data).attributes
-    }
-    ids = {"POSITION": kinds[0]} | {
-        name: kinds[kind] for name, (_, kind) in own.items() if name in attributes
-    }
-    ids |= {name: number for number, name in enumerate(others)}
-    indices, arrays = draco_arrays(data)
-    decoded = {name: arrays[number].astype(attributes[name].dtype) for name, number in ids.items()}
-    result = Primitive(
-        indices.reshape(-1, 3).astype(np.int64), decoded, primitive.targets, (data, ids)
-    )
-    is_faithful = (
-        np.array_equal(result.faces, primitive.faces)
-        if keeps_order
-        else matching_corners(primitive, result, grid) is not None
-    )
-    return result if is_faithful else primitive
-
-
-def is_normalised(name: str, values: Array) -> bool:
-    return values.dtype.kind != "f" and not name.startswith("JOINTS")
-
-
-def write_primitive(writer: GlbWriter, primitive: Primitive, entry: dict[str, Any]) -> None:
-    """Let a primitive's JSON hold these arrays."""
-    store = writer.accessor if primitive.draco is None else writer.describe
-    entry.pop("mode", None)
-    entry["attributes"] = {
-        name: store(values, is_normalised(name, values), name == "POSITION")
-        for name, values in primitive.attributes.items()
-    }
-    if primitive.targets:
-        entry["targets"] = [
-            {
-                name: writer.accessor(values, False, name == "POSITION")
-                for name, values in target.items()
-            }
-            for target in primitive.targets
-        ]
-    if primitive.draco is None:
-        entry["indices"] = writer.accessor(primitive.faces.ravel())
-    else:
-        kind = "<u2" if len(primitive.positions) < 65535 else "<u4"
-        entry["indices"] = writer.describe(primitive.faces.reshape(-1, 1).astype(kind))
-        data, ids = primitive.draco
-        entry.setdefault("extensions", {})[DRACO] = {
-            "bufferView": writer.view(data),
-            "attributes": ids,
-        }
+    places = row_numbers(list(primitive.positions.T))[primitive.faces]
+    # Corners that are in one place may still morph apart.
+    corners = primitive.faces if primitive.targets else places
+    distinct = (corners != np.roll(corners, 1, 1)).all(1)
+    if with_repeats:
+        return np.flatnonzero(distinct)
+    windings = rotated(primitive.faces, least_corners(primitive.faces))
+    firsts = np.unique(row_numbers(list(windings.T)), return_index=True)[1]
+    return np.sort(firsts[distinct[firsts]])

@@ -2,112 +2,84 @@
 
 import copy
 import io
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from PIL import Image
 
+from hktex.gltf.animations import copy_animation
 from hktex.gltf.compression import DRACO, MESHOPT
 from hktex.gltf.document import KERNELS, Document, at
-from hktex.gltf.material_reader import texture_paths
-from hktex.gltf.primitives import Primitive, read_attribute, read_primitive, write_primitive
+from hktex.gltf.extensions import objects_in, unsafe_extensions
+from hktex.gltf.material_reader import AVIF, sampling_of, texture_paths
+from hktex.gltf.primitive_writer import write_primitive
+from hktex.gltf.primitives import Primitive, read_attribute, read_primitive
 from hktex.gltf.scene import surfaces_of
-from hktex.gltf.writer import GlbWriter
-from hktex.sources.readers.images import KTX2_MAGIC, decode_image
-from hktex.utils.arrays import Array
+from hktex.gltf.writer import GlbWriter, Meshopt
+from hktex.sources.lookup import full_scale
+from hktex.sources.readers.images import mime_type, to_bytes
 
 Json = dict[str, Any]
-_REBUILT = (
-    "accessors",
-    "bufferViews",
-    "buffers",
-    "images",
-    "textures",
-    "extensionsUsed",
-    "extensionsRequired",
-)
+_REBUILT = "accessors", "bufferViews", "buffers", "images", "textures"
+_LISTS = "extensionsUsed", "extensionsRequired"
+# The rewriter's callers write these anew, where they want them.
+REPLACED = {DRACO, KERNELS, *MESHOPT}
 _INSTANCING = "EXT_mesh_gpu_instancing"
-_BASIS = "KHR_texture_basisu"
-_MIME_TYPES = {
-    b"\x89PNG": "image/png",
-    b"\xff\xd8": "image/jpeg",
-    b"RIFF": "image/webp",
-    KTX2_MAGIC: "image/ktx2",
+# The extension under which a texture names an image, for the types that core glTF lacks.
+_IMAGE_EXTENSIONS = {
+    "image/avif": AVIF,
+    "image/webp": "EXT_texture_webp",
+    "image/ktx2": "KHR_texture_basisu",
 }
-# A key this close to both its neighbours says nothing.
-STILL = 1e-6
 
 
-def _objects(value: Any) -> Iterator[Json]:
-    """Yield every object within a JSON value, but for those under `extras`."""
-    if isinstance(value, dict):
-        yield value
-        for key, member in value.items():
-            if key != "extras":
-                yield from _objects(member)
-    elif isinstance(value, list):
-        for member in value:
-            yield from _objects(member)
+class NewImage(NamedTuple):
+    """This file takes an image's place. Viewers that cannot read it get the thumbnail, if any."""
+
+    data: bytes
+    thumbnail: bytes | None = None
 
 
-def texture_images(document: Document, index: int) -> list[int]:
-    return [
-        holder["source"]
-        for holder in _objects(document.entry("textures", index))
-        if "source" in holder
-    ]
-
-
-def _moving_keys(values: Array) -> Array:
-    """Mark the keys that matter among (keys, width) values that are interpolated linearly or in
-    steps.
-
-    Both ends stay.
-    """
-    changes = (np.abs(np.diff(values, axis=0)) > STILL).any(1)
-    if not changes.any() and np.ptp(values, axis=0).max() > STILL:
-        return np.ones(len(values), bool)
-    return np.r_[True, changes] | np.r_[changes, True]
+def _as_png(document: Document, index: int) -> bytes:
+    pixels = document.image(index)[::-1]
+    stream = io.BytesIO()
+    Image.fromarray(to_bytes(pixels / full_scale(pixels))).save(stream, "PNG")
+    return stream.getvalue()
 
 
 class Rewriter:
     """A rewriter's `json` starts as the source's.
 
-    Its callers replace primitives, and edit or add materials.
+    Its callers replace primitives, edit or add materials, and put files into `new_images`.
     """
 
     def __init__(self, document: Document) -> None:
         self.document = document
         self.writer = GlbWriter()
         self.notes: list[str] = []
-        kept = {key: value for key, value in document.json.items() if key not in _REBUILT}
+        self.new_images: dict[int, NewImage] = {}  # by the source's index
+        kept = {key: value for key, value in document.json.items() if key not in _REBUILT + _LISTS}
         self.writer.json = self.json = copy.deepcopy(kept)
         self.json["asset"] = at(kept, "asset", {}) | {"version": "2.0", "generator": "hktex"}
         self._textures: dict[int, int] = {}
         self._images: dict[bytes, int] = {}
         self._written: set[int] = set()
+        self._drop_extensions(self.json)
         # The texture references that still count in the source.
         self._inherited = {
             id(info): info
             for material in self.json.get("materials", [])
             for info in _infos(material)
         }
-        for holder in list(_objects(self.json)):
-            self._drop_extensions(holder)
 
-    def _drop_extensions(self, holder: Json) -> None:
-        for name, extension in list(holder.get("extensions", {}).items()):
-            has_data = any(
-                {"bufferView", "accessor", "specularImages"} & {*part}
-                for part in _objects(extension)
+    def _drop_extensions(self, root: Json) -> None:
+        for holder, name in unsafe_extensions(self.document, root, REPLACED):
+            del holder["extensions"][name]
+            self.notes.append(
+                f"The extension {name} may point at data that moves, and was left out."
             )
-            if name in (DRACO, KERNELS) or has_data:
+        for holder in list(objects_in(root)):
+            for name in REPLACED.intersection(holder.get("extensions", ())):
                 del holder["extensions"][name]
-                if name not in (DRACO, KERNELS):
-                    self.notes.append(
-                        f"The extension {name} has data of its own, and was left out."
-                    )
 
     def surfaces(self, mesh: int) -> list[tuple[Json, Json]]:
         """Return each triangle primitive's JSON, in the source and here."""
@@ -143,93 +115,98 @@ class Rewriter:
                         self.document.accessor(entry["indices"])[:, 0]
                     )
 
-    def _copy_animation(self, animation: Json) -> None:
-        rotations = {
-            channel["sampler"]
-            for channel in animation["channels"]
-            if at(channel, "target.path") == "rotation"
-        }
-        for number, sampler in enumerate(animation["samplers"]):
-            times, values = (
-                self.document.accessor(sampler[key]).astype("<f4") for key in ("input", "output")
-            )
-            is_spline = sampler.get("interpolation") == "CUBICSPLINE"
-            if not is_spline and len(values) == len(times):
-                keep = _moving_keys(values)
-                times, values = times[keep], values[keep]
-            if sampler.get("interpolation") == "LINEAR":
-                del sampler["interpolation"]
-            is_whole = number in rotations and not is_spline
-            values = np.round(values.clip(-1, 1) * 32767).astype("<i2") if is_whole else values
-            sampler["input"] = self.writer.other_accessor(times, with_bounds=True)
-            sampler["output"] = self.writer.other_accessor(values, is_whole)
-
-    def _copy_image(self, index: int, decode_basis: bool) -> int:
-        data = self.document.image_file(index)
-        if decode_basis and data.startswith(KTX2_MAGIC):
-            stream = io.BytesIO()
-            Image.fromarray(decode_image(data, f"image {index}")).save(stream, "PNG")
-            data = stream.getvalue()
+    def _store_image(self, index: int, data: bytes) -> int:
         if data not in self._images:
-            mime_type = next(
-                (kind for start, kind in _MIME_TYPES.items() if data.startswith(start)),
-                "image/avif",
-            )
-            named = {
-                key: value
-                for key, value in self.document.entry("images", index).items()
-                if key == "name"
-            }
-            self._images[data] = self.writer.add(
-                "images", {**named, "bufferView": self.writer.view(data), "mimeType": mime_type}
-            )
+            entry = self.document.entry("images", index)
+            named = {key: entry[key] for key in ("name", "extras") if key in entry}
+            stored = {"bufferView": self.writer.view(data), "mimeType": mime_type(data)}
+            self._images[data] = self.writer.add("images", named | stored)
         return self._images[data]
 
-    def _copy_texture(self, index: int, decode_basis: bool) -> int:
+    def _image_for(self, index: int, core_images: bool) -> NewImage:
+        """Return what is written for one of the source's images.
+
+        It is decoded first, so that bytes which are no image are never passed on.
+        """
+        if index in self.new_images:
+            return self.new_images[index]
+        self.document.image(index)
+        data = self.document.image_file(index)
+        kind = mime_type(data)
+        if kind is None or core_images and kind in ("image/avif", "image/ktx2"):
+            data = _as_png(self.document, index)
+        return NewImage(data)
+
+    def _copy_texture(self, index: int, core_images: bool) -> int:
         if index not in self._textures:
             texture = copy.deepcopy(self.document.entry("textures", index))
-            if decode_basis and _BASIS in texture.get("extensions", ()):
-                texture.setdefault("source", texture["extensions"].pop(_BASIS)["source"])
-            for holder in (holder for holder in _objects(texture) if "source" in holder):
-                holder["source"] = self._copy_image(holder["source"], decode_basis)
+            source = sampling_of(self.document, index).image
+            # One image is enough. Any others are the same picture in other formats.
+            for holder in (texture, *texture.get("extensions", {}).values()):
+                holder.pop("source", None)
+            texture["extensions"] = {
+                name: members for name, members in texture.get("extensions", {}).items() if members
+            }
+            self._drop_extensions(texture)
+            data, thumbnail = self._image_for(source, core_images)
+            extension = _IMAGE_EXTENSIONS.get(mime_type(data) or "")
+            if extension is None:
+                texture["source"] = self._store_image(source, data)
+            else:
+                texture["extensions"][extension] = {"source": self._store_image(source, data)}
+                if thumbnail is None:
+                    self.writer.require(extension)
+                else:
+                    texture["source"] = self._store_image(source, thumbnail)
             self._textures[index] = self.writer.add("textures", texture)
         return self._textures[index]
 
+    def _copy_other_accessors(self) -> None:
+        """Copy the skins' bind matrices, and the instances' attributes."""
+        places = [(skin, "inverseBindMatrices") for skin in self.json.get("skins", [])]
+        for node in self.json.get("nodes", []):
+            attributes = at(node, f"extensions.{_INSTANCING}.attributes", {})
+            places += [(attributes, name) for name in attributes]
+        for holder, key in places:
+            if key in holder:
+                values = self.document.accessor(holder[key]).astype("<f4")
+                holder[key] = self.writer.other_accessor(values)
+
     def _list_extensions(self) -> None:
-        used = set()
-        for holder in _objects(self.json):
+        used = set(self.json.get("extensionsUsed", ()))
+        for holder in list(objects_in(self.json)):
             used |= {*holder.get("extensions", ())}
             if holder.get("extensions") == {}:
                 del holder["extensions"]
-        required = {DRACO, *self.document.json.get("extensionsRequired", ())} - {KERNELS, *MESHOPT}
+        inherited = {*self.document.json.get("extensionsRequired", ())}
+        inherited -= {KERNELS, *_IMAGE_EXTENSIONS.values()}
+        required = {DRACO, *inherited, *self.json.get("extensionsRequired", ())}
         self.json["extensionsUsed"] = sorted(used)
         self.json["extensionsRequired"] = sorted(used & required)
 
-    def to_bytes(self, decode_basis: bool = False) -> bytes:
-        """Return the GLB. This can be done once. `decode_basis` turns KTX2 images into PNG."""
+    def to_bytes(
+        self,
+        core_images: bool = False,
+        tolerances: dict[int, float] | None = None,
+        meshopt: Meshopt = "never",
+    ) -> bytes:
+        """Return the GLB. This can be done once.
+
+        `core_images` turns AVIF and KTX2 images into PNG. With `tolerances`, which say how far each
+        node's translation may be off, animations are thinned and rounded.
+        """
         self._copy_primitives()
         for animation in self.json.get("animations", []):
-            self._copy_animation(animation)
-        holders = [
-            (skin, ["inverseBindMatrices"])
-            for skin in self.json.get("skins", [])
-            if "inverseBindMatrices" in skin
-        ]
-        for node in self.json.get("nodes", []):
-            given = at(node, f"extensions.{_INSTANCING}.attributes", {})
-            holders.append((given, list(given)))
-        for holder, keys in holders:
-            for key in keys:
-                holder[key] = self.writer.other_accessor(
-                    self.document.accessor(holder[key]).astype("<f4")
-                )
+            copy_animation(self.document, self.writer, animation, tolerances)
+        self._copy_other_accessors()
         for material in self.json.get("materials", []):
-            for info in (info for info in _infos(material) if id(info) in self._inherited):
-                info["index"] = self._copy_texture(info["index"], decode_basis)
+            for info in _infos(material):
+                if id(info) in self._inherited:
+                    info["index"] = self._copy_texture(info["index"], core_images)
         if not any("sampler" in texture for texture in self.json.get("textures", ())):
             self.json.pop("samplers", None)
         self._list_extensions()
-        return self.writer.to_bytes()
+        return self.writer.to_bytes(meshopt)
 
 
 def _infos(material: Json) -> list[Json]:

@@ -215,3 +215,31 @@ def materials_of(entry: dict[str, Any]) -> list[int]:
     """Return the indices of a primitive's material and of those of its variants."""
     holders = entry, *at(entry, "extensions.KHR_materials_variants.mappings", ())
     return [holder["material"] for holder in holders if "material" in holder]
+
+
+def _scene_matrices(document: Document) -> dict[int, Array]:
+    """Return the (4, 4) world matrix of each node of the scene."""
+    if not document.json.get("scenes"):
+        return {}
+    roots = document.entry("scenes", document.json.get("scene", 0)).get("nodes", [])
+    return _world_matrices(document, roots)
+
+
+def parent_scales(document: Document) -> dict[int, float]:
+    """Return, for each node of the scene, the world's length of a unit of its translation."""
+    world = _scene_matrices(document)
+    scales = dict.fromkeys(world, 1.0)
+    for index, matrix in world.items():
+        largest = float(np.linalg.norm(matrix[:3, :3], axis=0).max())
+        scales |= dict.fromkeys(document.entry("nodes", index).get("children", []), largest)
+    return scales
+
+
+def skeleton_spans(document: Document) -> list[float]:
+    """Return the diagonal around the joints of each skin, where they are not all in one place."""
+    world = _scene_matrices(document)
+    spans = []
+    for skin in document.json.get("skins", []):
+        if places := [world[joint][:3, 3] for joint in skin["joints"] if joint in world]:
+            spans.append(float(np.linalg.norm(np.ptp(places, axis=0))))
+    return [span for span in spans if span > 0]

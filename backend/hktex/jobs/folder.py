@@ -1,5 +1,6 @@
 """The job folder, which with the progress lines is all that the add-on and the backend share."""
 
+import copy
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -39,6 +40,21 @@ class Job:
             self.arrays: dict[str, Array] = dict(stored)
         self._meshes: dict[str, Mesh] = {}
         self._tangents: dict[str, Array] = {}
+
+    def part(self, number: int) -> "Job":
+        """Return the job of one object of a scene."""
+        aliases = {name: self.arrays[other] for name, other in self.request["aliases"].items()}
+        prefix = f"{number} "
+        part = copy.copy(self)
+        part.request = self.request["parts"][number]
+        part.arrays = {
+            name.removeprefix(prefix): values
+            for name, values in (self.arrays | aliases).items()
+            if name.startswith(prefix)
+        }
+        part._meshes = {}
+        part._tangents = {}
+        return part
 
     def mesh(self, prefix: str = "") -> Mesh:
         if prefix not in self._meshes:

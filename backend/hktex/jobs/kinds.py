@@ -9,16 +9,20 @@ import numpy as np
 from hktex import api
 from hktex.assets.viewable import decompressed
 from hktex.codec import container
+from hktex.errors import HKTexError
 from hktex.export import baking, raster
 from hktex.export.preview.polygons import lay_out
 from hktex.export.preview.texels import build_preview
-from hktex.fitting.quality.look import Viewing
-from hktex.fitting.surface_fit import assess, detail
+from hktex.fitting.options import FitOptions
+from hktex.fitting.quality.look import Viewing, with_closer_views
+from hktex.fitting.scene_fit import fit_scene
+from hktex.fitting.surface_fit import SurfaceFit, assess, detail
 from hktex.gltf.kernel_meshes import kernel_files, read_kernel_meshes
 from hktex.jobs.folder import Job
 from hktex.models import open_document
 from hktex.progress import Reporter
 from hktex.sources.lookup import look_up
+from hktex.sources.mipmaps import Pyramids
 from hktex.sources.overlaid import Field, Overlaid
 from hktex.surface.overlay import Overlay
 from hktex.surface.visibility import visibility
@@ -72,13 +76,51 @@ def _fit(job: Job, report: Reporter) -> Outcome:
     return _previewed(texture, job.arrays, report)
 
 
+def _numbered(outcomes: dict[int, Outcome]) -> Outcome:
+    """Return the outcomes of several meshes as one, each one's arrays named after its number."""
+    arrays = {}
+    for number, outcome in outcomes.items():
+        own = outcome.arrays | {"payload": np.frombuffer(outcome.payload or b"", np.uint8)}
+        arrays |= {f"{number} {name}": values for name, values in own.items()}
+    return Outcome(
+        {"meshes": {str(number): one.result for number, one in outcomes.items()}}, arrays
+    )
+
+
+def _fit_scene(job: Job, report: Reporter) -> Outcome:
+    """Fit the objects of a selection side by side, to one look. One that fails costs only itself."""
+    parts = {number: job.part(number) for number in range(len(job.request["parts"]))}
+    outcomes = {}
+    sources = {}
+    for number, part in parts.items():
+        try:
+            sources[number] = part.source()
+        except HKTexError as error:
+            outcomes[number] = Outcome({"error": str(error)}, {})
+    meshes = [source.mesh for source in sources.values()]
+    viewings = with_closer_views(meshes, [_viewing(parts[number]) for number in sources])
+    fits = {}
+    pyramids = Pyramids()
+    for (number, source), viewing in zip(sources.items(), viewings, strict=True):
+        part = parts[number]
+        importance = part.arrays.get("importance")
+        options = FitOptions(**part.request["options"], importance=importance, viewing=viewing)
+        try:
+            fits[number] = SurfaceFit.of_source(source, options, pyramids)
+        except HKTexError as error:
+            outcomes[number] = Outcome({"error": str(error)}, {})
+    for number, texture in fit_scene(fits, report.part(0, 0.97)).items():
+        outcomes[number] = _previewed(texture, parts[number].arrays, report)
+    return _numbered(outcomes)
+
+
 def _visibility(job: Job, report: Reporter) -> Outcome:
     """Find how much of each face of a whole selection is seen."""
     return Outcome({}, {"visibility": visibility(job.mesh(), job.arrays["opaque"], "Z")})
 
 
 def _detail(job: Job, report: Reporter) -> Outcome:
-    return Outcome({"detail": detail(job.source(), _viewing(job))}, {})
+    return Outcome({"detail": detail(job.source(), FitOptions(viewing=_viewing(job)))}, {})
 
 
 def _fit_views(job: Job, report: Reporter) -> Outcome:
@@ -188,8 +230,7 @@ def _decompress(job: Job, report: Reporter) -> Outcome:
 def _asset(job: Job, report: Reporter) -> Outcome:
     """Return the previews of a GLB's meshes. Each one's arrays start with its number."""
     document = open_document(Path(job.request["name"]))
-    results = {}
-    arrays = dict[str, Array]()
+    outcomes = {}
     with reading(document.path):
         meshes = read_kernel_meshes(document)
         files = kernel_files(document)
@@ -201,16 +242,14 @@ def _asset(job: Job, report: Reporter) -> Outcome:
         result["up"], result["shown"] = kernels.texture.header.up, kernels.channels
         result["has_mesh"] = bool(container.unpack(files[index], STORED).mesh)
         preview |= {
-            "payload": np.frombuffer(payload or b"", np.uint8),
             "rest": mesh.vertices[mesh.faces],
             "order": kernels.faces,
         }
         preview["primitives"] = np.repeat(
             np.arange(len(kernels.spans)), [len(one.faces) for one in kernels.primitives]
         )
-        results[str(index)] = result
-        arrays |= {f"{index} {name}": values for name, values in preview.items()}
-    return Outcome({"meshes": results}, arrays)
+        outcomes[index] = Outcome(result, preview, payload)
+    return _numbered(outcomes)
 
 
 def _page(job: Job, report: Reporter) -> Outcome:
@@ -219,6 +258,7 @@ def _page(job: Job, report: Reporter) -> Outcome:
 
 KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "fit": _fit,
+    "fit_scene": _fit_scene,
     "fit_views": _fit_views,
     "refit": _refit,
     "retouch": _retouch,

@@ -60,6 +60,10 @@ class Kernels(Rows):
         columns = [np.zeros((len(self), 2)), self.shapes, self.colours]
         return np.concatenate(columns, 1, dtype=np.float32)
 
+    def surface_points(self, mesh: Mesh) -> tuple[Array, Array]:
+        """Return the (K,) faces and (K, 3) barycentrics of the sources."""
+        return self.faces, mesh.to_barycentrics(self.faces, self.points)
+
     def places(self, mesh: Mesh) -> Array:
         """Return the (K, 3) positions of the sources, on a surface of area 1."""
         return (

@@ -24,7 +24,8 @@ from hktex.fitting.options import FitOptions
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.presets import PAPER_VIEWS
 from hktex.fitting.quality.growth import LEAST_KERNELS
-from hktex.fitting.quality.look import PixelProbes, Viewing, as_seen
+from hktex.fitting.quality.look import Viewing, as_seen
+from hktex.fitting.quality.probes import PixelProbes
 from hktex.fitting.settings import Settings
 from hktex.fitting.source_field import SourceField
 from hktex.photos import findings
@@ -180,11 +181,13 @@ def fit_pictures(
             field = as_seen(field, {"unlit": [float(stage.light is None)]}, up, Viewing())
             supported = max(int(evidence.fused.pixels / PIXELS_A_KERNEL), LEAST_KERNELS)
             plan = replace(plan, most_kernels=min(plan.most_kernels, supported))
-            plan = plan.by_look(options.quality, PixelProbes(field, Viewing()), Viewing(), 3)
+            plan = plan.by_look(
+                options.quality, PixelProbes(field, Viewing(), options.view_pixels), Viewing(), 3
+            )
         header = Header(options.model, 0, COLOUR_ONLY, fingerprint(mesh), up=up)
 
         def fit_on(device: Device) -> Texture:
-            pipeline = Pipeline.planned(field, header, plan, device, rng)
+            pipeline = replace(Pipeline.planned(field, header, plan, device, rng), even_cells=True)
             return _fitted(pipeline, evidence, report.part(0.35, 0.97))
 
         texture = with_fallback(choose_device(options.device, options.model, plan.settings), fit_on)

@@ -17,7 +17,7 @@ from hktex.kernels.model import (
     Geometry,
 )
 from hktex.kernels.profile import least_heat
-from hktex.surface.grid import Grid
+from hktex.surface.grid import Grid, bound_of, index_along, row_edges_at
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, float64, in_chunks, inlined, uint32
 
@@ -167,13 +167,17 @@ def _overlaps(
         high = min(ellipse.y + half_height, 1.0)
         if not low <= high:
             continue
-        for row in range(int(low * rows), min(int(high * rows) + 1, rows)):
-            bottom = row / rows
-            top = (row + 1) / rows
+        columns_at = grid.edges_at[face]
+        rows_at = row_edges_at(grid, face)
+        last_row = index_along(grid, rows_at, high, rows)
+        for row in range(index_along(grid, rows_at, low, rows), last_row + 1):
+            bottom = bound_of(grid, rows_at, row, rows)
+            top = bound_of(grid, rows_at, row + 1, rows)
             left = max(_edge(ellipse, bottom, top, tip, -1.0), bottom * apex)
             right = min(_edge(ellipse, bottom, top, tip, 1.0), 1.0 - bottom * (1.0 - apex))
             if left <= right:
-                for column in range(int(left * columns), min(int(right * columns) + 1, columns)):
+                last = index_along(grid, columns_at, right, columns)
+                for column in range(index_along(grid, columns_at, left, columns), last + 1):
                     pairs[used, CELL] = grid.first[face] + row * columns + column
                     pairs[used, FOOTPRINT] = footprint
                     used += 1

@@ -66,6 +66,7 @@ class JitTable:
 
     def load(self, table: Table, differentiable: bool = False) -> None:
         """Take a table's coefficients, and those of its other arrays that are new."""
+        assert not table.grid.edges_at.any(), "this table reads even cells only"
         for name, array in {
             **table.grid._asdict(),
             **table.lists._asdict(),
@@ -77,7 +78,7 @@ class JitTable:
                 self._sources[name] = array
                 self._static[name] = (
                     self._floats(padded)
-                    if name in ("apex", "turns")
+                    if name in ("apex", "edges", "turns")
                     else self.backend.UInt32(padded.view(np.uint32))
                 )
         geometry, colours, bases = table.coefficients

@@ -11,6 +11,7 @@ import numpy as np
 
 from hktex.sources.layers import Layer
 from hktex.sources.lookup import CLAMP, MIRROR, WRAP_MODES, full_scale
+from hktex.sources.mipmaps import Mips
 from hktex.utils.arrays import Array
 from hktex.utils.jit import (
     Backend,
@@ -67,34 +68,47 @@ def _per_corner(parts: list[Part], name: str, width: int, default: float) -> Arr
     return np.concatenate(blocks)
 
 
+def _numbers(layer: Layer, width: int) -> list[float]:
+    """Return a layer's row of real numbers."""
+    factors = np.array(layer.factor)[np.minimum(np.arange(width), len(layer.factor) - 1)]
+    cutoff = NO_CUTOFF if layer.cutoff is None else layer.cutoff
+    scale = 0 if layer.image is None else 1 / full_scale(layer.image)
+    return [scale, layer.offset, cutoff, *factors]
+
+
 def load_layers(backend: Backend, parts: list[Part], width: int) -> JitLayers:
     """Put one input of all materials on the device.
 
     The parts' faces are numbered in turn. A normal map has a `width` of 3.
     """
-    formats, numbers, images = [], [], []
+    formats: list[list[int]] = []
+    numbers, images, materials = [], [], []
     first_words: dict[Any, int] = {}
     used = 0
-    for layer in (layer for part in parts for layer in part.layers):
-        image = _WHITE if layer.image is None else layer.image
-        key = image.ctypes.data, image.shape
-        if key not in first_words:
-            first_words[key] = used
-            images += [image.reshape(-1).view(np.uint8), np.zeros(-image.nbytes % 4, np.uint8)]
-            used += -(-image.nbytes // 4)
-        rows, columns, depth = image.shape
-        size = first_words[key], columns, rows, depth, image.itemsize // 2
-        flags = layer.nearest, layer.srgb, layer.tangents is not None
-        formats.append([*size, *map(WRAP_MODES.index, layer.wrap), *flags])
-        factors = np.array(layer.factor)[np.minimum(np.arange(width), len(layer.factor) - 1)]
-        cutoff = NO_CUTOFF if layer.cutoff is None else layer.cutoff
-        scale = 0 if layer.image is None else 1 / full_scale(image)
-        numbers.append([scale, layer.offset, cutoff, *factors])
-    firsts = np.cumsum([0, *(len(part.layers) for part in parts[:-1])])
-    materials = [
-        first + part.face_materials[part.faces].astype(np.int64)
-        for first, part in zip(firsts, parts, strict=True)
-    ]
+    for part in parts:
+        # Each mip level of each material gets a row, as if it were a material of its own.
+        rows = np.zeros(len(part.faces), np.int64)
+        for material, layer in enumerate(part.layers):
+            image = _WHITE if layer.image is None else layer.image
+            texels, levels, face_levels = layer.mips or Mips.of(image)
+            own = part.face_materials[part.faces] == material
+            own_levels = (
+                face_levels[part.faces[own]] if len(face_levels) else np.zeros(own.sum(), int)
+            )
+            read, ranks = np.unique(own_levels, return_inverse=True)
+            rows[own] = len(formats) + ranks
+            for start, columns, height in levels[read]:
+                level = texels[start : start + height * columns * image.shape[2]]
+                key = level.ctypes.data, level.shape
+                if key not in first_words:
+                    first_words[key] = used
+                    images += [level.view(np.uint8), np.zeros(-level.nbytes % 4, np.uint8)]
+                    used += -(-level.nbytes // 4)
+                size = first_words[key], columns, height, image.shape[2], image.itemsize // 2
+                flags = layer.nearest, layer.srgb, layer.tangents is not None
+                formats.append([*size, *map(WRAP_MODES.index, layer.wrap), *flags])
+                numbers.append(_numbers(layer, width))
+        materials.append(rows)
     uvs, tints, tangents = (
         None if (array := _per_corner(parts, *wanted)) is None else backend.floats(array)
         for wanted in (("uvs", 2, 0), ("tint", width, 1), ("tangents", 4, 0))

@@ -7,12 +7,15 @@ import numpy as np
 
 from hktex.channels import Channel
 from hktex.sources.lookup import look_up
+from hktex.sources.mipmaps import MipFilter, Mips
 from hktex.sources.normal_maps import leans_of
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
 
 MAX_FOLDED_VALUES = 2e8
+# A thin line that is blurred falls under its cut-off and is lost, so cut-outs get a finer filter.
+CUT_OUT_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Layer:
     offset: float = 0.0
     space: Literal["", "tangent", "object"] = ""
     tangents: Array | None = None  # (F, 3, 4), as in glTF; by default MikkTSpace's on `uvs`
+    mips: Mips | None = None  # what a sampler reads in place of the image, for one view
 
     def stays_in_range(self) -> bool:
         """Return whether all its values are sure to be in 0..1."""
@@ -45,12 +49,30 @@ def layer_of(material: dict[str, Layer], name: str, channel: Channel) -> Layer:
     return material.get(name, Layer((channel.default,) * channel.width))
 
 
+def filtered(layer: Layer, mip_filter: MipFilter, mesh: Mesh, faces: Array) -> Layer:
+    """Return a layer whose (n,) faces read its image through a filter."""
+    if layer.image is None or layer.uvs is None:
+        return layer
+    if layer.cutoff is not None:
+        mip_filter = replace(mip_filter, length=CUT_OUT_SHARE * mip_filter.length)
+    return replace(layer, mips=mip_filter.mips(layer.image, layer.srgb, mesh, layer.uvs, faces))
+
+
 class PreparedImages:
     """This cache lays images out for the lookup, once for all the materials that share them."""
 
     def __init__(self) -> None:
         self._done: dict[Any, Array] = {}
         self._folded_values = 0
+
+    def _folded(self, texels: Array, key: Any, factor: tuple[float, ...]) -> Array:
+        """Return sRGB bytes times a linear factor, as 16 bits."""
+        if (key, factor) not in self._done:
+            curves = to_srgb(to_linear(np.arange(256)[:, None] / 255) * factor).clip(0, 1)
+            table = np.round(curves * 65535).astype(np.uint16)
+            self._done[key, factor] = table[texels, np.arange(len(factor))]
+            self._folded_values += texels.size
+        return self._done[key, factor]
 
     def prepared(self, layer: Layer, encode: bool) -> Layer:
         """Lay out a layer's image.
@@ -59,29 +81,32 @@ class PreparedImages:
         """
         if layer.image is None:
             return layer
-        image, factor = layer.image, layer.factor
-        key: Any = image.ctypes.data, image.shape, image.strides
-        foldable = encode and layer.srgb and set(factor) != {1.0} and image.dtype == np.uint8
-        if foldable and max(factor) <= 1 and self._folded_values + image.size < MAX_FOLDED_VALUES:
-            key = (key, factor)
-            if key not in self._done:
-                curves = to_srgb(to_linear(np.arange(256)[:, None] / 255) * factor).clip(0, 1)
-                self._done[key] = np.round(curves * 65535).astype(np.uint16)[
-                    image, np.arange(len(factor))
-                ]
-                self._folded_values += image.size
-            image = self._done[key]
+        factor = layer.factor
+        mips = layer.mips
+        texels = layer.image if mips is None else mips.texels.reshape(1, -1, layer.image.shape[2])
+        key: Any = texels.ctypes.data, texels.shape, texels.strides
+        foldable = encode and layer.srgb and set(factor) != {1.0} and texels.dtype == np.uint8
+        if foldable and max(factor) <= 1 and self._folded_values + texels.size < MAX_FOLDED_VALUES:
+            texels = self._folded(texels, key, factor)
+            key = key, factor
             factor = (1.0,) * len(factor)
         if key not in self._done or not self._done[key].flags.c_contiguous:
-            self._done[key] = np.require(image, requirements=("C", "W"))
+            self._done[key] = np.require(texels, requirements=("C", "W"))
+        image = self._done[key]
+        if mips is not None:
+            mips = mips._replace(texels=image.reshape(-1))
+            height, width, _ = layer.image.shape
+            image = image[0, : height * width].reshape(height, width, -1)
         uvs = np.ascontiguousarray(layer.uvs, np.float32)
-        return replace(layer, image=self._done[key], uvs=uvs, factor=factor)
+        return replace(layer, image=image, uvs=uvs, factor=factor, mips=mips)
 
 
 def _image_values(layer: Layer, faces: Array, barycentrics: Array) -> Array:
     if layer.image is None or layer.uvs is None:
         return np.ones((1, len(layer.factor)), np.float32)
-    return look_up(layer.image, layer.uvs, layer.wrap, layer.nearest, faces, barycentrics)
+    return look_up(
+        layer.image, layer.uvs, layer.wrap, layer.nearest, faces, barycentrics, layer.mips
+    )
 
 
 def layer_leans(layer: Layer, mesh: Mesh, faces: Array, barycentrics: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hktex.sources.mipmaps import COLUMNS, ROWS, START, Mips
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, float32, float64, inlined, uint64
 from hktex.utils.simd import WIDTH, load, store
@@ -13,7 +14,9 @@ REPEAT, CLAMP, MIRROR = range(3)
 
 
 class _Lookup(NamedTuple):
-    rows: Array  # (H, W * channels)
+    texels: Array  # (1, n) the flat texels of `Mips`
+    levels: Array
+    face_levels: Array
     uvs: Array
     scale: float
     wrap_u: int
@@ -52,31 +55,33 @@ def _taps(coordinate: float, size: int, mode: int, nearest: bool) -> tuple[int, 
 def _look_up(
     lookup: _Lookup, faces: Array, barycentrics: Array, pair: Array, values: Array
 ) -> None:
-    rows = lookup.rows
+    texels = lookup.texels
     uvs = lookup.uvs
     scale = float32(lookup.scale)
     channels = values.shape[1]
-    width = rows.shape[1] // channels
-    height = len(rows)
     for point in range(len(faces)):
         face = uint64(faces[point])
+        level = uint64(lookup.face_levels[face] if len(lookup.face_levels) else 0)
+        width = lookup.levels[level, COLUMNS]
         second = float64(barycentrics[point, 1])
         third = float64(barycentrics[point, 2])
         first = 1.0 - second - third
         u = first * uvs[face, 0, 0] + second * uvs[face, 1, 0] + third * uvs[face, 2, 0]
         v = first * uvs[face, 0, 1] + second * uvs[face, 1, 1] + third * uvs[face, 2, 1]
         left, right, across = _taps(u, width, lookup.wrap_u, lookup.nearest)
-        low, high, up = _taps(v, height, lookup.wrap_v, lookup.nearest)
-        if right == left + 1 and left * channels + WIDTH <= rows.shape[1]:
+        low, high, up = _taps(v, lookup.levels[level, ROWS], lookup.wrap_v, lookup.nearest)
+        lower_row = lookup.levels[level, START] + low * width * channels
+        upper_row = lookup.levels[level, START] + high * width * channels
+        if right == left + 1 and left * channels + WIDTH <= width * channels:
             # Both texels of a row come with one load.
-            lower = load(rows, low, left * channels)
-            store(pair, 0, 0, lower + (load(rows, high, left * channels) - lower) * up)
+            lower = load(texels, 0, lower_row + left * channels)
+            upper = load(texels, 0, upper_row + left * channels)
+            store(pair, 0, 0, lower + (upper - lower) * up)
         else:
             for place in range(2 * channels):
-                column = (
-                    left * channels + place if place < channels else (right - 1) * channels + place
-                )
-                pair[0, place] = rows[low, column] * (1 - up) + rows[high, column] * up
+                column = (left if place < channels else right - 1) * channels + place
+                below = texels[0, lower_row + column]
+                pair[0, place] = below * (1 - up) + texels[0, upper_row + column] * up
         for channel in range(uint64(channels)):
             near = pair[0, channel]
             far = pair[0, channel + uint64(channels)]
@@ -90,14 +95,17 @@ def look_up(
     nearest: bool,
     faces: Array,
     barycentrics: Array,
+    mips: Mips | None = None,
 ) -> Array:
-    """Return the (n, C) bilinear or nearest values of a contiguous (H, W, C <= 4) image, bottom row
-    first.
+    """Return (n, C) bilinear or nearest values of an (H, W, C <= 4) image, bottom row first.
+
+    With `mips`, each face reads its own level of the image. Without, the image must be contiguous.
     """
     values = np.empty((len(faces), image.shape[2]), np.float32)
     wrap_u, wrap_v = (WRAP_MODES.index(mode) for mode in wrap)
+    texels, levels, face_levels = mips or Mips.of(image)
     lookup = _Lookup(
-        image.reshape(len(image), -1), uvs, 1 / full_scale(image), wrap_u, wrap_v, nearest
+        texels[None], levels, face_levels, uvs, 1 / full_scale(image), wrap_u, wrap_v, nearest
     )
     _look_up(lookup, faces, barycentrics, np.empty((1, WIDTH), np.float32), values)
     return values

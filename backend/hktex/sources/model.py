@@ -7,6 +7,7 @@ import numpy as np
 from hktex.channels import BASIC, CHANNELS, channel_slices
 from hktex.errors import HKTexError
 from hktex.sources.layers import Layer
+from hktex.sources.mipmaps import MipFilter
 from hktex.sources.sampler import Sampler, listed_channel
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
@@ -46,8 +47,11 @@ class SourceModel:
         """Return a model of the geometry alone."""
         return SourceModel(mesh, np.zeros(len(mesh.faces), int), [{}], 0, up, uvs)
 
-    def sampler(self, groups: tuple[str, ...] = ("colour",)) -> Sampler:
-        return Sampler(self.mesh, self.face_materials, self.materials, groups)
+    def sampler(
+        self, groups: tuple[str, ...] = ("colour",), mip_filter: MipFilter | None = None
+    ) -> Sampler:
+        """Return the colour function of some channel groups, through a filter if one is given."""
+        return Sampler(self.mesh, self.face_materials, self.materials, groups, None, mip_filter)
 
     def survey(self) -> tuple[tuple[str, ...], dict[str, list[float]]]:
         """Return the groups that vary over the surface, colour always among them, and the others'

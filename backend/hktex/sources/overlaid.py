@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hktex.channels import Layout
+from hktex.sources.mipmaps import MipFilter
 from hktex.sources.model import SourceModel
 from hktex.sources.sampler import Picture
 from hktex.surface.mesh import Mesh
@@ -66,8 +67,10 @@ class SubdividedModel(SourceModel):
     fine: SourceModel
     overlay: Overlay
 
-    def sampler(self, groups: tuple[str, ...] = ("colour",)) -> Any:
-        return Overlaid(self.fine.sampler(groups), self.overlay)
+    def sampler(
+        self, groups: tuple[str, ...] = ("colour",), mip_filter: MipFilter | None = None
+    ) -> Any:
+        return Overlaid(self.fine.sampler(groups, mip_filter), self.overlay)
 
     def survey(self) -> tuple[tuple[str, ...], dict[str, list[float]]]:
         return self.fine.survey()

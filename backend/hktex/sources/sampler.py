@@ -9,10 +9,18 @@ import numpy as np
 
 from hktex.channels import Channel, Layout, channel_named, channel_slices
 from hktex.errors import HKTexError
-from hktex.sources.layers import Layer, PreparedImages, layer_leans, layer_of, layer_values
+from hktex.sources.layers import (
+    Layer,
+    PreparedImages,
+    filtered,
+    layer_leans,
+    layer_of,
+    layer_values,
+)
+from hktex.sources.mipmaps import MipFilter, Mips, uv_slopes
 from hktex.surface.mesh import Mesh
 from hktex.surface.tangents import mikk_tangents
-from hktex.utils.arrays import Array, row_numbers
+from hktex.utils.arrays import Array, row_numbers, unit
 from hktex.utils.parallel import in_chunks
 
 # What single precision does to a UV that is moved by a tile or two.
@@ -21,6 +29,8 @@ ROUNDING = 2.5e-7
 OVERSHOOT = 0.01
 MAX_RANGE = 1e6
 POINTS_IN_CACHE = 1 << 15
+# Faces that share a sheet share its mip level too. This part of their area may want a finer one.
+SHARPER_SHARE = 0.1
 
 
 def listed_channel(name: str) -> Channel:
@@ -70,6 +80,7 @@ class Sampler:
         materials: list[dict[str, Layer]],
         groups: tuple[str, ...],
         ranges: dict[str, list[float]] | None = None,
+        mip_filter: MipFilter | None = None,
     ) -> None:
         self.mesh = mesh
         self._groups = {name: listed_channel(name) for name in groups}
@@ -77,15 +88,16 @@ class Sampler:
         self._face_materials = face_materials.astype(np.min_scalar_type(len(materials)))
         self._tangents: dict[int, Array] = {}
         images = PreparedImages()
-        self._materials = [
-            [
-                images.prepared(
-                    self._framed(layer_of(material, name, channel)), channel.encoding == "srgb"
-                )
-                for name, channel in self._groups.items()
-            ]
-            for material in materials
-        ]
+        self._materials = []
+        for number, material in enumerate(materials):
+            layers = []
+            faces = np.flatnonzero(face_materials == number)
+            for name, channel in self._groups.items():
+                layer = self._framed(layer_of(material, name, channel))
+                if mip_filter is not None:
+                    layer = filtered(layer, mip_filter, mesh, faces)
+                layers.append(images.prepared(layer, channel.encoding == "srgb"))
+            self._materials.append(layers)
         self._merge_equal_materials()
         self._ranges = {name: [-MAX_RANGE, MAX_RANGE] for name in self._unbounded()}
         if self._ranges:
@@ -122,32 +134,68 @@ class Sampler:
                 if all(np.array_equal(other, uvs) and mode == wrap for other, mode in mapped[1:]):
                     yield Picture(material, faces, uvs.astype(np.float64), wrap)
 
+    def _usual_mips(self, layer: Layer, material: int, face_count: int) -> Mips | None:
+        """Return the layer's mips with one level for so many faces: that of most of its area."""
+        if layer.mips is None:
+            return None
+        own = self._face_materials == material
+        areas = np.bincount(layer.mips.face_levels[own], self.mesh.areas[own], minlength=1)
+        level = np.searchsorted(np.cumsum(areas), SHARPER_SHARE * areas.sum())
+        return layer.mips._replace(face_levels=np.full(face_count, level, np.uint8))
+
+    def _tangent_in_picture(self, layer: Layer, material: int) -> Array:
+        """Return the (4,) tangent of a normal map along its picture's u and v, and its handedness.
+
+        That is (1, 0, 0, 1) unless a mapping turns or mirrors the picture under the mesh's tangents.
+        """
+        own = np.flatnonzero(self._face_materials == material)
+        if layer.tangents is None or layer.uvs is None or len(own) == 0:
+            return np.array([1, 0, 0, 1])
+        axes = self.mesh.axes[own]
+        slopes = np.stack(uv_slopes(self.mesh.frames[own], layer.uvs[own]), 2)
+        # These are the directions in which u and v grow, as (n, 2, 3).
+        directions = unit(slopes @ axes[:, :2])
+        tangents = layer.tangents[own].mean(1)
+        normals = self.mesh.corner_normals[own].mean(1)
+        bitangents = np.cross(normals, tangents[:, :3]) * tangents[:, 3:]
+        frames = directions @ np.stack([tangents[:, :3], bitangents], 2)
+        areas = self.mesh.areas[own]
+        u, v = areas @ np.nan_to_num(frames[..., 0])
+        angle = np.arctan2(v, u)
+        is_mirrored = areas @ np.nan_to_num(np.linalg.det(frames)) < 0
+        return np.array([np.cos(angle), np.sin(angle), 0, -1 if is_mirrored else 1])
+
     def laid_on(self, mesh: Mesh, face_materials: Array, uvs: Array) -> "Sampler":
         """Return a sampler of the same pictures on another mesh, whose x axis is their u."""
         uvs = uvs.astype(np.float32)
-        tangents = np.tile(np.array([1, 0, 0, 1], np.float32), (len(uvs), 3, 1))
-        materials = [
-            {
-                name: replace(layer, uvs=uvs, tint=None, tangents=tangents)
-                for name, layer in zip(self._groups, layers, strict=True)
-            }
-            for layers in self._materials
-        ]
+        materials: list[dict[str, Layer]] = [{} for _ in self._materials]
+        for material in np.unique(face_materials):
+            for name, layer in zip(self._groups, self._materials[material], strict=True):
+                tangent = self._tangent_in_picture(layer, material).astype(np.float32)
+                materials[material][name] = replace(
+                    layer,
+                    uvs=uvs,
+                    tint=None,
+                    tangents=np.tile(tangent, (len(uvs), 3, 1)),
+                    mips=self._usual_mips(layer, material, len(uvs)),
+                )
         return Sampler(mesh, face_materials, materials, tuple(self._groups), self._ranges)
 
     def _merge_equal_materials(self) -> None:
-        """Merge materials that differ only in what is not sampled here, so that they can share
-        kernels.
-        """
+        """Merge materials that differ only in what is not sampled here, so that they share kernels."""
         firsts: dict[tuple[Any, ...], int] = {}
         numbers = []
         for number, layers in enumerate(self._materials):
-            members = (member for layer in layers for member in vars(layer).values())
+            members = (one for layer in layers for one in vars(replace(layer, mips=None)).values())
             key = tuple(
                 (one.ctypes.data, one.shape) if isinstance(one, np.ndarray) else repr(one)
                 for one in members
             )
             numbers.append(firsts.setdefault(key, number))
+            for first, layer in zip(self._materials[numbers[-1]], layers, strict=True):
+                if first.mips is not None and layer.mips is not None and first is not layer:
+                    # Each has the levels of its own faces, and 0 for all others.
+                    first.mips.face_levels[:] |= layer.mips.face_levels
         self._face_materials = np.array(numbers, self._face_materials.dtype)[self._face_materials]
 
     def _framed(self, layer: Layer) -> Layer:

@@ -30,6 +30,10 @@ class Grid(NamedTuple):
     columns: Array
     rows: Array
     first: Array  # (F + 1,) number of the face's first cell; cells are counted row by row
+    # A graded face's cells differ in size. From its entry of `edges_at` on, `edges` has the bounds of
+    # its columns and then of its rows, each from 0 to 1. The entry of an even face is 0.
+    edges_at: Array
+    edges: Array
 
 
 class Cells(NamedTuple):
@@ -55,7 +59,13 @@ def make_grid(mesh: Mesh, cell_size: float | Array) -> Grid:
         for extent in (base, 2 * mesh.areas / base)
     )
     first = np.r_[0, np.cumsum(columns * rows)].astype(np.int32)
-    return Grid(origin.astype(np.int32), apex.astype(np.float32), columns, rows, first)
+    evenly = np.zeros(len(faces), np.int32), np.zeros(1, np.float32)
+    return Grid(origin.astype(np.int32), apex.astype(np.float32), columns, rows, first, *evenly)
+
+
+def _bounds(grid: Grid, at: Array, index: Array, count: Array) -> Array:
+    """Return where columns or rows begin. `at` is that of their edges, or 0 for even ones."""
+    return np.where(at > 0, grid.edges[np.where(at > 0, at + index, 0)], index / count)
 
 
 def describe_cells(mesh: Mesh, grid: Grid) -> Cells:
@@ -64,10 +74,13 @@ def describe_cells(mesh: Mesh, grid: Grid) -> Cells:
     rows = grid.rows[face]
     apex = grid.apex[face].astype(np.float64)
     row, column = np.divmod(rank, columns)
-    bottom = row / rows
-    top = (row + 1) / rows
-    left = np.maximum(column / columns, bottom * apex)
-    right = np.maximum(np.minimum((column + 1) / columns, 1 - bottom * (1 - apex)), left)
+    columns_at = grid.edges_at[face]
+    rows_at = np.where(columns_at > 0, columns_at + columns + 1, 0)
+    bottom = _bounds(grid, rows_at, row, rows)
+    top = _bounds(grid, rows_at, row + 1, rows)
+    left = np.maximum(_bounds(grid, columns_at, column, columns), bottom * apex)
+    right = np.minimum(_bounds(grid, columns_at, column + 1, columns), 1 - bottom * (1 - apex))
+    right = np.maximum(right, left)
 
     def area_above(level: Array) -> Array:
         """Return the area of the triangle between `left` and `right` that lies over `level`."""
@@ -89,15 +102,49 @@ def square_to_barycentrics(grid: Grid, faces: Array, x: Array, y: Array) -> Arra
     return np.take_along_axis(weights, (np.arange(3) - grid.origin[faces][:, None]) % 3, 1)
 
 
+def barycentrics_to_square(grid: Grid, faces: Array, barycentrics: Array) -> tuple[Array, Array]:
+    """Return the (n,) x and y of points in their faces' unit squares."""
+    from_origin = (np.arange(3) + grid.origin[faces][:, None]) % 3
+    _, second, y = np.take_along_axis(barycentrics, from_origin, 1).T
+    return second + grid.apex[faces] * y, y
+
+
+@inlined
+def row_edges_at(grid: Grid, face: int) -> int:
+    """Return where the bounds of a face's rows are in `edges`, or 0 if they are even."""
+    return grid.edges_at[face] + grid.columns[face] + 1 if grid.edges_at[face] else 0
+
+
+@inlined
+def bound_of(grid: Grid, at: int, index: int, count: int) -> float:
+    """Return where one of `count` columns or rows begins. `at` is that of their edges."""
+    return grid.edges[at + index] if at else index / count
+
+
+@inlined
+def index_along(grid: Grid, at: int, share: float, count: int) -> int:
+    """Return the column or row that holds a coordinate. `at` is that of their edges."""
+    if at == 0:
+        return min(max(int(share * count), 0), count - 1)
+    low, high = 0, count - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        if grid.edges[at + middle] <= share:
+            low = middle
+        else:
+            high = middle - 1
+    return low
+
+
 @inlined
 def cell_of(grid: Grid, face: int, barycentrics: Array, point: int) -> int:
     origin = grid.origin[face]
     columns = grid.columns[face]
-    rows = grid.rows[face]
     y = barycentrics[point, origin - 1 if origin else 2]
     x = barycentrics[point, origin + 1 if origin < 2 else 0] + grid.apex[face] * y
-    column = min(max(int(x * columns), 0), columns - 1)
-    return grid.first[face] + min(max(int(y * rows), 0), rows - 1) * columns + column
+    column = index_along(grid, grid.edges_at[face], x, columns)
+    row = index_along(grid, row_edges_at(grid, face), y, grid.rows[face])
+    return grid.first[face] + row * columns + column
 
 
 @compiled

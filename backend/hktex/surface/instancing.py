@@ -131,6 +131,16 @@ class Instancing:
         """Mark those of the faces whose kernels other faces may show."""
         return self.on_sheet[faces] | (np.bincount(self.prototypes)[self.prototypes[faces]] > 1)
 
+    def face_shares(self, kernel_faces: Array) -> Array:
+        """Return each face's (F,) part of the kernels on these (K,) faces of `prototype_mesh`."""
+        counts = np.bincount(kernel_faces, minlength=len(self.prototype_mesh.faces))
+        users = np.bincount(self.prototypes)[self.prototypes]
+        shares = counts[self.prototype_rows] / users * ~self.on_sheet
+        sheet_areas = self.mesh.areas * self.on_sheet
+        on_sheets = counts[len(self.prototype_faces) :].sum()
+        shares += on_sheets * sheet_areas / (sheet_areas.sum() + 1e-30)
+        return (shares + self.mesh.areas) / (len(kernel_faces) + 1)
+
     def torn(self) -> Array:
         """Mark the (3F,) half-edges whose neighbour shows another edge than they do."""
         mesh = self.mesh

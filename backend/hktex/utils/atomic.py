@@ -67,6 +67,8 @@ def recording_reads() -> Iterator[list[Path]]:
         yield paths
     finally:
         _reads.reset(token)
+        # A block around this one has read them too.
+        _reads.get([]).extend(paths)
 
 
 def read_bytes(path: Path) -> bytes:

@@ -6,8 +6,9 @@ runtime beside those of torch and faiss, and takes several times as long to comp
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 MAX_THREADS = 8
 # Fewer rows of light work than this are not worth waking a thread.
 ROWS_A_THREAD = 4096
+# A task may cost this many times a thread's share and still get a thread to itself.
+IDLE_SLACK = 1.25
 # Kernels never allocate, so reference counting, which costs more than their loops, is left out.
 _OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
 _sharing = threading.local()
@@ -89,7 +92,12 @@ def in_chunks(
         _pool(os.getpid(), threads - 1).submit(_busy_with, work, edges[share], edges[share + 1])
         for share in range(1, shares)
     ]
-    return [_busy_with(work, edges[0], edges[1]), *(other.result() for other in others)]
+    try:
+        first = _busy_with(work, edges[0], edges[1])
+    finally:
+        # Even after an error, no share may go on writing behind the caller's back.
+        wait(others)
+    return [first, *(other.result() for other in others)]
 
 
 def each(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
@@ -101,3 +109,38 @@ def each(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     """Return the results of tasks that do not depend on each other."""
     return each(lambda task: task(), tasks)
+
+
+def side_by_side(
+    work: Callable[[Any], Result], items: Sequence[Any], costs: Sequence[float] | Array
+) -> list[Result]:
+    """Return the result for each of some long tasks, which can share their own work out too.
+
+    Whole tasks on threads of their own wait least. But one that costs more than a thread's share
+    would leave the others idle, so it runs first, with all threads. Which way a task runs depends
+    on the costs alone, so results repeat. If one fails, no further task is started.
+    """
+    threads = 1 if getattr(_sharing, "is_busy", False) else thread_count()
+    waiting = deque(np.argsort(np.negative(costs), kind="stable").tolist())
+    results: dict[int, Result] = {}
+    while waiting and costs[waiting[0]] * threads > IDLE_SLACK * sum(costs[i] for i in waiting):
+        index = waiting.popleft()
+        results[index] = work(items[index])
+
+    def drain(start: int, stop: int) -> None:
+        try:
+            while (index := _next_of(waiting)) is not None:
+                results[index] = work(items[index])
+        finally:
+            waiting.clear()
+
+    in_chunks(drain, min(threads, len(waiting)), 1)
+    return [results[index] for index in range(len(items))]
+
+
+def _next_of(waiting: deque[int]) -> int | None:
+    # Asking for the length first would race with the other threads.
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -7,6 +7,7 @@ JOB_VERSION = 2
 
 Kind = Literal[
     "fit",
+    "fit_scene",
     "fit_views",
     "refit",
     "retouch",
@@ -65,6 +66,9 @@ class RequestFields(TypedDict, total=False):
     finish: dict[str, float]
     name: str
     prefer_embedded: bool
+    # The request of each object of a scene. Its arrays' names start with its number and a space.
+    parts: list[Any]
+    aliases: dict[str, str]  # for an array that is left out, the name of an equal one
 
 
 class ShaderLayout(TypedDict, total=False):
@@ -103,11 +107,14 @@ class ResultFields(TypedDict, total=False):
     channel_psnr: dict[str, float]
     normal_degrees: float | None
     look_psnr: float | None
+    look: float | None
+    pixels: int | None
     verdict: str
     worst_speck: float | None
     detail: float
     has_mesh: bool
-    meshes: dict[str, Any]  # of a GLB: these same fields, by mesh
+    meshes: dict[str, Any]  # of a GLB or a scene: these same fields, by mesh
+    error: str  # why one object of a scene has no result
     shown: list[dict[str, float]]  # by primitive: its channels and their scales
     view_psnr: float | None
     unseen_share: float | None

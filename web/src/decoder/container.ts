@@ -15,6 +15,9 @@ const VERSION = 3;
 const MAGIC = "HKTEX\x1a";
 const MAX_HEADER_BYTES = 1 << 20;
 const PREFIX_BYTES = 24;
+// An embedded mesh may inflate to this many bytes, and so many times its own.
+const FREE_MESH_BYTES = 32 << 20;
+const MOST_MESH_RATIO = 500;
 
 export interface Header {
   version: number;
@@ -160,6 +163,10 @@ export function embeddedMesh(part: Uint8Array, faces: number): Triangles {
   ensure(size === 4 || size === 8, "the positions have an unknown type");
   const first = 3 * count * size;
   const length = first + 12 * faces + (part[4] & 16 ? 18 * faces : 0);
+  ensure(
+    length <= FREE_MESH_BYTES + MOST_MESH_RATIO * part.length,
+    "the mesh claims more than it holds",
+  );
   const data = inflated(part.subarray(5), length);
   ensure(data.length === length, "the mesh is cut short");
   const axes = new (size === 4 ? Float32Array : Float64Array)(

@@ -11,6 +11,8 @@ import type { Layout, Table } from "./table.js";
 const SHAPE_TOLERANCE = 2e-3;
 const SKETCH_UNIT = 1e-4;
 const SKETCH_TOLERANCE = 5.6e-4;
+const COARSE_TOLERANCE = 1.5e-4;
+const COARSE_BITS = 13.5;
 
 function hashOf(index: number): number {
   const mixed = Math.imul(index + 1, 0x9e3779b1);
@@ -56,8 +58,23 @@ export function checkFingerprint({ mesh }: Header, surface: Surface) {
   );
 }
 
+/** Returns whether a mesh's coordinates could all have been rounded to a coarse grid. */
+function isCoarse({ positions }: Triangles): boolean {
+  let side = 0;
+  let leastGap = Infinity;
+  for (let axis = 0; axis < 3; axis++) {
+    const length = positions.length / 3;
+    const sorted = Float64Array.from({ length }, (_, row) => positions[3 * row + axis]).sort();
+    side = Math.max(side, sorted[length - 1] - sorted[0]);
+    for (let row = 1; row < length; row++)
+      leastGap = Math.min(leastGap, sorted[row] - sorted[row - 1] || Infinity);
+  }
+  return leastGap >= side / 2 ** COARSE_BITS;
+}
+
 export function checkSketch(
   header: Header,
+  mesh: Triangles,
   carriers: Surface,
   layout: Layout,
   table: Table,
@@ -110,8 +127,9 @@ export function checkSketch(
       .reduce((all, total, i) => all + total * Math.cos(i * bit), 0);
     return (sum / Math.sqrt(area * width) - stored * SKETCH_UNIT) ** 2;
   });
+  const change = Math.sqrt(squares.reduce((all, square) => all + square) / 8);
   insist(
-    Math.sqrt(squares.reduce((all, square) => all + square) / 8) <= SKETCH_TOLERANCE,
+    change <= COARSE_TOLERANCE || (change <= SKETCH_TOLERANCE && !isCoarse(mesh)),
     "its vertices have been rounded",
   );
 }

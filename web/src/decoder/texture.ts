@@ -48,7 +48,7 @@ export class KernelTexture {
       header.version,
     );
     if (!positions || positions !== positionsHash(triangles))
-      checkSketch(header, this.carriers, this.layout, this.table, kernels.homes);
+      checkSketch(header, triangles, this.carriers, this.layout, this.table, kernels.homes);
   }
 
   /** The number of the region that a face shows. Its corners' places there go into `places`. */

@@ -8,11 +8,13 @@ import {
 } from "three";
 import type { GLTF, GLTFLoaderPlugin, GLTFParser } from "three/addons/loaders/GLTFLoader.js";
 import { FACE_TEXELS } from "./addressing.js";
+import { checkClaims } from "./claims.js";
 import { cornerCount, jointTriangles, withRecords } from "./geometry.js";
 import { KernelMaps, type Shown } from "./materials.js";
 import { decoder, decodeTables } from "./workers.js";
 
 const NAME = "HKTEX_kernels";
+const MESHOPT = "EXT_meshopt_compression";
 
 /**
  * Shows the kernels of a GLB that `hktex convert` made:
@@ -28,6 +30,18 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
   private shadows = new Map<object, Pick<Mesh, "customDepthMaterial" | "customDistanceMaterial">>();
 
   constructor(private parser: GLTFParser) {}
+
+  async beforeRoot(): Promise<void> {
+    const { json, options } = this.parser;
+    if (json.asset.generator !== "hktex" && !json.extensionsUsed?.includes(NAME)) return;
+    await checkClaims(this.parser);
+    // Long animations are stored with meshopt, and a page need not know that beforehand.
+    if (json.extensionsUsed?.includes(MESHOPT)) {
+      options.meshoptDecoder ??= (
+        await import("three/addons/libs/meshopt_decoder.module.js")
+      ).MeshoptDecoder;
+    }
+  }
 
   loadMesh(index: number): Promise<Group | Mesh> | null {
     return this.parser.json.meshes[index].extensions?.[NAME] ? this.loadWithKernels(index) : null;

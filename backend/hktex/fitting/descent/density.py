@@ -16,6 +16,9 @@ from hktex.utils.settings import setting
 # No kernel is spent on an error below this, a fifth of an 8-bit step.
 NEGLIGIBLE_ERROR = (0.2 / 255) ** 2
 GROWTH_ROUNDS = 18
+SHEDDING_ROUNDS = 4  # since of neighbouring kernels only one goes at a time
+SHEDDING_STEPS = 4  # after each round, in which the others close the gaps
+SHEDDING_RATE = 0.6  # the factor on the learning rates of those steps
 
 
 @dataclass(frozen=True)
@@ -140,6 +143,17 @@ def relocate(
         return Exchange(keep, new_kernels(fitter, settings, found, count, rng, older))
 
     fitter.rebuild(slack, exchange)
+
+
+def shed(fitter: Fitter, count: int) -> None:
+    """Drop the least salient kernels until about `count` are left."""
+    for _ in range(SHEDDING_ROUNDS):
+        if len(fitter) <= count:
+            break
+        saliency = fitter.problem.device.saliency(*fitter.large_batch())
+        fitter.exchange(spared(fitter, saliency, np.inf, len(fitter) - count))
+        for _ in range(SHEDDING_STEPS):
+            fitter.step(SHEDDING_RATE, SHEDDING_RATE)
 
 
 class SaliencyControl:

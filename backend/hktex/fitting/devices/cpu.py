@@ -34,6 +34,7 @@ class Device:
     """This device computes with numpy arrays and the Numba evaluator."""
 
     name = "cpu"
+    takes_graded_cells = True
 
     def __init__(self) -> None:
         # What the user should know about this choice.

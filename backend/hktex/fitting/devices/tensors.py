@@ -19,6 +19,8 @@ LEAST_PACKETS = 64
 
 
 class TensorDevice(Device):
+    takes_graded_cells = False
+
     def __init__(self, backend: str) -> None:
         super().__init__()
         self.name = backend

@@ -1,39 +1,55 @@
-"""Grow one fit until it has a look, and then remove its specks."""
+"""Grow the fits of a scene's meshes side by side, until together they have a look.
+
+Every fit starts with few kernels. After each round the probes measure where all stand, and
+`allocation.py` says how many each still needs. So no first guess is paid for. When the rates have
+fallen, a fit that is short gets more kernels, and one that has passed its aim sheds its least salient.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from hktex.fitting.descent.density import relocate
-from hktex.fitting.descent.sampling import CellSampler
+from hktex.fitting.descent.density import relocate, shed
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.loop import optimise
-from hktex.fitting.losses import SurfaceLoss
-from hktex.fitting.quality.look import PixelProbes, QualityLevel, Viewing
-from hktex.fitting.quality.specks import find_specks
+from hktex.fitting.quality.allocation import Standing, allocate
+from hktex.fitting.quality.despeckling import remove_specks
+from hktex.fitting.quality.look import OBJECT_SLACK, SAME_LOOK, QualityLevel, Viewing, same_look
+from hktex.fitting.quality.probes import PixelProbes
 from hktex.fitting.settings import Settings
 from hktex.progress import Reporter
 from hktex.surface.instancing import Instancing
+from hktex.utils.arrays import Array
 from hktex.utils.colour import psnr
+from hktex.utils.parallel import side_by_side
 
-DOUBLING_GAIN = 2.8  # dB that twice the kernels gain
-SETTLING_GAIN = 2.6  # dB that the falling rates gain, less what quantising loses
-ROUND_SHARE = 0.4  # the part of the missing kernels that one round adds
-LEAST_ROUND = 0.03  # the fewest kernels that a round adds, as a part of the count
-LARGEST_ROUND = 0.2  # the most, likewise
+# These are the dB that a fit still gains, less what quantising loses: from the end of its growth,
+# and from each later look at it while the rates are held. They err on the side of too few kernels.
+SETTLING_GAIN = 4.5
+HOLDING_GAINS = 1.5, 0.8
+ROUNDING_LOSS = 0.7  # dB that quantising loses where a bit is worth as much there as in a kernel
+# At the full rate, kernels jitter: by 2 dB on a calm model, and by 6 on a busy one. A few steps at
+# these factors on the rate come before each measurement, so that it says how the fit will end.
+COOLING = 0.5, 0.25, 0.12, 0.05
+ROUND_STEPS = 3  # at the full rate, after each round has added its kernels
+ROUND_SHARE = 0.5  # the part of the missing kernels that one round adds
+LEAST_ROUND = 0.04  # the fewest kernels that a round adds, as a part of the count
+LARGEST_ROUND = 0.35  # the most, likewise
 HEADROOM = 1.4  # cells and batches are made for this many times the present count
-SETTLING_WORK = 3.0  # the work of the steps after growth, against that of growing from nothing
-LEAST_ROUNDING_LOSS = 0.45  # dB that quantising loses at least
-TOLERANCE = 0.3  # dB of shortfall that are worth a top-up
-TOP_UPS = 3  # times that a settled fit may grow again
-
-SPECK_ROUNDS = 2  # passes of detection and refit
-SPECK_STEPS = 12  # Adam steps in each pass
-SPECK_RATE = 0.25  # the factor on the learning rates with which a pass begins
-SPECK_WEIGHT = 16  # the most by which the error at a speck is multiplied
-SPECK_SHARE = 0.1  # the part of the kernels whose weight all specks together may have
+# Quantising takes up a miss of less than this factor in the count, at next to no cost in bytes.
+TOLERANCE = 1.15
+CORRECTIONS = 2  # times that a settled fit may grow or shed
+CORRECTION_SHARE = 0.7  # the part of the falling rates that a correction runs again
+SHED_DAMPING = 0.7  # kernels that go cost more than those that were never added
+MOST_SHED = 0.4  # the part of its kernels that a fit sheds at once
+# The error that quantising may add, as parts of the error before it.
+ROUNDING_SHARES = 0.06, 0.4
+OVERHEAD_KERNELS = 1000  # a step costs as much as if it had this many more kernels
+GROWING_SHARE = 0.3  # of the work, up to the end of growth
 
 LEAST_KERNELS = 100
 CHEAP_SHARE = 0.4  # kernels count as cheap up to this part of the source's bytes
@@ -42,14 +58,19 @@ CHEAP_SHARE = 0.4  # kernels count as cheap up to this part of the source's byte
 Resize = Callable[[Fitter, Settings], None]
 
 
+def _error_of(decibels: float) -> float:
+    return float(10 ** (-decibels / 10))
+
+
 @dataclass(frozen=True)
 class LookCriterion:
-    """A fit by look stops when the probes estimate `psnr`, within these counts of kernels."""
+    """A fit by look stops when its probes estimate the look, within these counts of kernels."""
 
     probes: PixelProbes
-    psnr: float
+    lead: float  # dB above the look, or below it
     least_kernels: int
     most_kernels: int
+    kernel_bytes: float
 
     @staticmethod
     def at(
@@ -60,22 +81,16 @@ class LookCriterion:
         if viewing.source_bytes:
             cheap = min(cheap, CHEAP_SHARE * viewing.source_bytes / kernel_bytes)
         least = min(max(round(cheap), LEAST_KERNELS), most)
-        return LookCriterion(probes, level.psnr, least, most)
+        return LookCriterion(probes, level.psnr - SAME_LOOK, least, most, kernel_bytes)
 
-    def estimate(self) -> int:
-        """Guess the count of kernels before any fit. This can be off by a factor of three."""
-        count = self.least_kernels
-        while count < self.most_kernels and psnr(self.probes.detail(count)) < self.psnr:
-            count *= 2
-        return min(count, self.most_kernels)
-
-    def shortfall(self, instancing: Instancing, fitter: Fitter) -> float:
-        """Return by how many dB the kernels, as they are now, miss the look."""
-        return self.psnr - psnr(self.probes.error(instancing, fitter.shown()))
+    @property
+    def psnr(self) -> float:
+        """Return the estimate that this mesh would aim at if it were alone."""
+        return self.probes.look + self.lead
 
 
 class Growth:
-    """One fit that adds kernels for as long as it misses its look."""
+    """This is one mesh's part in a fit by look."""
 
     def __init__(
         self,
@@ -86,99 +101,180 @@ class Growth:
         resize: Resize,
         rng: np.random.Generator,
     ) -> None:
+        self.fitter = fitter
         self.settings = settings  # for the count of kernels that the fit has come to
-        self._fitter = fitter
-        self._criterion = criterion
+        self.criterion = criterion
+        self.most_kernels = criterion.most_kernels
+        self.error = math.inf  # as the probes last measured it
+        self.report = Reporter()  # for the steps of the part of the schedule that runs next
         self._instancing = instancing
         self._resize_fitter = resize
         self._rng = rng
 
-    def _shortfall(self) -> float:
-        return self._criterion.shortfall(self._instancing, self._fitter)
+    def _measure(self) -> None:
+        self.error = self.criterion.probes.error(self._instancing, self.fitter.shown())
+
+    def _cool(self, hot_steps: int = 0) -> None:
+        if len(self.fitter):
+            for rate in (*[1.0] * hot_steps, *COOLING):
+                self.fitter.step(rate, rate)
 
     def _resize(self, count: int) -> None:
         self.settings = self.settings.sized(count)
-        self._resize_fitter(self._fitter, self.settings)
+        self.fitter.rebuild(self.settings.rebuilds.slack)
+        self._resize_fitter(self.fitter, self.settings)
 
-    def _add_rounds(self, done: float, report: Reporter) -> float:
-        """Add kernels at the full learning rate. Return the part of the whole fit that is done."""
-        fitter = self._fitter
-        most = self._criterion.most_kernels
-        count = len(fitter)
-        while count < most:
-            doublings = (self._shortfall() - SETTLING_GAIN) / DOUBLING_GAIN
-            if doublings <= 0:
-                break
-            before = len(fitter)
-            share = np.clip(ROUND_SHARE * (2**doublings - 1), LEAST_ROUND, LARGEST_ROUND)
-            count = min(math.ceil(before * (1 + share)), most)
-            if count > self.settings.kernels:
-                self._resize(min(round(count * min(HEADROOM, 2**doublings)), most))
-            rebuilds = self.settings.rebuilds
-            relocate(fitter, self.settings.density, count - before, rebuilds.slack, self._rng)
-            for _ in range(rebuilds.rebuild_every):
-                fitter.step(1, 1)
-            likely_count = min(len(fitter) * 2**doublings, most)
-            done = max(done, len(fitter) / likely_count / (1 + SETTLING_WORK))
-            report("Adding kernels", done, psnr(fitter.error), len(fitter))
-            if len(fitter) <= before:
-                break
-        if count != self.settings.kernels and count > self._criterion.least_kernels:
-            fitter.rebuild()
-            self._resize(count)
-        return done
+    def _optimise(self, start: float, end: float) -> None:
+        optimise(self.fitter, self.settings, self._rng, self.report, (start, end))
+        if end < 1:
+            self._cool()
+        self._measure()
 
-    def _top_up(self, report: Reporter) -> bool:
-        """Add the kernels that a settled fit still lacks, and settle again. Return whether any."""
-        fitter = self._fitter
-        missing = self._shortfall() + LEAST_ROUNDING_LOSS
-        wanted = round(len(fitter) * 2 ** min(missing / DOUBLING_GAIN, 1))
-        count = min(wanted, self._criterion.most_kernels)
-        if missing < TOLERANCE or count <= len(fitter) * (1 + LEAST_ROUND):
-            return False
+    def begin(self) -> None:
+        """Place the first few kernels."""
+        self._optimise(0, self.settings.density.growth_share / 2)
+
+    def add_round(self, wanted: float) -> None:
+        """Go a part of the way to `wanted` kernels, at the full learning rate."""
+        fitter = self.fitter
+        before = len(fitter)
+        share = np.clip(ROUND_SHARE * (wanted / max(before, 1) - 1), LEAST_ROUND, LARGEST_ROUND)
+        count = min(math.ceil(max(before, 1) * (1 + share)), self.most_kernels)
+        if count > self.settings.kernels:
+            self._resize(round(max(min(count * HEADROOM, wanted), count)))
+        slack = self.settings.rebuilds.slack
+        relocate(fitter, self.settings.density, count - before, slack, self._rng)
+        if len(fitter) <= before:
+            # No error is left that a kernel could take away.
+            self.most_kernels = len(fitter)
+        self._cool(ROUND_STEPS)
+        self._measure()
+
+    def _move_towards(self, wanted: float) -> None:
+        """Add or shed kernels, and make the cells and batches for the new count."""
+        fitter = self.fitter
+        before = len(fitter)
+        if wanted < before:
+            shed(fitter, round(before - min(SHED_DAMPING * (before - wanted), MOST_SHED * before)))
+            self._resize(max(len(fitter), self.criterion.least_kernels))
+            return
+        count = round(min(wanted, 2 * max(before, 1)))
         self._resize(count)
-        relocate(fitter, self.settings.density, count - len(fitter), 0, self._rng)
-        decay = 1 - self.settings.optimiser.decay_share, 1
-        optimise(fitter, self.settings, self._rng, report, decay)
-        return True
+        relocate(fitter, self.settings.density, count - before, 0, self._rng)
+        if len(fitter) <= before:
+            self.most_kernels = len(fitter)
 
-    def run(self, report: Reporter) -> None:
-        """Fit with the first settings' count of kernels, and with more for as long as needed."""
-        first = self.settings
-        grown = first.density.growth_share
-        done = 0.5 * grown * first.kernels / max(self._criterion.estimate(), first.kernels)
-        optimise(self._fitter, first, self._rng, report.part(0, done), (0, grown))
-        done = self._add_rounds(done, report)
-        rest = self.settings.density.growth_share, 1
-        optimise(self._fitter, self.settings, self._rng, report.part(done, 0.9), rest)
-        last_part = report.part(0.9, 1)
-        for number in range(TOP_UPS):
-            if not self._top_up(last_part.part(number / TOP_UPS, (number + 1) / TOP_UPS)):
+    def hold(self, wanted: float, part: int) -> None:
+        """Go to about `wanted` kernels, and run one part of the steps at the full rate."""
+        count = len(self.fitter)
+        if not count / (1 + 2 * LEAST_ROUND) < wanted < count * (1 + LEAST_ROUND):
+            self._move_towards(wanted)
+        elif not count <= self.settings.kernels <= count * (1 + LEAST_ROUND):
+            self._resize(max(count, self.criterion.least_kernels))
+        grown = self.settings.density.growth_share
+        held = max(1 - self.settings.optimiser.decay_share, grown)
+        marks = [*np.linspace(grown, held, len(HOLDING_GAINS) + 1), 1]
+        self._optimise(marks[part], marks[part + 1])
+
+    def correct(self, wanted: float) -> None:
+        """Bring a settled fit to about `wanted` kernels, and let the rates fall again."""
+        self._move_towards(wanted)
+        self._optimise(1 - CORRECTION_SHARE * self.settings.optimiser.decay_share, 1)
+
+    def finish(self, allowed_error: float) -> None:
+        """Remove specks, and let quantising take up what is left of the allowed error."""
+        probes = self.criterion.probes
+        remove_specks(self.fitter, self.settings, probes.side, self.most_kernels, self._rng)
+        self._measure()
+        share = float(np.clip(allowed_error / max(self.error, 1e-12) - 1, *ROUNDING_SHARES))
+        if len(self.fitter) > self.criterion.least_kernels:
+            # The quantiser counts the fit's own error, of which pixels see only a part.
+            seen = self.error / probes.gain / max(self.fitter.error, 1e-12)
+            self.settings = self.settings.changed(rounding_share=share * min(seen, 1))
+
+
+class SceneGrowth:
+    """These fits share one look. Without `in_parallel`, they take turns on one thread."""
+
+    def __init__(self, parts: Sequence[Growth], in_parallel: bool = True) -> None:
+        self._parts = parts
+        self._in_parallel = in_parallel
+        criteria = [part.criterion for part in parts]
+        self._weights = np.array([one.probes.weight for one in criteria])
+        # Whatever of the picture is not theirs has no error.
+        self._weights /= max(self._weights.sum(), 1)
+        aliasing = self._weights @ [one.probes.aliasing for one in criteria]
+        self.look = same_look(psnr(aliasing))
+        self._allowed_error = _error_of(self.look + criteria[0].lead)
+
+    def _standing(self, gain: float) -> Standing:
+        """Return where the fits would stand after gaining so many more dB."""
+        rows = [
+            (
+                max(len(part.fitter), 1),
+                part.error * _error_of(gain) + 1e-12,
+                weight,
+                part.criterion.kernel_bytes,
+                _error_of(part.criterion.psnr - OBJECT_SLACK),
+                min(part.criterion.least_kernels, max(part.most_kernels, 1)),
+                max(part.most_kernels, 1),
+            )
+            for part, weight in zip(self._parts, self._weights, strict=True)
+        ]
+        return Standing(*np.array(rows).T)
+
+    def _for_each(
+        self, work: Callable[[Growth, Any], None], given: Any, chosen: Array | None = None
+    ) -> None:
+        """Call `work` with each fit, or each of the (M,) chosen ones, and its entry of `given`."""
+        numbers = (
+            list(range(len(self._parts))) if chosen is None else np.flatnonzero(chosen).tolist()
+        )
+        if self._in_parallel:
+            costs = [len(self._parts[number].fitter) + OVERHEAD_KERNELS for number in numbers]
+            side_by_side(lambda number: work(self._parts[number], given[number]), numbers, costs)
+        else:
+            for number in numbers:
+                work(self._parts[number], given[number])
+
+    def grow(self, report: Reporter, most_bytes: Sequence[float] | float = math.inf) -> None:
+        """Add kernels at the full learning rate, until the fits would end with the look.
+
+        A fit also stops when its kernels take more than its entry of `most_bytes`.
+        """
+        done = 0.0
+        while True:
+            standing = self._standing(SETTLING_GAIN)
+            wanted = allocate(standing, self._allowed_error)
+            is_short = wanted > standing.counts * (1 + LEAST_ROUND / 2)
+            is_short &= standing.counts * standing.kernel_bytes <= most_bytes
+            if not is_short.any():
+                return
+            self._for_each(Growth.add_round, wanted, is_short)
+            done = max(done, min(standing.counts.sum() / wanted.sum(), 1))
+            figure = psnr(self._weights @ standing.errors)
+            report("Adding kernels", done, figure, int(standing.counts.sum()))
+
+    def settle(self, report: Reporter) -> None:
+        """Let the rates fall, land on the look from below or above, and remove specks."""
+        marks = [*np.linspace(0, 0.35, len(HOLDING_GAINS) + 1), 0.85]
+        for number, gain in enumerate((SETTLING_GAIN, *HOLDING_GAINS)):
+            wanted = allocate(self._standing(gain), self._allowed_error)
+            reporters = report.part(marks[number], marks[number + 1]).shared(wanted.tolist())
+            for part, reporter in zip(self._parts, reporters, strict=True):
+                part.report = reporter
+            self._for_each(partial(Growth.hold, part=number), wanted)
+        for part in self._parts:
+            part.report = Reporter()
+        for number in range(CORRECTIONS + 1):
+            standing = self._standing(-ROUNDING_LOSS)
+            wanted = allocate(standing, self._allowed_error)
+            # A fit that found no use for its cheap kernels does not get them again.
+            is_short = (wanted > TOLERANCE * standing.counts) & (wanted > standing.least_counts)
+            is_off = is_short | (wanted < standing.counts / TOLERANCE)
+            if number == CORRECTIONS or not is_off.any():
                 break
-
-
-def remove_specks(
-    fitter: Fitter, settings: Settings, pixel: float, most_kernels: int, rng: np.random.Generator
-) -> None:
-    """Let the error at each speck count more, and add kernels there.
-
-    `pixel` is the side of a pixel, in the mesh's units.
-    """
-    if len(fitter) == 0:
-        return
-    loss = fitter.loss
-    assert isinstance(loss, SurfaceLoss) and isinstance(loss.sampler, CellSampler)
-    for _ in range(SPECK_ROUNDS):
-        specks = find_specks(loss.sampler.field, fitter.shown(), len(fitter), pixel, rng)
-        if len(specks.faces) == 0:
-            break
-        # Among few kernels, many specks are just missing detail, and must not outweigh the rest.
-        weight = min(SPECK_WEIGHT, 1 + SPECK_SHARE * len(fitter) / len(specks.faces))
-        loss.sampler.emphasise(specks.faces, specks.barycentrics, weight)
-        loss.forget_batches()
-        more = min(len(specks.faces), len(fitter) // 100, most_kernels - len(fitter))
-        relocate(fitter, replace(settings.density, prune=False), more, settings.rebuilds.slack, rng)
-        for step in range(SPECK_STEPS):
-            rate = SPECK_RATE * (1 - step / SPECK_STEPS)
-            fitter.step(rate, rate)
-        fitter.rebuild()
+            report("Adjusting the kernels", 0.85 + 0.1 * number / CORRECTIONS)
+            self._for_each(Growth.correct, wanted, is_off)
+        report("Removing specks", 0.95)
+        self._for_each(Growth.finish, standing.errors_at(wanted))

@@ -1,6 +1,5 @@
-"""Ask for a look, and estimate how close a lit picture of a fit would come to its source's."""
+"""Say what a look is: the view for which it holds, the PSNR that it takes, and that in words."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,45 +9,87 @@ from hktex.channels import channel_slices
 from hktex.errors import HKTexError
 from hktex.fitting.quality.sensitivity import Sensitivity
 from hktex.fitting.source_field import SourceField
-from hktex.surface.geodesics import exponential_map
-from hktex.surface.instancing import Instancing
-from hktex.surface.normals import inverted, turned, turns_of
+from hktex.surface.mesh import Mesh
 from hktex.surface.visibility import visibility
-from hktex.utils.arrays import Array, rotate
+from hktex.utils.arrays import Array
 
-PIXELS_ACROSS = 1024  # that the model's diagonal spans
-SAME_LOOK = 38.0  # dB from which a lit picture looks the same
-# The deviation of a pixel's filter on a surface that it sees at an average slant, in pixels.
-FILTER_WIDTH = 0.5
-PIXELS = 12_000  # probes, each of which stands for one pixel
-POINTS_A_PIXEL = 12  # over which a probe averages
+USUAL_PIXELS = 1024  # that the model's diagonal spans at the closest view
+SAME_LOOK = 40.0  # dB from which a lit picture of a calm model looks the same
+# A busy model hides more. Its look is this many dB above what an ordinary picture of its source,
+# at one sample a pixel, gets against a supersampled one; but never under the least.
+BUSY_MARGIN = 2.0
+LEAST_LOOK = 34.0
+# One object of a scene may be this many dB under its own look, if the whole picture has its look.
+OBJECT_SLACK = 1.5
+# An estimate this many dB under the look still counts as the same, and as close down to the second.
+SAME_WITHIN = 2.0
+CLOSE_WITHIN = 6.0
 # What is hidden now may show when the model moves.
 LEAST_VISIBILITY = 0.08
-# Measured on the stool, the lumberjack and the avocado.
-DETAIL_SHARE = 0.05
+LEAST_VIEW_SHARE = 1 / 3  # of the view, that small objects span between them
+PEER_SIZE = 2.0  # an object up to this many times as large as another is its peer
 
 
 class QualityLevel(NamedTuple):
-    psnr: float  # the estimate to reach, which leaves room for harsher light
-    least_kernels: int  # so many are cheap, and keep a simple model sharp close up
+    """A level is a PSNR, and a count of kernels that is too cheap to be worth saving."""
+
+    psnr: float  # for a calm model
+    least_kernels: int  # these keep a simple model sharp closer up
 
 
 LEVELS = {
-    "low": QualityLevel(35.5, 1500),
-    "medium": QualityLevel(40.5, 5000),
-    "high": QualityLevel(44.5, 12_000),
+    "low": QualityLevel(SAME_LOOK - 5, 500),
+    "medium": QualityLevel(SAME_LOOK, 1500),
+    "high": QualityLevel(SAME_LOOK + 4, 6000),
 }
 
 
 @dataclass(frozen=True)
 class Viewing:
-    """A viewing says how a mesh is seen as a part of something larger."""
+    """A viewing says how a mesh is seen, alone or as a part of something larger."""
 
-    diagonal: float | None = None  # of the whole, in the mesh's units
-    area_share: float = 1.0
+    diagonal: float | None = None  # the length that spans the view, in the mesh's units
+    area_share: float = 1.0  # its part of the whole's area, with all its instances
     face_weights: Array | None = None  # (F,) in place of the mesh's own visibility
     harshness: float = 1.0  # a factor on the squared errors
     source_bytes: int = 0  # a simple model gets no more cheap kernels than fit in these
+
+    def pixel_side(self, mesh: Mesh, pixels: int) -> float:
+        """Return a pixel's side, in the mesh's units, in a view of so many pixels across."""
+        return (self.diagonal or diagonal_of(mesh)) / pixels
+
+    def mean_visibility(self, mesh: Mesh) -> float:
+        """Return the mesh's share of the pixels over its share of the area."""
+        if self.face_weights is None:
+            return 1.0
+        return max(float(self.face_weights @ mesh.areas), LEAST_VISIBILITY)
+
+
+def diagonal_of(mesh: Mesh) -> float:
+    """Return the diagonal of a mesh's bounding box, in its own units."""
+    return float(np.linalg.norm(np.ptp(mesh.vertices, axis=0)))
+
+
+def closer_views(sizes: Array, counts: Array) -> Array:
+    """Return (M,) factors, at most 1, on the length that spans the view of each of M objects.
+
+    A prop on a large floor is looked at from closer than the floor is. So an object and all that
+    are not much larger must together span a part of the view. `sizes` are their diagonals, against
+    the scene's, and `counts` say how often each is there.
+    """
+    order = np.argsort(sizes)
+    squares = np.cumsum((counts * sizes**2)[order])
+    last_peer = np.searchsorted(sizes[order], PEER_SIZE * sizes, "right") - 1
+    return np.clip(np.sqrt(squares[last_peer]) / LEAST_VIEW_SHARE, 1e-9, 1)
+
+
+def with_closer_views(meshes: list[Mesh], viewings: list[Viewing]) -> list[Viewing]:
+    """Return the viewings of a scene's meshes, with the small ones seen from closer."""
+    own = [diagonal_of(mesh) for mesh in meshes]
+    wholes = [viewing.diagonal or size for viewing, size in zip(viewings, own, strict=True)]
+    diagonals = wholes * closer_views(np.divide(own, wholes), np.ones(len(own)))
+    pairs = zip(viewings, diagonals.tolist(), strict=True)
+    return [replace(viewing, diagonal=diagonal) for viewing, diagonal in pairs]
 
 
 def level_named(quality: str) -> QualityLevel:
@@ -57,15 +98,21 @@ def level_named(quality: str) -> QualityLevel:
     return LEVELS[quality.lower()]
 
 
-def verdict(look_psnr: float) -> str:
-    """Put an estimated PSNR into plain words, for a view that the model fills."""
-    words = {
-        LEVELS["high"].psnr - 1: "It looks the same as its source, even close up.",
-        SAME_LOOK: "It looks the same as its source.",
-        34: "It is close to its source, but its finest detail is softer.",
-        -np.inf: "It looks painted beside its source. Choose a higher quality or a larger size.",
-    }
-    return next(text for least, text in words.items() if look_psnr >= least)
+def same_look(aliasing_psnr: float) -> float:
+    """Return the PSNR from which a model looks the same, given that of its ordinary picture."""
+    return float(np.clip(aliasing_psnr + BUSY_MARGIN, LEAST_LOOK, SAME_LOOK))
+
+
+def verdict(lead: float, pixels: int) -> str:
+    """Put into words by how many dB an estimate leads its look, in a view of so many pixels."""
+    view = f"{pixels:,} pixels across"
+    if lead >= -SAME_WITHIN:
+        return f"It looks the same as its source, up to {view}."
+    if lead >= -CLOSE_WITHIN:
+        return f"At {view} it is close to its source, but its finest detail is softer."
+    return (
+        f"At {view} it looks painted beside its source. Choose a higher quality or a larger size."
+    )
 
 
 def opaque_faces(field: SourceField, constants: dict[str, list[float]]) -> Array:
@@ -100,80 +147,3 @@ def as_seen(
         sensitivity=sensitivity,
         typical_weights=typical.astype(np.float32),
     )
-
-
-class PixelProbes:
-    """Probes are small discs of points, spread over the surface as a camera's pixels would be."""
-
-    def __init__(self, field: SourceField, viewing: Viewing) -> None:
-        """Place the probes, and sample a field that comes from `as_seen`."""
-        mesh = field.mesh
-        rng = np.random.default_rng(1)
-        chances = np.cumsum(mesh.areas * field.importance)
-        homes = np.searchsorted(chances, (np.arange(PIXELS) + 0.5) / PIXELS * chances[-1])
-        centres = mesh.to_frame(homes, rng.dirichlet([1, 1, 1], PIXELS))
-        diagonal = viewing.diagonal or np.linalg.norm(np.ptp(mesh.vertices, axis=0))
-        ranks = np.tile(np.arange(POINTS_A_PIXEL), PIXELS)
-        radii = np.sqrt(-2 * np.log((ranks + 0.5) / POINTS_A_PIXEL))
-        self.side = float(diagonal / PIXELS_ACROSS)
-        radii *= FILTER_WIDTH * self.side / mesh.scale
-        angles = 2.4 * ranks + rng.uniform(0, 7, PIXELS).repeat(POINTS_A_PIXEL)
-        steps = rotate(np.column_stack([radii, 0 * radii]), angles)
-        walk = exponential_map(
-            mesh, homes.repeat(POINTS_A_PIXEL), centres.repeat(POINTS_A_PIXEL, 0), steps
-        )
-        ends = mesh.to_barycentrics(walk.faces, walk.points).clip(0, 1)
-        self._points = walk.faces, ends / ends.sum(1, keepdims=True)
-        self._wanted = field.values(*self._points)
-        # A part that is seldom seen may be further off.
-        seen = (
-            1
-            if viewing.face_weights is None
-            else max(float(np.sum(viewing.face_weights * mesh.areas)), LEAST_VISIBILITY)
-        )
-        self._roots = np.sqrt(
-            field.weighted(
-                np.full((1, len(ranks)), seen * viewing.harshness, np.float32), self._wanted.T
-            )
-        ).T
-        self._turns_home = inverted(turns_of(walk.turns, walk.mirrored))
-        self._field = field
-
-    def error(
-        self, instancing: Instancing, prototype_values: Callable[[Array, Array], Array]
-    ) -> float:
-        """Return the mean squared error of the pixels, given the fitted values on the prototypes."""
-        rows, weights = instancing.to_prototypes(*self._points)
-        got = prototype_values(rows, weights)
-        scalars = self._field.layout.scalar_width
-        got[:, :scalars] = got[:, :scalars].clip(0, 1)
-        if self._field.vectors and not instancing.is_trivial:
-            got[:, scalars:] = turned(got[:, scalars:], instancing.turns_at(self._points[0], rows))
-        return self._filtered(got - self._wanted)
-
-    def error_of(self, sample: Callable[[Array, Array], Array]) -> float:
-        """Return the mean squared error of the pixels, given a texture's values on the whole mesh."""
-        return self._filtered(self._field.layout.to_fitted(sample(*self._points)) - self._wanted)
-
-    def _filtered(self, errors: Array) -> float:
-        scalars = self._field.layout.scalar_width
-        if self._field.vectors:
-            errors[:, scalars:] = turned(errors[:, scalars:], self._turns_home)
-        means = (errors * self._roots).reshape(PIXELS, POINTS_A_PIXEL, -1).mean(1)
-        return float((means**2).sum(1).mean())
-
-    def detail(self, kernels: int) -> float:
-        """Estimate the error that so many kernels would leave, from how fast the source changes."""
-        field, mesh = self._field, self._field.mesh
-        faces, barycentrics = (part[::3] for part in self._points)
-        steps = rotate(np.array([[0.5 / np.sqrt(kernels), 0]]), 2.4 * np.arange(len(faces)))
-        walk = exponential_map(mesh, faces, mesh.to_frame(faces, barycentrics), steps)
-        ends = mesh.to_barycentrics(walk.faces, walk.points).clip(0, 1)
-        there = field.values(walk.faces, ends / ends.sum(1, keepdims=True))
-        scalars = field.layout.scalar_width
-        there[:, scalars:] = turned(
-            there[:, scalars:], inverted(turns_of(walk.turns, walk.mirrored))
-        )
-        changes = (((there - self._wanted[::3]) * self._roots[::3]) ** 2).sum(1)
-        # Kernels gather where the changes are, so a few large ones cost less than their mean says.
-        return DETAIL_SHARE * float(np.sqrt(changes).mean() ** 2)

@@ -20,6 +20,18 @@ _EXR_MAGIC = b"\x76\x2f\x31\x01"
 _FLOAT_MAGICS = (_EXR_MAGIC, b"#?RADIANCE", b"#?RGBE")
 
 
+def mime_type(data: bytes) -> str | None:
+    """Return the type of an image that glTF can hold, by its first bytes, or else None."""
+    signatures = {
+        "image/png": data.startswith(b"\x89PNG\r\n\x1a\n"),
+        "image/jpeg": data.startswith(b"\xff\xd8\xff"),
+        "image/webp": data.startswith(b"RIFF") and data[8:12] == b"WEBP",
+        "image/avif": data[4:8] == b"ftyp" and b"avif" in data[8:64],
+        "image/ktx2": data.startswith(KTX2_MAGIC),
+    }
+    return next((kind for kind, matches in signatures.items() if matches), None)
+
+
 def _check_size(width: int, height: int, name: str) -> None:
     if max(width, height) > MAX_IMAGE_SIDE:
         raise HKTexError(

@@ -32,7 +32,8 @@ def _camera(name: str, lens: dict[str, Any], pose: dict[str, Any], is_centred: b
     if "pxFocalLength" in lens:
         focal = np.array(lens["pxFocalLength"], float) * [1, 1]
     else:
-        per_millimetre = size.max() / float(lens["sensorWidth"])
+        # AliceVision lays the sensor's width along the picture's, also where that is upright.
+        per_millimetre = size[0] / float(lens["sensorWidth"])
         focal = float(lens["focalLength"]) * per_millimetre * np.ones(2)
         if abs(float(lens.get("pixelRatio", 1)) - 1) > 1e-3:
             raise HKTexError(f'The camera "{name}" has pixels that are not square.')

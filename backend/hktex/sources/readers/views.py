@@ -131,7 +131,9 @@ def read_views(
     path = Path(path)
     if not path.exists():
         raise HKTexError(f'The cameras "{path}" do not exist.')
-    path = path / "transforms.json" if (path / "transforms.json").exists() else path
+    # NeRF's synthetic scenes split their cameras, and hold the test's pictures back.
+    inside = (path / name for name in ("transforms.json", "transforms_train.json"))
+    path = next((file for file in inside if file.exists()), path)
     try:
         if path.suffix.lower() == ".json":
             root = json.loads(text.read_text(path))

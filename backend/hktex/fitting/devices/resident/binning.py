@@ -10,11 +10,10 @@ from hktex.fitting.devices.resident.table import (
     JitGrid,
     Lists,
     Profiles,
-    cell_along,
     warped,
 )
 from hktex.utils import jit
-from hktex.utils.jit import Backend, Float, UInt, as_float, at, replayed
+from hktex.utils.jit import Backend, Float, UInt, at, replayed
 
 # Under this, against its sides, a chart has collapsed to a line and may reach all of its face.
 LEAST_DETERMINANT = 1e-6
@@ -37,8 +36,8 @@ def _overlaps(
 
     The ellipse comes from the inverse of (x, y) -> (u, v), which single precision can bear.
     """
-    origin, apex, columns, rows, first = (
-        at(column, at(charts.face, footprint)) for column in vars(grid).values()
+    origin, apex, columns, rows, first, columns_at, rows_at = grid.cells_of(
+        at(charts.face, footprint)
     )
     profile = profiles.rows(at(charts.kernel, footprint))
     (u, u_x, u_y), (v, v_x, v_y) = (
@@ -56,7 +55,7 @@ def _overlaps(
     half_height = extent * dr.sqrt(xx)
     tip = -xy * extent * dr.rsqrt(yy)
     meets = whole | (y - half_height <= 1) & (y + half_height >= 0)
-    last_row = dr.select(whole, rows - 1, cell_along(y + half_height, rows))
+    last_row = dr.select(whole, rows - 1, grid.index_along(rows_at, y + half_height, rows))
 
     def edge(bottom: Float, top: Float, sign: int) -> Float:
         dy = dr.clip(sign * tip, bottom - y, top - y)
@@ -64,11 +63,11 @@ def _overlaps(
         return dr.select(whole, sign, x + (sign * room - xy * dy) / xx)
 
     def enter_row(row: UInt) -> tuple[UInt]:
-        bottom = as_float(row) / as_float(rows)
-        top = as_float(row + 1) / as_float(rows)
+        bottom = grid.bound_of(rows_at, row, rows)
+        top = grid.bound_of(rows_at, row + 1, rows)
         left = dr.maximum(edge(bottom, top, -1), bottom * apex)
         right = dr.minimum(edge(bottom, top, 1), 1 - bottom * (1 - apex))
-        last = cell_along(right, columns)
+        last = grid.index_along(columns_at, right, columns)
 
         def enter(column: UInt) -> tuple[Any]:
             cell = first + row * columns + column
@@ -77,12 +76,11 @@ def _overlaps(
             dr.scatter(lists.entries, footprint, place, place < at(lists.start, cell + 1))
             return (column + 1,)
 
-        dr.while_loop(
-            (cell_along(left, columns),), lambda column: (left <= right) & (column <= last), enter
-        )
+        first_column = grid.index_along(columns_at, left, columns)
+        dr.while_loop((first_column,), lambda column: (left <= right) & (column <= last), enter)
         return (row + 1,)
 
-    first_row = dr.select(whole, 0, cell_along(y - half_height, rows))
+    first_row = dr.select(whole, 0, grid.index_along(rows_at, y - half_height, rows))
     dr.while_loop((first_row,), lambda row: meets & (row <= last_row), enter_row)
     return counts, lists
 

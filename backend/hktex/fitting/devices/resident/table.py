@@ -13,6 +13,18 @@ from hktex.surface.grid import Grid
 from hktex.utils.jit import Backend, Float, UInt, as_float, as_uint, at, indices, replayed, row_at
 
 
+class FaceCells(NamedTuple):
+    """These are one face's entries of a grid."""
+
+    origin: UInt
+    apex: Float
+    columns: UInt
+    rows: UInt
+    first: UInt
+    columns_at: UInt
+    rows_at: UInt
+
+
 @dataclass
 class JitGrid:
     origin: UInt
@@ -20,11 +32,37 @@ class JitGrid:
     columns: UInt
     rows: UInt
     first: UInt
+    edges_at: UInt
+    edges: Float
 
     @staticmethod
     def of(backend: Backend, grid: Grid) -> "JitGrid":
-        origin, apex, *counts = grid
-        return JitGrid(backend.uints(origin), backend.floats(apex), *map(backend.uints, counts))
+        return JitGrid(
+            *(backend.floats(one) if one.dtype.kind == "f" else backend.uints(one) for one in grid)
+        )
+
+    def cells_of(self, face: UInt) -> FaceCells:
+        members = self.origin, self.apex, self.columns, self.rows, self.first, self.edges_at
+        origin, apex, columns, rows, first, columns_at = (at(one, face) for one in members)
+        rows_at = dr.select(columns_at > 0, columns_at + columns + 1, 0)
+        return FaceCells(origin, apex, columns, rows, first, columns_at, rows_at)
+
+    def bound_of(self, edges_at: UInt, index: UInt, count: UInt) -> Float:
+        """Return where a column or a row begins, as `grid.bound_of` does."""
+        graded = at(self.edges, edges_at + index, edges_at > 0)
+        return dr.select(edges_at > 0, graded, as_float(index) / as_float(count))
+
+    def index_along(self, edges_at: UInt, share: Float, count: UInt) -> UInt:
+        """Return the column or row that holds a coordinate, as `grid.index_along` does."""
+        even = dr.minimum(as_uint(dr.clip(share, 0, 1) * as_float(count)), count - 1)
+
+        def halve(low: UInt, high: UInt) -> tuple[UInt, UInt]:
+            middle = (low + high + 1) >> 1
+            is_past = at(self.edges, edges_at + middle) <= share
+            return dr.select(is_past, middle, low), dr.select(is_past, high, middle - 1)
+
+        ends = dr.select(edges_at > 0, 0, even), dr.select(edges_at > 0, count - 1, even)
+        return dr.while_loop(ends, lambda low, high: low < high, halve)[0]
 
 
 @dataclass
@@ -124,15 +162,12 @@ def warped(charts: Charts, footprint: UInt, profile: Profiles) -> tuple[list[Flo
 
 
 def cell_of(grid: JitGrid, face: UInt, second: Float, third: Float) -> UInt:
-    origin, apex, columns, rows, first = (at(column, face) for column in vars(grid).values())
+    origin, apex, columns, rows, first, columns_at, rows_at = grid.cells_of(face)
     rest = 1 - second - third
     y = dr.select(origin == 0, third, dr.select(origin == 1, rest, second))
     x = dr.select(origin == 0, second, dr.select(origin == 1, third, rest)) + apex * y
-    return first + cell_along(y, rows) * columns + cell_along(x, columns)
-
-
-def cell_along(share: Float, count: UInt) -> UInt:
-    return dr.minimum(as_uint(dr.clip(share, 0, 1) * as_float(count)), count - 1)
+    row = grid.index_along(rows_at, y, rows)
+    return first + row * columns + grid.index_along(columns_at, x, columns)
 
 
 class Entry(NamedTuple):

@@ -1,0 +1,123 @@
+"""Weigh each material's kernels against the smallest images that keep the same look."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from hktex.assets.images import coding
+from hktex.assets.images.choice import Candidate, ImageChoice
+from hktex.assets.obstacles import textured_materials
+from hktex.assets.options import ConvertOptions
+from hktex.assets.placement import Placement
+from hktex.gltf.document import Document, at
+from hktex.gltf.material_reader import sampling_of, texture_paths
+from hktex.gltf.rewriting import NewImage
+from hktex.sources.mipmaps import Pyramids
+from hktex.sources.readers.images import mime_type
+
+# Kernels have no seams and no UVs, so they stay unless they are this many times larger.
+MARGIN = 1.2
+QUICK_EXCESS = 1.1  # a quick encoding's size, over that of a careful one
+IMAGE_BYTES = 350  # of the JSON that names an image, and of its thumbnail
+
+
+class Group(NamedTuple):
+    """These materials share images, which are saved only if all of them take kernels."""
+
+    materials: set[int]
+    image_bytes: float
+
+
+class Contest:
+    """A contest knows what images would cost, and makes those that are needed in the end."""
+
+    def __init__(
+        self,
+        document: Document,
+        placements: dict[int, Placement],
+        options: ConvertOptions,
+        pyramids: Pyramids,
+    ) -> None:
+        self._document = document
+        self._placements = placements
+        self._options = options
+        self._pyramids = pyramids
+        self._materials = textured_materials(document)
+        self._chosen: dict[frozenset[int], dict[int, Candidate]] = {}
+
+    def images_of(self, index: int) -> set[int]:
+        material = self._document.entry("materials", index)
+        textures = (at(material, path)["index"] for path in texture_paths(material))
+        return {sampling_of(self._document, texture).image for texture in textures}
+
+    @cached_property
+    def _choice(self) -> ImageChoice:
+        pixels = self._options.fit.view_pixels
+        kind = self._options.images
+        return ImageChoice(
+            self._document, self._materials, self._placements, pixels, kind, self._pyramids
+        )
+
+    @cached_property
+    def _sizes(self) -> dict[int, float]:
+        """Return about the bytes that each image would take."""
+        if self._options.fit.quality is None or self._options.fit.max_bytes is not None:
+            # Kernels that do not aim at a look give way only to the images that the source has.
+            images = {image for index in self._materials for image in self.images_of(index)}
+            return {image: len(self._document.image_file(image)) / MARGIN for image in images}
+        quick = self._choice.choose(self._materials, self._options.lead, carefully=False)
+        return {
+            image: IMAGE_BYTES + len(found.data) / (QUICK_EXCESS if found.setting else 1)
+            for image, found in quick.items()
+        }
+
+    def groups(self, replaced: set[int]) -> list[Group]:
+        """Return the groups of the `replaced` materials, each with what its kernels would save."""
+        if self._options.images == "never":
+            return []
+        kept = {image for index in self._materials - replaced for image in self.images_of(index)}
+        found: list[tuple[set[int], set[int]]] = []
+        for index in sorted(replaced):
+            materials = {index}
+            images = self.images_of(index) - kept
+            for other in [pair for pair in found if pair[1] & images]:
+                found.remove(other)
+                materials |= other[0]
+                images |= other[1]
+            found.append((materials, images))
+        return [
+            Group(materials, sum(self._sizes[image] for image in images))
+            for materials, images in found
+        ]
+
+    def _files(self, kept: set[int]) -> dict[int, Candidate]:
+        key = frozenset(kept)
+        if not key or self._options.images == "never":
+            return {}
+        if key not in self._chosen:
+            self._chosen[key] = self._choice.choose(kept, self._options.lead, carefully=True)
+        return self._chosen[key]
+
+    def new_images(self, kept: set[int]) -> dict[int, NewImage]:
+        """Return the files that take the place of the `kept` materials' images."""
+        images = {}
+        for index, found in self._files(kept).items():
+            search = self._choice.searches[index]
+            if mime_type(found.data) == "image/avif":
+                # Blender and many viewers read no AVIF, and would refuse a file that required it.
+                images[index] = NewImage(found.data, coding.thumbnail(search.image, search.srgb))
+            elif found is not search.original:
+                images[index] = NewImage(found.data)
+        return images
+
+    def describe(self, material: int, kept: set[int]) -> str:
+        """Return what became of a kept material's images, such as "AVIF at 512 x 512"."""
+        files = self._files(kept)
+        kinds = []
+        for index in sorted(self.images_of(material)):
+            if index not in files or files[index] is self._choice.searches[index].original:
+                kinds.append("unchanged")
+                continue
+            name = (mime_type(files[index].data) or "").removeprefix("image/")
+            width, height = files[index].size
+            kinds.append(f"{'WebP' if name == 'webp' else name.upper()} at {width} x {height}")
+        return ", ".join(dict.fromkeys(kinds))

@@ -1,0 +1,1 @@
+"""These modules give a material that keeps its images the smallest ones that keep its look."""

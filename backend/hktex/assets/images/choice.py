@@ -1,0 +1,220 @@
+"""Choose each image's size and quality, so that together they keep a look in the fewest bytes.
+
+All images pay one price for an error. The search starts from a guess for each, and encodes only the
+neighbours of the settings that are best so far.
+"""
+
+from collections import defaultdict
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hktex.assets.images import coding
+from hktex.assets.images.uses import Use, find_uses
+from hktex.assets.placement import Placement
+from hktex.fitting.quality.look import OBJECT_SLACK, same_look
+from hktex.fitting.quality.probes import ALIASING_FACTOR, ONE_SAMPLE_TEXELS, TEXEL_PIXELS
+from hktex.gltf.document import Document
+from hktex.sources.mipmaps import LEVELS_AN_OCTAVE, Pyramids, nearest_levels
+from hktex.sources.readers.images import decode_image
+from hktex.utils.arrays import Array
+from hktex.utils.colour import psnr
+from hktex.utils.parallel import side_by_side
+
+FIRST_RANK = 5  # among a format's qualities
+SMALLEST_SIDE = 4
+# With fewer bytes, an image cannot gain what the header of an AVIF file and its thumbnail cost.
+TINY_BYTES = 700
+MOST_ROUNDS = 14
+# A material that is further off than its slack allows counts this many times more, so many times.
+REWEIGHTING = 1.5
+REWEIGHTINGS = 12
+# In steps of size and of quality.
+NEIGHBOURS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1)
+
+
+class Setting(NamedTuple):
+    level: int  # half octaves under the source's size
+    rank: int  # among the format's qualities
+
+
+class Candidate(NamedTuple):
+    """A candidate is one file that could stand for an image."""
+
+    data: bytes
+    errors: Array  # (materials,) what it adds to the picture's mean squared error through each
+    size: tuple[int, int]
+    setting: Setting | None = None  # None for a file without loss
+
+
+class ImageSearch:
+    """A search holds the candidates that have been tried for one image."""
+
+    def __init__(
+        self, document: Document, index: int, uses: list[Use], kind: str, pyramids: Pyramids
+    ) -> None:
+        self._uses = uses
+        self._kind = kind
+        self._material_count = len(document.json["materials"])
+        self.image = document.image(index)
+        self.srgb = any(use.srgb for use in uses)
+        self.materials = {use.material for use in uses}
+        self._is_read = sum(use.weights.sum(0) for use in uses) > 0
+        self._wanted = [use.shown(self.image, pyramids, 1).mean(1) for use in uses]
+        coarse = [
+            use.at_centres().shown(self.image, pyramids, 1, ONE_SAMPLE_TEXELS) for use in uses
+        ]
+        self.aliasing = ALIASING_FACTOR * self._errors(coarse)
+        size = self.image.shape[1], self.image.shape[0]
+        self.original = Candidate(document.image_file(index), np.zeros(self._material_count), size)
+        self._resized: dict[int, Array] = {}
+        self._tried: dict[Setting, Candidate] = {}
+        self._lossless = [self.original]
+        # Float and 16-bit images hold more than any format of the web would keep.
+        self._may_change = len(self.original.data) > TINY_BYTES and self.image.dtype.kind != "f"
+        is_blocky = any(use.sampling.nearest for use in uses)
+        octaves = max(np.log2(min(size) / SMALLEST_SIDE), 0)
+        self._last_level = 0 if is_blocky else int(LEVELS_AN_OCTAVE * octaves)
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return [*self._lossless, *self._tried.values()]
+
+    def _errors(self, shown: list[Array]) -> Array:
+        errors = np.zeros(self._material_count)
+        for use, got, wanted in zip(self._uses, shown, self._wanted, strict=True):
+            errors[use.material] += (use.weights * (got.mean(1) - wanted) ** 2).sum()
+        return errors
+
+    def _values(self, level: int) -> Array:
+        if level not in self._resized:
+            scale = 2 ** (-level / LEVELS_AN_OCTAVE)
+            width, height = (max(round(side * scale), 1) for side in self.original.size)
+            values = coding.resized(self.image, (width, height), self.srgb)
+            self._resized[level] = coding.plain_channels(values, self._is_read)
+        return self._resized[level]
+
+    def encoded(self, setting: Setting, carefully: bool = False) -> Candidate:
+        """Encode the image, and measure what that does to the picture."""
+        quality = coding.QUALITIES[self._kind][setting.rank]
+        data = coding.encode(self._values(setting.level), self._kind, quality, carefully)
+        image = decode_image(data, "the encoded image")[::-1]
+        scale = image.shape[1] / self.original.size[0]
+        pyramids = Pyramids()
+        errors = self._errors([use.shown(image, pyramids, scale) for use in self._uses])
+        return Candidate(data, errors, (image.shape[1], image.shape[0]), setting)
+
+    def begin(self) -> None:
+        """Try a palette, and a middling quality at the size that most of the picture needs."""
+        if not self._may_change or self._tried:
+            return
+        if self.image.dtype == np.uint8 and (palette := coding.palette_png(self._values(0))):
+            self._lossless.append(self.original._replace(data=palette))
+        texels = np.concatenate([use.texels for use in self._uses])
+        level = nearest_levels(np.quantile(TEXEL_PIXELS * texels, [0.3]), self.original.size)[0]
+        first = Setting(min(int(level) + 1, self._last_level), FIRST_RANK)
+        self._tried[first] = self.encoded(first)
+
+    def explore(self, prices: Array, is_thorough: bool) -> bool:
+        """Try the neighbours of the best lossy file at these prices. Return whether any were new."""
+        if not self._tried:
+            return False
+        best = min(self._tried, key=lambda one: _cost(self._tried[one], prices))
+        count = len(self._tried)
+        for levels, ranks in NEIGHBOURS[: None if is_thorough else 4]:
+            setting = Setting(best.level + levels, best.rank + ranks)
+            is_valid = 0 <= setting.level <= self._last_level
+            is_valid &= 0 <= setting.rank < len(coding.QUALITIES[self._kind])
+            if is_valid and setting not in self._tried:
+                self._tried[setting] = self.encoded(setting)
+                if _cost(self._tried[setting], prices) < _cost(self._tried[best], prices):
+                    break
+        return len(self._tried) > count
+
+
+def _cost(candidate: Candidate, prices: Array) -> float:
+    """Return a candidate's bytes plus its errors at (materials,) prices, in bytes."""
+    return len(candidate.data) + float(prices @ candidate.errors)
+
+
+class ImageChoice:
+    """A choice holds the searches for all images of some materials."""
+
+    def __init__(
+        self,
+        document: Document,
+        materials: set[int],
+        placements: dict[int, Placement],
+        pixels: int,
+        kind: str,
+        pyramids: Pyramids,
+    ) -> None:
+        uses, shares = find_uses(document, materials, placements, pixels, pyramids)
+        by_image = defaultdict(list)
+        for use in uses:
+            by_image[use.sampling.image].append(use)
+        self.searches = {
+            index: ImageSearch(document, index, own, kind, pyramids)
+            for index, own in by_image.items()
+        }
+        self._shares = np.zeros(len(document.json.get("materials", [])))
+        self._shares[list(shares)] = list(shares.values())
+        self._aliasing = sum((one.aliasing for one in self.searches.values()), 0 * self._shares)
+
+    def _allowed(self, aliasing: float, share: float, lead: float) -> float:
+        """Return the error that a part of the picture may add to the whole."""
+        return share * 10 ** (-(same_look(psnr(aliasing / max(share, 1e-30))) + lead) / 10)
+
+    def _best(self, searches: list[ImageSearch], prices: Array) -> list[Candidate]:
+        return [min(one.candidates, key=lambda found: _cost(found, prices)) for one in searches]
+
+    def _prices(self, searches: list[ImageSearch], counted: Array, lead: float) -> Array:
+        """Return the lowest (materials,) prices at which the known candidates keep the look."""
+        allowed = self._allowed(self._aliasing[counted].sum(), self._shares[counted].sum(), lead)
+        pairs = zip(self._aliasing, self._shares, strict=True)
+        worst = np.array([self._allowed(*pair, lead - OBJECT_SLACK) for pair in pairs])
+        weights = counted.astype(float)
+        for _ in range(REWEIGHTINGS):
+            # These are decades of bytes for a mean squared error of 1.
+            low, high = 3.0, 16.0
+            for _ in range(16):
+                middle = (low + high) / 2
+                errors = sum(one.errors for one in self._best(searches, 10**middle * weights))
+                low, high = (middle, high) if np.sum(errors * counted) > allowed else (low, middle)
+            prices = 10**high * weights
+            is_off = counted & (sum(one.errors for one in self._best(searches, prices)) > worst)
+            if not is_off.any():
+                break
+            weights = np.where(is_off, REWEIGHTING * weights, weights)
+        return prices
+
+    def choose(self, materials: set[int], lead: float, carefully: bool) -> dict[int, Candidate]:
+        """Return a file for each image of these materials, `lead` dB above their look.
+
+        Without `carefully` it is a quick estimate, whose files are about a tenth too large.
+        """
+        indices = [index for index, one in self.searches.items() if one.materials & materials]
+        searches = [self.searches[index] for index in indices]
+        if not searches:
+            return {}
+        counted = np.isin(np.arange(len(self._shares)), list(materials))
+        costs = [one.image.size for one in searches]
+        side_by_side(ImageSearch.begin, searches, costs)
+        prices = self._prices(searches, counted, lead)
+        for _ in range(MOST_ROUNDS if carefully else MOST_ROUNDS // 2):
+            explore = partial(ImageSearch.explore, prices=prices, is_thorough=carefully)
+            if not any(side_by_side(explore, searches, costs)):
+                break
+            prices = self._prices(searches, counted, lead)
+
+        def polished(pair: tuple[ImageSearch, Candidate]) -> Candidate:
+            search, quick = pair
+            if quick.setting is None or not carefully:
+                return quick
+            return min(
+                quick, search.encoded(quick.setting, True), key=lambda one: _cost(one, prices)
+            )
+
+        pairs = list(zip(searches, self._best(searches, prices), strict=True))
+        return dict(zip(indices, side_by_side(polished, pairs, costs), strict=True))

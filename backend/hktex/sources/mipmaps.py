@@ -1,0 +1,138 @@
+"""Filter a model's images down to what the pixels of a view can show.
+
+A fit that follows single texels spends kernels on detail that no pixel shows. So each face reads
+the mip level whose texels are nearest to a given length on the surface. Levels are half an octave
+apart, which makes a second lookup between two of them needless.
+"""
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
+from hktex.utils.colour import to_linear, to_srgb
+
+LEVELS_AN_OCTAVE = 2
+# Columns of `Mips.levels`.
+START, COLUMNS, ROWS = range(3)
+
+
+class Mips(NamedTuple):
+    """These are the levels of one image, and the level that each face reads."""
+
+    texels: Array  # flat: each level's (H, W, C) values, one after the other
+    levels: Array  # (L, 3) each level's start in `texels`, its width and its height
+    face_levels: Array  # (F,); empty if there is only one level
+
+    @staticmethod
+    def of(image: Array) -> "Mips":
+        """Return a contiguous (H, W, C) image as its own only level."""
+        height, width, _ = image.shape
+        return Mips(image.reshape(-1), np.array([[0, width, height]]), np.zeros(0, np.uint8))
+
+
+def uv_slopes(frames: Array, uvs: Array) -> tuple[Array, Array]:
+    """Return the (F, 2) changes of (F, 3, 2) UVs along the x and the y of (F, 3) frames."""
+    base, along, height = frames.T[..., None]
+    by_x = (uvs[:, 1] - uvs[:, 0]) / np.maximum(base, 1e-30)
+    by_y = (uvs[:, 2] - uvs[:, 0] - by_x * along) / np.maximum(height, 1e-30)
+    return by_x, by_y
+
+
+def texel_densities(frames: Array, uvs: Array, size: tuple[int, int]) -> Array:
+    """Return the (F,) texels along a unit of length, in the direction in which there are most.
+
+    That is the larger singular value of the map from (F, 3) frames to their (F, 3, 2) UVs, by which
+    a graphics card chooses its mip level too. `size` is the image's width and height.
+    """
+    by_x, by_y = uv_slopes(frames, uvs * size)
+    rotation = np.hypot(by_x[:, 0] + by_y[:, 1], by_x[:, 1] - by_y[:, 0])
+    reflection = np.hypot(by_x[:, 0] - by_y[:, 1], by_x[:, 1] + by_y[:, 0])
+    return (rotation + reflection) / 2
+
+
+def level_count(size: tuple[int, int]) -> int:
+    """Return how many levels it takes to come down to one texel."""
+    return 1 + int(np.ceil(LEVELS_AN_OCTAVE * np.log2(max(size))))
+
+
+def nearest_levels(texels: Array, size: tuple[int, int]) -> Array:
+    """Return the levels at which one texel spans about so many of the image's own."""
+    levels = np.round(LEVELS_AN_OCTAVE * np.log2(np.maximum(np.nan_to_num(texels), 1)))
+    return levels.clip(0, level_count(size) - 1).astype(np.uint8)
+
+
+def _linear_planes(image: Array, srgb: bool) -> list[Image.Image]:
+    if image.dtype.kind == "f":
+        planes = [to_linear(plane) if srgb else plane for plane in np.moveaxis(image, 2, 0)]
+    else:
+        top = np.iinfo(image.dtype).max
+        shares = np.arange(top + 1, dtype=np.float32) / top
+        curve = to_linear(shares) if srgb else shares
+        planes = [curve[plane] for plane in np.moveaxis(image, 2, 0)]
+    return [Image.fromarray(np.ascontiguousarray(plane, np.float32)) for plane in planes]
+
+
+def _stored(planes: list[Image.Image], srgb: bool, kind: np.dtype[Any]) -> Array:
+    values = np.dstack([np.asarray(plane) for plane in planes])
+    if srgb:
+        values = to_srgb(np.maximum(values, 0))
+    if kind.kind != "f":
+        values = np.round(values.clip(0, 1) * np.iinfo(kind).max)
+    return values.astype(kind)
+
+
+def pyramid(image: Array, srgb: bool) -> tuple[Array, Array]:
+    """Return the `texels` and `levels` of an (H, W, C) image, averaged in linear light."""
+    size = np.array(image.shape[1::-1])
+    chain = [_linear_planes(image, srgb)]
+    stored = [image]
+    for level in range(1, level_count(tuple(size))):
+        wanted = np.maximum(np.round(size / 2 ** (level / LEVELS_AN_OCTAVE)), 1).astype(int)
+        # Only the first step is less than an octave, which a box would sample unevenly.
+        halves = level > 1 and (np.array(chain[0][0].size) == 2 * wanted).all()
+        how = Image.Resampling.BOX if halves else Image.Resampling.HAMMING
+        planes = [plane.resize(tuple(wanted), how) for plane in chain[0]]
+        chain = [chain[-1], planes]
+        stored.append(_stored(planes, srgb, image.dtype))
+    starts = np.cumsum([0, *(one.size for one in stored[:-1])])
+    rows = [[start, *one.shape[1::-1]] for start, one in zip(starts, stored, strict=True)]
+    return np.concatenate([one.reshape(-1) for one in stored]), np.array(rows)
+
+
+class Pyramids:
+    """This cache builds each image's pyramid once, for all the meshes and samplers of one job."""
+
+    def __init__(self) -> None:
+        # Each entry holds its image too, so that no other can come to lie at that address.
+        self._built: dict[Any, tuple[Array, Array, Array]] = {}
+        self._lock = threading.Lock()
+
+    def of(self, image: Array, srgb: bool) -> tuple[Array, Array]:
+        key = image.ctypes.data, image.shape, image.strides, srgb
+        with self._lock:
+            if key not in self._built:
+                self._built[key] = image, *pyramid(image, srgb)
+            return self._built[key][1:]
+
+
+@dataclass(frozen=True)
+class MipFilter:
+    """A filter reads each image at texels that are about `length` long, in the mesh's units."""
+
+    length: float
+    pyramids: Pyramids = field(default_factory=Pyramids)
+
+    def mips(self, image: Array, srgb: bool, mesh: Mesh, uvs: Array, faces: Array) -> Mips | None:
+        """Return the levels for the (n,) faces that show an image, or None if all show it whole."""
+        size = image.shape[1], image.shape[0]
+        densities = texel_densities(mesh.frames[faces] * mesh.scale, uvs[faces], size)
+        levels = np.zeros(len(mesh.faces), np.uint8)
+        levels[faces] = nearest_levels(self.length * densities, size)
+        if not levels.any():
+            return None
+        return Mips(*self.pyramids.of(image, srgb), levels)
