@@ -16,7 +16,16 @@ sys.path.insert(0, sys.argv[1])
 import scenes
 folder = pathlib.Path(sys.argv[2])
 source = scenes.whole_scene(folder / "source.glb")
-(folder / "out.glb").write_bytes(hktex.convert(source, preset="draft").data)
+(folder / "out.glb").write_bytes(hktex.convert(source, preset="draft", images="never").data)
+"""
+CONVERT_OTHERS = """
+import sys, pathlib, hktex
+sys.path.insert(0, sys.argv[1])
+import scenes
+folder = pathlib.Path(sys.argv[2])
+for source in (scenes.with_variants(folder / "shoe.glb"), scenes.with_morphs(folder / "face.glb", 3)):
+    images = "avif" if source.stem == "shoe" else "never"
+    source.write_bytes(hktex.convert(source, geometry="meshopt", images=images, preset="draft").data)
 """
 
 
@@ -82,3 +91,14 @@ def test_an_export_that_cannot_carry_the_kernels_says_so(tmp_path):
     bpy.ops.export_scene.gltf(filepath=str(tmp_path / "vase.glb"), export_apply=True)
     assert b"HKTEX_kernels" not in (tmp_path / "vase.glb").read_bytes()
     assert "without its kernels" in harness.addon("ui.driver").status.message
+
+
+def test_blenders_own_import_opens_meshopt_and_avif(tmp_path):
+    folders = harness.ROOT / "tests" / "backend", tmp_path
+    subprocess.run([os.environ["HKTEX_PYTHON"], "-c", CONVERT_OTHERS, *folders], check=True)
+    bpy.ops.import_scene.gltf(filepath=str(tmp_path / "shoe.glb"))
+    assert min(max(image.size) for image in bpy.data.images if image.packed_file) > 16
+    clear()
+    bpy.ops.import_scene.gltf(filepath=str(tmp_path / "face.glb"))
+    assert "hktex" in bpy.context.object.data
+    assert len(bpy.context.object.data.shape_keys.key_blocks) == 4

@@ -20,7 +20,7 @@ def test_medium_is_the_default_and_a_small_part_gets_few_kernels():
     for obj in (large, small):
         harness.image_node(obj).image.scale(512, 512)
     bpy.ops.hktex.convert(preset="DRAFT")
-    assert 10 * info(small)["kernels"] < info(large)["kernels"]
+    assert info(small)["kernels"] <= 100 < info(large)["kernels"]
     assert "looks the same" in info(large)["verdict"]
 
 
@@ -41,6 +41,7 @@ def test_a_size_covers_a_whole_selection_by_need():
 
 def test_ship_leaves_a_smaller_file_that_looks_the_same(tmp_path):
     vase = make_vase()
+    # The preview's nodes take about 1 MB of an uncompressed file, so a smaller image cannot pay.
     grainy = np.random.default_rng(0).normal(harness.pattern(1024), 0.01)
     bpy.data.images.remove(harness.image_node(vase).image)
     harness.image_node(vase).image = studio.make_image("Grainy", grainy)

@@ -267,7 +267,45 @@ def texture(folder):
     return attempt
 
 
-KINDS = {kind.__name__: kind for kind in (texture, gltf, obj, ply, cameras)}
+def rewriter(folder):
+    """Whatever is written of a damaged scene must open again. Its one image is too small to fit."""
+    document = shapes.gltf_document(NORMAL=[[0, 0, 1]] * 4, TEXCOORD_1=np.zeros((4, 2)))
+    primitive = document["meshes"][0]["primitives"][0]
+    primitive["targets"] = [{"POSITION": shapes.add_accessor(document, np.eye(4, 3))}]
+    primitive["extensions"] = {
+        "KHR_materials_variants": {"mappings": [{"material": 1, "variants": [0]}]}
+    }
+    document["materials"].append(document["materials"][0] | {"alphaMode": "BLEND"})
+    times = shapes.add_accessor(document, [[0.0], [1.0], [2.0]], "SCALAR")
+    outputs = {
+        "rotation": shapes.add_accessor(document, np.eye(3, 4)),
+        "translation": shapes.add_accessor(document, np.eye(3)),
+        "weights": times,
+    }
+    samplers = [{"input": times, "output": output} for output in outputs.values()]
+    channels = [
+        {"sampler": number, "target": {"node": 0, "path": path}}
+        for number, path in enumerate(outputs)
+    ]
+    document["animations"] = [{"samplers": samplers, "channels": channels}]
+    inverse = shapes.add_accessor(document, np.eye(4).reshape(1, 16), "MAT4")
+    document["skins"] = [{"joints": [0], "inverseBindMatrices": inverse}]
+
+    def attempt(rng):
+        path = shapes.write_json(folder / "a.gltf", damaged_tree(document, rng))
+        geometry = rng.choice(["draco", "meshopt", "none"])
+        result = hktex.convert(path, geometry=geometry, pixels=32, preset="draft", images="never")
+        (folder / "out.glb").write_bytes(result.data)
+        try:
+            hktex.read_model(folder / "out.glb", materials=False)
+        except hktex.HKTexError as error:
+            # A mesh that is in no scene is written, but not read as a model.
+            assert "no triangles" in str(error) or "area" in str(error), error
+
+    return attempt
+
+
+KINDS = {kind.__name__: kind for kind in (texture, gltf, obj, ply, cameras, rewriter)}
 
 
 def main(kind, rounds, seed):

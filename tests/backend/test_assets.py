@@ -32,7 +32,7 @@ def run(capsys, *words):
 def pair(tmp_path_factory):
     folder = tmp_path_factory.mktemp("asset")
     source = scenes.whole_scene(folder / "source.glb")
-    result = hktex.convert(source, preset="draft")
+    result = hktex.convert(source, preset="draft", images="never")
     (folder / "out.glb").write_bytes(result.data)
     return source, folder / "out.glb", result
 
@@ -51,7 +51,7 @@ def test_the_scene_is_kept_and_what_nothing_needs_is_gone(pair):
     }
     assert (leaf["alphaMode"], leaf["doubleSided"], "doubleSided" in skin) == ("MASK", True, False)
     assert (pair[2].kept_materials, len(out.json["images"])) == (["palette"], 1)
-    assert "smaller than its kernels" in pair[2].notes[0]
+    assert "cannot hold its iridescenceThicknessTexture" in pair[2].notes[0]
     assert KERNELS not in out.json["extensionsRequired"]
     body = read_primitive(out, out.json["meshes"][0]["primitives"][0])
     assert set(body.attributes) == {"POSITION", "NORMAL", "COLOR_0", "JOINTS_0", "WEIGHTS_0"}

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import hktex
-from hktex.codec import container
+from hktex.codec import container, sketch
 from hktex.codec.entropy import ColumnReader, ColumnWriter
 from hktex.texture import decode, encode
 
@@ -65,6 +65,16 @@ def rough_fit():
         ball.vertices * (1 + 0.3 * np.sin(9 * ball.vertices).prod(1))[:, None], ball.faces
     )
     return shapes.quick_fit(mesh, shapes.waves(mesh, frequency=30), 1500)
+
+
+def test_on_a_coarse_grid_the_sketch_must_agree_more_closely(rough_fit):
+    mesh = rough_fit.mesh
+    step = np.ptp(mesh.vertices, axis=0).max() / 2**13
+    rounded = hktex.Mesh(np.round(mesh.vertices / step) * step, mesh.faces)
+    stored = rough_fit.header.mesh["sketch"]
+    assert not sketch.differs(stored, np.add(stored, 3), mesh)
+    assert not sketch.differs(stored, np.add(stored, 1), rounded)
+    assert sketch.differs(stored, np.add(stored, 3), rounded)
 
 
 def test_the_sketch_notices_one_speck(rough_fit):

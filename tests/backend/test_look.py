@@ -38,7 +38,7 @@ def test_a_fit_grows_to_its_look_and_no_further():
     for texture, name in ((low, "low"), (medium, "medium")):
         assert -0.7 < texture.report.look_psnr - LEVELS[name].psnr < 1.5
     assert 100 < low.kernels < medium.kernels / 1.3
-    assert medium.report.verdict == "It looks the same as its source."
+    assert medium.report.verdict == "It looks the same as its source, up to 1,024 pixels across."
     assert (
         sum(
             later.fraction < earlier.fraction - 1e-9

@@ -110,8 +110,9 @@ def test_a_clamped_loss_lets_values_pass_white():
     assert over[0] > 3 * over[1]
 
 
-def test_farthest_points_also_start_the_papers_recipe():
-    assert paper_fit("Full model", initialisation="farthest").report.psnr > 14
+def test_farthest_points_also_start_the_papers_recipe(full_model):
+    farthest = paper_fit("Full model", initialisation="farthest")
+    assert farthest.report.psnr > full_model.report.psnr - 1.5
 
 
 def test_the_papers_choices_also_drive_the_local_model():

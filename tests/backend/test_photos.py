@@ -50,9 +50,9 @@ def perfect(lights):
 
 
 def test_perfect_pictures_are_left_as_they_are(perfect):
-    assert fidelity(perfect) > 27 and perfect.report.notes == []
+    assert fidelity(perfect) > 36 and perfect.report.notes == []
     for entry in perfect.report.pictures:
-        assert entry["psnr"] > 27 and entry["left_out"] is None
+        assert entry["psnr"] > 38 and entry["left_out"] is None
         assert entry["turned_degrees"] + entry["warp_pixels"] + abs(entry["exposure_stops"]) < 1e-6
 
 
@@ -203,10 +203,12 @@ def test_many_large_pictures_stay_in_their_files(lights, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("version", ["1.0.0", "1.2.4", "1.2.11"])
 def test_meshrooms_cameras(tmp_path, version):
+    distortion = 0.1, -0.02, 0, 0, 0.3
+    # It is upright, as a phone's video is.
     camera = replace(
-        snapshots.cameras(3, 64)[1], centre=(30, 35), distortion=(0.1, -0.02, 0, 0, 0.3)
+        snapshots.cameras(3, 64)[1], size=(64, 96), centre=(30, 35), distortion=distortion
     )
-    snapshots.saved(tmp_path, [hktex.View(camera, np.zeros((64, 64, 3), np.uint8))])
+    snapshots.saved(tmp_path, [hktex.View(camera, np.zeros((96, 64, 3), np.uint8))])
     lens = {"type": "radial3", "pxFocalLength": camera.focal[0], "principalPoint": [30, 35]}
     pose = camera.to_world
     if version != "1.0.0":
@@ -214,7 +216,7 @@ def test_meshrooms_cameras(tmp_path, version):
             "type": "radial3",
             "focalLength": camera.focal[0] / 64 * 36,
             "sensorWidth": 36,
-            "principalPoint": [-2, 3],
+            "principalPoint": [-2, -13],
         }
         pose = FROM_OPENGL @ pose
     if version == "1.2.11":
@@ -227,7 +229,7 @@ def test_meshrooms_cameras(tmp_path, version):
         ],
         "intrinsics": [
             lens
-            | {"intrinsicId": 7, "width": 64, "height": 64, "distortionParams": [0.1, -0.02, 0.3]}
+            | {"intrinsicId": 7, "width": 64, "height": 96, "distortionParams": [0.1, -0.02, 0.3]}
         ],
         "poses": [
             {
@@ -246,6 +248,12 @@ def test_meshrooms_cameras(tmp_path, version):
     (read,) = hktex.read_views(shapes.write_json(tmp_path / "cache" / "cameras.sfm", in_strings))
     assert read.camera.name == "0.jpg"
     assert read.camera.project(MESH.vertices) == pytest.approx(camera.project(MESH.vertices))
+
+
+def test_a_folder_with_nerfs_training_cameras_is_read(lights, tmp_path):
+    snapshots.saved(tmp_path, [snapshots.view(*pair) for pair in lights[:2]])
+    (tmp_path / "transforms.json").rename(tmp_path / "transforms_train.json")
+    assert len(hktex.read_views(tmp_path)) == 2
 
 
 def test_a_glb_keeps_its_size_and_its_place_in_the_world(lights, tmp_path, capsys):

@@ -23,5 +23,5 @@ def pair(tmp_path_factory):
 
     folder = tmp_path_factory.mktemp("asset")
     source = scenes.whole_scene(folder / "source.glb")
-    (folder / "out.glb").write_bytes(hktex.convert(source).data)
+    (folder / "out.glb").write_bytes(hktex.convert(source, images="never").data)
     return source, folder / "out.glb"

@@ -6,6 +6,7 @@ import subprocess
 import tarfile
 from dataclasses import replace
 
+import looks
 import numpy as np
 import pytest
 import scenes
@@ -13,6 +14,7 @@ import snapshots
 from browser import WEB, psnr, reduced, validation_errors
 from playwright.sync_api import Error
 
+import hktex
 from hktex.assets.baking import baked_glb
 from hktex.assets.viewable import decompressed
 from hktex.cli.main import main
@@ -80,6 +82,8 @@ def test_khronos_finds_no_error(pair, tmp_path):
 
 def test_a_posed_scene_with_shadows_looks_like_its_source_near_and_far(stage, pair):
     stage.load(pair[0], frame=True, time=0.5, shadows=True)
+    # A look is defined on supersampled pictures. At one sample a pixel, the source's own aliasing
+    # would count against the kernels.
     wanted, mipmapped = reduced(stage.picture(1536), 2), stage.picture(96)
     stage.load(pair[1], time=0.5, shadows=True)
     assert psnr(wanted, reduced(stage.picture(1536), 2)) > 35
@@ -159,3 +163,29 @@ def test_a_glb_from_photographs_is_valid_and_shows_its_kernels(stage, tmp_path, 
     wanted = stage.picture(256)
     stage.load(out)
     assert wanted[wanted[..., 3] > 0.5, :3].std() > 0.1 and psnr(wanted, stage.picture(256)) > 28
+
+
+@pytest.mark.parametrize("geometry", ["draco", "meshopt", "none"])
+@pytest.mark.parametrize(
+    "make", [scenes.with_variants, scenes.with_morphs, scenes.with_long_animation]
+)
+def test_variants_morphs_and_animations_are_valid_and_look_the_same(
+    stage, tmp_path, make, geometry
+):
+    source, out = make(tmp_path / "in.glb"), tmp_path / "out.glb"
+    out.write_bytes(hktex.convert(source, geometry=geometry, pixels=192, preset="draft").data)
+    (tmp_path / "baked.glb").write_bytes(baked_glb(Document(out), 64))
+    assert validation_errors(out, tmp_path / "baked.glb") == {}
+    wanted = looks.reference(stage, source, 192)
+    # The page has no meshopt decoder of its own, so the plugin must fetch it.
+    assert psnr(wanted.picture, looks.picture_of(stage, out, 192, meshopt=False)) > wanted.look - 2
+
+
+def test_a_claim_of_gigabytes_is_refused_before_it_is_met(stage, tmp_path):
+    with pytest.raises(Error, match="claims 1 triangles and 60000000 vertices"):
+        stage.load(scenes.with_greedy_draco(tmp_path / "draco.glb"))
+    builder = scenes.Builder()
+    empty = builder.add("accessors", {"componentType": 5126, "count": 10**8, "type": "VEC3"})
+    builder.place({"attributes": {"POSITION": empty}})
+    with pytest.raises(Error, match="have no data for them"):
+        stage.load(builder.save(tmp_path / "empty.glb"))

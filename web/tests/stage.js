@@ -63,9 +63,10 @@ async function addTangents(root) {
 
 window.stage = {
   /** Returns the milliseconds until its first frame, and its textures' video memory. */
-  async load(url, { plugin = true, tangents = false, time, frame = false, shadows = false } = {}) {
+  async load(url, { plugin = true, meshopt = true, tangents, time, frame, shadows = false } = {}) {
     const started = performance.now();
-    const loader = new GLTFLoader().setDRACOLoader(draco).setMeshoptDecoder(MeshoptDecoder);
+    const loader = new GLTFLoader().setDRACOLoader(draco);
+    if (meshopt) loader.setMeshoptDecoder(MeshoptDecoder);
     if (plugin) loader.register((parser) => new HKTexPlugin(parser));
     const gltf = await loader.loadAsync(url);
     shown?.scene.removeFromParent().traverse(({ material, geometry }) => {

@@ -12,6 +12,9 @@ from hktex.surface.mesh import Mesh
 from hktex.surface.visibility import visibility
 from hktex.utils.arrays import Array
 
+# A figure rests with its limbs spread. In motion it is more compact, and is framed this much closer.
+POSED_VIEW = 0.85
+
 
 class Placement(NamedTuple):
     """A placement sums up all the instances of one mesh."""
@@ -60,6 +63,8 @@ def placements(document: Document) -> dict[int, Placement]:
     diagonals, scales = np.array([_size(document, own) for own in parts_of.values()]).T
     instances = [sum(len(part.matrices) for part in parts_of[m]) / len(sums[m]) for m in parts_of]
     views = scene_diagonal * closer_views(diagonals * scales / scene_diagonal, np.array(instances))
+    if document.json.get("skins") and document.json.get("animations"):
+        views *= POSED_VIEW
     found = {}
     for mesh, view, scale in zip(parts_of, views, scales, strict=True):
         areas, pixels = np.hstack(list(sums[mesh].values()))

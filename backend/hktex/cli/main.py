@@ -49,7 +49,7 @@ def _run(argv: list[str] | None) -> int:
         )
         print(f"hktex: error: {message}", file=sys.stderr)
         if arguments.json:
-            print(json.dumps({"error": message}))
+            print(json.dumps({"error": message}), flush=True)
         return FAILED
     except KeyboardInterrupt:
         print("hktex: interrupted", file=sys.stderr)

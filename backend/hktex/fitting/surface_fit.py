@@ -17,7 +17,7 @@ from hktex.fitting.options import USUAL_KERNELS, FitOptions
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.quality.advice import advice
 from hktex.fitting.quality.growth import LookCriterion
-from hktex.fitting.quality.look import Viewing, as_seen, verdict
+from hktex.fitting.quality.look import Viewing, as_seen, diagonal_of, verdict
 from hktex.fitting.quality.probes import ONE_SAMPLE_TEXELS, TEXEL_PIXELS, PixelProbes
 from hktex.fitting.quality.search import reach_psnr
 from hktex.fitting.quality.specks import find_specks
@@ -119,6 +119,8 @@ class SurfaceFit:
         self.probes = None
         if options.has_view:
             viewing = options.viewing or Viewing()
+            if options.pixels is not None and viewing.diagonal is None:
+                viewing = replace(viewing, diagonal=diagonal_of(mesh))
             field = as_seen(field, constants, up, viewing)
             self.probes = PixelProbes(field, viewing, options.view_pixels)
             if coarse is not None:

@@ -11,6 +11,7 @@ from hktex.gltf.scene import Part, placed_normals, placed_triangles, read_parts
 from hktex.sources.model import SourceModel
 from hktex.sources.readers.precision import read_mesh
 from hktex.surface.mesh import Mesh
+from hktex.utils.arrays import Array
 
 
 def read_gltf(path: Path, with_materials: bool) -> SourceModel:
@@ -22,6 +23,22 @@ def read_gltf(path: Path, with_materials: bool) -> SourceModel:
     return scene_model(document, with_materials)
 
 
+def _facing_out(
+    parts: list[Part], vertices: Array, faces: Array, normals: Array | None
+) -> Array | None:
+    """Return the (V, 3) normals, or (F, 3, 3) ones if a mirrored part has none.
+
+    A mirror reverses the winding, from which a mesh would make normals that point inwards.
+    """
+    mirrored = [np.linalg.det(np.nan_to_num(part.matrices[:, :3, :3])) < 0 for part in parts]
+    pairs = list(zip(parts, mirrored, strict=True))
+    if not any(own.any() and "NORMAL" not in part.attributes for part, own in pairs):
+        return normals
+    is_reversed = np.concatenate([own.repeat(len(part.faces)) for part, own in pairs])[:, None]
+    made = Mesh(vertices, np.where(is_reversed, faces[:, ::-1], faces), normals).corner_normals
+    return np.where(is_reversed[..., None], made[:, ::-1], made)
+
+
 def scene_model(document: Document, with_materials: bool) -> SourceModel:
     parts = read_parts(document)
     if not parts:
@@ -30,7 +47,9 @@ def scene_model(document: Document, with_materials: bool) -> SourceModel:
     if any(not np.array_equal(part.matrices, part.node_matrix[None]) for part in parts):
         by_node = [part._replace(matrices=part.node_matrix[None]) for part in parts]
         former = placed_triangles(document, by_node)
-    mesh = read_mesh(*placed_triangles(document, parts), placed_normals(document, parts), former)
+    vertices, faces = placed_triangles(document, parts)
+    normals = _facing_out(parts, vertices, faces, placed_normals(document, parts))
+    mesh = read_mesh(vertices, faces, normals, former)
     return parts_model(document, parts, mesh, with_materials)
 
 

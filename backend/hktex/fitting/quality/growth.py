@@ -30,8 +30,8 @@ from hktex.utils.parallel import side_by_side
 # These are the dB that a fit still gains, less what quantising loses: from the end of its growth,
 # and from each later look at it while the rates are held. They err on the side of too few kernels.
 SETTLING_GAIN = 4.5
-HOLDING_GAINS = 1.5, 0.8
-ROUNDING_LOSS = 0.7  # dB that quantising loses where a bit is worth as much there as in a kernel
+HOLDING_GAINS = 1.5, 1.1
+ROUNDING_LOSS = 0.4  # dB that quantising loses where a bit is worth as much there as in a kernel
 # At the full rate, kernels jitter: by 2 dB on a calm model, and by 6 on a busy one. A few steps at
 # these factors on the rate come before each measurement, so that it says how the fit will end.
 COOLING = 0.5, 0.25, 0.12, 0.05
@@ -40,8 +40,9 @@ ROUND_SHARE = 0.5  # the part of the missing kernels that one round adds
 LEAST_ROUND = 0.04  # the fewest kernels that a round adds, as a part of the count
 LARGEST_ROUND = 0.35  # the most, likewise
 HEADROOM = 1.4  # cells and batches are made for this many times the present count
-# Quantising takes up a miss of less than this factor in the count, at next to no cost in bytes.
-TOLERANCE = 1.15
+# Quantising takes up a lack or a surplus of less than these factors in the count, at next to no cost.
+LACK_TOLERANCE = 1.08
+SURPLUS_TOLERANCE = 1.15
 CORRECTIONS = 2  # times that a settled fit may grow or shed
 CORRECTION_SHARE = 0.7  # the part of the falling rates that a correction runs again
 SHED_DAMPING = 0.7  # kernels that go cost more than those that were never added
@@ -77,7 +78,8 @@ class LookCriterion:
         level: QualityLevel, probes: PixelProbes, viewing: Viewing, most: int, kernel_bytes: float
     ) -> "LookCriterion":
         """Return the criterion of a quality level. `kernel_bytes` is what one kernel takes."""
-        cheap = level.least_kernels * viewing.area_share
+        cheap_count = level.least_without_view if viewing.diagonal is None else level.least_kernels
+        cheap = cheap_count * viewing.area_share
         if viewing.source_bytes:
             cheap = min(cheap, CHEAP_SHARE * viewing.source_bytes / kernel_bytes)
         least = min(max(round(cheap), LEAST_KERNELS), most)
@@ -270,8 +272,10 @@ class SceneGrowth:
             standing = self._standing(-ROUNDING_LOSS)
             wanted = allocate(standing, self._allowed_error)
             # A fit that found no use for its cheap kernels does not get them again.
-            is_short = (wanted > TOLERANCE * standing.counts) & (wanted > standing.least_counts)
-            is_off = is_short | (wanted < standing.counts / TOLERANCE)
+            is_short = (wanted > LACK_TOLERANCE * standing.counts) & (
+                wanted > standing.least_counts
+            )
+            is_off = is_short | (wanted < standing.counts / SURPLUS_TOLERANCE)
             if number == CORRECTIONS or not is_off.any():
                 break
             report("Adjusting the kernels", 0.85 + 0.1 * number / CORRECTIONS)

@@ -35,12 +35,13 @@ class QualityLevel(NamedTuple):
 
     psnr: float  # for a calm model
     least_kernels: int  # these keep a simple model sharp closer up
+    least_without_view: int  # likewise, where nobody has said from how close it is seen
 
 
 LEVELS = {
-    "low": QualityLevel(SAME_LOOK - 5, 500),
-    "medium": QualityLevel(SAME_LOOK, 1500),
-    "high": QualityLevel(SAME_LOOK + 4, 6000),
+    "low": QualityLevel(SAME_LOOK - 5, 500, 1500),
+    "medium": QualityLevel(SAME_LOOK, 1500, 5000),
+    "high": QualityLevel(SAME_LOOK + 4, 6000, 12_000),
 }
 
 

@@ -1,0 +1,93 @@
+"""A fit spends only on what its view shows, and a scene's meshes share one price for a byte."""
+
+import numpy as np
+import pytest
+import scenes
+import shapes
+from scenes import Builder
+
+import hktex
+from hktex.fitting.quality.allocation import Standing, allocate
+from hktex.fitting.quality.look import Viewing, closer_views
+from hktex.sources.mipmaps import MipFilter
+from hktex.surface.grading import graded
+from hktex.surface.grid import describe_cells, locate, make_grid
+from hktex.utils.colour import to_srgb
+
+
+def checked(size=256):
+    return (255 * (np.indices((size, size)).sum(0) % 2)).astype(np.uint8)[..., None].repeat(3, 2)
+
+
+def test_a_filtered_source_shows_the_mean_of_what_a_pixel_covers_in_linear_light():
+    source = shapes.laid_out("once", image=checked())
+    points = shapes.points(source.mesh)
+    assert source.sampler()(*points).std() > 0.1
+    filtered = source.sampler(("colour",), MipFilter(1 / 32))(*points)
+    assert np.abs(filtered - to_srgb(np.float32(0.5))).max() < 0.01
+
+
+def test_grain_finer_than_a_pixel_costs_nothing_and_a_closer_view_pays_for_it():
+    source = shapes.laid_out("once", image=scenes.blotches(128, grain=14))
+    # A small part of a scene gets few of the kernels that are too cheap to save.
+    small = Viewing(area_share=0.02)
+    far, near = (
+        hktex.fit_model(source, quality="medium", pixels=pixels, preset="draft", viewing=small)
+        for pixels in (40, 160)
+    )
+    assert 3 * len(far.to_bytes()) < len(near.to_bytes())
+    assert "up to 40 pixels across" in far.report.verdict
+    assert "up to 160 pixels across" in near.report.verdict
+    with pytest.raises(hktex.HKTexError, match="pixels must be"):
+        hktex.fit_model(source, quality="medium", pixels=2)
+
+
+def test_the_shared_price_is_the_cheapest_way_to_the_look():
+    ones = np.ones(2)
+    errors = np.array([4e-4, 1e-4])
+    standing = Standing(1000 * ones, errors, ones / 2, np.array([5, 9]), ones, ones, 1e9 * ones)
+    counts = allocate(standing, 1e-4)
+    assert standing.errors_at(counts).mean() == pytest.approx(1e-4, rel=1e-3)
+    tried = np.stack(np.meshgrid(*[np.geomspace(300, 30_000, 400)] * 2), 2).reshape(-1, 2)
+    good = tried[standing.errors_at(tried).mean(1) <= 1e-4]
+    assert counts @ standing.kernel_bytes <= (good @ standing.kernel_bytes).min()
+
+
+def test_a_prop_on_a_large_floor_is_seen_from_closer_and_its_verdict_says_so(tmp_path):
+    assert closer_views(np.array([1, 0.01]), np.ones(2)) == pytest.approx([1, 0.03])
+    builder = Builder()
+    builder.place(builder.hill(builder.paint()), scale=[50] * 3)
+    builder.place(builder.hill(builder.paint(scenes.blotches(seed=1))), translation=[9, 9, 9])
+    source = builder.save(tmp_path / "room.glb")
+    floor, prop = hktex.convert(source, images="never", preset="draft").textures.values()
+    assert floor.report.pixels == pytest.approx(1024, rel=0.02)
+    assert f"the same as its source, up to {prop.report.pixels:,} pixels" in prop.report.verdict
+    assert prop.report.pixels > 300
+    assert prop.report.psnr > 36
+
+
+def test_cells_follow_crowded_kernels_and_still_cover_each_face():
+    mesh = shapes.grid(1)
+    rng = np.random.default_rng(0)
+    faces = np.zeros(3000, np.int64)
+    barycentrics = 0.97 * np.array([0.5, 0.3, 0.2]) + 0.03 * rng.dirichlet([1, 1, 1], 3000)
+    even = make_grid(mesh, 0.05)
+    fine = graded(even, faces, barycentrics)
+    most = [np.bincount(locate(grid, faces, barycentrics)).max() for grid in (even, fine)]
+    assert 30 * most[1] < most[0]
+    areas = [describe_cells(mesh, grid).area.sum() for grid in (even, fine)]
+    assert areas[1] == pytest.approx(areas[0], rel=1e-4)
+
+
+def test_a_small_label_on_a_plain_wall_is_fitted_well():
+    mesh = shapes.grid(1)
+
+    def label(faces, barycentrics):
+        x, y, _ = mesh.positions(faces, barycentrics).T
+        inside = (np.abs(x - 0.7) < 0.03) & (np.abs(y - 0.3) < 0.03)
+        return np.outer(0.5 + 0.4 * inside * np.sin(500 * x) * np.sin(400 * y), np.ones(3))
+
+    texture = hktex.fit(mesh, label, kernels=1500, preset="draft")
+    points = shapes.points(mesh, 200_000)
+    plain = shapes.psnr(0.5, label(*points))
+    assert shapes.psnr(texture.sample(*points), label(*points)) > plain + 12
