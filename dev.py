@@ -177,10 +177,12 @@ def with_addon(
 
 
 def download(part: str, platform: str, python: str, folder: Path) -> None:
-    """An added part comes without its dependencies, as the add-on installs it."""
+    """Download a part as the add-on installs it: any but the base without its dependencies."""
     system, tags = PLATFORMS[platform]
     options = ["--quiet", "--only-binary", ":all:", "--python-version", python]
-    options += [f"--platform={tag}" for tag in tags] + ["--no-deps"] * (part != "base")
+    options += [f"--platform={tag}" for tag in tags]
+    if part != "base":
+        options.append("--no-deps")
     if pins := PACKAGES["requirements"](part, system):
         run(backend(), "-m", "pip", "download", *options, *pins, "-d", folder)
 
@@ -315,10 +317,11 @@ def quick_test(words: list[str]) -> None:
 
 def test(suites: list[str], versions: list[str] | None, words: list[str]) -> None:
     addon_runs: dict[str, list[str | Path]] = {}
+    found = blenders(versions) if "addon" in suites else []
     with ThreadPoolExecutor(1) as pool:
         compiling = pool.submit(compile_kernels)
         extension = package()
-        for version in reversed(blenders(versions)) if "addon" in suites else ():
+        for version in reversed(found):
             paths = RENDERING if version == BETWEEN and not versions else ["tests/addon"]
             addon_runs[f"add-on on bpy {version}"] = [bpy_python(version), "-m", "pytest", *paths]
         compiling.result()

@@ -18,7 +18,7 @@ harness = importlib.import_module("harness")
 studio = harness.studio
 OUT = harness.ROOT / "out" / "look"
 PBR_SET = "stool", "tea_set", "water_bottle", "avocado", "lumberjack", "flight_helmet", "dutch_ship"
-PIXELS = 1024  # probes, each of which stands for one pixel
+PIXELS = 1024
 SAMPLES = 32  # paths a pixel
 FEW_SAMPLES = 8  # with these, paths that part ways leave different noise in the two pictures
 with (harness.MODELS / "sources.tsv").open() as table:
@@ -107,9 +107,10 @@ def measure(name: str, quality: str) -> list[object]:
         *(f"{figure:.1f}" for figure in figures),
         f"{max(info['worst_speck'] for info in infos):.2f}",
         f"{seconds:.0f}",
-        "{:.1f}; {:.1f}".format(*slowdowns),
+        *(f"{slowdown:.1f}" for slowdown in slowdowns),
         16 * texels // kernels,
-        f"{first_size / 1e6:.1f}; {last_size / 1e6:.1f}",
+        f"{first_size / 1e6:.1f}",
+        f"{last_size / 1e6:.1f}",
     ]
 
 
@@ -119,7 +120,8 @@ def main() -> None:
     quality = next((word for word in sys.argv if word in ("LOW", "HIGH")), "MEDIUM")
     print(
         "| Model | Kernels | KB | Lit, dB | At 8 samples | Grazing | Worst speck | s | "
-        "Cycles, times: default; fast | Table, bytes a kernel | .blend, MB |"
+        "Cycles, times | With Fast in Cycles | Table, bytes a kernel | "
+        ".blend before, MB | .blend after, MB |"
     )
     for name in [word for word in sys.argv if word in FILES] or PBR_SET:
         print("| " + " | ".join(map(str, measure(name, quality))) + " |", flush=True)

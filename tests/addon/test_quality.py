@@ -24,6 +24,12 @@ def test_medium_is_the_default_and_a_small_part_gets_few_kernels():
     assert "looks the same" in info(large)["verdict"]
 
 
+def test_pixels_set_the_view_that_the_verdict_names():
+    plane = make_plane()
+    bpy.ops.hktex.convert(quality="MEDIUM", pixels=300, preset="DRAFT")
+    assert "300 pixels across" in info(plane)["verdict"]
+
+
 def test_a_script_that_only_sets_the_panels_count_still_gets_that():
     plane = make_plane()
     bpy.context.scene.hktex.kernels = 30

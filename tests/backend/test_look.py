@@ -39,13 +39,8 @@ def test_a_fit_grows_to_its_look_and_no_further():
         assert -0.7 < texture.report.look_psnr - LEVELS[name].psnr < 1.5
     assert 100 < low.kernels < medium.kernels / 1.3
     assert medium.report.verdict == "It looks the same as its source, up to 1,024 pixels across."
-    assert (
-        sum(
-            later.fraction < earlier.fraction - 1e-9
-            for earlier, later in zip(seen, seen[1:], strict=False)
-        )
-        == 1
-    )
+    # The progress goes back only where the second fit begins.
+    assert (np.diff([progress.fraction for progress in seen]) < -1e-9).sum() == 1
 
 
 def test_the_stool_looks_the_same_in_a_lit_render_and_spot_stays_sharp(models):

@@ -1,5 +1,7 @@
 """A fit spends only on what its view shows, and a scene's meshes share one price for a byte."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scenes
@@ -12,6 +14,8 @@ from hktex.fitting.quality.look import Viewing, closer_views
 from hktex.sources.mipmaps import MipFilter
 from hktex.surface.grading import graded
 from hktex.surface.grid import describe_cells, locate, make_grid
+from hktex.surface.tangents import mikk_tangents
+from hktex.utils.arrays import rotate
 from hktex.utils.colour import to_srgb
 
 
@@ -91,3 +95,17 @@ def test_a_small_label_on_a_plain_wall_is_fitted_well():
     points = shapes.points(mesh, 200_000)
     plain = shapes.psnr(0.5, label(*points))
     assert shapes.psnr(texture.sample(*points), label(*points)) > plain + 12
+
+
+@pytest.mark.parametrize("quarter_turns", [0, 1])
+def test_a_tiled_normal_map_is_fitted_once_however_its_mapping_turns_it(quarter_turns):
+    mesh = shapes.grid(2)
+    flat = mesh.vertices[mesh.faces, :2]
+    uvs = 12 * rotate(flat.reshape(-1, 2), np.full(flat.size // 2, quarter_turns * np.pi / 2))
+    source = shapes.painted(mesh, uvs.reshape(flat.shape), shapes.picture(32), shapes.bumps())
+    # Blender's tangents are those of the UV map, which a Mapping node does not turn.
+    layers = source.materials[0]
+    layers["normal"] = replace(layers["normal"], tangents=mikk_tangents(mesh, flat))
+    texture = hktex.fit_model(source, kernels=600, settings=shapes.QUICK)
+    assert texture.instancing.on_sheet.all()
+    assert texture.report.normal_degrees < 3

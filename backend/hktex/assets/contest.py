@@ -89,6 +89,10 @@ class Contest:
             for materials, images in found
         ]
 
+    def lossy_share(self, kept: set[int]) -> float:
+        """Return the part of the picture in which the `kept` materials' images add an error."""
+        return self._choice.share(kept) if kept and self._options.images != "never" else 0.0
+
     def _files(self, kept: set[int]) -> dict[int, Candidate]:
         key = frozenset(kept)
         if not key or self._options.images == "never":

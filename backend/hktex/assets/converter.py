@@ -176,6 +176,7 @@ class Converter:
             fits = self._unfinished()
             scene.set_meshes(fits)
             groups = self._groups()
+            scene.picture_share = 1 - self.contest.lossy_share(set(self.obstacles))
             limits = {mesh: MARGIN * self._image_bytes(mesh, groups) for mesh in fits if groups}
             scene.grow(self._report.part(0, TRIAL_SHARE), limits)
             face_bytes = {mesh: scene.face_bytes(mesh) for mesh in fits}

@@ -13,7 +13,7 @@ from hktex.surface.visibility import visibility
 from hktex.utils.arrays import Array
 
 # A figure rests with its limbs spread. In motion it is more compact, and is framed this much closer.
-POSED_VIEW = 0.85
+POSED_VIEW = 0.78
 
 
 class Placement(NamedTuple):

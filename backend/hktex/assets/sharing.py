@@ -41,7 +41,7 @@ def _joint(placements: list[Placement]) -> Placement:
 def find_sharing(document: Document, meshes: list[int], placed: dict[int, Placement]) -> Sharing:
     """Group the meshes. Those of one shape get one view, so that they are rounded alike."""
     surfaces = {mesh: surfaces_of(document, mesh) for mesh in meshes}
-    originals = {}
+    originals: dict[int, int] = {}
     placements = {}
     for group in _groups(surfaces):
         originals |= dict.fromkeys(group, group[0])

@@ -172,5 +172,8 @@ class Plan:
         most_likely = min(criterion.most_kernels, USUAL_KERNELS)
         while likely < most_likely and psnr(probes.detail(likely)) < criterion.psnr:
             likely = min(2 * likely, most_likely)
-        settings = replace(self.settings, by_look=True).sized(likely)
+        # A simple model that may be seen from any distance ends far above the look, where the
+        # usual, smaller steps still gain.
+        ends_near_look = viewing.diagonal is not None or likely > criterion.least_kernels
+        settings = replace(self.settings, by_look=ends_near_look).sized(likely)
         return replace(self, settings=settings, criterion=criterion)

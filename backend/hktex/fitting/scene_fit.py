@@ -42,6 +42,8 @@ class SceneFit:
         # A GPU is kept busy by one fit.
         self._in_parallel = device.name == "cpu"
         self._parts: dict[Hashable, _Part] = {}
+        # This much of the picture has no error but the fits' own. Lossy images take the rest.
+        self.picture_share = 1.0
 
     def _map(self, work: Callable[[Any], Any], items: list[Any], costs: list[float]) -> list[Any]:
         return side_by_side(work, items, costs) if self._in_parallel else list(map(work, items))
@@ -60,7 +62,8 @@ class SceneFit:
         self._parts = {key: begun[id(fit)] for key, fit in fits.items()}
 
     def _growth(self) -> SceneGrowth:
-        return SceneGrowth([part.growth for part in self._parts.values()], self._in_parallel)
+        growths = [part.growth for part in self._parts.values()]
+        return SceneGrowth(growths, self._in_parallel, self.picture_share)
 
     def grow(self, report: Reporter, most_bytes: dict[Any, float] | None = None) -> None:
         """Add the kernels that the look takes, but to a mesh in `most_bytes` no more than those."""

@@ -149,11 +149,17 @@ class Document:
             raise Malformed(f"an accessor reaches past buffer view {place['bufferView']}")
         return np.ndarray((count, width), kind, view, offset, (stride, kind.itemsize))
 
-    def count(self, index: int) -> int:
+    def claimed_count(self, index: int) -> int:
+        """Return how many elements an accessor says that it has. Take no memory on its word."""
         count = self.entry("accessors", index)["count"]
         if type(count) is not int or count < 0:
             raise Malformed(f"accessor {index} has no valid count")
         check_limit(count, 3 * MAX_TRIANGLES, f'elements in one array of "{self.path.name}"')
+        return count
+
+    def count(self, index: int) -> int:
+        """Return how many elements an accessor has, if the file is large enough to hold them."""
+        count = self.claimed_count(index)
         self._check_claim(index, count)
         return count
 
@@ -167,9 +173,8 @@ class Document:
                 raise Malformed(f"an accessor reaches past buffer view {accessor['bufferView']}")
         else:
             is_in_draco = index in self._draco_primitives
-            self._claimed_bytes += count * (
-                1 if is_in_draco else 4 * WIDTHS.get(accessor["type"], 1)
-            )
+            element_bytes = 1 if is_in_draco else 4 * WIDTHS.get(accessor["type"], 1)
+            self._claimed_bytes += count * element_bytes
             if self._claimed_bytes > FREE_BYTES + MOST_EXPANSION * self._stored_bytes:
                 raise Malformed(
                     f"accessor {index} claims {count:,} elements, but has no data for them"

@@ -116,7 +116,7 @@ def surfaces_of(document: Document, mesh: int) -> list[dict[str, Any]]:
 
 
 def _triangle_count(document: Document, primitive: dict[str, Any]) -> int:
-    corners = document.count(primitive.get("indices", primitive["attributes"]["POSITION"]))
+    corners = document.claimed_count(primitive.get("indices", primitive["attributes"]["POSITION"]))
     return corners // 3 if primitive.get("mode", TRIANGLES) == TRIANGLES else corners - 2
 
 

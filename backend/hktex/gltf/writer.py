@@ -88,7 +88,7 @@ class GlbWriter:
             self._views[key] = self.add("bufferViews", entry | members)
         return self._views[key]
 
-    def pooled(self, values: Array, key: PoolKey, filtered: Array | None = None) -> dict[str, int]:
+    def pooled(self, values: Array, key: PoolKey, filtered: Array | None = None) -> dict[str, Any]:
         """Store (n, width) values in a pool, and return the members that say where they are.
 
         `filtered` are the rows that the key's filter turns into these values.

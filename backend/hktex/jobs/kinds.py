@@ -78,7 +78,7 @@ def _fit(job: Job, report: Reporter) -> Outcome:
 
 def _numbered(outcomes: dict[int, Outcome]) -> Outcome:
     """Return the outcomes of several meshes as one, each one's arrays named after its number."""
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for number, outcome in outcomes.items():
         own = outcome.arrays | {"payload": np.frombuffer(outcome.payload or b"", np.uint8)}
         arrays |= {f"{number} {name}": values for name, values in own.items()}

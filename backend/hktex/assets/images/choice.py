@@ -60,7 +60,7 @@ class ImageSearch:
         self.image = document.image(index)
         self.srgb = any(use.srgb for use in uses)
         self.materials = {use.material for use in uses}
-        self._is_read = sum(use.weights.sum(0) for use in uses) > 0
+        self._is_read = np.any([use.weights.any(0) for use in uses], 0)
         self._wanted = [use.shown(self.image, pyramids, 1).mean(1) for use in uses]
         coarse = [
             use.at_centres().shown(self.image, pyramids, 1, ONE_SAMPLE_TEXELS) for use in uses
@@ -161,6 +161,10 @@ class ImageChoice:
         self._shares = np.zeros(len(document.json.get("materials", [])))
         self._shares[list(shares)] = list(shares.values())
         self._aliasing = sum((one.aliasing for one in self.searches.values()), 0 * self._shares)
+
+    def share(self, materials: set[int]) -> float:
+        """Return the part of the picture that these materials cover."""
+        return float(self._shares[list(materials)].sum())
 
     def _allowed(self, aliasing: float, share: float, lead: float) -> float:
         """Return the error that a part of the picture may add to the whole."""

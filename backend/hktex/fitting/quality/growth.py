@@ -31,7 +31,7 @@ from hktex.utils.parallel import side_by_side
 # and from each later look at it while the rates are held. They err on the side of too few kernels.
 SETTLING_GAIN = 4.5
 HOLDING_GAINS = 1.5, 1.1
-ROUNDING_LOSS = 0.4  # dB that quantising loses where a bit is worth as much there as in a kernel
+ROUNDING_LOSS = 0.5  # dB that quantising loses where a bit is worth as much there as in a kernel
 # At the full rate, kernels jitter: by 2 dB on a calm model, and by 6 on a busy one. A few steps at
 # these factors on the rate come before each measurement, so that it says how the fit will end.
 COOLING = 0.5, 0.25, 0.12, 0.05
@@ -48,7 +48,7 @@ CORRECTION_SHARE = 0.7  # the part of the falling rates that a correction runs a
 SHED_DAMPING = 0.7  # kernels that go cost more than those that were never added
 MOST_SHED = 0.4  # the part of its kernels that a fit sheds at once
 # The error that quantising may add, as parts of the error before it.
-ROUNDING_SHARES = 0.06, 0.4
+ROUNDING_SHARES = 0.08, 0.4
 OVERHEAD_KERNELS = 1000  # a step costs as much as if it had this many more kernels
 GROWING_SHARE = 0.3  # of the work, up to the end of growth
 
@@ -190,21 +190,24 @@ class Growth:
         self._measure()
         share = float(np.clip(allowed_error / max(self.error, 1e-12) - 1, *ROUNDING_SHARES))
         if len(self.fitter) > self.criterion.least_kernels:
-            # The quantiser counts the fit's own error, of which pixels see only a part.
-            seen = self.error / probes.gain / max(self.fitter.error, 1e-12)
-            self.settings = self.settings.changed(rounding_share=share * min(seen, 1))
+            self.settings = self.settings.changed(rounding_share=share)
 
 
 class SceneGrowth:
-    """These fits share one look. Without `in_parallel`, they take turns on one thread."""
+    """These fits share one look."""
 
-    def __init__(self, parts: Sequence[Growth], in_parallel: bool = True) -> None:
+    def __init__(
+        self, parts: Sequence[Growth], in_parallel: bool = True, picture_share: float = 0.0
+    ) -> None:
+        """Join the fits. Without `in_parallel`, they take turns on one thread.
+
+        They may spend the error of so much of the picture, which may include parts that have none.
+        """
         self._parts = parts
         self._in_parallel = in_parallel
         criteria = [part.criterion for part in parts]
         self._weights = np.array([one.probes.weight for one in criteria])
-        # Whatever of the picture is not theirs has no error.
-        self._weights /= max(self._weights.sum(), 1)
+        self._weights /= max(self._weights.sum(), picture_share, 1e-30)
         aliasing = self._weights @ [one.probes.aliasing for one in criteria]
         self.look = same_look(psnr(aliasing))
         self._allowed_error = _error_of(self.look + criteria[0].lead)

@@ -88,7 +88,7 @@ def with_closer_views(meshes: list[Mesh], viewings: list[Viewing]) -> list[Viewi
     """Return the viewings of a scene's meshes, with the small ones seen from closer."""
     own = [diagonal_of(mesh) for mesh in meshes]
     wholes = [viewing.diagonal or size for viewing, size in zip(viewings, own, strict=True)]
-    diagonals = wholes * closer_views(np.divide(own, wholes), np.ones(len(own)))
+    diagonals = closer_views(np.divide(own, wholes), np.ones(len(own))) * wholes
     pairs = zip(viewings, diagonals.tolist(), strict=True)
     return [replace(viewing, diagonal=diagonal) for viewing, diagonal in pairs]
 
