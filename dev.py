@@ -366,7 +366,9 @@ def main() -> None:
     if rest and arguments.command not in ("test", "blender"):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
-    python = backend(with_tools=arguments.command in ("setup", "lint", "test"))
+    python = backend()
+    if arguments.command in ("setup", "lint", "test"):
+        backend(with_tools=True)
     drop_stale_kernels()
     if arguments.command == "lint":
         for words in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"]):

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 import shapes
@@ -11,6 +12,8 @@ from hktex.kernels.spectral.model import SpectralModel
 from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.progress import Reporter
 from hktex.surface.instancing import Instancing
+
+SLOW_COST = 15  # a slow test takes about as long as this many others
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -76,5 +79,14 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """Deal out whole files, so that the tests of one still share its fits."""
     number, count = map(int, config.getoption("--shard").split("/"))
-    files = sorted({item.path for item in items})
-    items[:] = [item for item in items if files.index(item.path) % count == number - 1]
+    costs = Counter()
+    for item in items:
+        costs[item.path] += SLOW_COST if item.get_closest_marker("slow") else 1
+    loads = [0] * count
+    own = set()
+    for path, cost in costs.most_common():
+        lightest = loads.index(min(loads))
+        loads[lightest] += cost
+        if lightest == number - 1:
+            own.add(path)
+    items[:] = [item for item in items if item.path in own]

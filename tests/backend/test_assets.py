@@ -18,6 +18,8 @@ from hktex.gltf.document import KERNELS, Document
 from hktex.gltf.kernel_meshes import read_kernel_meshes
 from hktex.gltf.primitives import read_primitive
 
+pytestmark = pytest.mark.slow
+
 SCHEMA = json.loads(
     (Path(__file__).resolve().parents[2] / "docs" / "HKTEX_kernels.schema.json").read_text()
 )

@@ -1,6 +1,7 @@
 """The rule by which faces are laid into a kernel's chart."""
 
 import numpy as np
+import pytest
 import shapes
 
 from hktex.kernels.local import LocalModel
@@ -26,6 +27,7 @@ def farthest_reach(mesh, version):
     return lengths[(place**2).sum(1) < 1].max()
 
 
+@pytest.mark.slow
 def test_no_streak_runs_from_a_corner_across_a_large_face():
     assert farthest_reach(shapes.cube(), version=2) > 10
     assert farthest_reach(shapes.cube(), version=3) < 1.5

@@ -43,6 +43,7 @@ def quad(tmp_path, call):
     return model.with_suffix(".hktex"), model
 
 
+@pytest.mark.slow
 def test_fit_then_info(tmp_path):
     model, output = shapes.write_obj(tmp_path / "dossier à part"), tmp_path / "résultat 1.hktex"
     done = command("fit", model, "-o", output, "--json", *FAST)
@@ -81,6 +82,7 @@ def test_the_size_limit_counts_the_embedded_mesh(tmp_path, call):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses a pseudo-terminal")
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar_and_ctrl_c_leaves_no_file(tmp_path):
     import pty
     import termios
@@ -102,6 +104,7 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_leaves_no_file(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's memory limit")
+@pytest.mark.slow
 def test_huge_claims_are_refused_under_a_memory_cap(tmp_path):
     import resource
 
@@ -121,6 +124,7 @@ def test_huge_claims_are_refused_under_a_memory_cap(tmp_path):
         assert (done.returncode, message in done.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_doctor_and_fit_without_llvm(tmp_path):
     environment = {**os.environ, "DRJIT_LIBLLVM_PATH": str(tmp_path / "none.so")}
     report = json.loads(command("doctor", "--json", env=environment).stdout)
@@ -155,6 +159,7 @@ def test_render_modes(quad, tmp_path, call):
     assert Image.open(tmp_path / "a.gif").n_frames == 3
 
 
+@pytest.mark.slow
 def test_compare(quad, tmp_path, call):
     figures = call(
         "compare", *quad, "-o", tmp_path / "sheet.png", "--size", "176", "--samples", "2"
@@ -197,6 +202,7 @@ def library(tmp_path):
     return tmp_path / "in", tmp_path / "out"
 
 
+@pytest.mark.slow
 def test_batch_goes_on_past_a_bad_file_and_resumes(library, call):
     folder, out = library
 
@@ -235,6 +241,7 @@ def test_a_silent_end_is_told_by_its_code(code, words):
     assert crash_cause(1) is None
 
 
+@pytest.mark.slow
 def test_batch_on_dask_survives_a_killed_worker(library):
     distributed, (folder, out) = pytest.importorskip("distributed"), library
     shapes.write_obj(folder / "b")
@@ -268,6 +275,7 @@ def test_batch_on_dask_survives_a_killed_worker(library):
     assert (report["done"], report["failed"], process.returncode) == (3, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_report_that_is_open_elsewhere_does_not_end_a_batch(library, monkeypatch):
     (folder, out), replace = library, Path.replace
 

@@ -21,6 +21,8 @@ from hktex.gltf.kernel_meshes import read_kernel_meshes
 from hktex.gltf.primitives import read_primitive
 from hktex.sources.readers.images import mime_type
 
+pytestmark = pytest.mark.slow
+
 
 def converted(source, **options):
     result = hktex.convert(source, **{"preset": "draft", "pixels": 256, **options})

@@ -12,10 +12,12 @@ import null_cuda
 import pytest
 import shapes
 
-pytestmark = pytest.mark.skipif(
-    sys.platform != "linux" or not null_cuda.SOURCE.exists() or not shutil.which("cc"),
-    reason="needs Linux, a C compiler and the shared null driver",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and a C compiler"
+    ),
+]
 # Dr.Jit writes other code for newer GPUs. Each key's code is assembled for its targets.
 TARGETS = {75: (75, 80, 86, 89), 90: (90, 100), 120: (120,)}
 ON_CUDA = """

@@ -50,6 +50,7 @@ def test_the_stray_check_can_fail():
 
 @pytest.mark.parametrize("device", ["llvm", pytest.param("cuda", marks=gpu)])
 @pytest.mark.parametrize("model", ["local", "spectral"])
+@pytest.mark.slow
 def test_fits_as_well_as_the_cpu_with_no_stray_tensors(model, device):
     mesh = shapes.sphere()
     wanted = shapes.quick_fit(mesh, model=model, settings=SHORT, device="cpu").report.psnr
@@ -67,6 +68,7 @@ def test_tensors_are_shared_with_drjit():
     assert shared[5] == 3
 
 
+@pytest.mark.slow
 def test_short_memory_splits_the_batch_then_says_so(monkeypatch):
     backward, room = TensorDevice._backward, [200]
 
@@ -163,6 +165,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 def test_the_command_outlives_a_gpu_that_aborts_it(tmp_path):
     words = (
         "fit",
@@ -207,6 +210,7 @@ def test_auto_takes_a_gpu_only_where_its_remembered_trial_won(monkeypatch, tmp_p
     assert (chosen(8000), len(trials)) == ("llvm", 3)
 
 
+@pytest.mark.slow
 def test_the_trial_times_real_fits(monkeypatch):
     monkeypatch.setattr("hktex.cli.trial.KERNELS", (200, 400))
     monkeypatch.setattr("hktex.cli.trial.STEPS", 30)

@@ -46,6 +46,7 @@ def reference_loss(table, batch):
 
 
 @pytest.mark.parametrize("channels", [1, 3, 9])
+@pytest.mark.slow
 def test_values(model, channels):
     table = shapes.table_of(model, shapes.random_kernels(model, 200, channels))
     faces, weights = shapes.points(model.mesh)

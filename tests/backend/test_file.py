@@ -149,6 +149,7 @@ def test_a_compression_bomb_is_refused():
     st.sampled_from(["payload", "mesh"]),
     st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 255)), min_size=1, max_size=4),
 )
+@pytest.mark.slow
 def test_changes_behind_a_valid_checksum_give_an_error_or_finite_colours(
     request, kind, part, changes
 ):
@@ -179,6 +180,7 @@ JSON = st.recursive(
     st.sampled_from([name for name in container.Header.__dataclass_fields__ if name != "version"]),
     JSON,
 )
+@pytest.mark.slow
 def test_any_header_value_gives_an_error_or_the_same_colours(fitted, name, value):
     parts, points = container.unpack(fitted.to_bytes(), "It"), shapes.points(fitted.mesh, 50)
     try:

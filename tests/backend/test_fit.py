@@ -135,6 +135,7 @@ def test_a_size_is_never_exceeded(max_bytes):
     assert 2 / 3 * max_bytes < len(texture.to_bytes()) <= max_bytes
 
 
+@pytest.mark.slow
 def test_a_target_is_reached_or_said_not_to_be():
     mesh = shapes.blob()
     reached = quick_fit(mesh, kernels=None, target_psnr=30)
@@ -194,6 +195,7 @@ def test_advice_when_the_result_is_larger_or_worse():
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), st.integers(3, 12), st.integers(1, 40))
+@pytest.mark.slow
 def test_any_triangle_soup_fits_and_reopens(seed, vertex_count, face_count):
     """Few lattice points make repeats, slivers, flips and non-manifold edges the rule."""
     rng = np.random.default_rng(seed)
@@ -278,6 +280,7 @@ def test_refit_changes_only_the_kernels_near_the_paint():
     assert np.abs(after - texture.sample(faces, weights))[away > 0.18].max() < 1 / 255
 
 
+@pytest.mark.slow
 def test_fitting_and_opening_a_local_file_import_neither_torch_nor_mitsuba(tmp_path):
     script = """
 import sys, numpy as np, hktex

@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 fuzz = pytest.importorskip("fuzz", reason="it needs POSIX limits", exc_type=ImportError)
 
 

@@ -85,6 +85,7 @@ def laid_once():
 
 
 @pytest.mark.parametrize("kind", ["mirrored", "islands", "tiled"])
+@pytest.mark.slow
 def test_a_picture_takes_little_more_however_often_it_is_laid(laid_once, kind):
     limit = int(1.25 * len(laid_once.to_bytes()))
     texture = hktex.fit_model(shapes.laid_out(kind), max_bytes=limit, preset="draft")
@@ -109,6 +110,7 @@ def test_sharing_gains_and_leaves_no_seam(repeated):
     assert values == pytest.approx(values[source.mesh.radial], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_documented_reader_and_mitsuba_show_the_copies(repeated):
     mesh, (faces, weights) = repeated.mesh, shapes.points(repeated.mesh, 300)
     wanted = pytest.approx(repeated.sample(faces, weights), abs=2e-4)
@@ -136,6 +138,7 @@ def test_parting_a_face_from_its_copies_keeps_the_picture(repeated, sheet):
 
 
 @pytest.mark.parametrize("centre", [(0.5, 0.5, 0.07), (-0.5, 0.5, 0.07)])
+@pytest.mark.slow
 def test_paint_on_one_half_stays_off_the_other(centre):
     source = shapes.repeating()
     mesh, texture = source.mesh, quick_fit(source.mesh, source.sampler(), 1500)
@@ -156,6 +159,7 @@ def test_paint_on_one_half_stays_off_the_other(centre):
     assert "now has its own" in result.report.notes[0]
 
 
+@pytest.mark.slow
 def test_a_refit_shares_only_what_the_new_source_still_repeats(repeated):
     source = shapes.repeating()
     darker = with_layer(source, factor=(0.8,) * 3).sampler()

@@ -101,6 +101,7 @@ def test_the_released_flags_keep_their_defaults_and_choices():
             assert set(choices) <= set(present[command][spelling][1:])
 
 
+@pytest.mark.slow
 def test_the_released_json_keys_are_printed(tmp_path, capsys):
     for command, keys in json_keys(tmp_path, capsys).items():
         assert set(RELEASED["json"][command]) <= set(keys), command

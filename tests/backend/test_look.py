@@ -28,6 +28,7 @@ def detail_at_every_scale(size=512):
     return np.round(128 + 30 * octaves / octaves.std()).clip(0, 255).astype(np.uint8).repeat(3, 2)
 
 
+@pytest.mark.slow
 def test_a_fit_grows_to_its_look_and_no_further():
     source, seen = shapes.laid_out("once", image=detail_at_every_scale()), []
     small = Viewing(area_share=0.02)
@@ -43,6 +44,7 @@ def test_a_fit_grows_to_its_look_and_no_further():
     assert (np.diff([progress.fraction for progress in seen]) < -1e-9).sum() == 1
 
 
+@pytest.mark.slow
 def test_the_stool_looks_the_same_in_a_lit_render_and_spot_stays_sharp(models):
     from hktex.rendering.asset_scenes import source_scene
     from hktex.rendering.pictures import kernel_scene, picture

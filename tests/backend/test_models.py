@@ -266,6 +266,7 @@ def test_ply_with_a_texture(tmp_path):
 
 
 @pytest.mark.parametrize("file", ["spot/spot.obj", "cesium_man/CesiumMan.glb"])
+@pytest.mark.slow
 def test_real_models_read_as_in_trimesh(models, file):
     ours, theirs = hktex.read_model(models / file), trimesh.load_mesh(models / file, process=False)
     assert ours.mesh.vertices[ours.mesh.faces] == pytest.approx(theirs.triangles, abs=1e-5)

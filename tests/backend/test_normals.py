@@ -54,6 +54,7 @@ def test_a_map_means_what_gltf_says(u_along_x, changes, wanted):
 
 @pytest.mark.parametrize("kind", ["local", "spectral"])
 @pytest.mark.parametrize("device", ["cpu", "llvm"])
+@pytest.mark.slow
 def test_vectors_and_their_gradients_match_the_reference(kind, device, make_spectral):
     mesh = shapes.blob()
     model = shapes.local_model(mesh, 1) if kind == "local" else make_spectral(mesh, vectors=1)
@@ -72,6 +73,7 @@ def test_vectors_and_their_gradients_match_the_reference(kind, device, make_spec
         assert np.linalg.norm(np.asarray(got) - leaf.grad.numpy()) < 0.01 * leaf.grad.norm()
 
 
+@pytest.mark.slow
 def test_the_documented_reader_gets_a_whole_material(whole):
     header, mesh, points = whole.header, whole.mesh, shapes.points(whole.mesh, 400)
     assert all([header.copies, header.sheets, header.vectors, header.ranges, header.basis])
@@ -100,6 +102,7 @@ def test_no_seam_shows_on_a_smooth_sphere():
     assert degrees(normals, normals[mesh.radial]).mean() < 0.5
 
 
+@pytest.mark.slow
 def test_mitsuba_renders_the_normals_and_the_glow(whole):
     source, light = shapes.whole_material(), np.zeros((8, 16, 3), np.float32)
     light[2, 3] = 60
@@ -108,6 +111,7 @@ def test_mitsuba_renders_the_normals_and_the_glow(whole):
     assert scene.render(orbit(whole.mesh.vertices, "Z", 0, 80, 32), 1).max() > 2
 
 
+@pytest.mark.slow
 def test_mitsuba_lights_a_leaning_normal_by_its_cosine():
     mesh, brightness = shapes.grid(1), []
     light = np.zeros((16, 32, 3), np.float32)
@@ -142,6 +146,7 @@ def test_a_baked_map_gives_the_same_normals_on_any_layout(matrix):
     assert degrees(source_normals(baked, points), texture.sample_normals(*points)).mean() < 0.5
 
 
+@pytest.mark.slow
 def test_a_baked_glb_and_an_embedded_mesh_keep_the_normals(whole, tmp_path):
     whole.save(tmp_path / "whole.hktex", with_mesh=True)
     points = shapes.points(whole.mesh)
@@ -168,6 +173,7 @@ def test_a_baked_glb_and_an_embedded_mesh_keep_the_normals(whole, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_channel_that_repeats_another_or_barely_varies_costs_next_to_nothing():
     source = shapes.laid_out("once", image=shapes.picture())
     colour = source.materials[0]["colour"]

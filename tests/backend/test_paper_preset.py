@@ -11,6 +11,8 @@ from hktex.fitting.paper import pool
 from hktex.fitting.quantisation.quantiser import Quantiser
 from hktex.shading import fused
 
+pytestmark = pytest.mark.slow
+
 PAPER = {"modes": 32, "steps": 200, "batch": 1024, "pool_size": 100_000, "rounding_steps": 5}
 
 

@@ -25,6 +25,8 @@ from hktex.surface.casting import Caster
 from hktex.surface.lattice import Lattice
 from hktex.utils.arrays import unit
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"steps": 150, "view_steps": 20, "view_rays": 4096, "rounding_steps": 3}
 POINTS = shapes.points(MESH)
 

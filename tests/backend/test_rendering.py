@@ -50,6 +50,7 @@ def test_to_mitsuba_on_the_callers_own_shape(fitted):
     )
 
 
+@pytest.mark.slow
 def test_gradients_through_the_renderer_match_finite_differences(model):
     kernels, mi = shapes.random_kernels(model, 60), mitsuba()
     table, start = shapes.table_of(model, kernels), kernels.values()
@@ -89,6 +90,7 @@ def test_gradients_through_the_renderer_match_finite_differences(model):
     )
 
 
+@pytest.mark.slow
 def test_cut_outs_glow_and_metal_reach_the_render():
     mesh = shapes.grid(1)
 
@@ -154,6 +156,7 @@ def source():
     )
 
 
+@pytest.mark.slow
 def test_synthetic_views(source):
     report = multiview.fit_synthetic_views(
         source, count=12, size=48, kernels=150, settings=FEW
@@ -164,6 +167,7 @@ def test_synthetic_views(source):
 
 
 @pytest.mark.parametrize(("model", "device"), [("local", "cpu"), ("spectral", "llvm")])
+@pytest.mark.slow
 def test_path_replay_alone_learns_the_colours(source, model, device):
     cold = {
         **FEW,
@@ -274,6 +278,7 @@ def test_the_command_fits_a_bare_mesh_to_photographs(source, photographs, capsys
     assert json.loads(capsys.readouterr().out)["view_psnr"] > 30
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_for_views_learns_from_random_colours(source, photographs):
     views = hktex.read_views(photographs, masks=photographs / "masks")
     (faces, weights) = shapes.points(source.mesh)
@@ -316,6 +321,7 @@ def test_a_blind_camera_is_left_out_and_a_far_mesh_fits_as_a_near_one(source, ph
     assert report.view_psnr > 30
 
 
+@pytest.mark.slow
 def test_bright_hdr_pictures_are_not_clipped(source):
     mesh, light, grey = source.mesh, 20 * WHITE, [0.3, 0.5, 0.2]
     scene = Scene(stage_of(mesh, light, "Z"), lambda *_: grey)
@@ -329,6 +335,7 @@ def test_bright_hdr_pictures_are_not_clipped(source):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_from_views_sets_a_variant_that_suits_it(source):
     mitsuba().set_variant("scalar_rgb")
     few = {**FEW, "view_steps": 1}

@@ -204,6 +204,7 @@ def test_points_are_drawn_and_looked_up_on_the_device():
 
 
 @pytest.mark.parametrize("own_function", [False, True])
+@pytest.mark.slow
 def test_steps_are_replayed_and_the_host_hears_only_of_rebuilds(monkeypatch, own_function):
     source, steps, events = shapes.laid_out("once"), [], []
     step, fetch, loop = Fitter.step, jit.fetch, charts.dr.while_loop
@@ -237,6 +238,7 @@ print(json.dumps([[one.report.device, one.report.channel_psnr, len(one.to_bytes(
 """
 
 
+@pytest.mark.slow
 def test_without_torch_the_stool_comes_out_as_on_the_cpu(models):
     (path,) = (models / "stool").glob("*.gl*")
     printed = subprocess.check_output([sys.executable, "-c", WITHOUT_TORCH, path])
@@ -245,6 +247,7 @@ def test_without_torch_the_stool_comes_out_as_on_the_cpu(models):
     assert got == pytest.approx(wanted, abs=0.3) and own_size == pytest.approx(size, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_look_a_size_and_a_retouch_work_there_too():
     source = shapes.whole_material()
     options = {"quality": "low", "max_bytes": 6000, "preset": "draft"}

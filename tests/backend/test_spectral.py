@@ -77,6 +77,7 @@ def test_all_modes_give_the_matrix_exponential():
     )
 
 
+@pytest.mark.slow
 def test_on_a_fine_plane_the_kernel_is_the_anisotropic_gaussian():
     mesh, time, anisotropy, angle = shapes.grid(60), 0.04, 2.0, 0.5
     values, vectors = spectrum(mesh, 256, angle, anisotropy, "smooth")
@@ -142,6 +143,7 @@ def literal_of(model, kernels):
         ({"biharmonic_weighting": False, "top_k": False, "neighbours": 200}, 60),
     ],
 )
+@pytest.mark.slow
 def test_the_fast_path_agrees_with_the_literal_equations(make_spectral, options, least):
     model = make_spectral(shapes.blob(), **options)
     kernels, (faces, weights) = shapes.random_kernels(model, 200), shapes.points(model.mesh, 2000)
@@ -233,6 +235,7 @@ def test_farthest_points():
     [shapes.sphere, lambda: shapes.cube(6), lambda: shapes.grid(16)],
     ids=["sphere", "cube", "grid"],
 )
+@pytest.mark.slow
 def test_a_symmetric_mesh_reopens_alike_without_the_cache_on_other_threads(make, tmp_path):
     mesh = make()
     texture, points = quick_fit(mesh, model="spectral", settings=SMALL), shapes.points(mesh)
@@ -291,6 +294,7 @@ def test_a_job_that_cannot_fit_is_refused_at_once():
         hktex.fit(mesh, shapes.waves(mesh), model="spectral")
 
 
+@pytest.mark.slow
 def test_components_get_modes_by_size_and_bad_faces_do_no_harm():
     big, small = shapes.blob(), shapes.sphere(4)
     vertices = np.r_[

@@ -31,6 +31,7 @@ def test_a_filtered_source_shows_the_mean_of_what_a_pixel_covers_in_linear_light
     assert np.abs(filtered - to_srgb(np.float32(0.5))).max() < 0.01
 
 
+@pytest.mark.slow
 def test_grain_finer_than_a_pixel_costs_nothing_and_a_closer_view_pays_for_it():
     source = shapes.laid_out("once", image=scenes.blotches(128, grain=14))
     # A small part of a scene gets few of the kernels that are too cheap to save.
@@ -57,6 +58,7 @@ def test_the_shared_price_is_the_cheapest_way_to_the_look():
     assert counts @ standing.kernel_bytes <= (good @ standing.kernel_bytes).min()
 
 
+@pytest.mark.slow
 def test_a_prop_on_a_large_floor_is_seen_from_closer_and_its_verdict_says_so(tmp_path):
     assert closer_views(np.array([1, 0.01]), np.ones(2)) == pytest.approx([1, 0.03])
     builder = Builder()
@@ -83,6 +85,7 @@ def test_cells_follow_crowded_kernels_and_still_cover_each_face():
     assert areas[1] == pytest.approx(areas[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_small_label_on_a_plain_wall_is_fitted_well():
     mesh = shapes.grid(1)
 
@@ -98,6 +101,7 @@ def test_a_small_label_on_a_plain_wall_is_fitted_well():
 
 
 @pytest.mark.parametrize("quarter_turns", [0, 1])
+@pytest.mark.slow
 def test_a_tiled_normal_map_is_fitted_once_however_its_mapping_turns_it(quarter_turns):
     mesh = shapes.grid(2)
     flat = mesh.vertices[mesh.faces, :2]
