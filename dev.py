@@ -27,9 +27,11 @@ LONGEST_PATH = 137
 WEB = ROOT / "web"
 # Each Blender that the add-on is tested on, and the Python that its `bpy` wheel is built for.
 BPY = {"4.5": "3.11", "5.2": "3.13", "4.2": "3.11"}
-# The oldest and the newest get the whole suite. Unless it is asked for, this one only renders.
-BETWEEN = "4.5"
-RENDERING = ["tests/addon/test_preview.py", "tests/addon/test_golden.py"]
+# Unless they are asked for by name, the newer ones run only these files of the add-on's suite.
+SOME_FILES = {
+    "4.5": ("golden",),
+    "5.2": ("golden", "preview", "gltf", "interface", "scenes"),
+}
 SUITES = "backend", "blender", "web", "addon"
 # Two run at a time, so the backend's tests are dealt out to several runs.
 BACKEND_SHARDS = 2
@@ -322,7 +324,8 @@ def test(suites: list[str], versions: list[str] | None, words: list[str]) -> Non
         compiling = pool.submit(compile_kernels)
         extension = package()
         for version in reversed(found):
-            paths = RENDERING if version == BETWEEN and not versions else ["tests/addon"]
+            names = () if versions else SOME_FILES.get(version, ())
+            paths = [f"tests/addon/test_{name}.py" for name in names] or ["tests/addon"]
             addon_runs[f"add-on on bpy {version}"] = [bpy_python(version), "-m", "pytest", *paths]
         compiling.result()
     # One Blender goes first, so that the others find its fits ready (tests/addon/answers.py).

@@ -61,6 +61,18 @@ def test_variants_get_small_images_that_keep_the_look(tmp_path, kind):
     assert shapes.psnr(*found) > 30
 
 
+def test_the_other_commands_take_a_result_without_kernels(tmp_path, capsys):
+    source, out = scenes.with_variants(tmp_path / "shoe.glb", 128), tmp_path / "out.glb"
+    out.write_bytes(converted(source)[0].data)
+    for words, key, least in (
+        (["info", out], "images", 3),
+        (["compare", out, source, "--size=176", "--samples=1", "--light=unlit"], "psnr", 33),
+    ):
+        assert main([*map(str, words), "--json"]) == 0
+        assert json.loads(capsys.readouterr().out)[key] >= least
+    assert main(["bake", str(out), "-o", str(tmp_path / "plain.glb")]) == 0
+
+
 def test_an_image_that_is_already_small_stays_as_it_is(tmp_path):
     source = single(tmp_path, lambda builder: builder.hill(builder.paint(shapes.QUADRANTS)))
     result, out = converted(source)

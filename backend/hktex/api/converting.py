@@ -15,6 +15,8 @@ from hktex.progress import Callback, Reporter
 from hktex.texture import Texture
 from hktex.utils import atomic
 
+FITTING_SHARE = 0.95  # of the work; the rest is encoding images and writing
+
 
 @dataclass
 class Conversion:
@@ -102,9 +104,9 @@ def convert(
     report = Reporter(progress)
     with atomic.recording_reads() as inputs:
         document = plain_document(path)
-        converter = Converter(document, request, report)
+        converter = Converter(document, request, report.part(0, FITTING_SHARE))
         converter.fit()
-        report("Writing", 0.95)
+        report("Writing", FITTING_SHARE)
         data, remarks = converter.assemble()
 
     result = Conversion(

@@ -12,6 +12,7 @@ from hktex.assets.preparation import Prepared, prepare
 from hktex.assets.sharing import find_sharing
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
+from hktex.fitting.quality.growth import GROWING_SHARE
 from hktex.fitting.quality.look import Viewing, verdict
 from hktex.fitting.scene_fit import SceneFit, on_best_device, scene_psnr
 from hktex.fitting.surface_fit import SurfaceFit, detail
@@ -33,7 +34,6 @@ from hktex.utils.parallel import side_by_side
 UV_BYTES = 1.5
 LEAST_BYTES = 450  # of a file with a handful of kernels
 NAMING_BYTES = 190  # of the JSON that names such a file, on a mesh or a primitive
-TRIAL_SHARE = 0.3  # of the work, until it is known which materials get kernels
 MOTION_STEPS = 16  # to a pixel, of an animated translation
 _MESHOPT: dict[str, Meshopt] = {"draco": "if it pays", "meshopt": "always", "none": "never"}
 
@@ -178,12 +178,12 @@ class Converter:
             groups = self._groups()
             scene.picture_share = 1 - self.contest.lossy_share(set(self.obstacles))
             limits = {mesh: MARGIN * self._image_bytes(mesh, groups) for mesh in fits if groups}
-            scene.grow(self._report.part(0, TRIAL_SHARE), limits)
+            scene.grow(self._report.part(0, GROWING_SHARE), limits)
             face_bytes = {mesh: scene.face_bytes(mesh) for mesh in fits}
             if not self._keep_smaller_images(self._finished_face_bytes() | face_bytes):
                 break
             self._prepare()
-        self.textures |= scene.finish(self._report.part(TRIAL_SHARE, 0.95))
+        self.textures |= scene.finish(self._report.part(GROWING_SHARE, 1))
 
     def fit(self) -> None:
         """Decide which materials get kernels, and fit them."""

@@ -20,12 +20,19 @@ def is_gltf(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() in (".glb", ".gltf")
 
 
-def kernel_document(path: Path) -> "Document":
+def is_converted(document: "Document") -> bool:
+    """Return whether a file has kernels, or is a conversion in which images won everywhere."""
+    from hktex.gltf.document import at
     from hktex.gltf.kernel_meshes import has_kernels
+
+    return has_kernels(document) or at(document.json, "asset.generator") == "hktex"
+
+
+def kernel_document(path: Path) -> "Document":
     from hktex.models import open_document
 
     document = open_document(path)
-    if not has_kernels(document):
+    if not is_converted(document):
         raise HKTexError(
             f'"{path.name}" holds no kernels. Make a file that does with `hktex convert`.'
         )
@@ -43,6 +50,8 @@ def convert(arguments: Arguments) -> Outcome:
     output = arguments.output or arguments.input.with_suffix(".hktex.glb")
     if output.suffix.lower() != ".glb":
         raise HKTexError(f'Cannot write "{output}": end its name in .glb.')
+    if arguments.with_mesh:
+        raise HKTexError("--with-mesh is for a .hktex file. A GLB always holds its meshes.")
     common.check_output(output, arguments.input)
     options = common.fit_options(arguments)
     for name in ("images", "geometry", "keep_uvs"):
@@ -104,7 +113,6 @@ def info(path: Path) -> Outcome:
 
 def bake(arguments: Arguments) -> Outcome:
     from hktex.assets.baking import baked_glb
-    from hktex.models import open_document
 
     if arguments.output.suffix.lower() != ".glb":
         raise HKTexError(
@@ -112,7 +120,7 @@ def bake(arguments: Arguments) -> Outcome:
         )
     common.check_output(arguments.output, arguments.input)
     data = baked_glb(
-        open_document(arguments.input),
+        kernel_document(arguments.input),
         arguments.resolution,
         arguments.margin,
         not arguments.no_antialias,

@@ -43,12 +43,19 @@ def _kernel_document(arguments: Arguments) -> "Document | None":
     from hktex.gltf.kernel_meshes import has_kernels
     from hktex.models import open_document
 
+    def rank(path: Path) -> int:
+        """Return how likely a file is to be the result, and not the source."""
+        if not assets.is_gltf(path):
+            return -1
+        document = open_document(path)
+        return has_kernels(document) + assets.is_converted(document)
+
     paths = [path for path in (arguments.input, arguments.mesh) if path]
     if any(path.suffix.lower() == ".hktex" for path in paths) or not any(
         map(assets.is_gltf, paths)
     ):
         return None
-    if len(paths) > 1 and not (assets.is_gltf(paths[0]) and has_kernels(open_document(paths[0]))):
+    if len(paths) > 1 and rank(paths[1]) > rank(paths[0]):
         arguments.input, arguments.mesh = arguments.mesh, arguments.input
     if arguments.output:
         common.check_output(arguments.output, *paths)
