@@ -20,7 +20,9 @@ def test_medium_is_the_default_and_a_small_part_gets_few_kernels():
     for obj in (large, small):
         harness.image_node(obj).image.scale(512, 512)
     bpy.ops.hktex.convert(preset="DRAFT")
-    assert info(small)["kernels"] <= 100 < info(large)["kernels"]
+    # Any part starts with 100 kernels, and removing its specks may add a few.
+    assert info(small)["kernels"] <= 110
+    assert info(large)["kernels"] > 1000
     assert "looks the same" in info(large)["verdict"]
 
 

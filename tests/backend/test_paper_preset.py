@@ -4,6 +4,7 @@ import ablation
 import numpy as np
 import pytest
 import shapes
+from scipy.spatial import cKDTree
 from shapes import quick_fit
 
 import hktex
@@ -112,9 +113,15 @@ def test_a_clamped_loss_lets_values_pass_white():
     assert over[0] > 3 * over[1]
 
 
-def test_farthest_points_also_start_the_papers_recipe(full_model):
-    farthest = paper_fit("Full model", initialisation="farthest")
-    assert farthest.report.psnr > full_model.report.psnr - 1.5
+def test_farthest_points_start_the_papers_recipe_evenly_spread():
+    gaps = {}
+    for start in ("farthest", "gradient"):
+        # After so few steps, the kernels are still where they began.
+        texture = paper_fit("No density control", initialisation=start, steps=2, rounding_steps=1)
+        places = texture.decoded().places(texture.mesh)
+        gaps[start] = np.quantile(cKDTree(places).query(places, 2)[0][:, 1], 0.1)
+    # On a surface of area 1, n even points are about 1 / sqrt(n) apart.
+    assert gaps["farthest"] > 0.6 / np.sqrt(texture.kernels) > 1.5 * gaps["gradient"]
 
 
 def test_the_papers_choices_also_drive_the_local_model():

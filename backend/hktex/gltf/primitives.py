@@ -14,7 +14,7 @@ from hktex.utils.malformed import Malformed
 # Draco reads its options from text with six decimals.
 DRACO_DIGIT = 1e-6
 # Skin weights are multiples of one in this many, which divides the 65,535 that they must add up to.
-WEIGHT_STEPS = 1285
+WEIGHT_STEPS = 13_107
 # The step of the change that a morph target makes to a normal or a tangent.
 DIRECTION_STEP = 2.0**-7
 COLOUR_STEP = 2.0**-10
