@@ -16,7 +16,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -71,7 +71,10 @@ class Contest:
         self._source = source
         self._arguments = arguments
         self._stem = arguments.out / f"{name}-{arguments.pixels}"
-        self._reference = cache(lambda: looks.reference(stage, source, arguments.pixels))
+
+    def _reference(self):
+        """Draw the source. This also aims the camera, which other models have moved since."""
+        return looks.reference(self._stage, self._source, self._arguments.pixels)
 
     def _path(self, ending: str) -> Path:
         return Path(f"{self._stem}-{ending}")

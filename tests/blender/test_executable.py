@@ -125,7 +125,7 @@ def installed_command(source, target, **variables):
 
 
 def write_triangle(path):
-    path.write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n")
+    path.write_text("v 0 0 0 1 0 0\nv 1 0 0 0 1 0\nv 0 1 0 0 0 1\nf 1 2 3\n")
     return path
 
 
