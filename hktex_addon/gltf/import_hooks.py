@@ -71,8 +71,9 @@ class glTF2ImportUserExtension:
         used = gltf.data.extensions_used or ()
         # The importer's own list has the name a second time if it reads meshopt itself.
         lacks_meshopt = MESHOPT in used and gltf.extensions_managed.count(MESHOPT) == 1
-        has_our_avif = AVIF in used and gltf.data.asset.generator == "hktex"
-        if not (lacks_meshopt or has_our_avif):
+        # Some builds list meshopt and lack its library, so our own files never rely on it.
+        is_ours = gltf.data.asset.generator == "hktex" and (AVIF in used or MESHOPT in used)
+        if not (lacks_meshopt or is_ours):
             return
         name = gltf.filename
         try:
