@@ -68,13 +68,15 @@ class Contest:
 
     def __init__(self, stage, name: str, source: Path, arguments: argparse.Namespace) -> None:
         self._stage = stage
-        self._source = source
+        self._source = self._shown = source
         self._arguments = arguments
         self._stem = arguments.out / f"{name}-{arguments.pixels}"
+        if source.suffix.lower() not in (".glb", ".gltf"):
+            self._shown = rival.without_tangents(source, self._path("source.glb"))
 
     def _reference(self):
         """Draw the source. This also aims the camera, which other models have moved since."""
-        return looks.reference(self._stage, self._source, self._arguments.pixels)
+        return looks.reference(self._stage, self._shown, self._arguments.pixels)
 
     def _path(self, ending: str) -> Path:
         return Path(f"{self._stem}-{ending}")
@@ -133,13 +135,22 @@ class Contest:
             size += image_bytes * (2 ** (min(look - figure, NEAR_ENOUGH) / DOUBLING_GAIN) - 1)
         return {"bytes": float(size), "processor": seconds, "tries": tries}
 
+    def _geometry_bytes(self, geometry: str) -> dict:
+        plain = rival.without_tangents(self._source, self._path("plain.glb"))
+        program, pixels = self._arguments.gltf_transform, self._arguments.pixels
+        path = rival.optimised(program, plain, self._path("rival.glb"), geometry, pixels)
+        return {"bytes": rival.gzipped(path)}
+
     def rival(self) -> dict:
-        """Return the better of its pipelines."""
-        found = [
-            remembered(self._path(f"{geometry}.json"), partial(self._rival, geometry))
-            for geometry in self._arguments.geometries
-        ]
-        return min(found, key=lambda one: one["bytes"])
+        """Return the better of its pipelines. They differ in the geometry alone."""
+
+        def size_with(geometry: str) -> int:
+            measure = partial(self._geometry_bytes, geometry)
+            return remembered(self._path(f"{geometry}-only.json"), measure)["bytes"]
+
+        geometries = self._arguments.geometries
+        best = min(geometries, key=size_with) if len(geometries) > 1 else geometries[0]
+        return remembered(self._path(f"{best}.json"), partial(self._rival, best))
 
 
 def geometric_mean(values: list[float]) -> float:

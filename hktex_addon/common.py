@@ -1,7 +1,9 @@
 """What every part of the add-on uses."""
 
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import bpy
@@ -32,6 +34,10 @@ class Caution(str):
         caution = Caution(text)
         caution.offers_copy_of = name
         return caution
+
+
+class Headline(str):
+    """A headline is the line of a report that stays in the panel."""
 
 
 def read(collection: Any, name: str, dtype: Any, width: int = 1) -> Array:
@@ -103,6 +109,19 @@ def select_only(obj: bpy.types.Object) -> None:
         other.select_set(False)
     obj.select_set(True)
     layer.objects.active = obj
+
+
+def write_file(path: Path, data: bytes) -> None:
+    """Write a file whole, or leave what was there."""
+    temporary = path.with_name(f".hktex-{secrets.token_hex(6)}.tmp")
+    try:
+        try:
+            temporary.write_bytes(data)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise Refusal(f'Cannot write "{path}": {error.strerror}.') from error
 
 
 def kilobytes(size: float) -> str:

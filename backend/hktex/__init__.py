@@ -13,6 +13,7 @@ from hktex.utils import libraries, moved
 if TYPE_CHECKING:
     from hktex.api import fit, fit_model, refit
     from hktex.api.converting import convert
+    from hktex.api.transferring import transfer
     from hktex.api.views import fit_views
     from hktex.models import read_model
     from hktex.sources.cameras import Camera, View
@@ -40,6 +41,7 @@ __all__ = [
     "read_model",
     "read_views",
     "refit",
+    "transfer",
 ]
 
 # Imported on first use, so that `hktex --help` and `hktex doctor` work at once, even when broken.
@@ -59,6 +61,7 @@ _HOMES = {
     "read_views": "sources.readers.views",
     "read_model": "models",
     "refit": "api",
+    "transfer": "api.transferring",
 }
 
 

@@ -98,6 +98,16 @@ def _checked(watched: Watched, options: Options) -> list[str]:
     return notes
 
 
+def _with_earlier_kernels(request: Request, mesh: bpy.types.Mesh, options: Options) -> Request:
+    """Add an edited mesh's kernels as the start, if the same is asked of them as before."""
+    figures = store.info(mesh)
+    arrays = store.earlier_arrays(mesh) if figures.get("options") == options.asked() else {}
+    if not arrays:
+        return request
+    request.fields["earlier_psnr"] = figures.get("psnr")
+    return Request(request.fields, request.arrays | arrays, store.payload(mesh))
+
+
 def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) -> Task[_Prepared]:
     with about(watched.name):
         obj = watched.unchanged()
@@ -110,6 +120,7 @@ def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) 
                 "It was fitted to its own kernels, as its original material no longer shows the same."
             )
         request = source_request(obj, triangles, points, chosen, options, options.for_backend())
+    request = _with_earlier_kernels(request, obj.data, options)
     plans = [source and source.plan for source in chosen.sources]
     return _Prepared(watched, triangles, part.added_to(request), plans, notes + chosen.notes)
 
@@ -118,6 +129,7 @@ def _finished(prepared: _Prepared, answer: Answer, options: Options) -> _Fit:
     source_bytes = prepared.request.fields["source_bytes"]
     answer.fields["notes"] += prepared.notes
     answer.fields.update(ResultFields(source_bytes=source_bytes, colour_only=options.colour_only))
+    answer.fields["options"] = options.asked()
     return _Fit(prepared.watched, prepared.triangles, answer, prepared.plans)
 
 
@@ -265,7 +277,8 @@ def convert(objects: list[Object], options: Options) -> Task[list[str]]:
             watched.label += f" ({number} of {len(accepted)})"
         with skipped.catching(watched.name):
             prepared = yield from _prepared(watched, part, notes, options)
-            if shares_size or shares_look:
+            is_mended = prepared.request.payload is not None
+            if shares_size or shares_look and not is_mended:
                 held.append(prepared)
             else:
                 fits.append((yield from _fit(prepared, options, None)))

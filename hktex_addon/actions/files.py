@@ -1,6 +1,5 @@
 """Export and import .hktex files, rebuild previews and bake to images."""
 
-import secrets
 from pathlib import Path
 from typing import TypeAlias
 
@@ -8,7 +7,7 @@ import bpy
 import numpy as np
 from mathutils import Vector
 
-from ..common import Array, Refusal, about, kilobytes, select_only
+from ..common import Array, Refusal, about, kilobytes, select_only, write_file
 from ..export import checks, geometry
 from ..export.geometry import Triangles
 from ..export.subdivision import cage_points
@@ -69,15 +68,7 @@ def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:
             data = (
                 yield from run_job("embed", Request({}, triangles._asdict(), data), path.name)
             ).payload
-    temporary = path.with_name(f".hktex-{secrets.token_hex(6)}.tmp")
-    try:
-        try:
-            temporary.write_bytes(data)
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise Refusal(f'Cannot write "{path}": {error.strerror}.') from error
+    write_file(path, data)
     return [f'Wrote "{path.name}", {kilobytes(len(data))}', *notes]
 
 

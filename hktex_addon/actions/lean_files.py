@@ -3,8 +3,10 @@
 import bpy
 
 from ..common import Refusal, about
+from ..export.modifiers import users_of
 from ..preview import data_image, families, kernel_group, store, wiring
-from ..runner.jobs import run_job
+from ..protocol import RequestFields
+from ..runner.jobs import Request, run_job
 from ..runner.process import Task
 from . import files
 
@@ -30,21 +32,27 @@ def _is_lean(mesh: bpy.types.Mesh) -> bool:
     return bool(stored.get("leave_out_image")) and stored["version"] <= store.VERSION
 
 
+def _can_be_rebuilt(mesh: bpy.types.Mesh) -> bool:
+    """Return whether the mesh, as it is about to be saved, still gives its data image."""
+    # In any other mode, the faces that will be saved are not yet the mesh's own.
+    is_at_rest = all(obj.mode == "OBJECT" for obj in users_of(mesh))
+    return _is_lean(mesh) and not mesh.library and is_at_rest and store.is_intact(mesh)
+
+
 def leave_out() -> None:
-    lean = [mesh for mesh in bpy.data.meshes if _is_lean(mesh) and not mesh.library]
-    if not lean:
+    """Swap the data images that can be rebuilt for placeholders, and make the others last."""
+    if not any(map(_is_lean, bpy.data.meshes)) and not data_image.any_placeholder():
         return
-    # An image that could not be rebuilt, or that another mesh relies on, is saved after all.
-    needed = set()
-    for mesh in bpy.data.meshes:
-        if not mesh.users:
-            continue
-        readers = _readers(mesh)
-        if mesh in lean and store.is_intact(mesh):
-            readers = readers - {mesh[store.KEY].get("reader")}
-        needed |= readers
-    for reader in {mesh[store.KEY].get("reader") for mesh in lean} - needed:
-        if (node := data_image.node_of(reader)) and not data_image.is_missing(node):
+    spared, needed = set(), set()
+    for mesh in (mesh for mesh in bpy.data.meshes if mesh.users):
+        own = {mesh[store.KEY].get("reader")} if _can_be_rebuilt(mesh) else set()
+        spared |= own
+        needed |= _readers(mesh) - own
+    for reader in needed:
+        data_image.keep(data_image.node_of(reader))
+    for reader in spared - needed:
+        node = data_image.node_of(reader)
+        if node and not node.id_data.library and not data_image.is_missing(node):
             _left_out.append((node, node.image))
             node.image = data_image.placeholder()
 
@@ -70,22 +78,21 @@ def restore(obj: bpy.types.Object) -> Task[list[str]]:
     node = data_image.node_of(mesh[store.KEY].get("reader"))
     if node is None or not data_image.is_missing(node):
         return []
-    if not node.id_data.library:
+    is_editable = not (node.id_data.library or mesh.library or mesh.override_library or obj.library)
+    if is_editable and not mesh.is_editmode and store.is_intact(mesh):
         return (yield from files.rebuild(obj, bool(mesh[store.KEY].get("tiered"))))
+    # The nodes must stay as they are, so only their image is filled.
     with about(obj.name):
-        request = files.stored_request(
-            obj,
-            store.fitted_triangles(mesh),
-            {"name": "The stored texture", "prefer_embedded": False},
-        )
-        answer = yield from run_job("preview", request, obj.name)
-        made = answer.fields["shader"]
+        arrays = store.kept_triangles(mesh) or store.fitted_triangles(mesh)._asdict()
         wanted = store.info(mesh)["shader"]
+        fields: RequestFields = {"name": "The stored texture", "prefer_embedded": False}
+        answer = yield from run_job(
+            "preview", Request(fields, arrays, store.payload(mesh)), obj.name
+        )
+        made = answer.fields["shader"]
         if all(made.get(key) == wanted.get(key) for key in _ADDRESSING):
             data_image.fill(node, answer.arrays["texels"], made["width"])
         if data_image.is_missing(node):
-            raise Refusal(
-                f'its library "{node.id_data.library.name}" is outdated. '
-                "Open that file, and save it again."
-            )
+            where = f'its library "{mesh.library.name}"' if mesh.library else "it"
+            raise Refusal(f"{where} is outdated. Open that file in Object Mode, and save it again.")
     return []

@@ -25,6 +25,10 @@ class Options:
     lighting: str = "WORLD"
     pixels: int = 1024
 
+    def asked(self) -> dict[str, Any]:
+        """Return all that decides how a fit comes out, wherever it runs."""
+        return self.for_backend() | {"device": None, "detail_group": self.detail_group}
+
     def for_backend(self, *names: str) -> dict[str, Any]:
         everything = {
             "kernels": self.kernels or None,

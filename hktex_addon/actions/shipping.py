@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import bpy
 
+from ..common import Refusal
 from ..nodes.search import has_nodes
 from ..preview import apply, data_image, families, store
 from . import uv_maps
@@ -20,8 +21,7 @@ def saved_bytes(mesh: bpy.types.Mesh) -> dict[str, int]:
     node = data_image.node_of(stored.get("reader"))
     packed = node and node.image and not stored.get("leave_out_image") and node.image.packed_file
     kernels = (
-        len(stored.get("payload", b""))
-        + len(stored.get("corners", b""))
+        sum(len(stored.get(key, b"")) for key in store.BYTES_KEYS)
         + store.attribute_bytes(mesh)
         + (NODE_BYTES * len(group.nodes) if (group := stored.get("group")) else 0)
     )
@@ -30,10 +30,10 @@ def saved_bytes(mesh: bpy.types.Mesh) -> dict[str, int]:
     return {**({"Before converting": source} if source else {}), "Now": now, "After Ship": kernels}
 
 
-def obstacle(obj: Object) -> str | None:
+def obstacle(obj: Object, thoroughly: bool = True) -> str | None:
     if not store.is_intact(obj.data):
         return f'The faces of "{obj.name}" have changed since the fit. Convert it again'
-    needs = uv_maps.still_on_uvs(obj)
+    needs = uv_maps.still_on_uvs(obj, thoroughly)
     return f'"{obj.name}" still needs UVs for: {", ".join(needs)}' if needs else None
 
 
@@ -45,6 +45,8 @@ def _parts(tree: bpy.types.NodeTree) -> list[bpy.types.ID]:
 
 
 def ship(objects: list[Object]) -> list[str]:
+    if reason := next(filter(None, map(obstacle, objects)), None):
+        raise Refusal(reason + ".")
     originals: list[bpy.types.Material] = []
 
     def drop_original(family: Any) -> None:

@@ -13,7 +13,7 @@ from ..export.subdivision import shown_mesh
 from ..nodes.liveness import Circumstances
 from ..nodes.plan import Plan, make_plan
 from ..nodes.search import has_nodes, inputs_on_uvs
-from ..preview import families, store
+from ..preview import data_image, families, kernel_group, store, wiring
 from ..preview.families import LOST_UVS, ORIGINAL, OWN_LOOK, PREVIEW
 from ..runner.jobs import Request
 from .options import Options
@@ -34,14 +34,9 @@ def _material_to_read(obj: Object, family: Any) -> Material | None:
     preview = family.get(PREVIEW)
     if preview is None:
         return original
-    is_retouched = store.info(obj.data).get("retouched") or not store.is_intact(obj.data)
     lacks_uvs = not obj.data.uv_layers and inputs_on_uvs(original, obj.data)
-    needs_kernels = original is None or lacks_uvs or families.has_flag(preview, LOST_UVS)
-    return (
-        preview
-        if needs_kernels or is_retouched and families.has_flag(preview, OWN_LOOK)
-        else original
-    )
+    is_outdated = any(families.has_flag(preview, flag) for flag in (LOST_UVS, OWN_LOOK))
+    return preview if original is None or lacks_uvs or is_outdated else original
 
 
 def materials_to_read(obj: Object) -> list[Material | None]:
@@ -52,9 +47,24 @@ def materials_to_read(obj: Object) -> list[Material | None]:
     ]
 
 
+def _check_preview(material: Material, mesh: bpy.types.Mesh) -> None:
+    """Refuse to read kernels that do not show, which would put black or noise in their place."""
+    readers = (kernel_group.reader_of(node.node_tree) for node in wiring.kernel_nodes(material))
+    nodes = [data_image.node_of(reader) for reader in readers if reader]
+    if any(map(data_image.is_missing, nodes)):
+        raise Refusal("the data image of its kernels is missing. Press Rebuild Preview first.")
+    if nodes and store.POINT_ATTRIBUTE not in mesh.attributes:
+        raise Refusal(
+            f'material "{material.name}" shows kernels that this mesh has no place for. Give it its '
+            "own material, or use Transfer to Active from the mesh that they belong to."
+        )
+
+
 def _source(material: Material, circumstances: Circumstances, colour_only: bool) -> Source:
     if not has_nodes(material):
         return Source(material, Plan(constants={"colour": list(material.diffuse_color)[:3]}))
+    if store.KEY in material:
+        _check_preview(material, circumstances.mesh)
     plan = make_plan(material, circumstances, colour_only)
     if plan.live and not plan.has_texture:
         cause = (

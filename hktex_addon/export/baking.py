@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import bpy
 import numpy as np
 
 from ..channels import listed
-from ..common import Array, Refusal, scratch_data, scratch_scene
+from ..common import Array, Refusal, read, scratch_data, scratch_scene
 from ..nodes.graph import Graph
 from ..nodes.rewiring import editable_copy, feed
 from ..nodes.search import Address, Place, has_nodes, rendered_inputs, upstream
@@ -16,6 +17,7 @@ from .geometry import add_uv_layer
 
 # One colour or normal, or up to three numbers side by side. None leaves a column empty.
 Sources = list[Address | None]
+Slots = list[tuple[bpy.types.Material, Sources] | None]
 
 
 @contextmanager
@@ -102,6 +104,20 @@ def _emitter(
     return copy
 
 
+def _run_bake(obj: bpy.types.Object, made: list[bpy.types.ID], **options: Any) -> None:
+    with cycles_scene(made) as scene:
+        scene.collection.objects.link(obj)
+        scene.view_layers[0].update()
+        chosen = {"selected_objects": [obj], "selected_editable_objects": [obj]}
+        with bpy.context.temp_override(active_object=obj, object=obj, **chosen):
+            try:
+                done = bpy.ops.object.bake(type="EMIT", **options)
+            except RuntimeError as error:
+                raise Refusal(f"Cycles could not bake its nodes: {error}") from error
+    if done != {"FINISHED"}:
+        raise Refusal("Cycles could not bake its nodes. Feed the colour from one image.")
+
+
 def _bake(
     obj: bpy.types.Object, layer: str, size: tuple[int, int], made: list[bpy.types.ID]
 ) -> Array:
@@ -114,19 +130,7 @@ def _bake(
         nodes.active = nodes.new("ShaderNodeTexImage")
         nodes.active.image = target
         nodes.active.select = True
-    with cycles_scene(made) as scene:
-        scene.collection.objects.link(obj)
-        scene.view_layers[0].update()
-        chosen = {"selected_objects": [obj], "selected_editable_objects": [obj]}
-        with bpy.context.temp_override(active_object=obj, object=obj, **chosen):
-            try:
-                done = bpy.ops.object.bake(
-                    type="EMIT", margin=atlas.PADDING, margin_type="EXTEND", uv_layer=layer
-                )
-            except RuntimeError as error:
-                raise Refusal(f"Cycles could not bake its nodes: {error}") from error
-    if done != {"FINISHED"}:
-        raise Refusal("Cycles could not bake its nodes. Feed the colour from one image.")
+    _run_bake(obj, made, margin=atlas.PADDING, margin_type="EXTEND", uv_layer=layer)
     return images.pixels(target)[..., :3]
 
 
@@ -135,10 +139,31 @@ def _new_object(mesh: bpy.types.Mesh, made: list[bpy.types.ID]) -> bpy.types.Obj
     return obj
 
 
+def _emitting_copy(
+    obj: bpy.types.Object,
+    mesh: bpy.types.Mesh,
+    slots: Slots,
+    channel: str,
+    made: list[bpy.types.ID],
+) -> bpy.types.Object:
+    copy = _new_object(mesh.copy(), made)
+    copy.shape_key_clear()
+    copy.matrix_world = obj.matrix_world
+    blank = bpy.data.materials.new("HKTex bake")
+    made.append(blank)
+    if not has_nodes(blank):
+        blank.use_nodes = True
+    for index, slot in enumerate(slots):
+        copy.data.materials[index] = (
+            _emitter(slot[0], channel, slot[1], False, made) if slot else blank
+        )
+    return copy
+
+
 def bake_on_mesh(
     obj: bpy.types.Object,
     mesh: bpy.types.Mesh,
-    slots: list[tuple[bpy.types.Material, Sources] | None],
+    slots: Slots,
     channel: str,
     uvs: Array,
     resolution: int,
@@ -148,19 +173,22 @@ def bake_on_mesh(
     `channel` says what kind they are. Normals come as in an object-space map.
     """
     with scratch_data() as made:
-        copy = _new_object(mesh.copy(), made)
-        copy.shape_key_clear()
-        copy.matrix_world = obj.matrix_world
+        copy = _emitting_copy(obj, mesh, slots, channel, made)
         layer = add_uv_layer(copy.data, "HKTex bake", uvs)
-        blank = bpy.data.materials.new("HKTex bake")
-        made.append(blank)
-        if not has_nodes(blank):
-            blank.use_nodes = True
-        for index, slot in enumerate(slots):
-            copy.data.materials[index] = (
-                _emitter(slot[0], channel, slot[1], False, made) if slot else blank
-            )
         return _bake(copy, layer, (resolution, resolution), made)
+
+
+def bake_on_corners(
+    obj: bpy.types.Object, mesh: bpy.types.Mesh, slots: Slots, channel: str
+) -> Array:
+    """Return the (L, 3) linear values at the corners, which is enough for a very dense mesh."""
+    with scratch_data() as made:
+        copy = _emitting_copy(obj, mesh, slots, channel, made)
+        attributes = copy.data.color_attributes
+        name = attributes.new("HKTex bake", "FLOAT_COLOR", "CORNER").name
+        attributes.active_color = attributes[name]
+        _run_bake(copy, made, target="VERTEX_COLORS")
+        return read(attributes[name].data, "color", np.float32, 4)[:, :3]
 
 
 def bake_on_square(

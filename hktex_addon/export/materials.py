@@ -12,10 +12,13 @@ from ..nodes.search import upstream, uv_maps_used
 from ..protocol import LayerFields
 from . import images
 from .atlas import polygon_atlas
-from .baking import Sources, bake_on_mesh
+from .baking import Slots, bake_on_corners, bake_on_mesh
 from .geometry import polygon_slots, uv_layer
 from .pictures import PictureReader
 from .subdivision import Shown
+
+# With more polygons than this, their corners hold as much as a bake to an image would.
+DENSE_POLYGONS = 200_000
 
 
 class Source(NamedTuple):
@@ -82,8 +85,18 @@ class SourceReader:
                 left.append(name)
         return left
 
+    def _bake_on_corners(self, names: list[str], left: list[list[str]], slots: Slots) -> None:
+        values = bake_on_corners(self._obj, self._shown.mesh, slots, names[0])
+        for column, name in enumerate(names):
+            width = listed(name).width
+            own = values[:, column : column + width]
+            self._arrays[f"baked_{name}"] = own[self._shown.triangles.corners]
+            for layers, wanted in zip(self._layers, left, strict=True):
+                if name in wanted:
+                    layers[name] = {"factor": [1.0] * width, "tint": f"baked_{name}"}
+
     def _bake(self, names: list[str], left: list[list[str]], resolution: int) -> None:
-        slots: list[tuple[bpy.types.Material, Sources] | None] = []
+        slots: Slots = []
         for source, wanted in zip(self._sources, left, strict=True):
             addresses = [
                 source.plan.cuts[name].source if source and name in wanted else None
@@ -92,6 +105,9 @@ class SourceReader:
             slots.append((source.material, addresses) if source and any(addresses) else None)
         chosen = np.array([slot is not None for slot in slots])[self._slots]
         if not chosen.any():
+            return
+        if chosen.sum() > DENSE_POLYGONS and listed(names[0]).encoding != "vector":
+            self._bake_on_corners(names, left, slots)
             return
         uvs, size = polygon_atlas(self._shown.mesh, chosen, resolution)
         image = "baked_" + names[0]

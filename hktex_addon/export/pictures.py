@@ -6,7 +6,7 @@ import bpy
 import numpy as np
 
 from ..channels import CHANNELS, Channel
-from ..common import Array, Refusal
+from ..common import Array, Refusal, read
 from ..nodes.liveness import FUNCTIONS
 from ..nodes.search import Place, is_fed, origin, rendered_inputs, upstream
 from ..protocol import LayerFields
@@ -194,9 +194,28 @@ class PictureReader:
             layer["tangent_uvs"] = self._mapped_uvs(node.uv_map, np.eye(4))
         return layer
 
+    def _vertex_colours(self, source: Place) -> LayerFields | None:
+        """Return a colour attribute as it is. A bake of a dense sculpt would take gigabytes."""
+        node, mesh = source.node, self._mesh
+        if node.type == "VERTEX_COLOR":
+            name = node.layer_name or mesh.attributes.default_color_name
+        elif node.type == "ATTRIBUTE" and node.attribute_type == "GEOMETRY":
+            name = node.attribute_name
+        else:
+            return None
+        attribute = mesh.color_attributes.get(name or "")
+        if attribute is None or source.socket.name != "Color":
+            return None
+        rows = self._triangles.faces if attribute.domain == "POINT" else self._triangles.corners
+        tint = self._array(
+            ("colours", name), lambda: read(attribute.data, "color", np.float32, 4)[:, :3][rows]
+        )
+        return {"factor": [1.0] * 3, "tint": tint}
+
     def layer(
         self, material: bpy.types.Material, place: Place, channel: Channel
     ) -> LayerFields | None:
         if channel.encoding == "vector":
             return self._normal_map(material, origin(place))
-        return self._colour_or_value(material, place, channel)
+        painted = self._vertex_colours(origin(place)) if channel.width == 3 else None
+        return painted or self._colour_or_value(material, place, channel)

@@ -6,11 +6,10 @@ from typing import Any
 import bpy
 import numpy as np
 
-from ..channels import CHANNELS, channel_of_output
 from ..common import Array, Refusal
 from ..export import geometry
-from ..nodes.search import Place, find_surface, is_kernel_node, origin
-from ..preview import families, store
+from ..preview import fallback, families, store, wiring
+from ..preview.shown import shown_channels
 from ..runner.jobs import Request, run_job
 from ..ui.driver import finish, status
 from . import EXTENSION
@@ -28,34 +27,6 @@ def _io(name: str) -> Any:
 def _extend(holder: Any, members: dict[str, Any]) -> None:
     extension = _io("com.gltf2_io_extensions").Extension(EXTENSION, members, required=False)
     holder.extensions = {**(holder.extensions or {}), EXTENSION: extension}
-
-
-def shown_channels(
-    material: bpy.types.Material | None, group: bpy.types.NodeTree
-) -> dict[str, float]:
-    """Return the channels that feed the shader directly, and the factor on each."""
-    if material is None or material.get(store.KEY, {}).get("role") != families.PREVIEW:
-        return {}
-    surface = find_surface(material)
-    shown = dict[str, float]()
-    for name, place in surface.inputs().items():
-        source = origin(place)
-        if (
-            source.socket.is_output
-            and is_kernel_node(source.node)
-            and source.node.node_tree == group
-        ):
-            channel = channel_of_output(source.socket.name)
-            shown |= {name: 1.0} if channel and channel.name == name else {}
-    if "emission" in shown:
-        strength = Place(surface.shader.inputs[CHANNELS["emission"].needs], surface.groups)
-        shown["emission"] = float(origin(strength).socket.default_value)
-    if shown and "Occlusion" in group.interface.items_tree:
-        shown["occlusion"] = 1.0
-    # An unlit material mixes its alpha in behind the shader.
-    if shown and "Alpha" in group.interface.items_tree and surface.is_unlit:
-        shown["alpha"] = 1.0
-    return shown
 
 
 def _exported_corners(primitive: Any) -> Array:
@@ -123,6 +94,20 @@ def add_kernels(
 
 
 class glTF2ExportUserExtension:
+    def __init__(self) -> None:
+        self._warnings: list[str] = []
+
+    def gather_material_hook(self, gltf_material: Any, material: Any, settings: Any) -> None:
+        """Keep the alpha mode where only the kernels still have the alpha."""
+        name = getattr(material, "name", gltf_material.name)
+        preview = bpy.data.materials.get(name) or bpy.data.materials.get(gltf_material.name)
+        if preview is None or preview.get(store.KEY, {}).get("role") != families.PREVIEW:
+            return
+        groups = [node.node_tree for node in wiring.kernel_nodes(preview)]
+        has_alpha = any("alpha" in shown_channels(preview, group) for group in groups)
+        if has_alpha and gltf_material.alpha_mode in (None, "OPAQUE"):
+            gltf_material.alpha_mode = "MASK" if preview.get(fallback.CUT_OUT) else "BLEND"
+
     def gather_mesh_hook(
         self, gltf_mesh: Any, exported: bpy.types.Mesh, obj: bpy.types.Object | None, *others: Any
     ) -> None:
@@ -133,12 +118,17 @@ class glTF2ExportUserExtension:
             owners += [other for other in bpy.data.objects if other.data == exported.original]
             obj = next(iter(owners), None)
         obj = obj and obj.original
-        if obj is None or not store.is_converted(obj) or families.shown(obj) != families.PREVIEW:
+        if obj is None or not store.is_converted(obj) or families.shown(obj) == families.BAKED:
             return
         try:
+            if families.shown(obj) != families.PREVIEW:
+                raise Refusal("it shows its original")
             add_kernels(gltf_mesh, exported, obj, settings)
         except Refusal as refusal:
-            status.message = (
-                f'"{obj.name}" was exported without its kernels: {str(refusal).rstrip(".")}.'
+            advice = "Use Export Small GLB" + (", or Convert a Copy" if obj.modifiers else "")
+            cause = str(refusal).rstrip(".")
+            self._warnings.append(
+                f'"{obj.name}" was exported without its kernels: {cause}. {advice}.'
             )
-            settings["log"].warning(status.message, popup=True)
+            status.end("\n".join(self._warnings), failed=False)
+            settings["log"].warning(self._warnings[-1], popup=True)

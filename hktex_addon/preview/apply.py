@@ -87,6 +87,7 @@ def finish_preview(family: Any, fields: ResultFields | None, edited: bool) -> No
     preview = family[PREVIEW]
     families.tag(preview, PREVIEW, family)
     is_outdated = any(families.has_flag(preview, flag) for flag in (LOST_UVS, OWN_LOOK))
+    fallback.note_cut_off(preview, family.get(ORIGINAL))
     fallback.show(preview, family.get(BAKED) or (None if is_outdated else family.get(ORIGINAL)))
     if fields and fields["shader"]:
         tiers.add_tiers(find_surface(preview), kernel_group.tiers(fields["shader"]))
@@ -119,16 +120,19 @@ def attach(
     tiered: bool,
     sources: list[Source | None] | None = None,
     shown: dict[int, dict[str, float]] | None = None,
+    is_transfer: bool = False,
 ) -> list[str]:
     """Show a new texture through fresh copies of the `sources` that it was fitted to, slot by slot.
 
-    Without those it takes over the original materials, or each slot's `shown` channels of them.
+    Without those it takes over the original materials, or each slot's `shown` channels of them. A
+    transferred look owes nothing to those, and gets a new material where it has no source.
     """
     mesh, outdated = obj.data, []
     originals = families.originals(obj) or [None]
     if store.is_converted(obj):
         families.show(obj, ORIGINAL)
         outdated = _generated(mesh)
+        store.remove_errors(mesh)
     store.write(mesh, triangles, answer.payload, answer.fields, answer.arrays)
     stored = store.record(mesh)
     stored["materials"], stored["slots"] = {}, {}
@@ -136,29 +140,29 @@ def attach(
     if not obj.material_slots:
         mesh.materials.append(None)
         stored["added_slot"] = True
-    keys: dict[Material | None, str] = {}
+    keys: dict[tuple[Material | None, ...], str] = {}
     for index in sorted(set(polygon_slots(obj).tolist())):
         original = originals[index]
         source = sources[index] if sources else None
         if sources and (source is None or source.is_left_out) or shown and not shown[index]:
             continue
-        material = source.material if source else original
-        if material not in keys:
-            preview = (
-                _fitted(source, original, obj, answer.fields)
-                if source
-                else _taken_over(original, obj, answer.fields, shown[index] if shown else None)
-            )
-            if source is None:
+        pair = original, source.material if source else None
+        if pair not in keys:
+            if source:
+                preview = _fitted(source, original, obj, answer.fields)
+            else:
+                base = None if is_transfer else original
+                preview = _taken_over(base, obj, answer.fields, shown[index] if shown else None)
+            if source is None or is_transfer:
                 preview[store.KEY] = {OWN_LOOK: True}
-            keys[material] = families.add(
+            keys[pair] = families.add(
                 mesh, {PREVIEW: preview, **({ORIGINAL: original} if original else {})}
             )
             finish_preview(
-                stored["materials"][keys[material]], answer.fields if tiered else None, edited=False
+                stored["materials"][keys[pair]], answer.fields if tiered else None, edited=False
             )
-        stored["slots"][str(index)] = keys[material]
-        obj.material_slots[index].material = stored["materials"][keys[material]][PREVIEW]
+        stored["slots"][str(index)] = keys[pair]
+        obj.material_slots[index].material = stored["materials"][keys[pair]][PREVIEW]
     # The edits of a preview that was read as a source live on in its copy.
     for source in filter(None, sources or ()):
         if source.material in outdated and families.is_unused(source.material):

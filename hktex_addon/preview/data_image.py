@@ -32,6 +32,18 @@ def placeholder() -> bpy.types.Image:
     return image
 
 
+def any_placeholder() -> bool:
+    return any(PLACEHOLDER in image for image in bpy.data.images)
+
+
+def keep(node: bpy.types.Node | None) -> None:
+    """Pack a placeholder that was filled, whose texels would not be saved otherwise."""
+    image = node and node.image
+    if image and PLACEHOLDER in image and image.is_dirty and not image.library:
+        image.pack()
+        del image[PLACEHOLDER]
+
+
 def is_missing(node: bpy.types.Node | None) -> bool:
     return (
         node is None or node.image is None or PLACEHOLDER in node.image and not node.image.is_dirty

@@ -20,6 +20,8 @@ def view_obstacle(obj: Object, role: str) -> str | None:
     stored = store.record(obj.data)
     used = families.in_use(obj)
     previews = [family[PREVIEW] for family in used if family.get(PREVIEW)]
+    if role == ERROR and store.ERROR_ATTRIBUTE in obj.data.attributes:
+        role = PREVIEW
     if role in (ORIGINAL, ERROR) and any(
         families.has_flag(preview, LOST_UVS) for preview in previews
     ):
@@ -40,6 +42,10 @@ def view_obstacle(obj: Object, role: str) -> str | None:
 
 
 def _error_view(obj: Object, family: Any) -> bpy.types.Material:
+    if store.ERROR_ATTRIBUTE in obj.data.attributes:
+        material = copy_of(None, f"{obj.name} HKTex error")
+        wiring.wire_stored_error(material, store.ERROR_ATTRIBUTE)
+        return material
     original = family.get(ORIGINAL)
     plan = make_plan(original, circumstances_of(obj)) if has_nodes(original) else Plan()
     material = copy_of(

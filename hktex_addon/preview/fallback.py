@@ -31,11 +31,13 @@ MARK = "hktex_fallback"
 SHADER = "shader"
 OUTPUT = "output"
 FEEDER = "feeder"
+CUT_OUT = "hktex_cut_out"  # stored format: the property of a preview whose alpha has a cut-off
 # What exporters make sense of.
 _EXPORTABLE = {
     *("TEX_IMAGE", "UVMAP", "TEX_COORD", "MAPPING", "VERTEX_COLOR", "NORMAL_MAP", "RGB", "VALUE"),
     *("SEPARATE_COLOR", "COMBINE_COLOR", "MATH", "MIX"),
 }
+_CUTTING = ("ROUND", "LESS_THAN", "GREATER_THAN")
 _TAKEN_FOR_THE_SHADER = ("BSDF_PRINCIPLED", "BSDF_DIFFUSE")
 
 
@@ -138,6 +140,15 @@ def show(preview: bpy.types.Material, plain: bpy.types.Material | None) -> None:
         and is_fed(live.inputs()["emission"])
     ):
         shader.inputs["Emission Strength"].default_value = 0
+
+
+def note_cut_off(preview: bpy.types.Material, original: bpy.types.Material | None) -> None:
+    """Remember whether glTF would call the original a cut-out, for when the original is gone."""
+    nodes = original.node_tree.nodes if has_nodes(original) else ()
+    shaders = [node for node in nodes if node.type == "BSDF_PRINCIPLED"]
+    nodes = [source.node for source in upstream(*(Place(one.inputs["Alpha"]) for one in shaders))]
+    if any(node.type == "MATH" and node.operation in _CUTTING for node in nodes):
+        preview[CUT_OUT] = True
 
 
 def remove(material: bpy.types.Material) -> None:

@@ -22,6 +22,9 @@ FACE_ATTRIBUTE = "hktex_face"
 COLOUR_ATTRIBUTE = "hktex_colour"
 REST_ATTRIBUTE = "hktex_rest"
 ATTRIBUTES = (POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE, REST_ATTRIBUTE)
+ERROR_ATTRIBUTE = "hktex_error"  # only after a transfer, whose source no material shows
+BYTES_KEYS = "payload", "corners", "fitted_vertices", "fitted_faces", "fitted_sizes"
+MOST_SAME_SHARE = 0.8  # of the pairs of corners at which two fitted polygons meet
 Mesh: TypeAlias = bpy.types.Mesh
 
 
@@ -89,6 +92,65 @@ def fitted_triangles(mesh: Mesh) -> Triangles:
     return with_corners(mesh, rest, corners + _polygon_starts(mesh))
 
 
+def kept_triangles(mesh: Mesh) -> dict[str, Array]:
+    """Return the arrays of the triangles of the last fit, whatever has been done to the mesh since.
+
+    They have no normals, and are not there if release 0.2 or an earlier one made the fit.
+    """
+    stored = record(mesh)
+    if "fitted_faces" not in stored:
+        return {}
+    steps, corners, sizes = (
+        np.frombuffer(zlib.decompress(stored[key]), "<i4")
+        for key in ("fitted_faces", "corners", "fitted_sizes")
+    )
+    polygons = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes - 2)
+    return {
+        "vertices": np.frombuffer(zlib.decompress(stored["fitted_vertices"]), "<f4").reshape(-1, 3),
+        "faces": np.cumsum(steps).reshape(-1, 3),
+        "corners": corners.reshape(-1, 3) + (np.cumsum(sizes) - sizes)[polygons, None],
+        "polygons": polygons,
+    }
+
+
+def earlier_arrays(mesh: Mesh) -> dict[str, Array]:
+    """Return the triangles of the last fit, and where each present vertex was on them.
+
+    It is empty if those are not known, or if the mesh is as it was then.
+    """
+    kept = kept_triangles(mesh)
+    if not kept or REST_ATTRIBUTE not in mesh.attributes:
+        return {}
+    rest = read(mesh.attributes[REST_ATTRIBUTE].data, "vector", np.float32, 3)
+    if is_intact(mesh) and np.array_equal(rest, read(mesh.vertices, "co", np.float32, 3)):
+        return {}
+    return {"earlier_vertices": kept["vertices"], "earlier_faces": kept["faces"], "rest": rest}
+
+
+def has_lost_its_place(mesh: Mesh) -> bool:
+    """Return whether the preview can no longer find its kernels, as after a remesh."""
+    if not info(mesh).get("shader") or is_intact(mesh) and POINT_ATTRIBUTE in mesh.attributes:
+        return False
+    points = mesh.attributes.get(POINT_ATTRIBUTE)
+    if points is None or points.domain != "CORNER" or FACE_ATTRIBUTE not in mesh.attributes:
+        return True
+    # Each fitted polygon has a plane of its own, so two seldom give a vertex the same point. A
+    # remesher that copies attributes gives it one point in all its polygons.
+    vertices = read(mesh.loops, "vertex_index", np.int32)
+    order = np.argsort(vertices, kind="stable")
+    sizes = read(mesh.polygons, "loop_total", np.int32)
+    fitted = read(mesh.attributes[FACE_ATTRIBUTE].data, "value", np.float32).repeat(sizes)[order]
+    corners = read(points.data, "vector", np.float32, 3)[order]
+    is_border = (np.diff(vertices[order]) == 0) & (np.diff(fitted) != 0)
+    is_same = np.abs(np.diff(corners, axis=0)).max(1) < 1e-5
+    return bool(is_same[is_border].sum() > MOST_SAME_SHARE * is_border.sum() + 8)
+
+
+def remove_errors(mesh: Mesh) -> None:
+    if ERROR_ATTRIBUTE in mesh.attributes:
+        mesh.attributes.remove(mesh.attributes[ERROR_ATTRIBUTE])
+
+
 def remove_attributes(mesh: Mesh) -> None:
     for name in ATTRIBUTES:
         if name in mesh.attributes:
@@ -101,7 +163,7 @@ def write(
     """Store a texture and its attributes, keeping the materials' records if there are any."""
     stored = ensure_record(mesh)
     stored["version"] = VERSION
-    for key in ("payload", "corners"):
+    for key in BYTES_KEYS:
         # Bytes assigned over older bytes come out cut short.
         stored.pop(key, None)
     stored["payload"] = data
@@ -110,7 +172,14 @@ def write(
     stored["corners"] = zlib.compress(
         (triangles.corners - _polygon_starts(mesh)).astype("<i4").tobytes()
     )
+    stored["fitted_vertices"] = zlib.compress(triangles.vertices.astype("<f4").tobytes())
+    sizes = read(mesh.polygons, "loop_total", np.int32)
+    stored["fitted_sizes"] = zlib.compress(sizes.astype("<i4").tobytes())
+    steps = np.diff(triangles.faces.ravel(), prepend=0)
+    stored["fitted_faces"] = zlib.compress(steps.astype("<i4").tobytes())
     remove_attributes(mesh)
+    if "errors" in arrays:
+        set_attribute(mesh, ERROR_ATTRIBUTE, "FLOAT", "CORNER", "value", arrays["errors"])
     set_attribute(mesh, REST_ATTRIBUTE, "FLOAT_VECTOR", "POINT", "vector", triangles.vertices)
     ones = np.ones(len(mesh.loops))
     colours = arrays["colours"]
@@ -139,6 +208,7 @@ def write(
 
 
 def erase(mesh: Mesh) -> None:
+    remove_errors(mesh)
     remove_attributes(mesh)
     mesh.attributes.active_color_name = ensure_record(mesh)["active_colour"]
     del mesh[KEY]

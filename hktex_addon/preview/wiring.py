@@ -178,6 +178,16 @@ def _distance(graph: Graph, wanted: Place, fitted: Socket, channel: Channel) -> 
     return graph.math("MULTIPLY", distance, _ERROR_SCALES[channel.encoding] / HOTTEST_ERROR)
 
 
+def _emit_heat(graph: Graph, error: Socket | float) -> None:
+    ramp = graph.node("ValToRGB", error)
+    stops = ramp.color_ramp.elements
+    for index in (1, 2):
+        stops.new(index / 3)
+    for stop, colour in zip(stops, _HEAT_COLOURS, strict=True):
+        stop.color = colour
+    _emit(graph, ramp.outputs[0])
+
+
 def wire_error(material: bpy.types.Material, plan: Plan, group: bpy.types.NodeTree) -> None:
     """Show, in a copy of the original material, how far the kernels' worst channel is from it."""
     graph = Graph(material.node_tree)
@@ -192,10 +202,11 @@ def wire_error(material: bpy.types.Material, plan: Plan, group: bpy.types.NodeTr
                 error,
                 _distance(graph, source, kernels[listed(name).output], listed(name)),
             )
-    ramp = graph.node("ValToRGB", error)
-    stops = ramp.color_ramp.elements
-    for index in (1, 2):
-        stops.new(index / 3)
-    for stop, colour in zip(stops, _HEAT_COLOURS, strict=True):
-        stop.color = colour
-    _emit(graph, ramp.outputs[0])
+    _emit_heat(graph, error)
+
+
+def wire_stored_error(material: bpy.types.Material, attribute: str) -> None:
+    """Show the errors that an attribute holds."""
+    graph = Graph(material.node_tree)
+    error = graph.node("Attribute", attribute_name=attribute).outputs["Fac"]
+    _emit_heat(graph, graph.math("DIVIDE", error, HOTTEST_ERROR))

@@ -3,11 +3,12 @@
 import argparse
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import bpy
 
-from ..actions import convert
+from ..actions import convert, small_glb
 from ..actions.options import Options
 from ..common import Refusal
 from ..preview import store
@@ -27,9 +28,12 @@ def _parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         type=Path,
-        help="a file or a folder (default: NAME_hktex.blend beside each input)",
+        help="a .blend or .glb file, or a folder (default: NAME_hktex.blend beside each input)",
     )
     where.add_argument("--in-place", action="store_true", help="overwrite the inputs")
+    parser.add_argument(
+        "--glb", action="store_true", help="write each scene as a small GLB, as an output .glb does"
+    )
     parser.add_argument("--quality", choices=[key.lower() for key, *_ in QUALITIES], default="")
     parser.add_argument("--pixels", type=int, default=Options.pixels)
     parser.add_argument("--kernels", type=int, default=0)
@@ -43,23 +47,37 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _arguments(argv: list[str]) -> argparse.Namespace:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    arguments.glb |= arguments.output is not None and arguments.output.suffix.lower() == ".glb"
+    is_for_blend = arguments.in_place or arguments.kernels or arguments.target_psnr
+    if arguments.glb and (is_for_blend or arguments.model != "local"):
+        parser.error("a GLB takes --quality, --pixels, --max-kb, --preset and --seed alone")
+    return arguments
+
+
 def _destination(source: Path, arguments: argparse.Namespace) -> Path:
+    suffix = ".glb" if arguments.glb else ".blend"
     if arguments.in_place:
         return source
     if arguments.output is None:
-        return source.with_name(f"{source.stem}_hktex.blend")
+        return source.with_name(f"{source.stem}_hktex{suffix}")
     if arguments.input.is_dir():
-        return arguments.output / source.relative_to(arguments.input)
-    return (
-        arguments.output if arguments.output.suffix == ".blend" else arguments.output / source.name
-    )
+        return arguments.output / source.relative_to(arguments.input).with_suffix(suffix)
+    is_file = arguments.output.suffix.lower() == suffix
+    return arguments.output if is_file else arguments.output / source.with_suffix(suffix).name
+
+
+def _open(source: Path) -> None:
+    bpy.ops.wm.open_mainfile(filepath=str(source), load_ui=True, use_scripts=False)
+    if bpy.context.object and bpy.context.object.mode != "OBJECT":
+        bpy.ops.object.mode_set(mode="OBJECT")
 
 
 def convert_file(source: Path, destination: Path, options: Options) -> list[str]:
     """Convert every local mesh that has a material, and save the result."""
-    bpy.ops.wm.open_mainfile(filepath=str(source), load_ui=True, use_scripts=False)
-    if bpy.context.object and bpy.context.object.mode != "OBJECT":
-        bpy.ops.object.mode_set(mode="OBJECT")
+    _open(source)
     meshes = [
         obj
         for obj in bpy.data.objects
@@ -83,9 +101,18 @@ def convert_file(source: Path, destination: Path, options: Options) -> list[str]
     ]
 
 
+def export_file(source: Path, destination: Path, options: Options) -> list[str]:
+    """Write all that is visible in a file's scene as a small GLB."""
+    _open(source)
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    objects = small_glb.objects_to_export(bpy.context, use_selection=False)
+    asked = replace(options, quality=options.quality or "MEDIUM")
+    return finish(small_glb.export_glb(objects, destination, asked, small_glb.Formats()))
+
+
 def main(argv: list[str]) -> int:
     try:
-        arguments = _parser().parse_args(argv)
+        arguments = _arguments(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     names = ("quality", "pixels", "kernels", "max_kb", "target_psnr", "model", "preset", "seed")
@@ -108,7 +135,8 @@ def main(argv: list[str]) -> int:
                 destination in inputs or destination.exists() and destination.samefile(source)
             ):
                 raise Refusal("the output is an input. Use --in-place to overwrite it.")
-            lines = convert_file(source.resolve(), destination, options)
+            work = export_file if arguments.glb else convert_file
+            lines = work(source.resolve(), destination, options)
             print(
                 json.dumps({"input": str(source), "output": str(destination), "report": lines}),
                 flush=True,

@@ -7,7 +7,7 @@ from typing import Any
 
 import bpy
 
-from ..common import Caution, NeedsAppliedCopy, Refusal
+from ..common import Caution, Headline, NeedsAppliedCopy, Refusal
 from ..runner.process import Process, Result, Task
 
 POLL_SECONDS = 0.1
@@ -93,7 +93,8 @@ class Guarded:
 
     def succeed(self, lines: list[str]) -> set[str]:
         cautions = [line for line in lines if isinstance(line, Caution)]
-        status.end("\n".join(cautions), failed=False)
+        headlines = [line for line in lines if isinstance(line, Headline)]
+        status.end("\n".join([*headlines, *cautions]), failed=False)
         status.offered = [line.offers_copy_of for line in cautions if line.offers_copy_of] or None
         # The status bar shows the last report.
         for line in sorted(lines, key=lambda line: line in cautions):

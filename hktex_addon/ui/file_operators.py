@@ -3,16 +3,25 @@
 from pathlib import Path
 
 import bpy
-from bpy.props import BoolProperty, CollectionProperty, IntProperty, StringProperty
+from bpy.props import (
+    BoolProperty,
+    CollectionProperty,
+    EnumProperty,
+    FloatProperty,
+    IntProperty,
+    StringProperty,
+)
 from bpy.types import Context, Event, Operator
 
-from ..actions import assets, baking, files
+from ..actions import baking, files, lean_files, retouch, small_glb
+from ..actions.options import Options
+from ..common import Refusal
 from ..preview import store
 from ..runner import backend
 from ..runner.process import Task
 from .driver import Guarded, Job
 from .fit_operators import arguments, converted_obstacle
-from .properties import chosen_options
+from .properties import GEOMETRIES, IMAGES, chosen_options
 
 _TRANSIENT = {"HIDDEN", "SKIP_SAVE"}
 _FILE = {
@@ -125,7 +134,10 @@ class Rebuild(StoredJob, Operator):
     __annotations__ = arguments("fast_cycles")
 
     def task(self, context: Context) -> Task[list[str]]:
-        return files.rebuild(context.active_object, chosen_options(self, context.scene).fast_cycles)
+        obj = context.active_object
+        if store.kept_triangles(obj.data) and not store.is_intact(obj.data):
+            return lean_files.restore(obj)
+        return files.rebuild(obj, chosen_options(self, context.scene).fast_cycles)
 
 
 class LeaveOutImage(Guarded, Operator):
@@ -203,15 +215,119 @@ class Bake(StoredJob, Operator):
         return baking.bake(context.active_object, self.uv_map, self.new_layout, options)
 
 
-class ViewInBrowser(StoredJob, Operator):
-    """Show the selection in your web browser, as three.js draws its kernels"""
+class SmallGlbJob(Job):
+    """This job converts what is visible of the selection or the scene."""
 
-    bl_idname, bl_label = "hktex.view_in_browser", "View in Browser"
     bl_options = set[str]()
 
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        if retouch.canvas_of(context.active_object):
+            return "A retouch is under way. Refit or discard it first"
+        return "Switch to Object Mode first" if context.mode != "OBJECT" else backend.problem()
+
+    def asked(self, context: Context) -> Options:
+        """Return the panel's quality and view. Its other goals are for a texture, not for a file."""
+        panel = context.scene.hktex
+        given = self.properties
+        quality, pixels, preset, seed = (
+            getattr(
+                given if name in given.bl_rna.properties and given.is_property_set(name) else panel,
+                name,
+            )
+            for name in ("quality", "pixels", "preset", "seed")
+        )
+        max_kb = getattr(given, "max_kb", 0)
+        return Options(0, max_kb, quality=quality, pixels=pixels, preset=preset, seed=seed)
+
+
+class ExportGlb(SmallGlbJob, Operator):
+    """Write the selection, or else the scene, as a small GLB. Nothing in the scene changes"""
+
+    bl_idname, bl_label = "hktex.export_glb", "Export Small GLB"
+    __annotations__ = {
+        "filepath": StringProperty(
+            name="File", description="The .glb file", subtype="FILE_PATH", options={"SKIP_SAVE"}
+        ),
+        "filter_glob": StringProperty(
+            description="The files to list", default="*.glb", options={"HIDDEN"}
+        ),
+        "check_existing": BoolProperty(
+            description="Warn before overwriting a file", default=True, options={"HIDDEN"}
+        ),
+        "use_selection": BoolProperty(
+            name="Selection Only",
+            description="Export the selected objects. By default it is on if anything is selected",
+            options={"SKIP_SAVE"},
+        ),
+        **arguments("quality", "pixels", "preset", "seed"),
+        "max_kb": FloatProperty(
+            name="Size Limit (KB)",
+            description="A size that the file never exceeds; 0 for none",
+            min=0,
+        ),
+        "images": EnumProperty(
+            name="Images",
+            description="What a material gets where that is smaller than kernels",
+            items=IMAGES,
+        ),
+        "geometry": EnumProperty(
+            name="Geometry", description="How meshes are compressed", items=GEOMETRIES
+        ),
+    }
+
+    def check(self, context: Context) -> bool:
+        before = self.properties.filepath
+        self.properties.filepath = bpy.path.ensure_ext(before, ".glb")
+        return before != self.filepath
+
+    def _uses_selection(self, context: Context) -> bool:
+        if self.properties.is_property_set("use_selection"):
+            return bool(self.properties.use_selection)
+        return bool(small_glb.objects_to_export(context, True))
+
+    def invoke(self, context: Context, event: Event) -> set[str]:
+        asked, given = self.asked(context), self.properties
+        given.quality, given.pixels = asked.quality, asked.pixels
+        given.use_selection = self._uses_selection(context)
+        stem = Path(bpy.data.filepath).stem or getattr(context.active_object, "name", "scene")
+        given.filepath = given.filepath or bpy.path.clean_name(stem) + ".glb"
+        context.window_manager.fileselect_add(self)
+        return {"RUNNING_MODAL"}
+
+    def draw(self, context: Context) -> None:
+        self.layout.use_property_split = True
+        for name in ("use_selection", "quality", "pixels", "max_kb", "images", "geometry"):
+            self.layout.prop(self, name)
+
     def task(self, context: Context) -> Task[list[str]]:
-        context.active_object.select_set(True)
-        return assets.view_in_browser(context.active_object.name)
+        if not Path(self.filepath).name:
+            raise Refusal("Give the file a name.")
+        path = Path(bpy.path.abspath(bpy.path.ensure_ext(self.filepath, ".glb")))
+        objects = small_glb.objects_to_export(context, self._uses_selection(context))
+        formats = small_glb.Formats(self.images.lower(), self.geometry.lower())
+        return (yield from small_glb.export_glb(objects, path, self.asked(context), formats))
 
 
-CLASSES = (ViewInBrowser, ExportFile, ImportFile, DropFiles, Rebuild, LeaveOutImage, Bake)
+class ViewInBrowser(SmallGlbJob, Operator):
+    """Show the small GLB of the selection in your web browser, beside its source"""
+
+    bl_idname, bl_label = "hktex.view_in_browser", "View in Browser"
+
+    def task(self, context: Context) -> Task[list[str]]:
+        objects = small_glb.objects_to_export(context, True)
+        objects = objects or small_glb.objects_to_export(context, False)
+        name = getattr(context.active_object, "name", context.scene.name)
+        return small_glb.view_in_browser(objects, name, self.asked(context))
+
+
+CLASSES = (
+    ExportGlb,
+    ViewInBrowser,
+    ExportFile,
+    ImportFile,
+    DropFiles,
+    Rebuild,
+    LeaveOutImage,
+    Bake,
+)

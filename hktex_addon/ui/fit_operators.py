@@ -4,7 +4,8 @@ import bpy
 from bpy.props import BoolProperty, EnumProperty
 from bpy.types import Context, Event, Operator
 
-from ..actions import applied_copy, convert, retouch, shipping, uv_maps
+from ..actions import applied_copy, convert, retouch, shipping, transfer, uv_maps
+from ..common import Refusal
 from ..export import checks, modifiers
 from ..preview import apply, display, families, store
 from ..runner import backend
@@ -52,13 +53,28 @@ def converted_meshes(context: Context) -> list[bpy.types.Object]:
 
 
 def show_materials(context: Context) -> None:
-    """Switch the viewport that the button is in from Solid view, which would hide the result."""
-    space = context.space_data
-    if space and space.type == "VIEW_3D" and space.shading.type in ("SOLID", "WIREFRAME"):
-        space.shading.type = "MATERIAL"
+    """Switch the viewport from Solid view, which would hide the result, unless another shows it."""
+    areas = [area for area in getattr(context.screen, "areas", ()) if area.type == "VIEW_3D"]
+    shadings = [area.spaces.active.shading for area in areas]
+    if (
+        areas
+        and not bpy.app.background
+        and all(one.type in ("SOLID", "WIREFRAME") for one in shadings)
+    ):
+        largest = max(areas, key=lambda area: area.width * area.height)
+        area = context.area if context.area in areas else largest
+        area.spaces.active.shading.type = "MATERIAL"
 
 
-class Convert(Job, Operator):
+class FitJob(Job):
+    """This job ends with new kernels, which the viewport then shows."""
+
+    def succeed(self, lines: list[str]) -> set[str]:
+        show_materials(bpy.context)
+        return super().succeed(lines)
+
+
+class Convert(FitJob, Operator):
     """Fit heat kernels to the selected meshes' textures, and show them without UV maps"""
 
     bl_idname, bl_label = "hktex.convert", "Convert UV to HKTex"
@@ -73,10 +89,12 @@ class Convert(Job, Operator):
         return obstacles[0] if all(obstacles) else backend.problem()
 
     def task(self, context: Context) -> Task[list[str]]:
-        return convert.convert(selected_meshes(context), chosen_options(self, context.scene))
+        return transfer.convert_or_transfer(
+            selected_meshes(context), chosen_options(self, context.scene)
+        )
 
 
-class ConvertCopy(Job, Operator):
+class ConvertCopy(FitJob, Operator):
     """Convert copies of the selected meshes with their modifiers applied, and hide the originals"""
 
     bl_idname, bl_label = "hktex.convert_copy", "Convert a Copy"
@@ -99,7 +117,32 @@ class ConvertCopy(Job, Operator):
         )
 
 
-class FitViews(Job, Operator):
+class Transfer(FitJob, Operator):
+    """Fit the look and the fine shape of the selected meshes on the active one. It needs no UVs"""
+
+    bl_idname, bl_label = "hktex.transfer", "Transfer to Active"
+    __annotations__ = arguments()
+
+    @staticmethod
+    def sources(context: Context) -> list[bpy.types.Object]:
+        return [obj for obj in selected_meshes(context) if obj != context.active_object]
+
+    @classmethod
+    def obstacle(cls, context: Context) -> str | None:
+        if not cls.sources(context):
+            return "Select the detailed meshes, and last the light one"
+        if retouch.canvas_of(context.active_object):
+            return "A retouch is under way. Refit or discard it first"
+        return checks.obstacle(context.active_object) or backend.problem()
+
+    def task(self, context: Context) -> Task[list[str]]:
+        options = chosen_options(self, context.scene)
+        return applied_copy.transfer_to_active(
+            self.sources(context), context.active_object, options
+        )
+
+
+class FitViews(FitJob, Operator):
     """Fit the active mesh's colour to the background images of the scene's cameras"""
 
     bl_idname, bl_label = "hktex.fit_views", "Fit HKTex from Views"
@@ -117,7 +160,7 @@ class FitViews(Job, Operator):
         )
 
 
-class Refit(Job, Operator):
+class Refit(FitJob, Operator):
     """Move the present kernels after your paint or a changed source, or add kernels"""
 
     bl_idname, bl_label = "hktex.refit", "Refit"
@@ -220,7 +263,10 @@ class Revert(Guarded, Operator):
         return None if converted_meshes(context) else "Select a converted object"
 
     def act(self, context: Context) -> list[str]:
-        return [line for obj in converted_meshes(context) for line in apply.revert(obj)]
+        lines = []
+        for obj in converted_meshes(context):
+            lines += apply.revert(obj) + applied_copy.bring_back(obj)
+        return lines
 
 
 class RemoveUVs(Guarded, Operator):
@@ -230,13 +276,17 @@ class RemoveUVs(Guarded, Operator):
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
-        return converted_obstacle(context) or uv_maps.removal_obstacle(context.active_object)
+        return converted_obstacle(context) or uv_maps.removal_obstacle(
+            context.active_object, thoroughly=False
+        )
 
     def invoke(self, context: Context, event: Event) -> set[str]:
         message = "The original material needs them, so only Undo can bring it back afterwards."
         return context.window_manager.invoke_confirm(self, event, message=message)
 
     def act(self, context: Context) -> list[str]:
+        if reason := uv_maps.removal_obstacle(context.active_object):
+            raise Refusal(reason + ".")
         uv_maps.remove(context.active_object)
         return []
 
@@ -249,7 +299,7 @@ class Ship(Guarded, Operator):
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
         for obj in converted_meshes(context):
-            if reason := checks.obstacle(obj) or shipping.obstacle(obj):
+            if reason := checks.obstacle(obj) or shipping.obstacle(obj, thoroughly=False):
                 return reason
         return converted_obstacle(context)
 
@@ -283,6 +333,7 @@ class Cancel(Operator):
 CLASSES = (
     Convert,
     ConvertCopy,
+    Transfer,
     FitViews,
     Refit,
     StartRetouch,

@@ -9,10 +9,14 @@ from ..preview import data_image, display, families, store
 from ..protocol import ResultFields
 from ..runner import backend, install
 from .driver import status
-from .fit_operators import VIEWS
-from .handlers import topology_changed
+from .fit_operators import VIEWS, Transfer
+from .handlers import lost_its_place, topology_changed
 from .properties import LIMITS, goal_of
 from .widgets import draw_status, paragraph
+
+# As in the backend's verdict, an estimate this many dB under the look still counts as the same.
+SAME_WITHIN = 2.0
+USUAL_LOOK = 40.0  # for a fit of release 0.2, which has no look of its own
 
 
 def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
@@ -22,8 +26,9 @@ def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
     node = data_image.node_of(store.record(mesh).get("reader"))
     if not mesh.is_editmode and topology_changed(mesh):
         found.append(
-            "The faces have changed since the fit. "
-            "It still bakes and exports; convert it again to retouch it."
+            "It was remeshed. Convert it again to bring its look back."
+            if lost_its_place(mesh)
+            else "Its faces have changed. Convert it again before a retouch."
         )
     if shader and data_image.is_missing(node):
         found.append("The data image is missing. Press Rebuild Preview.")
@@ -81,105 +86,90 @@ class Sidebar:
     bl_space_type, bl_region_type, bl_category = "VIEW_3D", "UI", "HKTex"
 
 
+def headline(info: ResultFields) -> tuple[str, str]:
+    """Return a fit's result in one line, and the icon that goes with it."""
+    size = kilobytes(info["bytes"])
+    if info.get("look_psnr") is None or info.get("retouched"):
+        return f"{size} of kernels", "CHECKMARK"
+    if (info["look_psnr"] or 0) >= (info.get("look") or USUAL_LOOK) - SAME_WITHIN:
+        return f"Looks the same in {size}", "CHECKMARK"
+    return f"Softer than its source in {size}", "INFO"
+
+
+def _draw_install(layout: UILayout, context: Context, problem: str) -> None:
+    box = layout.box()
+    paragraph(box, context, problem.partition(". Press")[0] + ".", "INFO")
+    paragraph(box, context, install.download_note() + ".")
+    text = "Repair Backend" if backend.installed() else "Install Backend"
+    _large(box).operator("hktex.install_backend", text=text, icon="IMPORT")
+
+
+def _large(layout: UILayout) -> UILayout:
+    row = layout.row(align=True)
+    row.scale_y = 1.5
+    return row
+
+
+def _draw_views(layout: UILayout, obj: bpy.types.Object, keys: tuple[str, ...]) -> None:
+    shown = families.shown(obj)
+    row = layout.row(align=True)
+    for key, label, _ in (view for view in VIEWS if view[0] in keys):
+        blocked = display.view_obstacle(obj, key.lower())
+        if key != "BAKED" or not blocked:
+            cell = row.row(align=True)
+            cell.enabled = not blocked
+            cell.operator("hktex.show", text=label, depress=key.lower() == shown).view = key
+
+
+def _draw_result(layout: UILayout, context: Context, obj: bpy.types.Object) -> None:
+    try:
+        info = store.info(obj.data)
+    except Refusal as refusal:
+        paragraph(layout, context, f'"{obj.name}": {refusal}', "ERROR")
+        return
+    if info:
+        paragraph(layout, context, *headline(info))
+    for text in warnings(obj, context.scene):
+        paragraph(layout, context, text, "ERROR")
+    layout.label(text="Compare")
+    _draw_views(layout, obj, ("ORIGINAL", "PREVIEW"))
+
+
 class MainPanel(Sidebar, Panel):
     bl_idname, bl_label = "HKTEX_PT_main", "HKTex"
 
     def draw(self, context: Context) -> None:
-        layout, settings = self.layout, context.scene.hktex
+        layout, settings, obj = self.layout, context.scene.hktex, context.active_object
         if (problem := backend.problem()) and status.task is None:
-            box = layout.box()
-            paragraph(box, context, problem.partition(". Press")[0] + ".", "ERROR")
-            paragraph(
-                box,
-                context,
-                install.download_note() + ".",
-            )
-            box.operator(
-                "hktex.install_backend",
-                text="Repair Backend" if backend.installed() else "Install Backend",
-                icon="IMPORT",
-            )
-        if retouch.canvas_of(context.active_object):
+            _draw_install(layout, context, problem)
+        if retouch.canvas_of(obj):
             paragraph(layout, context, "Paint on the surface, then press Refit.", "BRUSH_DATA")
-            layout.operator("hktex.refit", icon="FILE_REFRESH")
+            _large(layout).operator("hktex.refit", icon="FILE_REFRESH")
             layout.operator("hktex.discard_retouch", icon="X")
-        else:
-            goal = goal_of(settings, settings.model)
-            layout.prop(settings, "goal")
-            if settings.model == "SPECTRAL" and (note := install.fetch_note("spectral")):
-                paragraph(layout, context, note, "IMPORT")
-            layout.row().prop(settings, LIMITS[goal], expand=goal == "QUALITY")
-            if goal == "QUALITY":
-                layout.prop(settings, "pixels")
-            if goal == "SIZE":
-                layout.prop(settings, "whole_selection")
-            row = layout.row()
-            row.scale_y = 1.5
-            row.operator("hktex.convert", icon="OUTLINER_OB_POINTCLOUD")
+            draw_status(layout, context)
+            return
+        goal = goal_of(settings, settings.model)
+        layout.row().prop(settings, LIMITS[goal], expand=goal == "QUALITY")
+        if settings.model == "SPECTRAL" and (note := install.fetch_note("spectral")):
+            paragraph(layout, context, note, "IMPORT")
+        _large(layout).operator("hktex.convert", icon="OUTLINER_OB_POINTCLOUD")
+        if Transfer.sources(context):
+            layout.operator("hktex.transfer", icon="MOD_DATA_TRANSFER")
+        if store.is_converted(obj):
+            _draw_result(layout, context, obj)
+        layout.separator()
+        row = _large(layout)
+        row.operator("hktex.export_glb", icon="EXPORT")
+        row.operator("hktex.view_in_browser", text="", icon="URL")
         draw_status(layout, context)
 
 
-class ResultPanel(Sidebar, Panel):
-    bl_idname = "HKTEX_PT_result"
-    bl_label = "Result"
+class Folded(Sidebar):
     bl_parent_id = MainPanel.bl_idname
-
-    @classmethod
-    def poll(cls, context: Context) -> bool:
-        return store.is_converted(context.active_object)
-
-    def draw(self, context: Context) -> None:
-        layout, obj = self.layout, context.active_object
-        try:
-            info = store.info(obj.data)
-        except Refusal as refusal:
-            paragraph(layout, context, f'"{obj.name}": {refusal}', "ERROR")
-            return
-        if info.get("verdict"):
-            paragraph(layout, context, info["verdict"], "HIDE_OFF")
-        _figures(layout, _result_rows(info) if info else {})
-        for text in warnings(obj, context.scene):
-            paragraph(layout, context, text, "ERROR")
-        for text in info.get("notes", ()):
-            paragraph(layout, context, text, "INFO")
-        if needs := uv_maps.still_on_uvs(obj):
-            paragraph(layout, context, "Still on UVs: " + ", ".join(needs), "UV")
-
-        shown = families.shown(obj)
-        grid = layout.grid_flow(row_major=True, columns=2, even_columns=True, align=True)
-        for key, label, _ in VIEWS:
-            blocked = display.view_obstacle(obj, key.lower())
-            if key != "BAKED" or not blocked:
-                cell = grid.row(align=True)
-                cell.enabled = not blocked
-                cell.operator("hktex.show", text=label, depress=key.lower() == shown).view = key
-        row = layout.row(align=True)
-        row.operator("hktex.start_retouch")
-        row.operator("hktex.refit")
-        layout.operator("hktex.revert", text="Revert", icon="LOOP_BACK")
+    bl_options = {"DEFAULT_CLOSED"}
 
 
-def _shipping_advice(obj: bpy.types.Object) -> str:
-    used = families.in_use(obj)
-    if used and all(family.get(families.BAKED) for family in used):
-        return (
-            "FBX, OBJ and USD exports, and glTF viewers without the plugin, get the baked images."
-        )
-    previews = filter(None, (family.get(families.PREVIEW) for family in used))
-    flags = families.LOST_UVS, families.OWN_LOOK
-    is_outdated = any(families.has_flag(preview, flag) for preview in previews for flag in flags)
-    fallback = "vertex colours" if is_outdated else "the original images"
-    return (
-        "For the web, press Ship, and then File > Export > glTF, which carries the kernels. "
-        f"FBX, OBJ and USD get {fallback}: press Bake to Image first."
-    )
-
-
-class ShipPanel(Sidebar, Panel):
-    bl_idname = "HKTEX_PT_ship"
-    bl_label = "Ship"
-    bl_parent_id = MainPanel.bl_idname
-
+class OfConverted(Folded):
     @classmethod
     def poll(cls, context: Context) -> bool:
         obj = context.active_object
@@ -188,31 +178,68 @@ class ShipPanel(Sidebar, Panel):
             and obj.data.get(store.KEY, {}).get("version", 0) <= store.VERSION
         )
 
+
+class ResultPanel(OfConverted, Panel):
+    bl_idname, bl_label = "HKTEX_PT_details", "Inspect and Retouch"
+
     def draw(self, context: Context) -> None:
-        layout, mesh = self.layout, context.active_object.data
-        stored = store.record(mesh)
-        paragraph(layout, context, _shipping_advice(context.active_object), "INFO")
+        layout, obj = self.layout, context.active_object
+        info = store.info(obj.data)
+        if info.get("verdict"):
+            paragraph(layout, context, info["verdict"], "HIDE_OFF")
+        for text in info.get("notes", ()):
+            paragraph(layout, context, text, "INFO")
+        _figures(layout, _result_rows(info) if info else {})
+        _draw_views(layout, obj, ("ERROR", "OUTLINES", "BAKED"))
+        row = layout.row(align=True)
+        row.operator("hktex.start_retouch")
+        row.operator("hktex.refit")
+        layout.operator("hktex.revert", text="Revert", icon="LOOP_BACK")
+
+
+def other_formats_advice(obj: bpy.types.Object) -> str:
+    """Say what exporters without kernels get."""
+    used = families.in_use(obj)
+    if used and all(family.get(families.BAKED) for family in used):
+        return "FBX, OBJ and USD exports get the baked images."
+    previews = filter(None, (family.get(families.PREVIEW) for family in used))
+    flags = families.LOST_UVS, families.OWN_LOOK
+    if any(families.has_flag(preview, flag) for preview in previews for flag in flags):
+        return "FBX, OBJ and USD exports get vertex colours, unless you press Bake to Image."
+    return "FBX, OBJ and USD exports get the original images."
+
+
+class FormatsPanel(OfConverted, Panel):
+    bl_idname, bl_label = "HKTEX_PT_formats", "Other Formats"
+
+    def draw(self, context: Context) -> None:
+        paragraph(self.layout, context, other_formats_advice(context.active_object), "INFO")
+        column = self.layout.column(align=True)
+        column.operator("hktex.bake", icon="IMAGE_DATA")
+        column.operator("hktex.export_file", icon="EXPORT")
+
+
+class ShipPanel(OfConverted, Panel):
+    bl_idname, bl_label = "HKTEX_PT_blend", "A Smaller .blend"
+
+    def draw(self, context: Context) -> None:
+        layout, obj = self.layout, context.active_object
+        if needs := uv_maps.still_on_uvs(obj, thoroughly=False):
+            paragraph(layout, context, "Still on UVs: " + ", ".join(needs), "UV")
         column = layout.column(align=True)
         column.operator("hktex.ship", icon="PACKAGE")
-        column.operator("hktex.view_in_browser", icon="URL")
-        column.operator("hktex.export_file", icon="EXPORT")
-        column.operator("hktex.bake", icon="IMAGE_DATA")
         column.operator("hktex.remove_uvs", icon="UV")
         column.operator("hktex.rebuild_preview", icon="FILE_REFRESH")
-        lean = bool(stored.get("leave_out_image"))
-        layout.operator(
-            "hktex.leave_out_image", icon="CHECKBOX_HLT" if lean else "CHECKBOX_DEHLT"
-        ).enable = not lean
-        sizes = shipping.saved_bytes(mesh)
+        is_lean = bool(store.record(obj.data).get("leave_out_image"))
+        icon = "CHECKBOX_HLT" if is_lean else "CHECKBOX_DEHLT"
+        layout.operator("hktex.leave_out_image", icon=icon).enable = not is_lean
         layout.label(text="Its texture in the .blend")
+        sizes = shipping.saved_bytes(obj.data)
         _figures(layout, {label: kilobytes(size) for label, size in sizes.items()})
 
 
-class ViewsPanel(Sidebar, Panel):
-    bl_idname = "HKTEX_PT_views"
-    bl_label = "From Photographs"
-    bl_parent_id = MainPanel.bl_idname
-    bl_options = {"DEFAULT_CLOSED"}
+class ViewsPanel(Folded, Panel):
+    bl_idname, bl_label = "HKTEX_PT_views", "From Photographs"
 
     def draw(self, context: Context) -> None:
         paragraph(self.layout, context, "Uses every camera that has a background image.")
@@ -238,16 +265,18 @@ class PicturesPanel(Sidebar, Panel):
                 grid.label(text=text, translate=False)
 
 
-class AdvancedPanel(Sidebar, Panel):
-    bl_idname = "HKTEX_PT_advanced"
-    bl_label = "Advanced"
-    bl_parent_id = MainPanel.bl_idname
-    bl_options = {"DEFAULT_CLOSED"}
+class AdvancedPanel(Folded, Panel):
+    bl_idname, bl_label = "HKTEX_PT_advanced", "Settings"
 
     def draw(self, context: Context) -> None:
         layout = self.layout
         settings = context.scene.hktex
         obj = context.active_object
+        goal = goal_of(settings, settings.model)
+        layout.prop(settings, "goal")
+        layout.prop(settings, "pixels")
+        if goal == "SIZE":
+            layout.prop(settings, "whole_selection")
         layout.prop(settings, "preset")
         layout.prop(settings, "model")
         if obj is not None and obj.type == "MESH":
@@ -259,7 +288,7 @@ class AdvancedPanel(Sidebar, Panel):
 def _object_menu(menu: bpy.types.Menu, context: Context) -> None:
     menu.layout.separator()
     menu.layout.operator_context = "INVOKE_DEFAULT"
-    for name in ("convert", "convert_copy", "fit_views", "revert"):
+    for name in ("convert", "convert_copy", "transfer", "fit_views", "revert"):
         menu.layout.operator(f"hktex.{name}")
 
 
@@ -268,10 +297,19 @@ def _import_menu(menu: bpy.types.Menu, context: Context) -> None:
 
 
 def _export_menu(menu: bpy.types.Menu, context: Context) -> None:
+    menu.layout.operator("hktex.export_glb", text="Small GLB, with HKTex (.glb)")
     menu.layout.operator("hktex.export_file", text="HKTex (.hktex)")
 
 
-CLASSES = (MainPanel, ResultPanel, ShipPanel, ViewsPanel, PicturesPanel, AdvancedPanel)
+CLASSES = (
+    MainPanel,
+    ResultPanel,
+    FormatsPanel,
+    ShipPanel,
+    ViewsPanel,
+    PicturesPanel,
+    AdvancedPanel,
+)
 MENUS = {
     "VIEW3D_MT_object": _object_menu,
     "TOPBAR_MT_file_import": _import_menu,

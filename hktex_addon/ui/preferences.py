@@ -8,6 +8,7 @@ from ..common import ADDON
 from ..runner import backend, install
 from ..runner.process import Task
 from .driver import Guarded, Job
+from .handlers import take_in_new_data
 from .widgets import draw_status, paragraph
 
 PACKAGES = [
@@ -37,7 +38,10 @@ class InstallBackend(Job, Operator):
     }
 
     def task(self, context: Context) -> Task[list[str]]:
-        return install.install(self.packages)
+        lines = yield from install.install(self.packages)
+        # Shipped objects may have been waiting for it.
+        take_in_new_data()
+        return lines
 
 
 class RemoveBackend(Guarded, Operator):

@@ -31,6 +31,16 @@ QUALITIES = [
     ("MEDIUM", "Medium", "Looks the same up to the closest view"),
     ("HIGH", "High", "Looks the same from closer by, in about three times the size"),
 ]
+IMAGES = [
+    ("AVIF", "AVIF", "The smallest images"),
+    ("WEBP", "WebP", "Larger images, which more viewers read"),
+    ("NEVER", "Never", "Kernels wherever they can hold the material"),
+]
+GEOMETRIES = [
+    ("DRACO", "Draco", "The smallest meshes"),
+    ("MESHOPT", "Meshopt", "Larger meshes, with a smaller decoder that needs no worker"),
+    ("NONE", "None", "No decoder is needed"),
+]
 LIGHTING = [
     ("WORLD", "World", "The world lit the images; recover the colour under that light"),
     ("UNLIT", "Unlit", "Keep the images' light and shadow in the colour"),

@@ -9,7 +9,9 @@ from typing import Any, Unpack
 from hktex.assets.baking import plain_document
 from hktex.assets.converter import Converter
 from hktex.assets.options import ConvertOptions
+from hktex.assets.stand_ins import StandIn
 from hktex.fitting.options import FitKeywords, FitOptions
+from hktex.gltf.document import Document
 from hktex.notes import NoteKind, kind_of
 from hktex.progress import Callback, Reporter
 from hktex.texture import Texture
@@ -52,7 +54,7 @@ class Conversion:
 
 def _notes(converter: Converter, request: ConvertOptions) -> list[str]:
     """Return what the user should know of the meshes and their kernels."""
-    notes = []
+    notes = list(converter.notes)
     if any(prepared.dropped_uvs for prepared in converter.prepared.values()):
         notes.append(
             "UVs that no image uses, such as a light map's or a screen's, were dropped. "
@@ -63,7 +65,7 @@ def _notes(converter: Converter, request: ConvertOptions) -> list[str]:
     for texture in converter.textures.values():
         # Advice is about one texture's request, which the user of a conversion did not make.
         notes += [note for note in texture.report.notes if kind_of(note) is not NoteKind.ADVICE]
-    if not converter.textured:
+    if not converter.textured and not converter.textures:
         notes.append("It has no images, so only its geometry was compressed.")
     return notes
 
@@ -79,36 +81,17 @@ def _why_larger(result: Conversion, source_bytes: int, request: ConvertOptions) 
     return f"The result is {excess:,} bytes larger than its source, as {reason}."
 
 
-def convert(
-    path: str | os.PathLike[str],
-    *,
-    images: str = "avif",
-    geometry: str = "draco",
-    keep_uvs: bool = False,
-    progress: Callback = None,
-    colour_only: bool = False,
-    with_mesh: bool = False,
-    **options: Unpack[FitKeywords],
+def convert_document(
+    document: Document,
+    request: ConvertOptions,
+    report: Reporter,
+    stand_ins: dict[int, StandIn] | None = None,
 ) -> Conversion:
-    """Convert a glTF, GLB, OBJ or PLY model to a GLB whose kernels replace its images.
-
-    `options` are those of `fit`, but `max_bytes` and `kernels` bound the whole file. The quality is
-    medium unless `max_bytes` or `target_psnr` is given without one.
-    """
-    started = time.perf_counter()
-    path = Path(path)
-    if not any(options.get(name) for name in ("quality", "max_bytes", "target_psnr")):
-        options["quality"] = "medium"
-    fit = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
-    request = ConvertOptions(fit, images, geometry, keep_uvs)
-    report = Reporter(progress)
-    with atomic.recording_reads() as inputs:
-        document = plain_document(path)
-        converter = Converter(document, request, report.part(0, FITTING_SHARE))
-        converter.fit()
-        report("Writing", FITTING_SHARE)
-        data, remarks = converter.assemble()
-
+    """Convert an open document. `stand_ins` give some of its meshes another look."""
+    converter = Converter(document, request, report.part(0, FITTING_SHARE), stand_ins)
+    converter.fit()
+    report("Writing", FITTING_SHARE)
+    data, remarks = converter.assemble()
     result = Conversion(
         data, converter.textures, converter.look_psnr(), verdict=converter.verdict()
     )
@@ -122,11 +105,40 @@ def convert(
         result.materials.append({"name": name, "got": f"images: {got}", "reason": reason})
         result.kept_materials.append(name)
         result.notes.append(f'Material "{name}" keeps its images, as {reason}. They are {got}.')
-    result.notes += [*remarks, *_notes(converter, request)]
+    result.notes = list(dict.fromkeys([*result.notes, *remarks, *_notes(converter, request)]))
+    return result
+
+
+def convert(
+    path: str | os.PathLike[str],
+    *,
+    images: str = "avif",
+    geometry: str = "draco",
+    keep_uvs: bool = False,
+    simplify: int | None = None,
+    progress: Callback = None,
+    colour_only: bool = False,
+    with_mesh: bool = False,
+    **options: Unpack[FitKeywords],
+) -> Conversion:
+    """Convert a glTF, GLB, OBJ or PLY model to a GLB whose kernels replace its images.
+
+    `options` are those of `fit`, but `max_bytes` and `kernels` bound the whole file. The quality is
+    medium unless `max_bytes` or `target_psnr` is given without one. `simplify` is a number of
+    triangles, or True for as few as the look allows.
+    """
+    started = time.perf_counter()
+    path = Path(path)
+    if not any(options.get(name) for name in ("quality", "max_bytes", "target_psnr")):
+        options["quality"] = "medium"
+    fit = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
+    request = ConvertOptions(fit, images, geometry, keep_uvs, simplify or False)
+    report = Reporter(progress)
+    with atomic.recording_reads() as inputs:
+        result = convert_document(plain_document(path), request, report)
     source_bytes = sum(one.stat().st_size for one in set(inputs))
-    if len(data) > source_bytes:
+    if len(result.data) > source_bytes:
         result.notes.append(_why_larger(result, source_bytes, request))
-    result.notes = list(dict.fromkeys(result.notes))
     result.seconds = time.perf_counter() - started
     report("Done", 1)
     return result

@@ -72,7 +72,7 @@ class Contest:
 
     def groups(self, replaced: set[int]) -> list[Group]:
         """Return the groups of the `replaced` materials, each with what its kernels would save."""
-        if self._options.images == "never":
+        if self._options.images == "never" or not replaced:
             return []
         kept = {image for index in self._materials - replaced for image in self.images_of(index)}
         found: list[tuple[set[int], set[int]]] = []

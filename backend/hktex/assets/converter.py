@@ -10,6 +10,8 @@ from hktex.assets.options import ConvertOptions
 from hktex.assets.placement import placements
 from hktex.assets.preparation import Prepared, prepare
 from hktex.assets.sharing import find_sharing
+from hktex.assets.simplifying.scene import simplify_scene
+from hktex.assets.stand_ins import StandIn
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
 from hktex.fitting.quality.growth import GROWING_SHARE
@@ -37,6 +39,7 @@ NAMING_BYTES = 190  # of the JSON that names such a file, on a mesh or a primiti
 # Cheap kernels may take a part of a source's bytes. The least images count this many times for that,
 # as they are far smaller than any source's and have no margin of their own.
 CHEAP_ROOM = 2
+SIMPLIFYING_SHARE = 0.3  # of the work
 MOTION_STEPS = 16  # to a pixel, of an animated translation
 _MESHOPT: dict[str, Meshopt] = {"draco": "if it pays", "meshopt": "always", "none": "never"}
 
@@ -44,7 +47,13 @@ _MESHOPT: dict[str, Meshopt] = {"draco": "if it pays", "meshopt": "always", "non
 class Converter:
     """A converter holds the state of one conversion: which materials get kernels, and their fits."""
 
-    def __init__(self, document: Document, options: ConvertOptions, report: Reporter) -> None:
+    def __init__(
+        self,
+        document: Document,
+        options: ConvertOptions,
+        report: Reporter,
+        stand_ins: dict[int, StandIn] | None = None,
+    ) -> None:
         self._document = document
         self._options = options
         self._report = report
@@ -64,6 +73,23 @@ class Converter:
             placed = placements(document)
             self._sharing = find_sharing(document, meshes, placed)
             self.contest = Contest(document, placed, options, self._pyramids)
+        self._stand_ins = stand_ins or {}
+        self.notes: list[str] = []
+        for mesh in self._stand_ins:
+            self.textured |= {entry["material"] for entry in surfaces_of(document, mesh)}
+
+    def _simplify(self, report: Reporter) -> None:
+        with reading(self._document.path):
+            self._stand_ins, self.notes = simplify_scene(
+                self._document, self._sharing, self.obstacles, self._options, report
+            )
+            for mesh, stand_in in self._stand_ins.items():
+                if mesh in self._sharing.placements and stand_in.seen is not None:
+                    placement = self._sharing.placements[mesh]
+                    self._sharing.placements[mesh] = placement._replace(seen=stand_in.seen)
+                entries = surfaces_of(self._document, mesh)
+                coloured = (entry for entry in entries if "COLOR_0" in entry["attributes"])
+                self.textured |= {entry["material"] for entry in coloured}
 
     @property
     def _replaced(self) -> set[int]:
@@ -82,7 +108,12 @@ class Converter:
                 continue
             with reading(self._document.path):
                 prepared = prepare(
-                    self._document, mesh, self._replaced, self._sharing, self._options
+                    self._document,
+                    mesh,
+                    self._replaced,
+                    self._sharing,
+                    self._options,
+                    self._stand_ins.get(mesh),
                 )
             self.prepared[mesh] = prepared
             self._fits.pop(mesh, None)
@@ -90,13 +121,15 @@ class Converter:
 
     def _groups(self) -> list[Group]:
         with reading(self._document.path):
-            return self.contest.groups(self._replaced)
+            # Images are no choice for a mesh without UVs.
+            entries = [one for mesh in self._stand_ins for one in surfaces_of(self._document, mesh)]
+            return self.contest.groups(self._replaced - {entry["material"] for entry in entries})
 
     def _viewing(self, mesh: int) -> Viewing:
         placement = self._sharing.placements.get(mesh)
         if placement is None or placement.area == 0:
             return Viewing(area_share=1 / len(self._sources))
-        seen = placement.seen[self.prepared[mesh].origins]
+        seen = placement.seen[self.prepared[mesh].places[:, 0] // 3]
         return Viewing(placement.diagonal, placement.area, seen)
 
     def _request(self, mesh: int) -> FitOptions:
@@ -159,7 +192,7 @@ class Converter:
     def _plan_fits(self) -> None:
         def plan(mesh: int) -> SurfaceFit:
             viewing = self._viewing(mesh)
-            if groups:
+            if groups and mesh not in self._stand_ins:
                 rival_bytes = CHEAP_ROOM * self._image_bytes(mesh, groups)
                 viewing = replace(viewing, source_bytes=round(rival_bytes))
             request = replace(self._options.fit, viewing=viewing)
@@ -169,6 +202,16 @@ class Converter:
         groups = self._groups()
         new = [mesh for mesh in sources if mesh not in self._fits]
         self._fits.update(zip(new, side_by_side(plan, new, [1] * len(new)), strict=True))
+        for mesh in new:
+            self._keep_given_kernels(mesh)
+
+    def _keep_given_kernels(self, mesh: int) -> None:
+        """Let a stand-in's own kernels serve, if they can be carried over to its final triangles."""
+        given = self._stand_ins[mesh].kernels if mesh in self._stand_ins else None
+        if given is not None:
+            places = self.prepared[mesh].places
+            if texture := self._fits[mesh].adopt(given[0], given[1][places // 3] * 3 + places % 3):
+                self.textures[mesh] = texture
 
     def _unfinished(self) -> dict[int, SurfaceFit]:
         self._plan_fits()
@@ -181,7 +224,8 @@ class Converter:
             scene.set_meshes(fits)
             groups = self._groups()
             scene.picture_share = 1 - self.contest.lossy_share(set(self.obstacles))
-            limits = {mesh: MARGIN * self._image_bytes(mesh, groups) for mesh in fits if groups}
+            contested = fits.keys() - self._stand_ins.keys() if groups else ()
+            limits = {mesh: MARGIN * self._image_bytes(mesh, groups) for mesh in contested}
             scene.grow(self._report.part(0, GROWING_SHARE), limits)
             face_bytes = {mesh: scene.face_bytes(mesh) for mesh in fits}
             if not self._keep_smaller_images(self._finished_face_bytes() | face_bytes):
@@ -193,6 +237,9 @@ class Converter:
         """Decide which materials get kernels, and fit them."""
         request = self._options.fit
         by_look = request.quality and request.max_bytes is None and request.kernels is None
+        if self._options.simplify:
+            self._simplify(self._report.part(0, SIMPLIFYING_SHARE))
+            self._report = self._report.part(SIMPLIFYING_SHARE, 1)
         self._report("Preparing", 0)
         while True:
             self._prepare()

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
 from hktex.fitting.quality.look import SAME_LOOK, level_named
@@ -21,11 +23,20 @@ class ConvertOptions:
     images: str = "avif"
     geometry: str = "draco"
     keep_uvs: bool = False
+    simplify: int = False  # to so many triangles, or with True as far as the look allows
 
     def __post_init__(self) -> None:
         for name, choices in (("images", IMAGES), ("geometry", GEOMETRIES)):
             if (given := getattr(self, name)) not in choices:
                 raise HKTexError(f'{name} must be one of {", ".join(choices)}, not "{given}".')
+        if not isinstance(self.simplify, int | np.integer) or self.simplify < 0:
+            raise HKTexError(
+                f"simplify must be True or a number of triangles, not {self.simplify!r}."
+            )
+        if self.simplify and self.keep_uvs:
+            raise HKTexError(
+                "A simplified mesh has no UVs to keep. Leave out one of the two options."
+            )
         if self.fit.model != "local":
             raise HKTexError("A GLB holds only the local model of kernels.")
 

@@ -20,9 +20,10 @@ from hktex.assets.precision import (
     uv_step,
 )
 from hktex.assets.sharing import Sharing
+from hktex.assets.stand_ins import StandIn
 from hktex.gltf.document import Document, at
 from hktex.gltf.geometry_codecs import CODECS, Precision
-from hktex.gltf.kernel_meshes import joint_mesh
+from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
 from hktex.gltf.material_reader import texture_paths, uv_set
 from hktex.gltf.primitives import (
     Primitive,
@@ -51,23 +52,17 @@ class Prepared(NamedTuple):
     primitives: list[Primitive]
     materials: list[int | None]  # of each primitive, where kernels replace it
     source: SourceModel | None  # on the primitives' triangles, if kernels replace any
-    origins: Array  # (F,) each triangle's number among those of the source's primitives
+    places: Array  # (F, 3) each corner as 3 x face + corner among the source's triangles
     precisions: list[Precision]  # of each primitive
     dropped_uvs: bool  # whether it lost UVs that none of its images had used
 
     def spans(self) -> list[Span]:
-        faces = _face_ranges(self.primitives)
+        faces = face_ranges(self.primitives)
         return [
             Span(number, material, faces[number])
             for number, material in enumerate(self.materials)
             if material is not None
         ]
-
-
-def _face_ranges(primitives: list[Primitive]) -> list[Array]:
-    """Return the faces that each primitive has in the mesh of them all."""
-    counts = [len(primitive.faces) for primitive in primitives]
-    return np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
 
 
 def _read_uv_sets(document: Document, entry: dict[str, Any]) -> set[str]:
@@ -99,7 +94,7 @@ def _is_blended(document: Document, entry: dict[str, Any]) -> bool:
     return any(material.get("alphaMode") == "BLEND" for material in materials)
 
 
-def _source(
+def laid_materials(
     document: Document,
     entries: list[dict[str, Any]],
     primitives: list[Primitive],
@@ -154,7 +149,7 @@ def _with_fallback_colours(
     sampler = source.sampler()
     coloured = []
     for primitive, faces, is_coloured in zip(
-        primitives, _face_ranges(primitives), are_coloured, strict=True
+        primitives, face_ranges(primitives), are_coloured, strict=True
     ):
         if "colour" in textured_channels(source, faces[0]):
             attributes = primitive.without({"COLOR_0"}).attributes
@@ -172,11 +167,27 @@ def flat_materials(document: Document, sharing: Sharing) -> set[int]:
 
 
 def prepare(
-    document: Document, mesh: int, replaced: set[int], sharing: Sharing, options: ConvertOptions
+    document: Document,
+    mesh: int,
+    replaced: set[int],
+    sharing: Sharing,
+    options: ConvertOptions,
+    stand_in: StandIn | None = None,
 ) -> Prepared:
-    """Prepare a mesh on which kernels take the place of the `replaced` materials' images."""
+    """Prepare a mesh on which kernels take the place of the `replaced` materials' images.
+
+    A `stand_in` takes the place of its triangles and its look.
+    """
+
+    def laid(primitives: list[Primitive], materials: list[int | None]) -> SourceModel:
+        if stand_in:
+            return stand_in.laid_on(primitives, corners)
+        return laid_materials(document, entries, primitives, corners, materials)
+
     entries = surfaces_of(document, mesh)
-    originals = [read_primitive(document, entry) for entry in entries]
+    originals = (
+        stand_in.primitives if stand_in else [read_primitive(document, one) for one in entries]
+    )
     placement = sharing.placements.get(mesh)
     diagonal, area = (placement.diagonal, placement.area) if placement else (None, 1)
     is_twin = mesh in sharing.twins
@@ -190,19 +201,21 @@ def prepare(
     plain, corners, materials = [], [], []
     dropped_uvs = False
     for entry, original in zip(entries, originals, strict=True):
-        is_replaced = entry.get("material") in replaced
+        is_replaced = stand_in is not None or entry.get("material") in replaced
         unneeded = _unneeded(document, entry, is_replaced, options.keep_uvs)
         dropped_uvs |= bool(unneeded - _read_uv_sets(document, entry) - {"TANGENT"})
-        cleaned, places = _cleaned(original.without(unneeded), grid, _is_blended(document, entry))
+        cleaned, own_corners = _cleaned(
+            original.without(unneeded), grid, _is_blended(document, entry)
+        )
         plain.append(cleaned)
-        corners.append(places)
+        corners.append(own_corners)
         materials.append(entry["material"] if is_replaced else None)
 
     bits = [USUAL_NORMAL_BITS] * len(entries)
     if any(len(non_degenerate_faces(primitive)) for primitive in plain):
         known = _readable_materials(document, entries, replaced)
-        source = _source(document, entries, plain, corners, known)
-        for number, by_gloss in enumerate(normal_bits(source, _face_ranges(plain), finer)):
+        source = laid(plain, known)
+        for number, by_gloss in enumerate(normal_bits(source, face_ranges(plain), finer)):
             if known[number] is not None and not is_twin:
                 bits[number] = by_gloss
         flat = flat_materials(document, sharing)
@@ -220,10 +233,8 @@ def prepare(
         packed.append(result.primitive)
         precisions.append(precision)
         corners[number] = corners[number].ravel()[result.corners]
-    origins = [
-        faces[places[:, 0] // 3]
-        for faces, places in zip(_face_ranges(originals), corners, strict=True)
-    ]
+    firsts = [3 * faces[0] for faces in face_ranges(originals)]
+    places = np.concatenate([own + first for own, first in zip(corners, firsts, strict=True)])
     is_fitted = any(material is not None for material in materials)
-    final = _source(document, entries, packed, corners, materials) if is_fitted else None
-    return Prepared(packed, materials, final, np.concatenate(origins), precisions, dropped_uvs)
+    final = laid(packed, materials) if is_fitted else None
+    return Prepared(packed, materials, final, places, precisions, dropped_uvs)

@@ -54,7 +54,7 @@ def convert(arguments: Arguments) -> Outcome:
         raise HKTexError("--with-mesh is for a .hktex file. A GLB always holds its meshes.")
     common.check_output(output, arguments.input)
     options = common.fit_options(arguments)
-    for name in ("images", "geometry", "keep_uvs"):
+    for name in ("images", "geometry", "keep_uvs", "simplify"):
         if (given := getattr(arguments, name)) is not None:
             options[name] = given
     with common.progress_bar(arguments) as progress, atomic.recording_reads() as inputs:

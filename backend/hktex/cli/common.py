@@ -132,6 +132,19 @@ def add_convert_options(parser: Parser) -> None:
     parser.add_argument(
         "--keep-uvs", action="store_true", help="keep every UV set, also where no image needs it"
     )
+    add_simplify(parser)
+
+
+def add_simplify(parser: Parser) -> None:
+    parser.add_argument(
+        "--simplify",
+        type=positive(int),
+        nargs="?",
+        const=True,
+        metavar="FACES",
+        help="for sculpts and scans: simplify to so many triangles, or as far as the look allows, "
+        "and put the shape into the kernels' normals",
+    )
 
 
 def fit_options(arguments: Arguments) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """fit, fit-views and info."""
 
+import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -33,19 +34,23 @@ def fit_file(
     output: Path,
     options: dict[str, Any],
     progress: Callable[[Progress], None] | None = None,
+    onto: Path | None = None,
 ) -> dict[str, Any]:
+    """Fit a model's look, on its own mesh or on that of the file `onto`, and save the kernels."""
     from hktex.api.fitting import fit_model
+    from hktex.api.transferring import transfer
     from hktex.assets.baking import plain_model
+    from hktex.models import read_model
 
     with atomic.recording_reads() as inputs:
+        light = read_model(onto, materials=False) if onto else None
         source = plain_model(model)
     common.check_output(output, *inputs)
-    fields = _saved(
-        fit_model(source, progress=progress, **options),
-        output,
-        options["with_mesh"],
-        source.source_bytes,
-    )
+    if light is None:
+        texture = fit_model(source, progress=progress, **options)
+    else:
+        texture = transfer(replace(source, up=light.up), light.mesh, progress=progress, **options)
+    fields = _saved(texture, output, options["with_mesh"], source.source_bytes)
     return {**fields, "inputs": [str(path) for path in inputs]}
 
 
@@ -83,10 +88,20 @@ def _described(fields: dict[str, Any]) -> Outcome:
 def fit(arguments: Arguments) -> Outcome:
     """Fit kernels to the textures of a glTF, GLB, OBJ or PLY model."""
     with common.progress_bar(arguments) as progress:
-        output = arguments.output or arguments.input.with_suffix(".hktex")
-        return _described(
-            fit_file(arguments.input, output, common.fit_options(arguments), progress)
-        )
+        output = arguments.output or (arguments.onto or arguments.input).with_suffix(".hktex")
+        options = common.fit_options(arguments)
+        return _described(fit_file(arguments.input, output, options, progress, arguments.onto))
+
+
+def _simplified(data: bytes, simplify: int, options: dict[str, Any]) -> tuple[bytes, list[str]]:
+    """Return a GLB from photographs with fewer triangles, and the notes on that."""
+    from hktex.api.converting import convert
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fitted.glb")
+        path.write_bytes(data)
+        result = convert(path, simplify=simplify, **options)
+    return result.data, result.notes
 
 
 def _views_glb(
@@ -111,7 +126,17 @@ def _views_glb(
         stage = replace(stage_of(mesh, light, up), origin=tuple(origin))
         return fit_views(mesh, views, up=up, stage=stage, max_bytes=room, **options)
 
-    data, texture = fitted_glb(source.mesh, up, arguments.input.stem, light is None, limit, fit)
+    data, texture = fitted_glb(
+        source.mesh,
+        up,
+        arguments.input.stem,
+        light is None,
+        None if arguments.simplify else limit,
+        fit,
+    )
+    if arguments.simplify:
+        data, notes = _simplified(data, arguments.simplify, options | {"max_bytes": limit})
+        texture.report.notes += notes
     atomic.write_bytes(arguments.output, data)
     return {
         "output": str(arguments.output),
@@ -133,6 +158,8 @@ def fit_views(arguments: Arguments) -> Outcome:
     common.check_output(output, arguments.input, arguments.cameras)
     if not arguments.cameras and (arguments.images or arguments.masks):
         raise HKTexError("--images and --masks need --cameras.")
+    if arguments.simplify and output.suffix.lower() != ".glb":
+        raise HKTexError("--simplify makes another mesh, so the output's name must end in .glb.")
     source = read_model(arguments.input, materials=not arguments.cameras)
     light = common.read_light(arguments.light)
     with_mesh = options.pop("with_mesh")
@@ -198,6 +225,12 @@ def add_commands(commands: Any) -> None:
             help=f"the {kinds} file to write (default: beside the model)",
         )
         common.add_fit_options(parser, from_uvs=parser is parsers[0])
+    parsers[0].add_argument(
+        "--onto",
+        type=Path,
+        metavar="LIGHT_MODEL",
+        help="fit the look on this mesh instead, which lies in the same place and needs no UVs",
+    )
     views = parsers[1]
     views.add_argument(
         "--cameras",
@@ -211,6 +244,7 @@ def add_commands(commands: Any) -> None:
         "--masks", type=Path, help="a folder with a mask for each image: black is ignored"
     )
     common.add_light(views, "1")
+    common.add_simplify(views)
     views.add_argument(
         "--up",
         choices=("Y", "Z"),

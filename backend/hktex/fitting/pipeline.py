@@ -252,7 +252,12 @@ class Pipeline:
         return self._finish(fitter, base_colours, None, report)
 
     def retouched(
-        self, texture: Texture, faces: Array, barycentrics: Array, report: Reporter
+        self,
+        texture: Texture,
+        faces: Array,
+        barycentrics: Array,
+        report: Reporter,
+        most_kernels: int | None = None,
     ) -> Texture:
         """Fit on near the painted points; every other kernel keeps its exact codes."""
         if len(faces) == 0:
@@ -265,6 +270,7 @@ class Pipeline:
         painted = mesh.positions(*shown) / mesh.scale
         patches = len(np.unique(np.floor(painted / spacing), axis=0))
         count = max(self.settings.kernels, texture.kernels + RETOUCH_DENSITY * patches + 20)
+        count = min(count, most_kernels or count)
         settings = replace(self.settings.sized(1), following=()).changed(
             kernels=count,
             max_scale=RETOUCH_SCALE,

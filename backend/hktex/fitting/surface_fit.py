@@ -11,13 +11,14 @@ from hktex.channels import BASIC, CHANNELS, Channels, Layout
 from hktex.codec.container import Header
 from hktex.codec.fingerprint import fingerprint
 from hktex.errors import HKTexError
+from hktex.fitting.carrying import Earlier, can_be_carried, carried, relisted_texture
 from hktex.fitting.devices.choice import choose_device, with_fallback
 from hktex.fitting.devices.cpu import Device
-from hktex.fitting.options import USUAL_KERNELS, FitOptions
+from hktex.fitting.options import EMPTY_FILE_BYTES, USUAL_KERNELS, FitOptions
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.quality.advice import advice
 from hktex.fitting.quality.growth import LookCriterion
-from hktex.fitting.quality.look import Viewing, as_seen, diagonal_of, verdict
+from hktex.fitting.quality.look import SAME_LOOK, Viewing, as_seen, diagonal_of, verdict
 from hktex.fitting.quality.probes import ONE_SAMPLE_TEXELS, TEXEL_PIXELS, PixelProbes
 from hktex.fitting.quality.search import reach_psnr
 from hktex.fitting.quality.specks import find_specks
@@ -34,6 +35,9 @@ from hktex.utils.memory import memory_errors
 
 # A fit that ends more than this many dB under its quality has not reached it.
 SHORTFALL = 2.0
+# Each mending after an edit costs bits and dB. From these on, the mesh is fitted afresh.
+MOST_GROWTH = 1.8  # times the usual bytes of a kernel
+MOST_MENDING_LOSS = 3.0
 
 
 def _checked_channels(given: Any) -> Channels:
@@ -168,6 +172,46 @@ class SurfaceFit:
             texture.report.notes += [*self.source.notes, *advice(self.source, texture)]
         texture.report.seconds = time.perf_counter() - self._started
         return texture
+
+    def adopt(self, earlier: Texture, places: Array) -> Texture | None:
+        """Return kernels of the same triangles in another order, if they can be carried over.
+
+        `places` holds each corner, (F, 3), as 3 x face + corner of their own mesh.
+        """
+        if not can_be_carried(earlier, self._field):
+            return None
+        texture = relisted_texture(earlier, self._field.mesh, places)
+        texture.header = replace(texture.header, up=self._header.up)
+        return self.judged(self.measured(texture, Device()))
+
+    def mend(self, earlier: Earlier, report: Reporter) -> Texture | None:
+        """Fit only what an edit has changed. Return None where a fresh fit would serve better."""
+        report("Carrying the kernels over", 0)
+        start = carried(earlier, self._field, self.plan.settings)
+        if start is None or start.texture.kernels > self.plan.most_kernels:
+            return None
+        old = start.texture
+        low, high = old.layout.limits()
+        least, most = self._field.layout.limits()
+        if (least < low).any() or (most > high).any():
+            return None
+        field = replace(self._field, ranges=old.layout.ranges)
+        settings = replace(self.plan.settings, by_look=False).sized(old.kernels)
+        header = replace(old.header, constants=self._header.constants)
+
+        def fit_on(device: Device) -> Texture:
+            rng = self._options.random_numbers()
+            pipeline = Pipeline(field, old.instancing, header, settings, device, rng)
+            texture = pipeline.retouched(old, *start.changed, report, self.plan.most_kernels)
+            return with_report(texture, field, device, self._started)
+
+        with memory_errors():
+            texture = self.judged(with_fallback(self.choose_device(), fit_on))
+        most_bytes = MOST_GROWTH * texture.kernels * settings.kernel_bytes(field.width)
+        is_large = len(texture.to_bytes()) > (self.plan.max_bytes or most_bytes + EMPTY_FILE_BYTES)
+        wanted = self._options.target_psnr or min(earlier.psnr or 0, SAME_LOOK) - MOST_MENDING_LOSS
+        is_short = texture.report.target_reached is False or (texture.report.psnr or 0) < wanted
+        return None if is_large or is_short else texture
 
     def run(self, report: Reporter) -> Texture:
         """Fit this mesh alone."""

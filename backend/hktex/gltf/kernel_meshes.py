@@ -34,6 +34,12 @@ def has_kernels(document: Document) -> bool:
     return KERNELS in document.json.get("extensionsUsed", ())
 
 
+def face_ranges(primitives: list[Primitive]) -> list[Array]:
+    """Return the faces that each primitive has in the mesh of them all."""
+    counts = [len(primitive.faces) for primitive in primitives]
+    return np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+
+
 def joint_mesh(primitives: list[Primitive], order: Array | slice = slice(None)) -> Mesh:
     """Return a mesh of the primitives' triangles, one after the other or in another order."""
     starts = np.cumsum([0, *(len(primitive.positions) for primitive in primitives)])

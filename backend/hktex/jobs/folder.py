@@ -108,15 +108,17 @@ class Job:
             mesh, self.arrays["face_materials"], materials, self.request["source_bytes"]
         )
 
-    def source(self) -> SourceModel:
-        shown = self.shown_source()
+    def on_cage(self, shown: SourceModel) -> SourceModel:
+        """Return a model of the mesh that is shown as one of the mesh that gets the kernels."""
         if not self.is_subdivided:
             return shown
-        cage = replace(
-            SourceModel.bare(self.mesh(), shown.up, None), source_bytes=shown.source_bytes
-        )
+        bare = SourceModel.bare(self.mesh(), shown.up, None)
+        cage = replace(bare, source_bytes=shown.source_bytes, notes=shown.notes)
         overlay = Overlay(self.flattened(), self.flattened("fine_"))
         return SubdividedModel(**vars(cage), fine=shown, overlay=overlay)
+
+    def source(self) -> SourceModel:
+        return self.on_cage(self.shown_source())
 
     def write_result(
         self, result: ResultFields, arrays: dict[str, Any], payload: bytes | None

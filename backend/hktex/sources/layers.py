@@ -37,6 +37,7 @@ class Layer:
     space: Literal["", "tangent", "object"] = ""
     tangents: Array | None = None  # (F, 3, 4), as in glTF; by default MikkTSpace's on `uvs`
     mips: Mips | None = None  # what a sampler reads in place of the image, for one view
+    is_filtered: bool = False  # whether the image is already as the view shows it
 
     def stays_in_range(self) -> bool:
         """Return whether all its values are sure to be in 0..1."""
@@ -51,7 +52,7 @@ def layer_of(material: dict[str, Layer], name: str, channel: Channel) -> Layer:
 
 def filtered(layer: Layer, mip_filter: MipFilter, mesh: Mesh, faces: Array) -> Layer:
     """Return a layer whose (n,) faces read its image through a filter."""
-    if layer.image is None or layer.uvs is None:
+    if layer.image is None or layer.uvs is None or layer.is_filtered:
         return layer
     if layer.cutoff is not None:
         mip_filter = replace(mip_filter, length=CUT_OUT_SHARE * mip_filter.length)

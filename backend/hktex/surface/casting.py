@@ -1,8 +1,10 @@
 """First hits of rays, through a tree of boxes. Unlike Mitsuba's, this needs no LLVM and no GPU."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from hktex.utils.arrays import Array
 from hktex.utils.parallel import compiled, in_chunks, inlined, uint64
@@ -10,6 +12,10 @@ from hktex.utils.parallel import compiled, in_chunks, inlined, uint64
 LEAF_FACES = 2
 # In barycentrics, so that no ray slips between two faces.
 SLACK = 1e-7
+# A larger mesh is split at its medians alone, which takes a tenth of the time.
+MOST_FACES_SPLIT_BY_AREA = 1 << 16
+# Which faces a ray can hit, by the side that they turn to it.
+FRONT, EITHER_SIDE, BACK = 1.0, 0.0, -1.0
 Vector = tuple[float, float, float]
 
 
@@ -17,6 +23,7 @@ class _Tree(NamedTuple):
     boxes: Array  # (2 leaves, 6) least and greatest corner; node n has the children 2 n and 2 n + 1
     faces: Array  # LEAF_FACES to a leaf
     triangles: Array  # of those faces: a corner and two sides
+    windings: Array  # of those faces: 1 if the front is anticlockwise, and else -1
 
 
 class Hits(NamedTuple):
@@ -68,7 +75,9 @@ def _entry(boxes: Array, node: int, origin: Vector, inverse: Vector, far: float)
 
 
 @inlined
-def _try_face(tree: _Tree, row: int, origin: Vector, way: Vector, ray: int, hits: Hits) -> None:
+def _try_face(
+    tree: _Tree, row: int, origin: Vector, way: Vector, side: float, ray: int, hits: Hits
+) -> None:
     """Intersect a ray with a face by Möller and Trumbore's test."""
     corner = _three(tree.triangles, row, 0)
     to_second = _three(tree.triangles, row, 3)
@@ -81,7 +90,8 @@ def _try_face(tree: _Tree, row: int, origin: Vector, way: Vector, ray: int, hits
     third = _dot(way, lever) * inverse
     distance = _dot(to_third, lever) * inverse
     inside = second >= -SLACK and third >= -SLACK and second + third <= 1 + SLACK
-    if inside and 0 < distance < hits.distances[ray]:
+    is_culled = side * inverse * tree.windings[row] < 0
+    if inside and not is_culled and 0 < distance < hits.distances[ray]:
         hits.faces[ray], hits.distances[ray] = tree.faces[row], distance
         hits.barycentrics[ray, 0] = max(1 - second - third, 0.0)
         hits.barycentrics[ray, 1] = max(second, 0.0)
@@ -90,7 +100,13 @@ def _try_face(tree: _Tree, row: int, origin: Vector, way: Vector, ray: int, hits
 
 @compiled
 def _cast(
-    tree: _Tree, origins: Array, directions: Array, stack: Array, entries: Array, hits: Hits
+    tree: _Tree,
+    origins: Array,
+    directions: Array,
+    side: float,
+    stack: Array,
+    entries: Array,
+    hits: Hits,
 ) -> None:
     leaves = uint64(len(tree.boxes) // 2)
     one = uint64(1)
@@ -107,15 +123,9 @@ def _cast(
             if entries[depth] >= nearest:
                 continue
             if node >= leaves:
+                first = (node - leaves) * uint64(LEAF_FACES)
                 for row in range(LEAF_FACES):
-                    _try_face(
-                        tree,
-                        (node - leaves) * uint64(LEAF_FACES) + uint64(row),
-                        origin,
-                        way,
-                        ray,
-                        hits,
-                    )
+                    _try_face(tree, first + uint64(row), origin, way, side, ray, hits)
                 continue
             left = _entry(tree.boxes, node + node, origin, inverse, nearest)
             right = _entry(tree.boxes, node + node + one, origin, inverse, nearest)
@@ -140,49 +150,72 @@ def _halved(groups: Array, lows: Array, highs: Array) -> Array:
     return np.array(orders)[np.argmin(costs, 0), np.arange(len(groups))].ravel()
 
 
+def _leaf_order(corners: Array, leaves: int) -> Array:
+    """Return the faces of so many leaves, in the order of the tree. Some faces come twice."""
+    count = leaves * LEAF_FACES
+    faces = np.arange(count) * len(corners) // count
+    if len(corners) > MOST_FACES_SPLIT_BY_AREA:
+        centres = corners.mean(1)[faces]
+        # Equal coordinates would make the halves uneven.
+        centres += np.random.default_rng(0).normal(
+            0, 1e-7 * np.ptp(centres, axis=0).max(), (count, 3)
+        )
+        return faces[cKDTree(centres, LEAF_FACES).indices]
+    lows = corners.min(1).astype(np.float32)
+    highs = corners.max(1).astype(np.float32)
+    for level in range(leaves.bit_length() - 1):
+        faces = _halved(faces.reshape(1 << level, -1), lows, highs)
+    return faces
+
+
 class Caster:
-    def __init__(self, corners: Array) -> None:
-        """Build a bounding volume hierarchy over (F, 3, 3) corners."""
-        corners = corners.astype(np.float64)
+    def __init__(self, corners: Array, windings: Array | None = None) -> None:
+        """Build a bounding volume hierarchy over (F, 3, 3) corners.
+
+        The (F,) `windings` are -1 for the faces whose front is clockwise.
+        """
+        corners = corners.astype(np.float64, copy=False)
         leaves = 1 << max(int(np.ceil(np.log2(len(corners) / LEAF_FACES))), 1)
-        faces = np.arange(leaves * LEAF_FACES) * len(corners) // (leaves * LEAF_FACES)
-        lows = corners.min(1).astype(np.float32)
-        highs = corners.max(1).astype(np.float32)
-        for level in range(leaves.bit_length() - 1):
-            faces = _halved(faces.reshape(1 << level, -1), lows, highs)
+        faces = _leaf_order(corners, leaves)
         sorted_corners = corners[faces]
         margin = 1e-9 * np.abs(corners).max()
-        points = sorted_corners.reshape(leaves, -1, 3)
-        levels = [np.hstack([points.min(1) - margin, points.max(1) + margin])]
+        points = list(sorted_corners.reshape(leaves, -1, 3).swapaxes(0, 1))
+        lows = reduce(np.minimum, points) - margin
+        highs = reduce(np.maximum, points) + margin
+        levels = [np.hstack([lows, highs])]
         while len(levels[0]) > 1:
-            pairs = levels[0].reshape(-1, 2, 6)
-            levels.insert(0, np.hstack([pairs[..., :3].min(1), pairs[..., 3:].max(1)]))
+            left, right = levels[0][0::2], levels[0][1::2]
+            lows = np.minimum(left[:, :3], right[:, :3])
+            highs = np.maximum(left[:, 3:], right[:, 3:])
+            levels.insert(0, np.hstack([lows, highs]))
         sorted_corners[:, 1:] -= sorted_corners[:, :1]
-        self._tree = _Tree(
-            np.concatenate([levels[0], *levels]), faces, sorted_corners.reshape(-1, 9)
-        )
+        signs = np.ones(len(faces)) if windings is None else windings[faces]
+        boxes = np.concatenate([levels[0], *levels])
+        self._tree = _Tree(boxes, faces, sorted_corners.reshape(-1, 9), signs.astype(np.int8))
 
-    def hits(self, origins: Array, directions: Array) -> Hits:
-        """Cast rays along (n, 3) directions, from one origin or from n.
+    def hits(
+        self,
+        origins: Array,
+        directions: Array,
+        lengths: Array | float = np.inf,
+        side: float = EITHER_SIDE,
+    ) -> Hits:
+        """Cast rays along (n, 3) directions, from one origin or from n, up to their `lengths`.
 
-        A direction of NaN hits nothing.
+        A ray passes through the faces that do not turn `side` to it. A direction of NaN hits nothing.
         """
         count = len(directions)
         origins = np.array(np.broadcast_to(origins, (count, 3)), np.float64, order="C")
         directions = np.ascontiguousarray(directions, np.float64)
-        found = Hits(np.full(count, -1), np.zeros((count, 3), np.float32), np.full(count, np.inf))
+        distances = np.array(np.broadcast_to(lengths, count), np.float64)
+        found = Hits(np.full(count, -1), np.zeros((count, 3), np.float32), distances)
 
         def work(start: int, stop: int) -> None:
             rows = slice(start, stop)
             share = Hits(*(part[rows] for part in found))
-            _cast(
-                self._tree,
-                origins[rows],
-                directions[rows],
-                np.empty(64, np.uint64),
-                np.empty(64),
-                share,
-            )
+            stack = np.empty(64, np.uint64)
+            _cast(self._tree, origins[rows], directions[rows], side, stack, np.empty(64), share)
 
         in_chunks(work, count, 2048)
+        distances[found.faces < 0] = np.inf
         return found

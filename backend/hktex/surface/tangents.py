@@ -11,27 +11,33 @@ def _flattened(vectors: Array, normals: Array) -> Array:
     return unit(vectors - normals * (vectors * normals).sum(-1, keepdims=True))
 
 
-def _fans(mesh: Mesh, uvs: Array, signs: Array) -> Array:
-    """Return, as (3F,), a number for each run of corners, around a vertex, with one normal, UV and
-    handedness.
-    """
+def _partners(mesh: Mesh) -> tuple[Array, Array, Array]:
+    """Return, as (3F,) corners, each half-edge's head, and the corners across from its two ends."""
     half_edges = np.arange(mesh.faces.size)
     following = half_edges - half_edges % 3 + (half_edges + 1) % 3
     others = mesh.radial
     same_way = mesh.welded.ravel()[others] == mesh.welded.ravel()
-    partners = (
-        np.where(same_way, others, following[others]),
-        np.where(same_way, following[others], others),
-    )
+    at_tail = np.where(same_way, others, following[others])
+    at_head = np.where(same_way, following[others], others)
+    return following, at_tail, at_head
+
+
+def corner_fans(mesh: Mesh, is_open: Array) -> Array:
+    """Number the (3F,) corners by their runs around a vertex, across the marked half-edges."""
+    heads, at_tail, at_head = _partners(mesh)
+    ours = np.r_[np.flatnonzero(is_open), heads[is_open]]
+    theirs = np.r_[at_tail[is_open], at_head[is_open]]
+    return connected_groups(len(heads), np.stack([ours, theirs], 1))
+
+
+def _fans(mesh: Mesh, uvs: Array, signs: Array) -> Array:
+    """Number the (3F,) corners by their runs that have one normal, UV and handedness."""
+    heads, at_tail, at_head = _partners(mesh)
     marks = np.column_stack(
         [mesh.corner_normals.reshape(-1, 3), uvs.reshape(-1, 2), signs.repeat(3)]
     )
-    alike = (marks == marks[partners[0]]).all(1) & (marks[following] == marks[partners[1]]).all(1)
-    links = np.stack(
-        [np.r_[half_edges[alike], following[alike]], np.r_[partners[0][alike], partners[1][alike]]],
-        1,
-    )
-    return connected_groups(len(half_edges), links)
+    alike = (marks == marks[at_tail]).all(1) & (marks[heads] == marks[at_head]).all(1)
+    return corner_fans(mesh, alike)
 
 
 def mikk_tangents(mesh: Mesh, uvs: Array) -> Array:

@@ -9,6 +9,7 @@ Kind = Literal[
     "fit",
     "fit_scene",
     "fit_views",
+    "transfer",
     "refit",
     "retouch",
     "preview",
@@ -19,6 +20,7 @@ Kind = Literal[
     "detail",
     "decompress",
     "asset",
+    "export",
     "page",
 ]
 # A cell's count of footprints shares a float with a number that is multiplied by this.
@@ -61,10 +63,16 @@ class RequestFields(TypedDict, total=False):
     source_bytes: int
     viewing: dict[str, float]  # the whole selection's diagonal, and this mesh's share of its area
     groups: list[str]  # those of `materials` to bake, in place of a stored texture
+    earlier_psnr: float | None  # of the kernels from before an edit, which the job brings along
     check_layout: bool
     cameras: list[CameraFields]
     finish: dict[str, float]
     name: str
+    names: dict[str, dict[str, str]]  # by list of a GLB: the real name for each stand-in's
+    shown: list[
+        dict[str, float]
+    ]  # by material: the stored channels that it shows, and their scales
+    keeps_kernels: bool  # whether those may go into the file as they are
     prefer_embedded: bool
     # The request of each object of a scene. Its arrays' names start with its number and a space.
     parts: list[Any]
@@ -91,7 +99,7 @@ class ShaderLayout(TypedDict, total=False):
 
 
 class ResultFields(TypedDict, total=False):
-    """These are the members of `result.json`, which a converted mesh keeps with the last three
+    """These are the members of `result.json`, which a converted mesh keeps with the last four
     added.
     """
 
@@ -129,6 +137,7 @@ class ResultFields(TypedDict, total=False):
     source_bytes: int
     colour_only: bool
     retouched: bool
+    options: dict[str, Any]  # that were asked for
 
 
 class ProgressLine(TypedDict, total=False):

@@ -65,8 +65,13 @@ def _base_colours(
     return BaseColours(seams, np.flatnonzero(rows), old.codes[np.r_[0, rows[rows > 0]]], old.steps)
 
 
-def _moved(
-    old: KernelModel, new: KernelModel, carried: KernelCodes, faces: Array, corners: Array
+def moved_codes(
+    old: KernelModel,
+    new: KernelModel,
+    carried: KernelCodes,
+    faces: Array,
+    corners: Array,
+    extra_levels: int = EXTRA_LEVELS,
 ) -> KernelCodes:
     """Carry kernels onto `faces`, whose (n, 3, 2) corners are given in the kernels' old frames."""
     mesh = new.mesh
@@ -77,7 +82,7 @@ def _moved(
     sources = codes.centroids(old.mesh, carried.faces) + rotate(carried.offsets * steps, axes)
     points = np.einsum("nij,nj->ni", maps, sources - corners[:, 0])
     exact = Kernels(faces, points, mapped_shapes(shapes, maps), carried.colours)
-    levels = np.minimum(carried.levels + EXTRA_LEVELS, MAX_LEVEL)
+    levels = np.minimum(carried.levels + extra_levels, MAX_LEVEL)
     shape_codes, offset_codes = codes.geometry_codes(new, exact, levels)
     colours = carried.colours.copy()
     if new.vectors:
@@ -135,19 +140,21 @@ def _kernels(texture: Texture, new: Instancing, model: KernelModel) -> KernelCod
     corners = old.shown_corners[kept[faces[~stays]]] * units
     parts = [
         replace(carried[stays], faces=faces[stays]),
-        _moved(texture.kernel_model, model, carried[~stays], faces[~stays], corners),
+        moved_codes(texture.kernel_model, model, carried[~stays], faces[~stays], corners),
     ]
     for face in np.flatnonzero(old.on_sheet[kept]):
         rows, corners = _from_sheet(texture, kept[face])
         parts.append(
-            _moved(texture.kernel_model, model, stored[rows], np.full(len(rows), face), corners)
+            moved_codes(
+                texture.kernel_model, model, stored[rows], np.full(len(rows), face), corners
+            )
         )
     on_sheets = stored[stored.faces >= len(old.prototype_faces)]
     parts.append(replace(on_sheets, faces=on_sheets.faces - len(old.prototype_faces) + len(kept)))
     return KernelCodes.joined(parts)
 
 
-def _along(mesh: Mesh, half_edges: Array, spacing: float) -> Points:
+def points_along(mesh: Mesh, half_edges: Array, spacing: float) -> Points:
     counts = np.ceil(mesh.edge_lengths.ravel()[half_edges] / spacing + 1e-9).astype(int)
     edge, rank = ragged_range(counts)
     faces, corner = np.divmod(half_edges[edge], 3)
@@ -180,4 +187,4 @@ def deinstanced(texture: Texture, faces: Array) -> tuple[Texture, Points]:
     is_closed = model.radial[: len(edges)] == np.arange(len(edges))
     sizes = model.step_units(parted.decoded().shapes)[:, OFFSET] * model.mesh.scale / mesh.scale
     spacing = float(np.median(sizes)) if parted.kernels else 1.0
-    return parted, _along(mesh, edges[was_open & is_closed], spacing)
+    return parted, points_along(mesh, edges[was_open & is_closed], spacing)

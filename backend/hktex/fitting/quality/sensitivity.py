@@ -3,7 +3,7 @@
 A point's radiance is about L = A (1 - m) + F + E, for albedo A, metalness m, reflectance F and
 emission E. A change dL shows as dL times the slope of the sRGB curve at L. The constants say how
 much the light differs from one direction to the next. They were matched to Cycles' pictures of four
-models, each with one channel disturbed, under a sun and under an environment map.
+models, each with one channel disturbed, and their balance to Chromium's of the five tuning models.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,10 @@ import numpy as np
 from hktex.channels import CHANNELS, Layout, channel_named, channel_slices
 from hktex.utils.arrays import Array
 
-EXPOSURE = 0.7  # the radiance of a white surface
+EXPOSURE = 0.95  # the radiance of a white surface
 DIELECTRIC_REFLECTANCE = 0.05  # of a surface that is no metal
 DIFFUSE_CONTRAST = 1.3  # the relative change of diffuse light for a radian of the normal
-GLOSS_CONTRAST = 1.7  # that of gloss, over the squared roughness
+GLOSS_CONTRAST = 1.3  # that of gloss, over the squared roughness
 LIGHT_SIZE = 0.15  # added to the squared roughness, since no light is a point
 LEAST_COLOUR_SHARE = 0.25  # of the radiance, since another light may show what this one hides
 LEAST_WEIGHT = 0.004  # of any channel, for the same reason

@@ -1,0 +1,54 @@
+"""Fit the look of a dense model on a light mesh."""
+
+from dataclasses import replace
+from typing import Unpack
+
+from hktex.errors import HKTexError
+from hktex.fitting.options import FitKeywords, FitOptions
+from hktex.fitting.quality.look import Viewing, diagonal_of
+from hktex.fitting.surface_fit import SurfaceFit
+from hktex.progress import Callback, Reporter
+from hktex.sources.model import SourceModel
+from hktex.sources.transferred import Donor, transferred
+from hktex.surface.mesh import Mesh
+from hktex.texture import Texture
+
+READING_SHARE = 0.3  # of the work
+
+
+def transfer(
+    source: SourceModel | Texture,
+    mesh: Mesh,
+    *,
+    colour_only: bool = False,
+    with_mesh: bool = False,
+    progress: Callback = None,
+    **options: Unpack[FitKeywords],
+) -> Texture:
+    """Return a texture on `mesh` that looks like `source`, whose shape goes into its normals.
+
+    The two must lie in the same place, and neither needs UVs. `options` are those of `fit`. The
+    quality is medium unless a count, a size or a PSNR is given.
+    """
+    if not isinstance(source, SourceModel | Texture):
+        raise HKTexError(
+            f"The source must be a hktex.SourceModel or Texture, not {type(source).__name__}."
+        )
+    if not isinstance(mesh, Mesh):
+        raise HKTexError(f"The mesh must be a hktex.Mesh, not {type(mesh).__name__}.")
+    if not any(options.get(name) for name in ("quality", "kernels", "max_bytes", "target_psnr")):
+        options["quality"] = "medium"
+    request = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
+    viewing = request.viewing or Viewing(diagonal_of(mesh))
+    pixel = viewing.pixel_side(mesh, request.view_pixels)
+    report = Reporter(progress)
+    if isinstance(source, Texture):
+        donor = Donor(source, source.header.constants)
+        up, notes = source.header.up, tuple[str, ...]()
+    else:
+        donor = Donor.of(source, pixel)
+        up, notes = source.up, source.notes
+    model = transferred([donor], mesh, pixel, report.part(0, READING_SHARE)).model(mesh, up)
+    model = replace(model, notes=(*notes, *model.notes))
+    fit = SurfaceFit.of_source(model, replace(request, viewing=viewing))
+    return fit.run(report.part(READING_SHARE, 1))

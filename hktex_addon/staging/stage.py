@@ -1,0 +1,199 @@
+"""Copy what the artist sees into a scratch scene, and export that. The user's data is only read."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import bpy
+from mathutils import Matrix
+
+from ..common import Refusal
+from .meshes import applied_mesh, shaping_modifiers
+
+Object: TypeAlias = bpy.types.Object
+Mesh: TypeAlias = bpy.types.Mesh
+# From this many instances on, the file lists them for the graphics card and not as nodes.
+MANY_INSTANCES = 200
+_SETTINGS = {
+    "export_format": "GLB",
+    "use_active_scene": True,
+    "export_all_vertex_colors": False,
+    "export_active_vertex_color_when_no_material": False,
+    "export_extras": False,
+    "will_save_settings": False,
+}
+
+
+class StagedMesh(NamedTuple):
+    """This is a scratch mesh, with an object of the user's that shows it."""
+
+    mesh: Mesh
+    owner: Object
+    matrix: Matrix  # into the world
+    is_owners: bool  # whether it has the very faces of its owner's mesh
+
+
+def is_shown(obj: Object) -> bool:
+    return bool(obj.visible_get() and not obj.hide_render)
+
+
+def _with_supports(objects: list[Object]) -> list[Object]:
+    """Return these objects, and the parents and armatures that move them, hidden or not."""
+    found = list(objects)
+    for obj in found:
+        rigs = [one.object for one in obj.modifiers if one.type == "ARMATURE" and one.show_viewport]
+        found += [
+            other for other in dict.fromkeys([obj.parent, *rigs]) if other and other not in found
+        ]
+    return found
+
+
+def _no_geometry(obj: Object) -> bpy.types.ID | None:
+    """Return empty data for an object of a kind that the exporter would turn into a mesh."""
+    if obj.type in ("CURVE", "SURFACE", "FONT"):
+        return bpy.data.curves.new("HKTex nothing", obj.type)
+    kinds = {"MESH": bpy.data.meshes, "META": bpy.data.metaballs}
+    return kinds[obj.type].new("HKTex nothing") if obj.type in kinds else None
+
+
+class Stage:
+    """A stage is a scratch scene with a stand-in for each object, and for each of its instances."""
+
+    def __init__(self, objects: list[Object], made: list[bpy.types.ID]) -> None:
+        """Stage some visible objects of the current scene. All that is made is added to `made`."""
+        self._made = made
+        self.meshes: dict[Any, StagedMesh] = {}
+        self.cautions: list[str] = []
+        # By list of the GLB: the real name for each stand-in's.
+        self.names: dict[str, dict[str, str]] = defaultdict(dict)
+        user = bpy.context.scene
+        self._scene = scene = bpy.data.scenes.new("HKTex scratch")
+        made.append(scene)
+        self.names["scenes"][scene.name] = user.name
+        scene.frame_start, scene.frame_end = user.frame_start, user.frame_end
+        scene.frame_current = user.frame_current
+        scene.render.fps, scene.render.fps_base = user.render.fps, user.render.fps_base
+
+        instances, with_surface = self._walk(set(objects))
+        self._twins = {obj: self._twin(obj, obj in with_surface) for obj in _with_supports(objects)}
+        for twin in self._twins.values():
+            self._point_at_twins(twin)
+        self._instance_count = len(instances)
+        for parent, name, mesh, matrix in instances:
+            instance = self._linked(bpy.data.objects.new("HKTex instance", mesh), name)
+            instance.parent = self._twins[parent]
+            instance.matrix_basis = parent.matrix_world.inverted_safe() @ matrix
+
+    def _linked(self, obj: Object, name: str) -> Object:
+        self._made.append(obj)
+        self._scene.collection.objects.link(obj)
+        self.names["nodes"][obj.name] = name
+        return obj
+
+    def _add_mesh(self, key: Any, staged: StagedMesh, name: str) -> None:
+        self._made.append(staged.mesh)
+        self.meshes[key] = staged
+        self.names["meshes"][staged.mesh.name] = name
+
+    def _walk(
+        self, objects: set[Object]
+    ) -> tuple[list[tuple[Object, str, Mesh, Matrix]], set[Object]]:
+        """Return the objects' instances, and the objects that show a mesh of their own.
+
+        Curves and text come as instances too. The list dies with any change, so it is read first.
+        """
+        found, with_surface = [], set()
+        graph = bpy.context.evaluated_depsgraph_get()
+        for one in graph.object_instances:
+            shown = one.object
+            if shown.type != "MESH" or not one.show_self:
+                continue
+            if not one.is_instance:
+                with_surface.add(shown.original)
+            elif one.parent.original in objects and shown.data.polygons:
+                key = shown.data.as_pointer(), *(slot.material for slot in shown.material_slots)
+                if key not in self.meshes:
+                    mesh = shown.data.copy()
+                    for index, slot in enumerate(shown.material_slots[: len(mesh.materials)]):
+                        mesh.materials[index] = slot.material and slot.material.original
+                    mesh.animation_data_clear()
+                    staged = StagedMesh(mesh, shown.original, one.matrix_world.copy(), False)
+                    self._add_mesh(key, staged, shown.data.name)
+                matrix = one.matrix_world.copy()
+                found.append((one.parent.original, shown.name, self.meshes[key].mesh, matrix))
+        return found, with_surface & objects
+
+    def _own_mesh(self, obj: Object) -> Mesh:
+        """Return an object's staged mesh. Objects that show the same share one."""
+        is_plain = not shaping_modifiers(obj)
+        key = (obj.data, *(slot.material for slot in obj.material_slots)) if is_plain else obj
+        if key not in self.meshes:
+            mesh, cautions = applied_mesh(obj)
+            self._add_mesh(
+                key, StagedMesh(mesh, obj, obj.matrix_world.copy(), is_plain), obj.data.name
+            )
+            self.cautions += cautions
+        return self.meshes[key].mesh
+
+    def _twin(self, obj: Object, has_surface: bool) -> Object:
+        twin = self._linked(obj.copy(), obj.name)
+        twin.hide_viewport = twin.hide_render = twin.show_only_shape_key = False
+        twin.instance_type = "NONE"
+        for modifier in [
+            one for one in twin.modifiers if one.type != "ARMATURE" or not one.show_viewport
+        ]:
+            twin.modifiers.remove(modifier)
+        if has_surface:
+            twin.data = self._own_mesh(obj)
+        elif nothing := _no_geometry(obj):
+            self._made.append(nothing)
+            twin.data = nothing
+        for slot in twin.material_slots:
+            slot.link = "DATA"
+        return twin
+
+    def _point_at_twins(self, twin: Object) -> None:
+        """Let a stand-in follow the stand-ins of what its object follows."""
+        if twin.parent in self._twins:
+            inverse = twin.matrix_parent_inverse.copy()
+            kind = twin.parent_type
+            twin.parent = self._twins[twin.parent]
+            twin.parent_type = kind
+            twin.matrix_parent_inverse = inverse
+        bones = twin.pose.bones if twin.pose else ()
+        constraints = [one for holder in (twin, *bones) for one in holder.constraints]
+        keys = twin.data.shape_keys if twin.type == "MESH" else None
+        animations = [one.animation_data for one in (twin, keys) if one and one.animation_data]
+        variables = [
+            one for data in animations for curve in data.drivers for one in curve.driver.variables
+        ]
+        targets = [target for variable in variables for target in variable.targets]
+        for holder in (*twin.modifiers, *constraints, *targets):
+            for name in ("object", "target", "pole_target", "id"):
+                other = getattr(holder, name, None)
+                if isinstance(other, bpy.types.Object) and other in self._twins:
+                    setattr(holder, name, self._twins[other])
+
+    def export(self, path: Path) -> None:
+        """Write the stage with the glTF add-on."""
+        operator = bpy.ops.export_scene.gltf
+        known = operator.get_rna_type().properties
+        settings = _SETTINGS | {"export_gpu_instances": self._instance_count >= MANY_INSTANCES}
+        window, user = bpy.context.window, bpy.context.scene
+        layer = bpy.context.view_layer
+        try:
+            with bpy.context.temp_override(
+                scene=self._scene, view_layer=self._scene.view_layers[0]
+            ):
+                bpy.context.view_layer.update()
+                operator(
+                    filepath=str(path),
+                    **{name: settings[name] for name in settings if name in known},
+                )
+        except RuntimeError as error:
+            raise Refusal(f"Blender's glTF add-on could not export it: {error}") from error
+        finally:
+            # The exporter makes the scene that it writes the window's own.
+            if window is not None and window.scene != user:
+                window.scene = user
+                window.view_layer = layer
