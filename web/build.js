@@ -1,32 +1,76 @@
-// Bundle the plugin into dist/, and the page of `hktex view` into the Python package.
+// Bundle the plugin and `expand` into dist/, and the page of `hktex view` into the Python package.
 
+import { mkdir, readFile, writeFile } from "node:fs/promises";
+import { dirname } from "node:path";
 import { build } from "esbuild";
+import { minify } from "terser";
 
 const common = { bundle: true, minify: true, target: "es2022", absWorkingDir: import.meta.dirname };
-const decoder = await build({
-  ...common,
-  entryPoints: ["src/three/worker.ts"],
-  globalName: "decoder",
-  write: false,
-});
-const contents = `export function makeDecoder() { ${decoder.outputFiles[0].text}; return decoder; }`;
-const plugins = [
-  {
+const banner = {
+  js: "/*! hktex-three, MIT licence. NOTICES.md names the code that it bundles. */",
+};
+
+/** Returns a plugin that replaces a folder's sealed.ts by one function that holds its whole worker. */
+async function seal(folder, name) {
+  const entryPoints = [`src/${folder}/worker.ts`];
+  const { outputFiles } = await build({
+    ...common,
+    entryPoints,
+    globalName: "sealed",
+    write: false,
+  });
+  const contents = `export function ${name}() { ${outputFiles[0].text}; return sealed; }`;
+  return {
     name: "seal",
     setup: (bundler) => bundler.onLoad({ filter: /sealed\.ts$/ }, () => ({ contents })),
+  };
+}
+
+/** A minifier leaves strings alone, so the shader's comments and indents are taken out here. */
+const leanShader = {
+  name: "lean shader",
+  setup(bundler) {
+    bundler.onLoad({ filter: /shader\.ts$/ }, async ({ path }) => {
+      const source = await readFile(path, "utf8");
+      const lines = source.replace(/(^| )\/\/ .*$/gm, "").replace(/\s*\n\s*/g, "\n");
+      // The preprocessor needs its own lines, and a page's hook looks for the start of `main`.
+      const contents = lines
+        .replace(/ ([-+*/<>=&|?:]+) /g, "$1")
+        .replace(/([,;{}(])[ \n](?!#|\$\{|`)/g, "$1");
+      return { contents, loader: "ts" };
+    });
   },
-];
-await build({
+};
+
+const plugins = [await seal("three", "makeDecoder"), leanShader];
+const { outputFiles } = await build({
   ...common,
   plugins,
-  entryPoints: ["src/index.ts"],
+  banner,
+  write: false,
+  entryPoints: { index: "src/index.ts", "draco-on-page": "src/three/draco-on-page.ts" },
   format: "esm",
-  external: ["three"],
-  outfile: "dist/index.js",
+  external: ["three", "./draco-on-page.js"],
+  outdir: "dist",
+});
+// A second minifier takes off another twentieth.
+for (const { path, text } of outputFiles) {
+  const smaller = await minify(text, { module: true, compress: { passes: 3 } });
+  await mkdir(dirname(path), { recursive: true });
+  await writeFile(path, smaller.code);
+}
+await build({
+  ...common,
+  plugins: [await seal("expand", "makeExpander")],
+  banner,
+  entryPoints: ["src/expand/index.ts"],
+  format: "esm",
+  outfile: "dist/expand.js",
 });
 await build({
   ...common,
   plugins,
   entryPoints: ["viewer/main.ts"],
+  define: { "import.meta.resolve": "undefined" },
   outfile: "../backend/hktex/viewer/page.js",
 });

@@ -94,6 +94,7 @@ def test_a_skin_shape_keys_and_their_animations_outlast_a_mirror(tmp_path):
 
 def test_a_shipped_object_keeps_its_own_kernels_in_any_view(tmp_path):
     vase = harness.make_vase()
+    vase.data.shade_smooth()
     harness.add_normal_map(vase)
     harness.convert()
     kernels = harness.info(vase)["kernels"]

@@ -109,6 +109,8 @@ def test_meshes_that_do_not_line_up_are_refused_with_the_distance():
 
 def test_a_remeshed_copy_takes_the_look_and_revert_shows_the_original_again():
     vase = harness.make_vase()
+    # Beside a flat face, Cycles shades a smooth one otherwise than the mesh's own normals say.
+    vase.data.shade_smooth()
     wanted = alone(vase)
     vase.modifiers.new("Remesh", "REMESH").voxel_size = 0.08
     select(vase)

@@ -65,6 +65,14 @@ class Stage:
     def load(self, path, **options):
         return self.call("load", self.url(path), options)
 
+    def expand(self, path, target, **options):
+        """Write a converted GLB's expansion. Returns its milliseconds and its bytes."""
+        outcome = self.call("expand", self.url(path), options)
+        with self.page.expect_download() as download:
+            self.call("save", outcome["url"])
+        download.value.save_as(target)
+        return outcome
+
     def picture(self, size):
         return (
             np.frombuffer(base64.b64decode(self.call("picture", size)), np.uint8).reshape(

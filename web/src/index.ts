@@ -3,7 +3,7 @@ import { decoder } from "./three/workers.js";
 
 export type { Header, Triangles } from "./decoder/container.js";
 export type { KernelMaps } from "./three/materials.js";
-export { HKTexPlugin } from "./three/plugin.js";
+export { type HKTexOptions, HKTexPlugin } from "./three/plugin.js";
 
 export const { HKTexError, KernelTexture, UnsuitableError } = decoder;
 export type KernelTexture = texture.KernelTexture;

@@ -7,13 +7,13 @@ import * as MikkTSpace from "three/addons/libs/mikktspace.module.js";
 import { DRACOLoader } from "three/addons/loaders/DRACOLoader.js";
 import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
 import { computeMikkTSpaceTangents } from "three/addons/utils/BufferGeometryUtils.js";
+import { expand } from "../dist/expand.js";
 import { HKTexPlugin, KernelTexture } from "../dist/index.js";
 
 const renderer = new THREE.WebGLRenderer({ antialias: true, alpha: true });
 renderer.shadowMap.enabled = true;
-const draco = new DRACOLoader().setDecoderPath(
-  "/web/node_modules/three/examples/jsm/libs/draco/gltf/",
-);
+const dracoPath = "/web/node_modules/three/examples/jsm/libs/draco/gltf/";
+const draco = new DRACOLoader().setDecoderPath(dracoPath);
 const scene = new THREE.Scene();
 const sun = new THREE.DirectionalLight(0xffffff, 1.5);
 const camera = new THREE.OrthographicCamera();
@@ -44,6 +44,19 @@ function imageBytes() {
       if (value?.isTexture) images.add(value.image);
   });
   return [...images].reduce((sum, { width, height }) => sum + (width * height * 16) / 3, 0);
+}
+
+/** Returns the triangles of the file's meshes, however often each is shown, and their bytes. */
+function geometryOf({ scene }) {
+  const geometries = new Set();
+  scene.traverse(({ isMesh, geometry }) => isMesh && geometries.add(geometry));
+  let [triangles, geometryBytes] = [0, 0];
+  for (const { index, attributes } of geometries) {
+    triangles += (index ?? attributes.position).count / 3;
+    for (const { count, itemSize, array } of [index ?? [], Object.values(attributes)].flat())
+      geometryBytes += count * itemSize * array.BYTES_PER_ELEMENT;
+  }
+  return { triangles, geometryBytes };
 }
 
 /** Without tangents, three.js makes up others than those that glTF prescribes. */
@@ -118,7 +131,22 @@ window.stage = {
       (sum, { videoBytes }) => sum + videoBytes,
       0,
     );
-    return { milliseconds: performance.now() - started, videoBytes: kernels + imageBytes() };
+    const milliseconds = performance.now() - started;
+    return { milliseconds, videoBytes: kernels + imageBytes(), ...geometryOf(gltf) };
+  },
+
+  /** Returns the milliseconds that `expand` took, and an address of its result. */
+  async expand(url, options = {}) {
+    const bytes = await (await fetch(url)).arrayBuffer();
+    const started = performance.now();
+    const plain = await expand(new Uint8Array(bytes), { dracoPath, ...options });
+    const milliseconds = performance.now() - started;
+    return { milliseconds, bytes: plain.length, url: URL.createObjectURL(new Blob([plain])) };
+  },
+
+  /** Hands what is at an address to the browser as a download. */
+  save(href) {
+    Object.assign(document.createElement("a"), { href, download: "plain.glb" }).click();
   },
 
   /** RGBA in base 64, bottom row first. The model's diagonal spans the picture. */

@@ -32,6 +32,8 @@ export interface Instancing {
   /** The prototypes on no sheet, and then the sheets' triangles. A sheet's lie in its own plane. */
   carriers: Pick<Surface, "faces" | "corners" | "welded">;
   plainCarriers: number;
+  /** The face of the mesh that each plain carrier is. */
+  kept: number[];
 }
 
 /** The corners of the faces on sheets as (tail, head, tip), and the three that guide each face. */
@@ -189,5 +191,6 @@ export function readInstancing(streams: Streams, header: Header, surface: Surfac
     codes,
     carriers,
     plainCarriers: kept.length,
+    kept,
   };
 }

@@ -1,5 +1,6 @@
 // The payload's codes, as kernels.
 
+import { clamp } from "./arrays.js";
 import { type Header, widthOf } from "./container.js";
 import { allWithin, ensure, within } from "./errors.js";
 import type { Instancing } from "./instancing.js";
@@ -31,8 +32,6 @@ export interface Kernels {
   /** Row by row. Vectors are along the kernel's own axes. */
   values: Float32Array;
 }
-
-const clamp = (value: number, low: number, high: number) => Math.min(Math.max(value, low), high);
 
 /** The carriers with their seams, and the base values of each. */
 export function readBases(

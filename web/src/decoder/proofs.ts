@@ -1,10 +1,9 @@
 // Prove that a file is on the mesh that it was fitted to.
 
-import { sha256 } from "@noble/hashes/sha2.js";
-import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Header, Triangles } from "./container.js";
 import { UnsuitableError } from "./errors.js";
 import { listAt } from "./regions.js";
+import { sha256 } from "./sha256.js";
 import { areaOf, type Surface, sideLength } from "./surface.js";
 import type { Layout, Table } from "./table.js";
 
@@ -21,8 +20,7 @@ function hashOf(index: number): number {
 
 const signOf = (hash: number, bit: number) => ((hash >>> (31 - bit)) & 1) * 2 - 1;
 
-const shortHash = ({ buffer }: ArrayBufferView) =>
-  bytesToHex(sha256(new Uint8Array(buffer))).slice(0, 12);
+const shortHash = (words: Int32Array | Float32Array) => sha256(words).slice(0, 12);
 
 function insist(holds: boolean, reason: string) {
   if (!holds) throw new UnsuitableError(`The kernels were fitted to another mesh: ${reason}.`);

@@ -136,7 +136,8 @@ export function patchesOf({ faces, radial }: Surface): Int32Array {
   return groups.numbered(faces, (face) => face);
 }
 
-export function surfaceOf(mesh: Triangles): Surface {
+/** Its `scale` is the square root of the mesh's area. */
+export function surfaceOf(mesh: Triangles): Surface & { scale: number } {
   const { positions, indices } = mesh;
   const faces = indices.length / 3;
   const corners = new Float64Array(6 * faces);
@@ -168,6 +169,7 @@ export function surfaceOf(mesh: Triangles): Surface {
   const welded = weld(mesh, WELD_DISTANCE * scale);
   return {
     faces,
+    scale,
     corners: corners.map((value) => value / scale),
     welded,
     radial: radialCycles(welded),

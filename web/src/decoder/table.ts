@@ -1,5 +1,6 @@
 // The footprint table: for each cell, the kernels that reach it.
 
+import { grown } from "./arrays.js";
 import { Chart, PLACEMENT } from "./charts.js";
 import { within } from "./errors.js";
 import type { Kernels } from "./kernels.js";
@@ -23,16 +24,6 @@ export interface Layout {
   regions: Region[];
   regionOf: Int32Array;
   lists: number;
-}
-
-function grown<Numbers extends Float64Array | Float32Array | Int32Array>(
-  array: Numbers,
-  length: number,
-): Numbers {
-  if (length <= array.length) return array;
-  const larger = new (array.constructor as new (length: number) => Numbers)(2 * length);
-  larger.set(array);
-  return larger;
 }
 
 export class Table {

@@ -1,11 +1,9 @@
-import { embeddedMesh, type Header, type Triangles, unpack, widthOf } from "./container.js";
-import { ensure, HKTexError } from "./errors.js";
-import { type Instancing, readInstancing } from "./instancing.js";
-import { readBases, readKernels } from "./kernels.js";
-import { checkFingerprint, checkSketch, positionsHash } from "./proofs.js";
+import { type Header, type Triangles, widthOf } from "./container.js";
+import { decode, onSheet } from "./decoded.js";
+import type { Instancing } from "./instancing.js";
+import { checkSketch, positionsHash } from "./proofs.js";
 import { layOut, listAt, type Region } from "./regions.js";
-import { Streams } from "./streams.js";
-import { type Surface, surfaceOf } from "./surface.js";
+import type { Surface } from "./surface.js";
 import { Table } from "./table.js";
 
 /** A .hktex file of the local model, on its mesh. */
@@ -21,24 +19,16 @@ export class KernelTexture {
 
   /** `mesh` is needed unless the file holds its own. The hash of its `positions` saves time. */
   constructor(data: Uint8Array, mesh?: Triangles, positions?: string) {
-    const { header, payload, mesh: embedded } = unpack(data);
-    const triangles = embedded.length ? embeddedMesh(embedded, header.mesh.faces) : mesh;
-    if (!triangles)
-      throw new HKTexError("The file holds no mesh. Give the one that it was fitted to.");
-    this.header = header;
-    this.surface = surfaceOf(triangles);
-    checkFingerprint(header, this.surface);
-    ensure(header.kernels <= 8 * payload.length, "they claim more kernels than they have bits");
-    const streams = new Streams(payload);
+    const decoded = decode(data, mesh);
+    const { header, triangles, kernels } = decoded;
     const width = widthOf(header);
-    this.instancing = readInstancing(streams, header, this.surface);
+    this.header = header;
+    this.surface = decoded.surface;
+    this.carriers = decoded.carriers;
+    this.bases = decoded.bases;
+    this.baseRows = decoded.baseRows;
+    this.instancing = decoded.instancing;
     this.layout = layOut(this.instancing, header.kernels);
-    ({
-      surface: this.carriers,
-      bases: this.bases,
-      baseRows: this.baseRows,
-    } = readBases(streams, this.instancing, width));
-    const kernels = readKernels(streams, header, this.carriers);
     this.table = new Table(
       this.carriers,
       this.layout,
@@ -53,17 +43,15 @@ export class KernelTexture {
 
   /** The number of the region that a face shows. Its corners' places there go into `places`. */
   regionOf(face: number, places: Float64Array): number {
-    const { shown, cornerOf, codes, sheets, plainCarriers } = this.instancing;
-    const sheet = shown[face] < 0 ? sheets[~shown[face]] : undefined;
+    const { shown, cornerOf, plainCarriers } = this.instancing;
     for (let i = 0; i < 6; i++) {
-      const corner = cornerOf[3 * face + (i >> 1)];
-      places[i] = sheet
-        ? (codes[2 * corner + (i & 1)] / 2 ** sheet.bits) *
-          sheet.side *
-          (i & 1 ? sheet.rows : sheet.columns)
-        : this.carriers.corners[6 * shown[face] + 2 * (corner % 3) + (i & 1)];
+      const corner = 3 * face + (i >> 1);
+      places[i] =
+        shown[face] < 0
+          ? onSheet(this.instancing, corner, i & 1)
+          : this.carriers.corners[6 * shown[face] + 2 * (cornerOf[corner] % 3) + (i & 1)];
     }
-    return sheet ? plainCarriers + ~shown[face] : shown[face];
+    return shown[face] < 0 ? plainCarriers + ~shown[face] : shown[face];
   }
 
   /** The values as they were fitted, at a point inside a region. */

@@ -1,25 +1,38 @@
-/**
- * The uniform of three.js's materials that each channel stands in for, and the material's property
- * with the map that it replaces.
- */
-export const INPUTS = new Map<string, { uniform: string; map: string; unit?: number }>([
-  ["colour", { uniform: "diffuse", map: "map" }],
-  ["alpha", { uniform: "opacity", map: "alphaMap" }],
-  ["roughness", { uniform: "roughness", map: "roughnessMap" }],
-  ["metallic", { uniform: "metalness", map: "metalnessMap" }],
-  ["emission", { uniform: "emissive", map: "emissiveMap" }],
-  ["occlusion", { uniform: "hktexOcclusion", map: "aoMap" }],
-  ["specular", { uniform: "specularIntensity", map: "specularIntensityMap", unit: 2 }],
-  ["specular_colour", { uniform: "specularColor", map: "specularColorMap" }],
-  ["transmission", { uniform: "transmission", map: "transmissionMap" }],
-  ["thickness", { uniform: "thickness", map: "thicknessMap" }],
-  ["coat", { uniform: "clearcoat", map: "clearcoatMap" }],
-  ["coat_roughness", { uniform: "clearcoatRoughness", map: "clearcoatRoughnessMap" }],
-  ["sheen_colour", { uniform: "sheenColor", map: "sheenColorMap" }],
-  ["sheen_roughness", { uniform: "sheenRoughness", map: "sheenRoughnessMap" }],
-  ["iridescence", { uniform: "iridescence", map: "iridescenceMap" }],
-  ["normal", { uniform: "hktexNormal", map: "normalMap" }],
-  ["coat_normal", { uniform: "hktexCoatNormal", map: "clearcoatNormalMap" }],
-]);
+/** What a channel stands in for in three.js's materials. */
+export interface Input {
+  /** The shader's variable. */
+  uniform: string;
+  /** The material's factor, if it has one of this name. */
+  factor?: string;
+  /** The material's map, and the macro that switches it on. */
+  map: string;
+  macro?: string;
+  /** three.js's value for our 1. */
+  unit?: number;
+}
 
-export const isSrgb = (name: string) => name === "emission" || name.includes("colour");
+function input(factor: string, more: Partial<Input> = {}): Input {
+  const map = more.map ?? `${factor}Map`;
+  const words = map.replace(/Map$/, "").replace(/[A-Z]/g, "_$&").toUpperCase();
+  return { uniform: factor, factor, map, macro: `USE_${words}MAP`, ...more };
+}
+
+export const INPUTS: Record<string, Input> = {
+  colour: input("color", { uniform: "diffuse", map: "map", macro: "USE_MAP" }),
+  alpha: input("opacity", { map: "alphaMap" }),
+  roughness: input("roughness"),
+  metallic: input("metalness"),
+  emission: input("emissive"),
+  specular: input("specularIntensity", { unit: 2 }),
+  specular_colour: input("specularColor"),
+  transmission: input("transmission"),
+  thickness: input("thickness"),
+  coat: input("clearcoat"),
+  coat_roughness: input("clearcoatRoughness"),
+  sheen_colour: input("sheenColor"),
+  sheen_roughness: input("sheenRoughness"),
+  iridescence: input("iridescence"),
+  occlusion: { uniform: "hktexOcclusion", map: "aoMap" },
+  normal: { uniform: "hktexNormal", map: "normalMap" },
+  coat_normal: { uniform: "hktexCoatNormal", map: "clearcoatNormalMap" },
+};

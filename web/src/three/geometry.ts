@@ -1,37 +1,38 @@
-// WebGL2 does not tell a fragment its triangle. A flat varying comes from the triangle's last vertex,
-// so each triangle is given a last vertex of its own.
+// The triangles that kernels are decoded on, and the attribute by which a fragment finds them.
 
 import { BufferAttribute, BufferGeometry, type InterleavedBufferAttribute } from "three";
-import type { Triangles } from "../decoder/container.js";
+import type { Split } from "../tables/splitting.js";
+import type { BlockRequest } from "./block.js";
+import { FIRST_PANEL } from "./layout.js";
 
 type Attribute = BufferAttribute | InterleavedBufferAttribute;
 
-export const cornerCount = (geometry: BufferGeometry) =>
-  3 * Math.floor((geometry.index ?? geometry.attributes.position).count / 3);
-
-/** The triangles of these geometries, one after the other. */
-export function jointTriangles(geometries: BufferGeometry[]): Triangles {
-  const positions = new Float32Array(
-    3 * geometries.reduce((sum, { attributes }) => sum + attributes.position.count, 0),
-  );
-  const indices = new Uint32Array(
-    geometries.reduce((sum, geometry) => sum + cornerCount(geometry), 0),
-  );
+/** Returns the triangles of these geometries, one after the other. */
+export function jointTriangles(
+  geometries: BufferGeometry[],
+): Pick<BlockRequest, "mesh" | "primitives"> {
   let vertices = 0;
-  let corners = 0;
-  for (const geometry of geometries) {
-    const { position } = geometry.attributes;
-    for (let i = 0, count = cornerCount(geometry); i < count; i++)
-      indices[corners++] = vertices + (geometry.index?.getX(i) ?? i);
-    for (let i = 0; i < position.count; i++, vertices++) {
-      for (let axis = 0; axis < 3; axis++)
-        positions[3 * vertices + axis] = position.getComponent(i, axis);
+  const primitives = geometries.map(({ index, attributes: { position } }) => {
+    vertices += position.count;
+    const corners = 3 * Math.floor((index ?? position).count / 3);
+    return { corners, firstVertex: vertices - position.count };
+  });
+  const positions = new Float32Array(3 * vertices);
+  const indices = new Uint32Array(primitives.reduce((sum, { corners }) => sum + corners, 0));
+  let used = 0;
+  geometries.forEach(({ index, attributes: { position } }, number) => {
+    const { corners, firstVertex } = primitives[number];
+    for (let i = 0; i < corners; i++) indices[used++] = firstVertex + (index ? index.getX(i) : i);
+    for (let i = 0, at = 3 * firstVertex; i < position.count; i++) {
+      positions[at++] = position.getX(i);
+      positions[at++] = position.getY(i);
+      positions[at++] = position.getZ(i);
     }
-  }
-  return { positions, indices };
+  });
+  return { mesh: { positions, indices }, primitives };
 }
 
-function taken(attribute: Attribute, rows: number[]): BufferAttribute {
+function taken(attribute: Attribute, rows: Uint32Array): BufferAttribute {
   const { itemSize, array } = attribute;
   const isPlain = attribute instanceof BufferAttribute;
   const stride = isPlain ? itemSize : attribute.data.stride;
@@ -44,39 +45,38 @@ function taken(attribute: Attribute, rows: number[]): BufferAttribute {
   return new BufferAttribute(values, itemSize, attribute.normalized);
 }
 
-/** A copy whose attribute `hktexRecord` numbers its triangles: `first`, and on in steps of `step`. */
-export function withRecords(source: BufferGeometry, first: number, step: number): BufferGeometry {
-  const rows = Array.from({ length: source.attributes.position.count }, (_, vertex) => vertex);
-  const records = rows.map(() => -1);
-  const indices = new Uint32Array(cornerCount(source)).map((_, i) => source.index?.getX(i) ?? i);
-  for (let at = 0; at < indices.length; at += 3) {
-    for (let turns = 0; turns < 2 && records[indices[at + 2]] >= 0; turns++) {
-      const last = indices[at + 2];
-      indices.copyWithin(at + 1, at, at + 2);
-      indices[at] = last;
-    }
-    if (records[indices[at + 2]] >= 0) {
-      // Other triangles have taken all three corners, so the last one is duplicated.
-      rows.push(indices[at + 2]);
-      indices[at + 2] = rows.length - 1;
-    }
-    records[indices[at + 2]] = first + (step * at) / 3;
-  }
-  const geometry = new BufferGeometry().setIndex(new BufferAttribute(indices, 1));
-  for (const [name, attribute] of Object.entries(source.attributes))
+/**
+ * Split a geometry's vertices in place, and add the attribute `hktex`.
+ *
+ * That holds each vertex's place at rest and its panel, so the geometry can be moved or merged.
+ */
+export function addPlaces(
+  geometry: BufferGeometry,
+  { rows, indices, places }: Split,
+  firstPanel: number,
+) {
+  // A geometry that has been drawn must let go of its buffers, whose sizes change.
+  geometry.dispose();
+  for (const [name, attribute] of Object.entries(geometry.attributes))
     geometry.setAttribute(name, taken(attribute, rows));
-  for (const [name, targets] of Object.entries(source.morphAttributes)) {
-    Object.assign(geometry.morphAttributes, {
-      [name]: targets.map((target: Attribute) => taken(target, rows)),
-    });
-  }
-  const { name, userData, morphTargetsRelative, boundingBox, boundingSphere } = source;
-  Object.assign(geometry, { name, userData, morphTargetsRelative, boundingBox, boundingSphere });
-  return geometry.setAttribute(
-    "hktexRecord",
-    new BufferAttribute(
-      Float32Array.from(records, (record) => Math.max(record, first)),
-      1,
-    ),
+  const targets = Object.entries(geometry.morphAttributes) as [string, Attribute[]][];
+  for (const [name, own] of targets)
+    Object.assign(geometry.morphAttributes, { [name]: own.map((target) => taken(target, rows)) });
+  for (let at = 3; at < places.length; at += 4) places[at] += FIRST_PANEL + firstPanel;
+  geometry.setAttribute("hktex", new BufferAttribute(places, 4));
+  geometry.setIndex(
+    new BufferAttribute(rows.length < 65535 ? new Uint16Array(indices) : indices, 1),
   );
+}
+
+/** Returns a geometry that has another's attributes, and can be given others without changing it. */
+export function sibling(source: BufferGeometry): BufferGeometry {
+  const { index, name, userData, morphTargetsRelative, boundingBox, boundingSphere } = source;
+  const [attributes, morphAttributes] = [{ ...source.attributes }, { ...source.morphAttributes }];
+  const own = { index, name, userData, morphTargetsRelative, attributes, morphAttributes };
+  const bounds = {
+    boundingBox: boundingBox?.clone() ?? null,
+    boundingSphere: boundingSphere?.clone() ?? null,
+  };
+  return Object.assign(new BufferGeometry(), own, bounds);
 }

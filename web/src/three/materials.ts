@@ -1,26 +1,19 @@
 // Let three.js's own materials take their inputs from kernels.
 
-import {
-  DataTexture,
-  FloatType,
-  type Material,
-  type MeshStandardMaterial,
-  RedIntegerFormat,
-  RGBAFormat,
-  UnsignedIntType,
-} from "three";
-import { ROW_BITS } from "./addressing.js";
-import { INPUTS, isSrgb } from "./channels.js";
-import { fragment, VERTEX } from "./shader.js";
-import type { Tables } from "./tables.js";
+import type { Material, MeshPhysicalMaterial, WebGLProgramParametersWithUniforms } from "three";
+import { toLinear } from "../tables/colour.js";
+import { isNormal, isSrgb, type Slots } from "../tables/slots.js";
+import { INPUTS } from "./channels.js";
+import { isOwnMap, type Term, withMapsOfMeans } from "./fallback.js";
+import { fragment, glslFloat, vertex } from "./shader.js";
+import type { Store } from "./store.js";
 
-/** The channels that a primitive shows, and the factor on each. */
-export type Shown = Record<string, number>;
-
+type Hook = Material["onBeforeCompile"];
 const MAIN = "void main() {";
-const MASK_CUTOFF = 0.5;
+const MARK = "hktexTables";
 
 const OCCLUDE = `
+hktexOcclusion = 1.0 + hktexStrengths.z * (hktexOcclusion - 1.0);
 reflectedLight.indirectDiffuse *= hktexOcclusion;
 #ifdef USE_CLEARCOAT
   clearcoatSpecularIndirect *= hktexOcclusion;
@@ -31,123 +24,179 @@ reflectedLight.indirectDiffuse *= hktexOcclusion;
 #if defined(USE_ENVMAP) && defined(STANDARD)
   reflectedLight.indirectSpecular *= computeSpecularOcclusion(saturate(dot(geometryNormal, geometryViewDir)), hktexOcclusion, material.roughness);
 #endif`;
-const lean = (normal: string, channel: string) => `
+const lean = (normal: string, vector: string) => `
 #ifdef DOUBLE_SIDED
-  ${channel} *= faceDirection;
-#endif
-${normal} = hktexLeaning(${normal}, ${channel}, -vViewPosition);`;
+  ${normal} = hktexLeaning(${normal}, ${vector} * faceDirection, -vViewPosition);
+#else
+  ${normal} = hktexLeaning(${normal}, ${vector}, -vViewPosition);
+#endif`;
 // What follows one of three.js's chunks, for the channels that have no uniform there.
-const AFTER_CHUNKS = new Map([
-  ["occlusion", ["aomap_fragment", OCCLUDE]],
-  ["normal", ["normal_fragment_maps", lean("normal", "hktexNormal")]],
-  [
-    "coat_normal",
-    [
-      "clearcoat_normal_fragment_maps",
-      `#ifdef USE_CLEARCOAT${lean("clearcoatNormal", "hktexCoatNormal")}\n#endif`,
-    ],
+const AFTER_CHUNKS: Record<string, [chunk: string, code: string]> = {
+  occlusion: ["aomap_fragment", OCCLUDE],
+  normal: ["normal_fragment_maps", lean("normal", "hktexNormal * hktexStrengths.x")],
+  coat_normal: [
+    "clearcoat_normal_fragment_maps",
+    `#ifdef USE_CLEARCOAT${lean("clearcoatNormal", "hktexCoatNormal * hktexStrengths.y")}\n#endif`,
   ],
-]);
+};
 
-/** One mesh's kernels in video memory. */
+/** Returns a local of `main` that hides the material's uniform of the same name. */
+function declaration(
+  { name, first, width, low, high }: Slots,
+  bit: number,
+  { scale, mean }: Term,
+): string {
+  const { uniform, factor } = INPUTS[name];
+  const type = width === 1 ? "float" : "vec3";
+  const slots = Array.from(
+    { length: width },
+    (_, i) => `hktex${(first + i) >> 2}[${(first + i) & 3}]`,
+  );
+  const has = `(hktexMask & ${bit}u) != 0u`;
+  if (isNormal(name)) return `vec3 ${uniform} = ${has} ? vec3(${slots}) : vec3(0.0);`;
+  let value = `${glslFloat(low)} + ${glslFloat(high - low)} * clamp(${type}(${slots}), 0.0, 1.0)`;
+  if (isSrgb(name)) value = `hktexLinear(${value})`;
+  // The colour has been filtered in linear light, as a part of the brightest.
+  if (name === "colour") value = `${glslFloat(toLinear(high))} * hktex0.rgb`;
+  const either = `(${has} ? ${glslFloat(scale)} * (${value}) : ${type}(${mean.map(glslFloat)}))`;
+  return `${type} ${uniform} = ${factor ? `${uniform} * ` : ""}${either};`;
+}
+
+/** What the kernels give one material. */
+export class Feeder {
+  private terms: Record<string, Term>;
+  private locals: string;
+  private shaderStart: string;
+
+  constructor(
+    private store: Store,
+    terms: Record<string, Term>,
+  ) {
+    const used = store.layout.filter(({ name }) => name in terms);
+    this.terms = Object.fromEntries(used.map(({ name }) => [name, terms[name]]));
+    const lines = used.map((slots) =>
+      declaration(slots, 1 << store.layout.indexOf(slots), terms[slots.name]),
+    );
+    this.locals = lines.join("\n");
+    this.shaderStart = fragment(store.layout, used);
+  }
+
+  /** Returns a feeder of the alpha alone, for the material that draws a shadow. */
+  forShadows(): Feeder {
+    return new Feeder(this.store, { alpha: this.terms.alpha });
+  }
+
+  /** Returns the channels whose maps are still the fallback's. A page's own map multiplies the kernels. */
+  private replaced(material: Material): string[] {
+    const maps = material as unknown as Record<string, unknown>;
+    return Object.keys(this.terms).filter((name) => isOwnMap(maps[INPUTS[name].map]));
+  }
+
+  private inject(material: Material, shader: WebGLProgramParametersWithUniforms) {
+    // A page's hook may call the one that it has replaced.
+    if (shader.fragmentShader.includes(MARK)) return;
+    const strengths = {
+      get value() {
+        const own = material as MeshPhysicalMaterial;
+        return [own.normalScale?.x ?? 1, own.clearcoatNormalScale?.x ?? 1, own.aoMapIntensity ?? 1];
+      },
+    };
+    Object.assign(shader.uniforms, this.store.uniforms, { hktexStrengths: strengths });
+    shader.vertexShader = shader.vertexShader.replace(MAIN, vertex("colour" in this.terms));
+
+    const isShadow = "isMeshDepthMaterial" in material || "isMeshDistanceMaterial" in material;
+    // A shadow's shader has no opacity of its own.
+    const locals = isShadow ? this.locals.replace("opacity * ", "") : this.locals;
+    let source = shader.fragmentShader.replace(MAIN, () => this.shaderStart + locals);
+    const replaced = this.replaced(material);
+    for (const name of Object.keys(this.terms)) {
+      const [chunk, code] = AFTER_CHUNKS[name] ?? [];
+      // The chunk itself would read the fallback's map.
+      const isLeftOut = replaced.includes(name);
+      if (chunk)
+        source = source.replace(`#include <${chunk}>`, `${isLeftOut ? "" : "$&"}\n${code}`);
+    }
+    if (isShadow)
+      source = source.replace("#include <alphamap_fragment>", "$&\ndiffuseColor.a = opacity;");
+    const macros = replaced.map((name) => INPUTS[name].macro).filter(Boolean);
+    shader.fragmentShader = macros.map((macro) => `#undef ${macro}\n`).join("") + source;
+  }
+
+  /** Change a material, and any clone made of it later, in place. */
+  feed<Fed extends Material>(material: Fed): Fed {
+    const combined = (own?: Hook): Hook => {
+      return (shader, renderer) => {
+        this.inject(material, shader);
+        own?.call(material, shader, renderer);
+      };
+    };
+    let hook = combined();
+    let pageHook = "";
+    const key = () =>
+      `${this.locals}${this.shaderStart.length}${this.replaced(material)}${pageHook}`;
+    let wholeKey = key;
+    // A page sets these two as on any material, and its own then run after ours.
+    Object.defineProperties(material, {
+      onBeforeCompile: {
+        configurable: true,
+        get: () => hook,
+        set(own: Hook) {
+          hook = combined(own);
+          pageHook = String(own);
+        },
+      },
+      customProgramCacheKey: {
+        configurable: true,
+        get: () => wholeKey,
+        set(own: () => string) {
+          wholeKey = () => key() + own.call(material);
+        },
+      },
+      clone: {
+        configurable: true,
+        writable: true,
+        value: () => this.feed(Object.getPrototypeOf(material).clone.call(material)),
+      },
+    });
+    material.addEventListener("dispose", () => this.store.dispose());
+    material.needsUpdate = true;
+    return material;
+  }
+}
+
+/** One mesh's kernels in video memory. The meshes of a file share one texture. */
 export class KernelMaps {
   readonly uniforms;
-  readonly kernels: number;
-  readonly videoBytes: number;
-  private header;
-  private stride;
 
-  constructor({ header, geometry, lists, values, stride, cell }: Tables) {
-    const row = 2 ** ROW_BITS;
-    const textures = [
-      new DataTexture(geometry, row, geometry.length / 4 / row, RGBAFormat, FloatType),
-      new DataTexture(lists, row, lists.length / row, RedIntegerFormat, UnsignedIntType),
-      new DataTexture(values, row, values.length / 4 / row, RGBAFormat, FloatType),
-    ];
-    textures[2].internalFormat = "RGBA16F";
-    const [hktexGeometry, hktexLists, hktexValues] = textures.map((value) => {
-      value.needsUpdate = true;
-      return { value };
-    });
-    this.uniforms = { hktexGeometry, hktexLists, hktexValues, hktexCell: { value: cell } };
-    this.header = header;
-    this.stride = stride;
-    this.kernels = header.kernels;
-    this.videoBytes = geometry.byteLength + lists.byteLength + values.byteLength / 2;
+  constructor(
+    private store: Store,
+    readonly kernels: number,
+    /** This mesh's share of the tables. */
+    readonly videoBytes: number,
+  ) {
+    this.uniforms = store.uniforms;
   }
 
   /** Free the video memory. It is filled again if a material still draws. */
   dispose() {
-    for (const { value } of Object.values(this.uniforms))
-      if (value instanceof DataTexture) value.dispose();
+    this.store.dispose();
   }
 
-  /** Locals in `main` that hide the material's uniforms of the same names. */
-  private inputs(shown: Shown, isShadow: boolean) {
-    const texels = new Set<number>();
-    const lines = new Map<string, string>();
-    let column = 0;
-    this.header.channels.forEach(([name, width], index) => {
-      const columns = Array.from({ length: width }, () => column++);
-      const input = INPUTS.get(name);
-      const isVector = index >= this.header.channels.length - this.header.vectors;
-      const suits =
-        isVector === name.endsWith("normal") && width === (isVector ? 2 : isSrgb(name) ? 3 : 1);
-      if (!input || !suits || !Number.isFinite(shown[name]) || (isShadow && name !== "alpha"))
-        return;
-      for (const each of columns) texels.add(each >> 2);
-      const type = width === 1 ? "float" : `vec${width}`;
-      const fitted = `clamp(${type}(${columns.map((each) => `hktex${each >> 2}[${each & 3}]`)}), ${isVector ? -1 : 0}.0, 1.0)`;
-      const [low, high] = (this.header.ranges[name] ?? [0, 1]).map(Number);
-      const ranged = `(${low.toExponential(6)} + ${(high - low).toExponential(6)} * ${fitted})`;
-      const tint =
-        (name === "colour" || name === "alpha") && !isShadow ? `${input.uniform} * ` : "";
-      const scale = (shown[name] * (input.unit ?? 1)).toExponential(6);
-      lines.set(
-        name,
-        `${type} ${input.uniform} = ${tint}${scale} * ${isSrgb(name) ? "hktexLinear" : ""}${ranged};`,
-      );
-    });
-    return { texels: [...texels], lines };
+  /** Change a material, and any clone made of it later, so that it shows these channels. */
+  feed<Fed extends Material>(material: Fed, shown: Record<string, number>, isShadow = false): Fed {
+    const names = Object.keys(shown).filter(
+      (name) => name in INPUTS && (!isShadow || name === "alpha"),
+    );
+    const terms = names.map((name) => [
+      name,
+      { scale: shown[name] * (INPUTS[name].unit ?? 1), mean: [1] },
+    ]);
+    return new Feeder(this.store, Object.fromEntries(terms)).feed(material);
   }
 
-  /** Change a material, and any clone made of it later, in place. */
-  feed<Fed extends Material>(material: Fed, shown: Shown, isShadow = false): Fed {
-    const { texels, lines } = this.inputs(shown, isShadow);
-    const main = fragment(texels, this.stride) + [...lines.values()].join("\n");
-    material.onBeforeCompile = (shader) => {
-      Object.assign(shader.uniforms, this.uniforms);
-      shader.vertexShader = shader.vertexShader.replace(MAIN, VERTEX);
-      let source = shader.fragmentShader.replace(MAIN, main);
-      const append = (chunk: string, code: string) => {
-        source = source.replace(`#include <${chunk}>`, `$&\n${code}`);
-      };
-      for (const [name, [chunk, code]] of AFTER_CHUNKS) if (lines.has(name)) append(chunk, code);
-      if (isShadow && lines.has("alpha")) append("alphamap_fragment", "diffuseColor.a = opacity;");
-      shader.fragmentShader = source;
-    };
-    material.customProgramCacheKey = () => main;
-    material.clone = () =>
-      this.feed(Object.getPrototypeOf(material).clone.call(material), shown, isShadow);
-    material.addEventListener("dispose", () => this.dispose());
-    return material;
-  }
-
-  /** A copy of a fallback material that shows the kernels. */
-  replace(fallback: Material, shown: Shown): Material {
-    const material = fallback.clone() as MeshStandardMaterial;
-    for (const name of Object.keys(shown)) {
-      const map = INPUTS.get(name)?.map;
-      if (map && map in material) Object.assign(material, { [map]: null });
-    }
-    if ("colour" in shown) {
-      material.color.set(0xffffff);
-      material.vertexColors = false;
-    }
-    if ("alpha" in shown) {
-      material.opacity = 1;
-      material.alphaTest &&= MASK_CUTOFF;
-    }
-    return this.feed(material, shown);
+  /** Returns a copy of a fallback material that shows the kernels. */
+  replace(fallback: Material, shown: Record<string, number>): Material {
+    const material = fallback.clone();
+    return new Feeder(this.store, withMapsOfMeans(material, shown)).feed(material);
   }
 }

@@ -1,146 +1,183 @@
-// GLSL that evaluates the tables of tables.ts.
+// GLSL that evaluates the tables of layout.ts.
 //
-// A *region* is a face, or a sheet, with a grid of cells. A *place* is a point in a region's own
-// plane, on a surface of area 1. Near the camera a pixel blends the kernels that its cell lists.
-// Far away it reads the pyramid of means, as it would a mip level.
+// A *place* is a point of the mesh at rest, on a surface of area 1. Near the camera a pixel blends
+// the kernels that its cell lists, at four taps. Far away it reads the pyramid of means, as it would
+// a mip level. The values end up in `hktex0`, `hktex1` and so on, four slots to each.
 
 import { CUTOFF, THRESHOLD } from "../decoder/profile.js";
-import { COUNT_BITS, ROW_BITS } from "./addressing.js";
+import { toLinear } from "../tables/colour.js";
+import { isNormal, type Slots } from "../tables/slots.js";
+import { COUNT_BITS, FIRST_PANEL, PANEL_TEXELS, ROW_BITS, SIZE_BITS } from "./layout.js";
 
-const SHARED = `
-uniform highp sampler2D hktexGeometry;
-varying vec3 vHktexPosition;
-// The four texels of a triangle's record. hktexRegionOf names the parts of the last two.
-flat varying vec4 vHktexToX, vHktexToY, vHktexGrid, vHktexAddresses;
-ivec2 hktexAt(int i) { return ivec2(i & ${2 ** ROW_BITS - 1}, i >> ${ROW_BITS}); }
+export const glslFloat = (value: number) => `(${value.toExponential(6)})`;
+
+// With multisampling, a pixel's centre may lie outside its triangle, and its centroid does not.
+const VARYINGS = `
+centroid varying vec4 vHktexInside;
+varying vec3 vHktexPlace;
 `;
 
-export const VERTEX = `${SHARED}
-attribute float hktexRecord;
+/** Returns the start of a vertex shader. Where kernels hold the colour, the fallback's is hidden. */
+export function vertex(hasColour: boolean): string {
+  const white = `
+#if defined(USE_COLOR_ALPHA)
+  vec4 color = hktex.w > ${FIRST_PANEL - 0.5} ? vec4(1.0) : color;
+#elif defined(USE_COLOR)
+  vec3 color = hktex.w > ${FIRST_PANEL - 0.5} ? vec3(1.0) : color;
+#endif`;
+  return `${VARYINGS}
+attribute vec4 hktex;
 void main() {
-  vHktexPosition = position;
-  vHktexToX = texelFetch(hktexGeometry, hktexAt(int(hktexRecord)), 0);
-  vHktexToY = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 1), 0);
-  vHktexGrid = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 2), 0);
-  vHktexAddresses = texelFetch(hktexGeometry, hktexAt(int(hktexRecord) + 3), 0);
+  vHktexInside = hktex;
+  vHktexPlace = hktex.xyz;
+  ${hasColour ? white : ""}
 `;
+}
 
-const RECORDS = `
-struct HktexRegion {
-  vec2 size;
+const TABLES = `
+uniform highp usampler2DArray hktexTables;
+uniform int hktexRowBits;
+// The strengths of the normals, the coat's normals and the occlusion.
+uniform vec3 hktexStrengths;
+// Which channels this mesh has, and how its place changes across and up the screen.
+uint hktexMask = 0u;
+vec3 hktexDx, hktexDy;
+
+struct HktexPanel {
+  vec4 xAxis, yAxis; // from a place to cells
   vec2 cells; // columns and rows
   vec2 wraps; // 1 along each axis on which a sheet repeats
-  float cellsASquare; // along a square of a sheet, and 0 on a face
-  int firstList;
-  int pyramid; // the row of values at which its pyramid starts
-  int base; // the row of its base values
+  int block, firstHead, base;
 };
 
-HktexRegion hktexRegionOf(vec4 grid, vec4 addresses) {
-  int kind = int(addresses.w);
-  return HktexRegion(
-    grid.xy, grid.zw, vec2(kind & 1, (kind >> 1) & 1), float(kind >> 2),
-    int(addresses.x), int(addresses.y), int(addresses.z)
+uvec4 hktexTexel(int i) {
+  int row = i >> ${ROW_BITS};
+  ivec3 at = ivec3(i & ${2 ** ROW_BITS - 1}, row & ((1 << hktexRowBits) - 1), row >> hktexRowBits);
+  return texelFetch(hktexTables, at, 0);
+}
+
+uint hktexPick(uvec4 words, int i) {
+  uvec2 two = (i & 2) == 0 ? words.xy : words.zw;
+  return (i & 1) == 0 ? two.x : two.y;
+}
+
+int hktexWord(int block, int i) { return int(hktexPick(hktexTexel(block + (i >> 2)), i)); }
+vec4 hktexHalves(uvec2 words) { return vec4(unpackHalf2x16(words.x), unpackHalf2x16(words.y)); }
+vec4 hktexBytes(uint word) { return vec4(uvec4(word, word >> 8, word >> 16, word >> 24) & 255u) / 255.0; }
+
+HktexPanel hktexPanelAt(int number) {
+  int at = ${PANEL_TEXELS} * number;
+  uvec4 words = hktexTexel(at + 2);
+  uvec2 cells = uvec2(words.x, words.x >> ${SIZE_BITS}) & ${2 ** SIZE_BITS - 1}u;
+  uvec2 wraps = uvec2(words.x >> ${2 * SIZE_BITS}, words.x >> ${2 * SIZE_BITS + 1}) & 1u;
+  return HktexPanel(
+    uintBitsToFloat(hktexTexel(at)), uintBitsToFloat(hktexTexel(at + 1)), vec2(cells), vec2(wraps),
+    int(words.y), int(words.z), int(words.y + words.w)
   );
 }
 
-// In a footprint, heat = exp(-u * u - v * v), where u and v are affine in the place.
-struct HktexFootprint {
-  vec2 uSlope;
-  float uOffset;
-  float sharpness;
-  vec2 vSlope;
-  float vOffset;
-  float gain; // scales the soft step to reach 1
-};
-
-HktexFootprint hktexFootprintAt(int index) {
-  ivec2 at = hktexAt(2 * index);
-  vec4 first = texelFetch(hktexGeometry, at, 0);
-  vec4 second = texelFetch(hktexGeometry, at + ivec2(1, 0), 0);
-  return HktexFootprint(first.xy, first.z, first.w, second.xy, second.z, second.w);
+vec2 hktexInPanel(HktexPanel panel, vec2 point) {
+  point -= panel.wraps * panel.cells * floor(point / panel.cells);
+  return clamp(point, vec2(0.0), panel.cells - 0.001);
 }
 
-vec2 hktexWrapped(HktexRegion region, vec2 place) {
-  return place - region.wraps * region.size * floor(place / region.size);
-}
-
-vec2 hktexCellOf(HktexRegion region, vec2 place) {
-  return clamp(place / region.size * region.cells, vec2(0.0), region.cells - 0.001);
-}
-
-// Return the first entry of the list of a place's cell, and the entry after its last.
-ivec2 hktexListOf(HktexRegion region, vec2 place) {
-  vec2 cell = hktexCellOf(region, place);
-  int list = int(cell.y) * int(region.cells.x) + int(cell.x);
-  if (region.cellsASquare > 0.0) {
-    // A sheet's cell has one list for each of its square's two triangles.
-    vec2 inSquare = fract(cell / region.cellsASquare);
-    list = 2 * list + int(inSquare.y > inSquare.x);
-  }
-  uint head = texelFetch(hktexLists, hktexAt(region.firstList + list), 0).r;
+// Return the first entry of a point's list and the entry after its last, and the square that it serves.
+ivec2 hktexListAt(HktexPanel panel, vec2 point, out vec2 corner, out float side) {
+  corner = floor(point);
+  side = 1.0;
+  uint head = uint(hktexWord(panel.block, panel.firstHead + int(corner.y) * int(panel.cells.x) + int(corner.x)));
   int first = int(head >> ${COUNT_BITS});
-  return ivec2(first, first + int(head & ${2 ** COUNT_BITS - 1}u));
+  int count = int(head & ${2 ** COUNT_BITS - 1}u);
+  if (count < ${2 ** COUNT_BITS - 1}) return ivec2(first, first + count);
+  float parts = float(hktexWord(panel.block, first));
+  vec2 part = min(floor((point - corner) * parts), parts - 1.0);
+  side = 1.0 / parts;
+  corner += part * side;
+  first += 1 + int(part.y * parts + part.x);
+  return ivec2(hktexWord(panel.block, first), hktexWord(panel.block, first + 1));
 }
 `;
 
 const FILTER = `
-// How the place changes from one pixel to the next, across and up the screen.
-vec2 hktexDx, hktexDy;
-// Each tap widens its kernel by this part of the squared pixel, to reach the next tap.
-const float HKTEX_WIDENING = 0.08;
 // The filter is this much of the way from the pixel's own shape to a disc.
 const float HKTEX_ROUND = 0.9;
 // The four taps lie on a rotated grid.
-const vec4 HKTEX_TAP_X = vec4(-0.375, -0.125, 0.125, 0.375) * 1.1;
+const vec4 HKTEX_TAP_X = vec4(-0.375, -0.125, 0.125, 0.375) * 1.25;
 const vec4 HKTEX_TAP_Y = HKTEX_TAP_X.ywxz;
 
-// Return the filter's axes in the region's plane. It is wider at a slant, as a mipmap's is.
-mat2 hktexFilter(float longestSide) {
-  mat2 pixel = mat2(hktexDx, hktexDy);
+// Return the filter's axes, given the pixel's. It is wider at a slant, as a mipmap's is.
+mat2 hktexFilter(mat2 pixel, float longestSide) {
   // A matrix plus its cofactors is a multiple of the rotation in its polar decomposition.
-  mat2 cofactors = mat2(hktexDy.y, -hktexDy.x, -hktexDx.y, hktexDx.x) * sign(determinant(pixel));
+  mat2 cofactors = mat2(pixel[1].y, -pixel[1].x, -pixel[0].y, pixel[0].x) * sign(determinant(pixel));
   mat2 disc = (pixel + cofactors) * (longestSide / max(length(pixel[0] + cofactors[0]), 1e-30));
   float slant = longestSide * longestSide / max(abs(determinant(pixel)), 1e-30);
   pixel += HKTEX_ROUND * (disc - pixel);
   return pixel * (1.0 + 0.4 * smoothstep(1.3, 3.0, slant));
 }
 
-// Return a footprint's mean alpha over four taps of the filter.
-float hktexAlpha(HktexFootprint footprint, vec2 place, mat2 axes) {
-  float u = dot(footprint.uSlope, place) + footprint.uOffset;
-  float v = dot(footprint.vSlope, place) + footprint.vOffset;
-  vec2 du = footprint.uSlope * axes;
-  vec2 dv = footprint.vSlope * axes;
-  vec4 us = u + du.x * HKTEX_TAP_X + du.y * HKTEX_TAP_Y;
-  vec4 vs = v + dv.x * HKTEX_TAP_X + dv.y * HKTEX_TAP_Y;
-  vec2 shrink = 1.0 / (1.0 + HKTEX_WIDENING * vec2(dot(du, du), dot(dv, dv)));
-  vec4 heats = exp(-shrink.x * us * us - shrink.y * vs * vs);
-  vec4 steps = 1.0 / (1.0 + exp(min(footprint.sharpness * (${THRESHOLD} - heats), 40.0)));
-  float stepAtNoHeat = 1.0 / (1.0 + exp(min(footprint.sharpness * ${THRESHOLD}, 40.0)));
-  vec4 alphas = max((steps - stepAtNoHeat) * footprint.gain - ${CUTOFF}, 0.0);
-  // A widened kernel keeps its volume.
-  return dot(alphas, vec4(0.25)) * sqrt(shrink.x * shrink.y);
+// A list serves its own square alone. Mirroring the taps into it leaves every line its weight.
+vec4 hktexMirrored(vec4 taps, float start, float side) {
+  return start + side * abs(fract((taps - start) / (2.0 * side) + 0.5) * 2.0 - 1.0);
+}
+
+// Return the steps in space, along the face, that lead one cell along x and along y.
+mat2x3 hktexCellSteps(HktexPanel panel) {
+  vec3 x = panel.xAxis.xyz;
+  vec3 y = panel.yAxis.xyz;
+  vec3 up = normalize(cross(x, y));
+  vec3 normal = cross(hktexDx * 1e4, hktexDy * 1e4);
+  // A face is never steep in its panel. Where it seems so, the derivatives are noise.
+  if (!(abs(dot(normal, up)) > 0.6 * length(normal))) normal = up;
+  vec3 alongX = cross(y, normal);
+  vec3 alongY = cross(normal, x);
+  return mat2x3(alongX / dot(alongX, x), alongY / dot(alongY, y));
+}
+
+// Return a kernel's alpha at the four taps. Its heat is exp(-u * u - v * v).
+vec4 hktexAlphas(int record, uvec2 constants, mat3x4 taps) {
+  uvec4 shape = hktexTexel(record);
+  vec4 first = hktexHalves(shape.xy);
+  vec4 second = hktexHalves(shape.zw);
+  vec4 us = taps * first.xyz + uintBitsToFloat(constants.x);
+  vec4 vs = taps * vec3(first.w, second.xy) + uintBitsToFloat(constants.y);
+  float sharpness = second.z * ${Math.LOG2E};
+  vec4 heats = exp2((us * us + vs * vs) * ${-Math.LOG2E});
+  vec4 steps = 1.0 / (1.0 + exp2(sharpness * (${THRESHOLD} - heats)));
+  float stepAtNoHeat = 1.0 / (1.0 + exp2(sharpness * ${THRESHOLD}));
+  vec4 alphas = max((steps - stepAtNoHeat) * abs(second.w) - ${CUTOFF}, 0.0);
+  if (second.w < 0.0) {
+    uvec4 clip = hktexTexel(record - 1);
+    first = hktexHalves(clip.xy);
+    second = hktexHalves(clip.zw);
+    alphas *= step(us * first.x + vs * first.y, second.zzzz) * step(us * first.z + vs * first.w, second.wwww);
+    alphas *= step(us * second.x + vs * second.y, vec4(1.0));
+  }
+  return alphas;
 }
 `;
 
 const DECODING = `
-vec3 hktexLinear(vec3 encoded) {
-  vec3 curve = pow((encoded + 0.055) / 1.055, vec3(2.4));
-  return mix(curve, encoded / 12.92, lessThanEqual(encoded, vec3(0.04045)));
+vec4 hktexLinear(vec4 encoded) {
+  vec4 curve = pow((max(encoded, 0.0) + 0.055) / 1.055, vec4(2.4));
+  return mix(curve, encoded / 12.92, lessThanEqual(encoded, vec4(0.04045)));
 }
 
-// Return the shading normal, leant. The region's axes on the posed surface follow from how the
-// place and the position change across the screen.
-vec3 hktexLeaning(vec3 shading, vec2 lean, vec3 position) {
+vec3 hktexLinear(vec3 encoded) { return hktexLinear(encoded.rgbb).rgb; }
+
+// Return the shading normal, leant by a vector at rest. How the place and the position change across
+// the screen tells where that vector points on the posed surface.
+vec3 hktexLeaning(vec3 shading, vec3 vector, vec3 position) {
   vec3 alongX = dFdx(position);
   vec3 alongY = dFdy(position);
-  float hand = sign(determinant(mat2(hktexDx, hktexDy)));
-  vec3 x = (alongX * hktexDy.y - alongY * hktexDx.y) * hand;
-  vec3 y = (alongY * hktexDx.x - alongX * hktexDy.x) * hand;
+  vec3 restX = normalize(hktexDx);
+  vec3 restY = hktexDy - restX * dot(restX, hktexDy);
+  // These are the posed images of two unit vectors at right angles on the face at rest.
+  vec3 x = alongX / length(hktexDx);
+  vec3 y = (alongY - x * dot(restX, hktexDy)) / length(restY);
+  vec2 lean = clamp(vec2(dot(vector, restX), dot(vector, normalize(restY))), -1.0, 1.0);
   float size = length(x) + length(y);
   vec3 faceNormal = cross(x / size, y / size);
-  if (!(length(faceNormal) > 1e-6)) return shading;
+  if (hktexMask == 0u || !(length(faceNormal) > 1e-6)) return shading;
   faceNormal = normalize(faceNormal);
   x = normalize((x + cross(y, faceNormal)) / size);
   vec3 tangent = x * lean.x + cross(faceNormal, x) * lean.y;
@@ -152,86 +189,124 @@ vec3 hktexLeaning(vec3 shading, vec2 lean, vec3 position) {
 }
 `;
 
-/**
- * Return the start of a fragment shader, which leaves the values in `hktex0`, `hktex1` and so on.
- * A row of values has `stride` texels, of which the material needs `texels`.
- */
-export function fragment(texels: number[], stride: number): string {
-  const forEachTexel = (line: (texel: number) => string) => texels.map(line).join("\n");
-  const values = (row: string, texel: number) =>
-    `texelFetch(hktexValues, hktexAt(${row} * ${stride} + ${texel}), 0)`;
-  return `${SHARED}
-uniform highp usampler2D hktexLists;
-uniform highp sampler2D hktexValues;
-uniform float hktexCell;
-${forEachTexel((i) => `vec4 hktex${i} = vec4(0.0);`)}
-${RECORDS}${FILTER}${DECODING}
-// Add a share of the kernels' blend.
-void hktexNear(HktexRegion region, vec2 place, float share, float longestSide) {
-  ivec2 entries = hktexListOf(region, place);
-  mat2 axes = hktexFilter(longestSide);
-  float coverage = 0.0;
-  ${forEachTexel((i) => `vec4 sum${i} = vec4(0.0);`)}
+/** Returns the start of a fragment shader for a file's `layout`, of which a material needs `used`. */
+export function fragment(layout: Slots[], used: Slots[]): string {
+  const slotsOf = ({ first, width }: Slots) => Array.from({ length: width }, (_, i) => first + i);
+  const groups = [...new Set(used.flatMap(slotsOf).map((slot) => slot >> 2))];
+  const forGroups = (line: (group: number) => string) => groups.map(line).join("\n");
+  // Group 0 lies in the second half of a texel, and the others follow it.
+  const further = [
+    ...new Set(groups.filter((group) => group > 0).map((group) => (group + 1) >> 1)),
+  ];
+  const fetchFurther = (at: string) =>
+    further.map((texel) => `uvec4 texel${texel} = hktexTexel(${at} + ${texel});`).join("\n");
+  const valuesOf = (group: number) =>
+    `hktexHalves(texel${(group + 1) >> 1}.${group & 1 ? "xy" : "zw"})`;
+  const vectors = layout.filter(({ name }) => isNormal(name)).flatMap(slotsOf);
+  const perSlot = (group: number, vector: number, other: number) =>
+    `vec4(${[0, 1, 2, 3].map((i) => glslFloat(vectors.includes(4 * group + i) ? vector : other))})`;
+  const { low, high } = layout[0];
+  const hasColour = used[0] === layout[0];
+  const withColour = (code: string) => (hasColour ? code : "");
+
+  return `${VARYINGS}${TABLES}${FILTER}${DECODING}
+${forGroups((i) => `vec4 hktex${i} = vec4(0.0);`)}
+
+// Return the mean of one colour's four taps in linear light, as a part of the brightest.
+float hktexMeanLight(vec4 taps) {
+  vec4 encoded = ${glslFloat(low)} + ${glslFloat(high - low)} * clamp(taps, 0.0, 1.0);
+  return dot(hktexLinear(encoded), vec4(${glslFloat(0.25 / toLinear(high))}));
+}
+
+// Add a share of the kernels' blend. \`texel0\` is the first of the panel's base.
+void hktexNear(HktexPanel panel, vec2 unwrapped, mat2 axes, float share, uvec4 texel0) {
+  vec2 point = hktexInPanel(panel, unwrapped);
+  vec2 corner;
+  float side;
+  ivec2 entries = hktexListAt(panel, point, corner, side);
+  vec4 xs = hktexMirrored(point.x + axes[0].x * HKTEX_TAP_X + axes[1].x * HKTEX_TAP_Y, corner.x, side);
+  vec4 ys = hktexMirrored(point.y + axes[0].y * HKTEX_TAP_X + axes[1].y * HKTEX_TAP_Y, corner.y, side);
+  mat2x3 steps = hktexCellSteps(panel);
+  vec3 centre = vHktexInside.xyz;
+  // A sheet lies along the axes, so its place is wrapped exactly.
+  if (panel.wraps != vec2(0.0)) centre.xy = point / vec2(panel.xAxis.x, panel.yAxis.y);
+  mat3x4 taps = outerProduct(xs - point.x, steps[0]) + outerProduct(ys - point.y, steps[1]);
+  taps += outerProduct(vec4(1.0), centre);
+
+  ${fetchFurther("panel.base")}
+  ${forGroups((i) => `vec4 base${i} = ${valuesOf(i)}, sum${i} = vec4(0.0);`)}
+  vec4 coverage = vec4(0.0);
+  mat3x4 colours = mat3x4(0.0);
+  uvec4 listed = hktexTexel(panel.block + (entries[0] >> 2));
   for (int entry = entries[0]; entry < entries[1]; entry++) {
-    int footprint = int(texelFetch(hktexLists, hktexAt(entry), 0).r);
-    float alpha = hktexAlpha(hktexFootprintAt(footprint), place, axes);
+    if ((entry & 3) == 0) listed = hktexTexel(panel.block + (entry >> 2));
+    int record = panel.block + int(hktexPick(listed, entry));
+    uvec4 texel0 = hktexTexel(record + 1);
+    vec4 alphas = hktexAlphas(record, texel0.xy, taps);
     #ifdef HKTEX_OUTLINES
-      alpha = step(abs(alpha - 0.4), 0.08);
-      float seed = dot(${values("footprint", 0)}.rgb, vec3(1.0));
-      ${forEachTexel((i) => `sum${i} += alpha * fract(vec4(113.0, 271.0, 419.0, 0.0) * seed);`)}
+      alphas = step(abs(alphas - 0.4), vec4(0.08));
+      colours += outerProduct(alphas, fract(vec3(0.113, 0.271, 0.419) * float(record)));
     #else
-      ${forEachTexel((i) => `sum${i} += alpha * ${values("footprint", i)};`)}
+      ${withColour(`colours += outerProduct(alphas, ${valuesOf(0)}.rgb);`)}
     #endif
-    coverage += alpha;
+    coverage += alphas;
+    float alpha = dot(alphas, vec4(0.25));
+    if (alpha > 0.0) {
+      ${fetchFurther("record + 1")}
+      ${forGroups((i) => `sum${i} += alpha * ${valuesOf(i)};`)}
+    }
   }
-  ${forEachTexel((i) => `hktex${i} += share * sum${i} / max(coverage, 1.0);`)}
-  #ifndef HKTEX_OUTLINES
-    ${forEachTexel((i) => `hktex${i} += share * ${values("region.base", i)};`)}
+  coverage = max(coverage, 1.0);
+  ${forGroups((i) => `sum${i} = base${i} + sum${i} / dot(coverage, vec4(0.25));`)}
+  #ifdef HKTEX_OUTLINES
+    ${withColour("base0 = vec4(0.0);")}
   #endif
+  ${withColour("for (int i = 0; i < 3; i++) sum0[i] = hktexMeanLight(base0[i] + colours[i] / coverage);")}
+  ${forGroups((i) => `hktex${i} += share * sum${i};`)}
 }
 
 // Add a share of the pyramid's means, from the level whose cells are about a quarter of the pixel.
-void hktexFar(HktexRegion region, vec2 place, float share, float longestSide, float meanSide) {
-  ivec2 cells = ivec2(region.cells);
-  int start = region.pyramid;
+void hktexFar(HktexPanel panel, vec2 point, mat2 pixel, float longestSide, float share, int meanWords) {
+  ivec2 cells = ivec2(panel.cells);
+  int start = panel.firstHead + cells.x * cells.y;
   int level = 0;
-  for (float side = 4.0 * hktexCell; side < longestSide && cells.x * cells.y > 1; side *= 2.0) {
-    start += cells.x * cells.y;
+  for (float side = 4.0; side < longestSide && cells.x * cells.y > 1; side *= 2.0) {
+    start += meanWords * cells.x * cells.y;
     cells = (cells + 1) >> 1;
     level++;
   }
-  if (cells.x * cells.y == 1) {
-    // A pixel that has outgrown its region fades to the mean of the surface around.
-    float around = smoothstep(0.7, 2.5, meanSide * inversesqrt(region.size.x * region.size.y));
-    ${forEachTexel((i) => `hktex${i} += share * mix(${values("start", i)}, ${values("(start + 1)", i)}, around);`)}
-    return;
-  }
-  for (int tap = 0; tap < 8; tap++) {
+  int taps = cells.x * cells.y == 1 ? 1 : 8;
+  for (int tap = 0; tap < taps; tap++) {
     // No two of the eight taps share a row or a column.
     vec2 offset = 1.15 * (vec2(tap, (tap * 3 + 2) & 7) - 3.5) / 8.0;
-    vec2 tapped = hktexWrapped(region, place + offset.x * hktexDx + offset.y * hktexDy);
-    ivec2 cell = ivec2(hktexCellOf(region, tapped)) >> level;
-    int row = start + cell.y * cells.x + cell.x;
-    ${forEachTexel((i) => `hktex${i} += share / 8.0 * ${values("row", i)};`)}
+    ivec2 cell = ivec2(hktexInPanel(panel, point + pixel * offset)) >> level;
+    int at = start + meanWords * (cell.y * cells.x + cell.x);
+    uvec4 words0 = hktexTexel(panel.block + (at >> 2));
+    ${groups.some((group) => group > 3) ? "uvec4 words1 = hktexTexel(panel.block + (at >> 2) + 1);" : ""}
+    ${forGroups((i) => `vec4 mean${i} = hktexBytes(hktexPick(words${i >> 2}, at + ${i}));`)}
+    ${forGroups((i) => `mean${i} = mean${i} * ${perSlot(i, 255 / 127, 1)} - ${perSlot(i, 128 / 127, 0)};`)}
+    ${withColour("mean0.rgb *= mean0.rgb;")}
+    ${forGroups((i) => `hktex${i} += share / float(taps) * mean${i};`)}
   }
 }
 
 void hktexEvaluate() {
-  HktexRegion region = hktexRegionOf(vHktexGrid, vHktexAddresses);
-  vec4 position = vec4(vHktexPosition, 1.0);
-  vec2 place = vec2(dot(vHktexToX, position), dot(vHktexToY, position));
-  vec3 alongX = dFdx(vHktexPosition);
-  vec3 alongY = dFdy(vHktexPosition);
-  hktexDx = vec2(dot(vHktexToX.xyz, alongX), dot(vHktexToY.xyz, alongX));
-  hktexDy = vec2(dot(vHktexToX.xyz, alongY), dot(vHktexToY.xyz, alongY));
-  float longestSide = max(length(hktexDx), length(hktexDy));
-  float meanSide = sqrt(abs(determinant(mat2(hktexDx, hktexDy))));
+  hktexDx = dFdx(vHktexPlace);
+  hktexDy = dFdy(vHktexPlace);
+  int number = int(vHktexInside.w + 0.5) - ${FIRST_PANEL};
+  if (number < 0) return;
+  HktexPanel panel = hktexPanelAt(number);
+  uvec4 base = hktexTexel(panel.base);
+  hktexMask = base.x;
+  vec4 place = vec4(vHktexInside.xyz, 1.0);
+  vec2 point = vec2(dot(panel.xAxis, place), dot(panel.yAxis, place));
+  mat2x3 axes = mat2x3(panel.xAxis.xyz, panel.yAxis.xyz);
+  mat2 pixel = mat2(hktexDx * axes, hktexDy * axes);
+  float longestSide = max(length(pixel[0]), length(pixel[1]));
   // A list holds only its own cell's kernels, so the pyramid takes over once a pixel is larger.
-  float far = smoothstep(1.0, 1.8, max(meanSide, 0.4 * longestSide) / hktexCell);
-  // With multisampling, a pixel's centre may lie far outside a small triangle.
-  vec2 inside = clamp(hktexWrapped(region, place), vec2(0.0), region.size);
-  if (far < 1.0) hktexNear(region, inside, 1.0 - far, longestSide);
-  if (far > 0.0) hktexFar(region, place, far, longestSide, meanSide);
+  float far = smoothstep(0.9, 1.5, max(sqrt(abs(determinant(pixel))), 0.4 * longestSide));
+  if (far < 1.0) hktexNear(panel, point, hktexFilter(pixel, longestSide), 1.0 - far, base);
+  if (far > 0.0) hktexFar(panel, point, pixel, longestSide, far, int(base.y));
 }
 
 void main() {

@@ -1,7 +1,13 @@
 // Refuse a file that claims far more geometry than it holds, before the loader takes the memory.
 
-import type { GLTFParser } from "three/addons/loaders/GLTFLoader.js";
-import { decoder } from "./workers.js";
+import { HKTexError } from "./errors.js";
+
+/** A glTF file's JSON, and a way to its bytes. three.js's parser is one. */
+export interface Source {
+  // biome-ignore lint/suspicious/noExplicitAny: The file has not been checked yet.
+  json: any;
+  getDependency(kind: "buffer" | "bufferView", index: number): Promise<ArrayBuffer | Uint8Array>;
+}
 
 const DRACO = "KHR_draco_mesh_compression";
 const WIDTHS: Record<string, number> = { SCALAR: 1, VEC2: 2, VEC3: 3, VEC4: 4, MAT4: 16 };
@@ -16,7 +22,7 @@ const HAS_METADATA = 0x80;
 const EDGEBREAKER = 1;
 
 function insist(holds: boolean, reason: string) {
-  if (!holds) throw new decoder.HKTexError(`This glTF file is damaged: ${reason}.`);
+  if (!holds) throw new HKTexError(`This glTF file is damaged: ${reason}.`);
 }
 
 /** Returns the faces and the vertices that a Draco stream claims, as its specification has them. */
@@ -63,7 +69,7 @@ function dracoCounts(data: Uint8Array): { faces: number; vertices: number } {
 }
 
 /** Throws if an accessor or a Draco stream claims more than the file's bytes can hold. */
-export async function checkClaims(parser: GLTFParser): Promise<void> {
+export async function checkClaims(parser: Source): Promise<void> {
   const { accessors = [], buffers = [], meshes = [] } = parser.json;
   const inDraco = new Set<number>();
   for (const { primitives } of meshes) {
