@@ -28,8 +28,7 @@ def main() -> None:
     )
     bpy.ops.hktex.export_file(filepath=str(folder / "vase.hktex"), with_mesh=True)
     bpy.ops.wm.save_as_mainfile(filepath=str(folder / "vase.blend"), compress=True)
-    bpy.ops.hktex.ship()
-    bpy.ops.export_scene.gltf(filepath=str(folder / "vase.glb"), use_selection=True)
+    bpy.ops.hktex.export_glb(filepath=str(folder / "vase.glb"))
     bpy.ops.hktex.view_in_browser()
     shutil.copy(Path(bpy.app.tempdir, "hktex-view.html"), folder / "vase.html")
     print(

@@ -1,6 +1,6 @@
 // Bundle the plugin and `expand` into dist/, and the page of `hktex view` into the Python package.
 
-import { mkdir, readFile, writeFile } from "node:fs/promises";
+import { mkdir, readdir, readFile, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
 import { build } from "esbuild";
 import { minify } from "terser";
@@ -16,10 +16,14 @@ async function seal(folder, name) {
   const { outputFiles } = await build({
     ...common,
     entryPoints,
-    globalName: "sealed",
+    format: "esm",
     write: false,
   });
-  const contents = `export function ${name}() { ${outputFiles[0].text}; return sealed; }`;
+  const body = outputFiles[0].text.replace(
+    /export\{([^}]*)\};/,
+    (_, names) => `return{${names.replace(/([\w$]+) as (\w+)/g, "$2:$1")}};`,
+  );
+  const contents = `export function ${name}() { ${body} }`;
   return {
     name: "seal",
     setup: (bundler) => bundler.onLoad({ filter: /sealed\.ts$/ }, () => ({ contents })),
@@ -36,11 +40,23 @@ const leanShader = {
       // The preprocessor needs its own lines, and a page's hook looks for the start of `main`.
       const contents = lines
         .replace(/ ([-+*/<>=&|?:]+) /g, "$1")
-        .replace(/([,;{}(])[ \n](?!#|\$\{|`)/g, "$1");
+        .replace(/([,;{}(])[ \n](?!#|\$\{|`)/g, "$1")
+        .replace(/(?<!main\(\)) \{/g, "{")
+        .replace(/\b(if|for) \(/g, "$1(")
+        .replace(/(\d)\.0\b/g, "$1.");
       return { contents, loader: "ts" };
     });
   },
 };
+
+/** Returns a pattern of the classes' private members. One-word names may be glTF's or three.js's too. */
+async function privateNames() {
+  const folder = `${import.meta.dirname}/src`;
+  const paths = (await readdir(folder, { recursive: true })).filter((path) => path.endsWith(".ts"));
+  const sources = await Promise.all(paths.map((path) => readFile(`${folder}/${path}`, "utf8")));
+  const names = sources.join().match(/(?<=private (?:async )?)[a-z]+[A-Z]\w*/g);
+  return new RegExp(`^(${names.join("|")})$`);
+}
 
 const plugins = [await seal("three", "makeDecoder"), leanShader];
 const { outputFiles } = await build({
@@ -53,9 +69,10 @@ const { outputFiles } = await build({
   external: ["three", "./draco-on-page.js"],
   outdir: "dist",
 });
-// A second minifier takes off another twentieth.
+// A second minifier takes off another tenth.
+const mangle = { properties: { regex: await privateNames() } };
 for (const { path, text } of outputFiles) {
-  const smaller = await minify(text, { module: true, compress: { passes: 3 } });
+  const smaller = await minify(text, { module: true, ecma: 2020, mangle, compress: { passes: 3 } });
   await mkdir(dirname(path), { recursive: true });
   await writeFile(path, smaller.code);
 }
@@ -71,6 +88,6 @@ await build({
   ...common,
   plugins,
   entryPoints: ["viewer/main.ts"],
-  define: { "import.meta.resolve": "undefined" },
+  define: { "import.meta.resolve": "undefined", "import.meta.url": "undefined" },
   outfile: "../backend/hktex/viewer/page.js",
 });

@@ -128,7 +128,9 @@ def _with_normals(source: Source, channels: Collection[str]) -> Source:
         return source
     surface = find_surface(source.material)
     free = [name for name, place in surface.inputs().items() if not is_fed(place)]
-    names = [name for name in ("normal", "coat_normal") if name in channels and name in free]
+    names: list[str] = [
+        name for name in ("normal", "coat_normal") if name in channels and name in free
+    ]
     cuts = source.plan.cuts | takeover_plan(surface, names).cuts
     return source._replace(plan=replace(source.plan, cuts=cuts))
 

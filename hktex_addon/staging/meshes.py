@@ -65,7 +65,7 @@ def applied_mesh(obj: Object) -> tuple[bpy.types.Mesh, list[str]]:
             modifier.show_viewport = modifier.name in shaping
         scene.collection.objects.link(scratch)
         scratch.show_only_shape_key = True
-        shapes = []
+        shapes: list[np.ndarray] = []
         for index in reversed(range(len(keys.key_blocks) if keys else 0)):
             scratch.active_shape_key_index = index
             shapes.insert(0, read(evaluated(scratch).data.vertices, "co", np.float32, 3))

@@ -119,6 +119,7 @@ class Job(Guarded):
     """This operator waits for the backend. Only a call that came through `invoke` returns early."""
 
     options: Any
+    properties: Any
     # True for work that has nothing to do with the scene.
     survives_undo = False
 

@@ -29,6 +29,7 @@ MODIFIERS = {
 @pytest.mark.parametrize("kind", MODIFIERS)
 def test_an_everyday_modifier_converts_in_place_or_on_a_copy(kind):
     vase = make_vase()
+    whole = lit() if kind == "DECIMATE" else None
     MODIFIERS[kind](vase.modifiers.new(kind, kind))
     select(vase)
     before = lit()
@@ -44,7 +45,11 @@ def test_an_everyday_modifier_converts_in_place_or_on_a_copy(kind):
             bpy.ops.hktex.remove_uvs()
     else:
         bpy.ops.hktex.remove_uvs()
-    assert psnr(lit(), before) > 38
+    if whole is None:
+        assert psnr(lit(), before) > 38
+    else:
+        # The copy takes the look from before the modifier, so it is nearer to that than Decimate is.
+        assert psnr(lit(), whole) > psnr(before, whole)
 
 
 def two_converted():

@@ -151,5 +151,6 @@ def test_panel_warns_of_changed_topology_and_texture_limits():
     bpy.ops.object.mode_set(mode="OBJECT")
     bpy.context.view_layer.update()
     assert "faces have changed" in warnings(plane, scene)[0]
-    with pytest.raises(RuntimeError, match="changed since the fit"):
-        bpy.ops.hktex.rebuild_preview()
+    # The mesh of the fit is stored, so the preview can still be made again.
+    assert bpy.ops.hktex.rebuild_preview() == {"FINISHED"}
+    assert "faces have changed" in warnings(plane, scene)[0]

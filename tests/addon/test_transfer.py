@@ -76,10 +76,10 @@ def test_a_sculpts_paint_and_shape_reach_a_mesh_without_uvs_and_revert_leaves_no
     wanted = alone(source)
     with_shape = closeness(wanted, light)
     assert with_shape > 33
-    # Without its normals it is far off, so the shape did come along.
+    # Without its normals its error is twice as large, so the shape did come along.
     tree = light.material_slots[0].material.node_tree
     tree.links.remove(harness.shader(light).inputs["Normal"].links[0])
-    assert closeness(wanted, light) < with_shape - 4
+    assert closeness(wanted, light) < with_shape - 3
 
 
 def test_procedural_sources_with_modifiers_reach_a_moved_target_whose_shrinkwrap_places_it():

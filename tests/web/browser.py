@@ -1,16 +1,19 @@
 """Real Chromium with web/tests/stage.js loaded, for the tests and the benchmarks."""
 
 import base64
+import io
 import json
 import os
 import shutil
 import subprocess
 import threading
+import uuid
 from contextlib import contextmanager
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 WEB = Path(__file__).resolve().parents[2] / "web"
@@ -53,9 +56,44 @@ class Stage:
         self.page.goto(address)
         self.page.wait_for_function("window.stage")
 
+    @contextmanager
+    def restricted(self, policy):
+        """Another stage, on a page with this content security policy."""
+        self._folders["policy"] = policy
+        other = Stage(self.browser, self.page.url, self._folders)
+        del self._folders["policy"]
+        yield other
+        other.page.close()
+
+    @contextmanager
+    def site(self, folder):
+        """Serve a folder at the server's root, as a built project expects."""
+        self._folders[""] = folder
+        yield
+        del self._folders[""]
+
+    def visit(self, path):
+        """The picture of another page, which must report itself shown and log no problem."""
+        page = self.browser.new_page(viewport={"width": 240, "height": 200})
+        problems = []
+        page.on("pageerror", problems.append)
+        page.on("console", lambda said: "fallback" in said.text and problems.append(said.text))
+        page.route(
+            lambda url: url.startswith("http") and not url.startswith(self.page.url),
+            lambda route: (problems.append(route.request.url), route.abort()),
+        )
+        try:
+            page.goto(self.page.url + path)
+            page.wait_for_function("document.body.dataset.state", timeout=120_000)
+            return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
+        finally:
+            page.close()
+            assert problems == []
+
     def url(self, path):
-        self._folders[str(len(self._folders))] = Path(path).parent
-        return f"/{len(self._folders) - 1}/{Path(path).name}"
+        name = uuid.uuid4().hex
+        self._folders[name] = Path(path).parent
+        return f"/{name}/{Path(path).name}"
 
     def call(self, name, *arguments):
         return self.page.evaluate(
@@ -88,14 +126,17 @@ def stage():
 
     class Handler(SimpleHTTPRequestHandler):
         def translate_path(self, path):
-            _, folder, rest = path.partition("?")[0].split("/", 2)
-            return str(folders[folder] / rest)
+            path = path.partition("?")[0][1:]
+            folder, _, rest = path.partition("/")
+            return str(folders[folder] / rest if folder in folders else folders.get("", WEB) / path)
 
         def do_GET(self):
             if self.path != "/":
                 return super().do_GET()
             self.send_response(200)
             self.send_header("Content-Type", "text/html")
+            if "policy" in folders:
+                self.send_header("Content-Security-Policy", folders["policy"])
             self.end_headers()
             self.wfile.write(PAGE.encode())
 

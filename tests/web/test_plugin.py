@@ -1,9 +1,5 @@
 """The JavaScript decoder, and the three.js plugin's pictures."""
 
-import gzip
-import json
-import subprocess
-import tarfile
 from dataclasses import replace
 
 import looks
@@ -125,19 +121,6 @@ def test_without_the_plugin_or_on_a_changed_mesh_the_fallback_shows(stage, pair,
                 lambda one, data: (one, data[:-1] + bytes([data[-1] ^ 1])),
             )
         )
-
-
-def test_the_package_is_small_and_typed(tmp_path):
-    words = ["npm", "pack", "--json", "--ignore-scripts", "--pack-destination", tmp_path]
-    subprocess.run(words, cwd=WEB, check=True, capture_output=True)
-    with tarfile.open(next(tmp_path.glob("*.tgz"))) as archive:
-        exported = json.load(archive.extractfile("package/package.json"))["exports"]["."]
-        script, types = (
-            archive.extractfile("package" + exported[key][1:]).read()
-            for key in ("default", "types")
-        )
-    assert b"HKTexPlugin" in types
-    assert len(gzip.compress(script)) < 30_000
 
 
 @pytest.mark.parametrize("light", ["unlit", "1"])

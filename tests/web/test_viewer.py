@@ -91,14 +91,19 @@ def test_a_texture_is_served_to_this_machine_alone(stage):
             server.terminate()
 
 
-def test_the_example_page_shows_the_kernels(stage, pair):
-    page = stage.browser.new_page(viewport={"width": 200, "height": 200})
-    problems = []
-    page.on("pageerror", problems.append)
-    page.on("console", lambda message: "fallback" in message.text and problems.append(message.text))
-    page.goto(f"{stage.page.url}examples/three/index.html?model={stage.url(pair[1])}")
-    page.wait_for_function("document.body.dataset.state")
-    pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
+def test_it_fits_a_phone(stage, pair, tmp_path):
+    assert main(["view", str(pair[1]), "--html", str(tmp_path / "page.html")]) == 0
+    page = stage.browser.new_page(viewport={"width": 320, "height": 640})
+    page.goto((tmp_path / "page.html").as_uri())
+    page.wait_for_selector("body[data-state=ready]")
+    panel = page.locator("aside").bounding_box()
+    pixels = np.asarray(Image.open(io.BytesIO(page.screenshot())))[80:, :, :3].astype(int)
     page.close()
-    assert problems == []
+    assert panel["height"] < 60 and panel["x"] + panel["width"] < 320
+    columns = np.flatnonzero((np.abs(pixels - pixels[0, 0]) > 20).any((0, 2)))
+    assert 0 < columns[0] < 80 and 240 < columns[-1] < 319
+
+
+def test_the_example_page_shows_the_kernels(stage, pair):
+    pixels = stage.visit(f"examples/three/index.html?model={stage.url(pair[1])}")
     assert len(np.unique(pixels.reshape(-1, 3), axis=0)) > 1000

@@ -9,6 +9,7 @@ import { GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
 import { computeMikkTSpaceTangents } from "three/addons/utils/BufferGeometryUtils.js";
 import { expand } from "../dist/expand.js";
 import { HKTexPlugin, KernelTexture } from "../dist/index.js";
+import { ACTIONS } from "./actions.js";
 
 const renderer = new THREE.WebGLRenderer({ antialias: true, alpha: true });
 renderer.shadowMap.enabled = true;
@@ -76,12 +77,17 @@ async function addTangents(root) {
 
 window.stage = {
   /** Returns the milliseconds until its first frame, and its textures' video memory. */
-  async load(url, { plugin = true, meshopt = true, tangents, time, frame, shadows = false } = {}) {
+  async load(
+    url,
+    { plugin = true, meshopt = true, tangents, time, frame, shadows = false, wait } = {},
+  ) {
     const started = performance.now();
     const loader = new GLTFLoader().setDRACOLoader(draco);
     if (meshopt) loader.setMeshoptDecoder(MeshoptDecoder);
-    if (plugin) loader.register((parser) => new HKTexPlugin(parser));
+    if (plugin) loader.register((parser) => new HKTexPlugin(parser, { wait }));
     const gltf = await loader.loadAsync(url);
+    const meshesAtFirst = gltf.userData.hktex?.length;
+    await gltf.userData.hktexReady;
     shown?.scene.removeFromParent().traverse(({ material, geometry }) => {
       const maps = Object.values(material ?? {}).filter((value) => value?.isTexture);
       for (const owner of [geometry, material, ...maps]) owner?.dispose();
@@ -132,7 +138,22 @@ window.stage = {
       0,
     );
     const milliseconds = performance.now() - started;
-    return { milliseconds, videoBytes: kernels + imageBytes(), ...geometryOf(gltf) };
+    return { milliseconds, meshesAtFirst, videoBytes: kernels + imageBytes(), ...geometryOf(gltf) };
+  },
+
+  /** Do one of the things of actions.js to the model. */
+  act(name) {
+    const root = shown.scene;
+    const [left, right, leaf] = ["left", "right", "leaf"].map((own) => root.getObjectByName(own));
+    return ACTIONS[name]({ root, left, right, leaf });
+  },
+
+  /** Look straight down the z axis at a point, and see so far to each side. */
+  closeUp([x, y, z], radius) {
+    Object.assign(camera, { left: -radius, right: radius, top: radius, bottom: -radius });
+    camera.updateProjectionMatrix();
+    camera.position.set(x, y, z + 2 * camera.near);
+    camera.lookAt(x, y, z);
   },
 
   /** Returns the milliseconds that `expand` took, and an address of its result. */

@@ -113,6 +113,8 @@ async function main(panel: Panel, given: Given) {
     renderer.setPixelRatio(devicePixelRatio);
     renderer.setSize(innerWidth, innerHeight, false);
     camera.aspect = innerWidth / innerHeight;
+    // The angle of view is the height's, so an upright screen must zoom out to hold the model.
+    camera.zoom = Math.min(camera.aspect, 1);
     camera.updateProjectionMatrix();
     redraw();
   };

@@ -36,9 +36,6 @@ from hktex.utils.parallel import side_by_side
 UV_BYTES = 1.5
 LEAST_BYTES = 450  # of a file with a handful of kernels
 NAMING_BYTES = 190  # of the JSON that names such a file, on a mesh or a primitive
-# Cheap kernels may take a part of a source's bytes. The least images count this many times for that,
-# as they are far smaller than any source's and have no margin of their own.
-CHEAP_ROOM = 2
 SIMPLIFYING_SHARE = 0.3  # of the work
 MOTION_STEPS = 16  # to a pixel, of an animated translation
 _MESHOPT: dict[str, Meshopt] = {"draco": "if it pays", "meshopt": "always", "none": "never"}
@@ -193,7 +190,7 @@ class Converter:
         def plan(mesh: int) -> SurfaceFit:
             viewing = self._viewing(mesh)
             if groups and mesh not in self._stand_ins:
-                rival_bytes = CHEAP_ROOM * self._image_bytes(mesh, groups)
+                rival_bytes = self._image_bytes(mesh, groups)
                 viewing = replace(viewing, source_bytes=round(rival_bytes))
             request = replace(self._options.fit, viewing=viewing)
             return SurfaceFit.of_source(sources[mesh], request, self._pyramids)

@@ -23,10 +23,12 @@ PALETTE = 8  # colours of a dense mesh
 CHEAP_BORDERS = 200
 BORDER_SHARE = 0.03
 SMOOTHING_DOUBLINGS = 8
+SHARPENING_STEPS = 3
 _WEIGHTS = (
     np.array([[4, 1, 1], [1, 4, 1], [1, 1, 4], [10, 1, 1], [1, 10, 1], [1, 1, 10]])
     / np.repeat([6, 12], 3)[:, None]
 )
+_NEAR_CORNERS = _WEIGHTS.reshape(2, 3, 3).mean(0)
 
 
 def _around_corners(sampler: Field, faces: Array) -> Array:
@@ -85,14 +87,20 @@ def vertex_colours(primitive: Primitive, sampler: Field, faces: Array) -> Array:
     areas = (sampler.mesh.areas[faces] + 1e-20).repeat(3)
     around = _around_corners(sampler, faces)[..., :3].reshape(-1, 3)
 
-    def means(groups: Array) -> Array:
-        sums = [np.bincount(groups, areas * channel) for channel in around.T]
+    def means(groups: Array, values: Array = around) -> Array:
+        sums = [np.bincount(groups, areas * channel) for channel in values.T]
         return np.stack(sums, 1) / (np.bincount(groups, areas)[:, None] + 1e-300)
 
     colours = means(corners.ravel())
     if len(corners) > CHEAP_BORDERS:
         labels = _patches(colours, corners)
         colours = means(labels[corners].ravel())[labels]
+    else:
+        # A mean over the faces around a vertex is blurred again when it is interpolated. These
+        # steps towards the least-squares colours undo that.
+        for _ in range(SHARPENING_STEPS):
+            shown = _NEAR_CORNERS @ colours[corners]
+            colours = (colours + means(corners.ravel(), around - shown.reshape(-1, 3))).clip(0, 1)
     levels = np.round(colours.clip(0, 1) * COLOUR_LEVELS) / COLOUR_LEVELS
     return np.round(to_linear(levels) * 255).astype(np.uint8)[numbers]
 

@@ -13,7 +13,7 @@ const LEAST_STRETCH = 0.47;
 export const PLACEMENT = 5;
 
 /** How far along a segment its point nearest the origin is. */
-function nearest(x: number, y: number, toX: number, toY: number): number {
+export function nearest(x: number, y: number, toX: number, toY: number): number {
   return Math.min(Math.max(-(x * toX + y * toY) / Math.max(toX * toX + toY * toY, 1e-300), 0), 1);
 }
 

@@ -1,6 +1,6 @@
 // The outer layer of a .hktex file. docs/file-format.md specifies all of this folder.
 
-import { Inflate } from "fflate";
+import { inflateSync } from "fflate";
 import {
   ensure,
   HKTexError,
@@ -49,27 +49,16 @@ function crc32(bytes: Uint8Array): number {
   return ~crc >>> 0;
 }
 
-/** Piece by piece, so that a few bytes cannot grow past `limit`. */
+/** A few bytes cannot grow past `limit`. */
 function inflated(bytes: Uint8Array, limit: number): Uint8Array {
-  const parts: Uint8Array[] = [];
-  let length = 0;
-  const inflater = new Inflate((part) => {
-    length += part.length;
-    parts.push(part);
-  });
+  // Deflate cannot shrink by more than this. With a buffer of its own, fflate takes no more memory.
+  let whole: Uint8Array = new Uint8Array(Math.min(limit, 1032 * bytes.length) + 1);
   try {
-    for (let start = 0; start < bytes.length && length <= limit; start += 4096) {
-      inflater.push(bytes.subarray(start, start + 4096), start + 4096 >= bytes.length);
-    }
+    whole = inflateSync(bytes, { out: whole });
   } catch {
     ensure(false, "a compressed part is invalid");
   }
-  ensure(length <= limit, "a compressed part is too long");
-  const whole = new Uint8Array(length);
-  parts.reduce((start, part) => {
-    whole.set(part, start);
-    return start + part.length;
-  }, 0);
+  ensure(whole.length <= limit, "a compressed part is too long");
   return whole;
 }
 

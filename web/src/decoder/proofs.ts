@@ -1,11 +1,11 @@
 // Prove that a file is on the mesh that it was fitted to.
 
 import type { Header, Triangles } from "./container.js";
+import type { Decoded } from "./decoded.js";
 import { UnsuitableError } from "./errors.js";
-import { listAt } from "./regions.js";
 import { sha256 } from "./sha256.js";
 import { areaOf, type Surface, sideLength } from "./surface.js";
-import type { Layout, Table } from "./table.js";
+import type { Table } from "./table.js";
 
 const SHAPE_TOLERANCE = 2e-3;
 const SKETCH_UNIT = 1e-4;
@@ -71,12 +71,8 @@ function isCoarse({ positions }: Triangles): boolean {
 }
 
 export function checkSketch(
-  header: Header,
-  mesh: Triangles,
-  carriers: Surface,
-  layout: Layout,
+  { header, triangles, carriers, kernels: { homes } }: Decoded,
   table: Table,
-  homes: Float64Array,
 ) {
   const { sketch } = header.mesh;
   if (!sketch || !homes.length) return;
@@ -90,7 +86,6 @@ export function checkSketch(
   let area = 0;
   for (let face = 0, point = 0; face < faces; face++) {
     const at = 6 * face;
-    const region = layout.regions[layout.regionOf[face]];
     const weight = Math.sqrt(Math.max(areaOf(carriers, face), 0) / counts[face]);
     const cos = (corners[at + 2] - corners[at]) / sideLength(carriers, 3 * face) || 0;
     const sin = (corners[at + 3] - corners[at + 1]) / sideLength(carriers, 3 * face) || 0;
@@ -102,11 +97,7 @@ export function checkSketch(
         second = 1 - second;
         third = 1 - third;
       }
-      const x =
-        (1 - second - third) * corners[at] + second * corners[at + 2] + third * corners[at + 4];
-      const y =
-        (1 - second - third) * corners[at + 1] + second * corners[at + 3] + third * corners[at + 5];
-      table.blend(listAt(region, x, y), x, y, values);
+      table.blend(face, second, third, values);
       for (let i = width - 2 * header.vectors; i < width; i += 2) {
         const along = cos * values[i] + sin * values[i + 1];
         values[i + 1] = cos * values[i + 1] - sin * values[i];
@@ -127,7 +118,7 @@ export function checkSketch(
   });
   const change = Math.sqrt(squares.reduce((all, square) => all + square) / 8);
   insist(
-    change <= COARSE_TOLERANCE || (change <= SKETCH_TOLERANCE && !isCoarse(mesh)),
+    change <= COARSE_TOLERANCE || (change <= SKETCH_TOLERANCE && !isCoarse(triangles)),
     "its vertices have been rounded",
   );
 }

@@ -33,16 +33,24 @@ export function sha256({ buffer }: Int32Array | Float32Array): string {
         (rotated(early, 7) ^ rotated(early, 18) ^ (early >>> 3)) +
         (rotated(late, 17) ^ rotated(late, 19) ^ (late >>> 10));
     }
-    let [a, b, c, d, e, f, g, h] = state;
+    let a = state[0];
+    let b = state[1];
+    let c = state[2];
+    let d = state[3];
+    let e = state[4];
+    let f = state[5];
+    let g = state[6];
+    let h = state[7];
     for (let i = 0; i < 64; i++) {
       const choice = (e & f) ^ (~e & g);
       const majority = (a & b) ^ (a & c) ^ (b & c);
       const sum =
-        h +
-        (rotated(e, 6) ^ rotated(e, 11) ^ rotated(e, 25)) +
-        choice +
-        ROUND_CONSTANTS[i] +
-        schedule[i];
+        0 |
+        (h +
+          (rotated(e, 6) ^ rotated(e, 11) ^ rotated(e, 25)) +
+          choice +
+          ROUND_CONSTANTS[i] +
+          schedule[i]);
       h = g;
       g = f;
       f = e;
@@ -52,7 +60,14 @@ export function sha256({ buffer }: Int32Array | Float32Array): string {
       b = a;
       a = (sum + (rotated(a, 2) ^ rotated(a, 13) ^ rotated(a, 22)) + majority) | 0;
     }
-    state.set([a, b, c, d, e, f, g, h].map((word, i) => word + state[i]));
+    state[0] += a;
+    state[1] += b;
+    state[2] += c;
+    state[3] += d;
+    state[4] += e;
+    state[5] += f;
+    state[6] += g;
+    state[7] += h;
   }
   return Array.from(state, (word) => (word >>> 0).toString(16).padStart(8, "0")).join("");
 }

@@ -1,85 +1,84 @@
-import { type Header, type Triangles, widthOf } from "./container.js";
-import { decode, onSheet } from "./decoded.js";
-import type { Instancing } from "./instancing.js";
+import { clamp } from "./arrays.js";
+import type { Header, Triangles } from "./container.js";
+import { type Decoded, decode, onSheet } from "./decoded.js";
+import { CLAMPED, type Sheet } from "./instancing.js";
 import { checkSketch, positionsHash } from "./proofs.js";
-import { layOut, listAt, type Region } from "./regions.js";
 import type { Surface } from "./surface.js";
 import { Table } from "./table.js";
+
+/** Returns the carrier at a point of a sheet, which may repeat, and the point's x and y on it. */
+function onCarrier({ columns, rows, side, modes, first }: Sheet, point: number[]): number[] {
+  const [x, y] = [columns, rows].map((count, axis) => {
+    const place = point[axis] / side;
+    const repeats = modes[axis] === CLAMPED ? 0 : Math.floor(place / count);
+    return clamp(place - count * repeats, 0, count - 1e-9);
+  });
+  const square = Math.floor(y) * columns + Math.floor(x);
+  const isUpper = y % 1 > x % 1;
+  return [first + 2 * square + Number(isUpper), x * side, y * side];
+}
 
 /** A .hktex file of the local model, on its mesh. */
 export class KernelTexture {
   readonly header: Header;
   readonly surface: Surface;
   readonly carriers: Surface;
-  readonly layout: ReturnType<typeof layOut>;
-  readonly table: Table;
   readonly bases: Float32Array;
   readonly baseRows: Int32Array;
-  private instancing: Instancing;
+  readonly table: Table;
+  private decoded: Decoded;
 
   /** `mesh` is needed unless the file holds its own. The hash of its `positions` saves time. */
   constructor(data: Uint8Array, mesh?: Triangles, positions?: string) {
-    const decoded = decode(data, mesh);
-    const { header, triangles, kernels } = decoded;
-    const width = widthOf(header);
-    this.header = header;
-    this.surface = decoded.surface;
-    this.carriers = decoded.carriers;
-    this.bases = decoded.bases;
-    this.baseRows = decoded.baseRows;
-    this.instancing = decoded.instancing;
-    this.layout = layOut(this.instancing, header.kernels);
-    this.table = new Table(
-      this.carriers,
-      this.layout,
-      kernels,
-      width,
-      width - 2 * header.vectors,
-      header.version,
-    );
-    if (!positions || positions !== positionsHash(triangles))
-      checkSketch(header, triangles, this.carriers, this.layout, this.table, kernels.homes);
+    this.decoded = decode(data, mesh);
+    ({
+      header: this.header,
+      surface: this.surface,
+      carriers: this.carriers,
+      bases: this.bases,
+      baseRows: this.baseRows,
+    } = this.decoded);
+    this.table = new Table(this.decoded);
+    if (!positions || positions !== positionsHash(this.decoded.triangles))
+      checkSketch(this.decoded, this.table);
   }
 
-  /** The number of the region that a face shows. Its corners' places there go into `places`. */
-  regionOf(face: number, places: Float64Array): number {
-    const { shown, cornerOf, plainCarriers } = this.instancing;
-    for (let i = 0; i < 6; i++) {
-      const corner = 3 * face + (i >> 1);
-      places[i] =
-        shown[face] < 0
-          ? onSheet(this.instancing, corner, i & 1)
-          : this.carriers.corners[6 * shown[face] + 2 * (cornerOf[corner] % 3) + (i & 1)];
-    }
-    return shown[face] < 0 ? plainCarriers + ~shown[face] : shown[face];
-  }
-
-  /** The values as they were fitted, at a point inside a region. */
-  fittedAt(region: Region, x: number, y: number, values: Float64Array) {
+  /** Returns the values as they were fitted, at a point in a carrier's plane. */
+  private fittedAt(carrier: number, x: number, y: number): Float64Array {
+    const { carriers, bases, baseRows } = this;
     const { width } = this.table;
+    const [x0, y0, x1, y1, x2, y2] = carriers.corners.subarray(6 * carrier);
+    const doubled = (x1 - x0) * (y2 - y0) - (y1 - y0) * (x2 - x0);
+    const second = ((x - x0) * (y2 - y0) - (y - y0) * (x2 - x0)) / doubled || 0;
+    const third = ((y - y0) * (x1 - x0) - (x - x0) * (y1 - y0)) / doubled || 0;
+    const values = new Float64Array(width);
+    this.table.blend(carrier, second, third, values);
     const scalars = width - 2 * this.header.vectors;
-    const base = width * this.baseRows[region.carrier];
-    this.table.blend(listAt(region, x, y), x, y, values);
-    for (let i = 0; i < width; i++)
-      values[i] = Math.min(Math.max(values[i] + this.bases[base + i], i < scalars ? 0 : -1), 1);
+    const base = width * baseRows[carrier];
+    return values.map((value, i) => clamp(value + bases[base + i], i < scalars ? 0 : -1, 1));
   }
 
   /** Every channel at the second and third barycentrics of a face. Vectors are in the face's frame. */
   sample(face: number, second: number, third: number): Float64Array {
-    const places = new Float64Array(6);
-    const region = this.layout.regions[this.regionOf(face, places)];
-    const [x, y] = [region.width, region.height].map((extent, axis) => {
-      const place =
-        (1 - second - third) * places[axis] + second * places[2 + axis] + third * places[4 + axis];
-      return (region.wraps >> axis) & 1
-        ? place - extent * Math.floor(place / extent)
-        : Math.min(Math.max(place, 0), extent);
+    const { instancing, carriers, surface } = this.decoded;
+    const shown = instancing.shown[face];
+    // These are the x and y of the face's corners, in the plane of the carrier or the sheet.
+    const places = [0, 1, 2, 3, 4, 5].map((i) => {
+      const corner = 3 * face + (i >> 1);
+      return shown < 0
+        ? onSheet(instancing, corner, i & 1)
+        : carriers.corners[6 * shown + 2 * (instancing.cornerOf[corner] % 3) + (i & 1)];
     });
-    const values = new Float64Array(this.table.width);
-    this.fittedAt(region, x, y, values);
+    const point = [0, 1].map(
+      (axis) =>
+        (1 - second - third) * places[axis] + second * places[2 + axis] + third * places[4 + axis],
+    );
+    const [carrier, x, y] =
+      shown < 0 ? onCarrier(instancing.sheets[~shown], point) : [shown, ...point];
+    const values = this.fittedAt(carrier, x, y);
 
-    // The map from the face's frame to the region, up to a factor, and the turn nearest to it.
-    const [, , base, , along, height] = this.surface.corners.subarray(6 * face);
+    // The map from the face's frame to that plane, up to a factor, and the turn nearest to it.
+    const [, , base, , along, height] = surface.corners.subarray(6 * face);
     const [xx, xy] = [0, 1].map((axis) => (places[2 + axis] - places[axis]) * height);
     const [yx, yy] = [0, 1].map(
       (axis) =>

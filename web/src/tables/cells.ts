@@ -34,7 +34,8 @@ export class Cells {
   private lastRecords: Int32Array;
   private lists = new Int32Array(1 << 16);
   private records = new Int32Array(1 << 16);
-  private count = 0;
+  /** Of the entries so far. */
+  count = 0;
 
   constructor(
     decoded: Decoded,
@@ -150,7 +151,7 @@ export class Cells {
   }
 
   /**
-   * List a record wherever its ellipse meets a carrier's box.
+   * List a record wherever its ellipse meets a carrier.
    *
    * The kernel's u and v at the carrier's corners are in `uvs`, from `from` on. It reaches to where
    * the sum of their squares is `reach`.
@@ -200,6 +201,10 @@ export class Cells {
     // Half of how much u and v change over a cell.
     const spanU = (Math.abs(ux) + Math.abs(uy)) / 2;
     const spanV = (Math.abs(vx) + Math.abs(vy)) / 2;
+    // The same of the three barycentrics.
+    const spanFirst = (Math.abs(by - ay) + Math.abs(bx - ax)) / (2 * Math.abs(doubled));
+    const spanSecond = (Math.abs(bx) + Math.abs(by)) / (2 * Math.abs(doubled));
+    const spanThird = (Math.abs(ax) + Math.abs(ay)) / (2 * Math.abs(doubled));
     for (let row = Math.max(bottom, 0) | 0; row <= top; row++) {
       for (let column = Math.max(left, 0) | 0; column <= right; column++) {
         const cell = this.firsts[panel] + row * columns + column;
@@ -214,6 +219,13 @@ export class Cells {
           ) {
             const x = column + (across + 0.5) / split;
             const y = row + (up + 0.5) / split;
+            const second = ((x - x0) * by - (y - y0) * bx) / doubled;
+            const third = ((y - y0) * ax - (x - x0) * ay) / doubled;
+            const isBeside =
+              second < -spanSecond / split ||
+              third < -spanThird / split ||
+              second + third > 1 + spanFirst / split;
+            if (isBeside) continue;
             const u = Math.max(Math.abs(ux * x + uy * y + u0) - spanU / split, 0);
             const v = Math.max(Math.abs(vx * x + vy * y + v0) - spanV / split, 0);
             if (u * u + v * v < reach) this.enter(firstLists[cell] + up * split + across, record);

@@ -7,8 +7,8 @@ import type { Decoded } from "../decoder/decoded.js";
 import { CLAMPED } from "../decoder/instancing.js";
 import type { Space } from "./space.js";
 
-/** A face joins a panel if the cosine between their normals is at least this: 41 degrees. */
-const LEAST_COSINE = 0.75;
+/** A face joins a panel if the cosine between their normals is at least this: 32 degrees. */
+const LEAST_COSINE = 0.85;
 /** With fewer faces, a panel cannot wind round to lie over itself. */
 const FEWEST_OVERLAPPING = 8;
 const MOST_PROBES = 96;
@@ -29,6 +29,8 @@ export interface Panels {
   sizes: Float64Array;
   /** For each sheet, in bits 0 and 1: whether x and y repeat. */
   wraps: number[];
+  /** The panels that have grown round a seam, and lie on both sides of it. */
+  slit: Set<number>;
 }
 
 class Grower {
@@ -37,6 +39,7 @@ class Grower {
   readonly starts = [0];
   readonly frames: number[] = [];
   readonly sizes: number[] = [];
+  readonly slit = new Set<number>();
   /** For each side, the one across its edge, even where a seam parts them. */
   private across: Int32Array;
   private probes = new Int32Array(MOST_PROBES ** 2);
@@ -63,8 +66,10 @@ class Grower {
   private closesSeam(face: number, panel: number): boolean {
     const { radial } = this.decoded.carriers;
     for (let side = 3 * face; side < 3 * face + 3; side++) {
-      if (radial[side] === side && this.across[side] >= 0 && this.of[this.across[side]] === panel)
+      if (radial[side] === side && this.across[side] >= 0 && this.of[this.across[side]] === panel) {
+        this.slit.add(panel);
         return true;
+      }
     }
     return false;
   }
@@ -219,6 +224,7 @@ export function panelsOf(decoded: Decoded, space: Space): Panels {
   return {
     count: starts.length - 1,
     firstSheet,
+    slit: grower.slit,
     of,
     order,
     starts,

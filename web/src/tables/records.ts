@@ -5,10 +5,11 @@
 // Where that fails too, as at a sharp corner, each face gets one, which is clipped to that face.
 
 import { grown } from "../decoder/arrays.js";
-import { Chart, PLACEMENT } from "../decoder/charts.js";
+import { Chart, nearest, PLACEMENT } from "../decoder/charts.js";
 import { widthOf } from "../decoder/container.js";
 import type { Decoded } from "../decoder/decoded.js";
 import { reachOf, step } from "../decoder/profile.js";
+import { Budget } from "./budget.js";
 import type { Cells } from "./cells.js";
 import { FRAME, type Panels } from "./panels.js";
 import type { Feed } from "./slots.js";
@@ -23,11 +24,11 @@ export const [U, V, SHARPNESS, GAIN, STEP_AT_NO_HEAT, REACH, CENTRE, CLIP, VALUE
  * is 1 or -1. The third's is 1. A record that is not clipped has a zero here.
  */
 export const LIMITS = CLIP + 6;
-/** The root mean square change in a value up to which one map serves. */
-const TOLERANCE = 1.5 / 255;
-/** The same, up to which a panel's map serves, and the most faces that get their own in its place. */
-const PANEL_TOLERANCE = 3 / 255;
-const MOST_CLIPPED = 12;
+/** One more record must mend such a change in a value, over a kernel's share of the surface. */
+const TOLERANCE = 1 / 255;
+/** The squared error in u and v that a tear through a kernel's source counts as. */
+const TEAR_ERROR = 0.3;
+const STRIDE = 7919; // a prime
 /** A kernel's values count as at least this large, as it also covers others. */
 const LEAST_CONTRAST = 0.04;
 /** Points are taken within this part of the reach's radius from a face's nearest point. */
@@ -44,14 +45,23 @@ export class Records {
   readonly width: number;
   rows = new Float32Array(1024);
   private chart: Chart;
-  /** For each face of the chart that the kernel reaches: its visit, its group, its u and v, its points. */
+  /** For each face of the chart that the kernel reaches: its visit, its u and v, its points. */
   private visits = new Int32Array(64);
-  private groups = new Int32Array(64);
   private uvs = new Float64Array(64);
   private points = new Float64Array(64);
   private faceCount = 0;
+  /** A group is a chain of those faces, which ends with -1. Its first face stands for it. */
+  private nextFaces = new Int32Array(64);
+  private panelGroups: Int32Array;
+  /** What the squared tolerances are multiplied by, while the records outrun their allowance. */
+  private thrift = 1;
+  private clips = 0;
   /** The last map that was fitted, and its centre. */
   private map = new Float64Array(11);
+  /** About how much of the surface that map covers. */
+  private area = 0;
+  /** For each carrier, the last kernel that reached it. */
+  private lastKernels: Int32Array;
 
   constructor(
     private decoded: Decoded,
@@ -62,8 +72,17 @@ export class Records {
   ) {
     this.width = Math.max(3, ...feeds.map(({ first, width }) => first + width));
     this.stride = VALUES + this.width;
+    this.lastKernels = new Int32Array(decoded.carriers.faces).fill(-1);
+    this.panelGroups = new Int32Array(panels.count).fill(-1);
     this.chart = new Chart(decoded.carriers, decoded.kernels, decoded.header.version);
-    for (let kernel = 0; kernel < decoded.kernels.count; kernel++) this.add(kernel);
+    const { count } = decoded.kernels;
+    const budget = new Budget(decoded, panels, cells, this.width);
+    // Neighbours in the file are neighbours on the mesh. A long stride gives all parts one thrift.
+    const stride = count % STRIDE ? STRIDE : 1;
+    for (let done = 0; done < count; done++) {
+      this.add((done * stride) % count);
+      this.thrift = budget.thrift(this.count, this.clips, (done + 1) / count);
+    }
     cells.finish();
   }
 
@@ -92,10 +111,7 @@ export class Records {
         const v = uvs[from + 2 * side + 1];
         const toU = uvs[from + 2 * ((side + 1) % 3)] - u;
         const toV = uvs[from + 2 * ((side + 1) % 3) + 1] - v;
-        const share = Math.min(
-          Math.max(-(u * toU + v * toV) / (toU * toU + toV * toV + 1e-300), 0),
-          1,
-        );
+        const share = nearest(u, v, toU, toV);
         const squared = (u + share * toU) ** 2 + (v + share * toV) ** 2;
         if (squared >= least) continue;
         least = squared;
@@ -134,18 +150,22 @@ export class Records {
     // A face at the kernel's rim matters less.
     const weight = this.space.areas[face] * enclosed * pulls * (1.02 - least / reach);
     points[first] = points[first + POINT] = points[first + 2 * POINT] = weight;
-    this.visits[this.faceCount] = visit;
-    this.groups[this.faceCount++] = 0;
+    this.visits[this.faceCount++] = visit;
+  }
+
+  /** Make one group of all the faces. */
+  private joinAll() {
+    for (let face = 0; face < this.faceCount; face++) this.nextFaces[face] = face + 1;
+    this.nextFaces[this.faceCount - 1] = -1;
   }
 
   /** Fit `map` to the points of one group. Returns the mean squared error of u and v together. */
   private fit(group: number, across: number): number {
-    const { points, groups, map } = this;
+    const { points, map } = this;
     const { normals } = this.space;
     let [total, meanX, meanY, meanZ, meanU, meanV, nx, ny, nz] = [1e-300, 0, 0, 0, 0, 0, 0, 0, 0];
     let heaviest = -1;
-    for (let face = 0; face < this.faceCount; face++) {
-      if (groups[face] !== group) continue;
+    for (let face = group; face >= 0; face = this.nextFaces[face]) {
       const weight = points[3 * POINT * face];
       for (let at = 3 * POINT * face; at < 3 * POINT * (face + 1); at += POINT) {
         total += weight;
@@ -162,6 +182,7 @@ export class Records {
       ny = normals[at + 1];
       nz = normals[at + 2];
     }
+    this.area = total / 3;
     meanX /= total;
     meanY /= total;
     meanZ /= total;
@@ -178,8 +199,7 @@ export class Records {
     let xz = ridge * nx * nz;
     let yz = ridge * ny * nz;
     let [xu, yu, zu, xv, yv, zv, squares] = [0, 0, 0, 0, 0, 0, 0];
-    for (let face = 0; face < this.faceCount; face++) {
-      if (groups[face] !== group) continue;
+    for (let face = group; face >= 0; face = this.nextFaces[face]) {
       for (let at = 3 * POINT * face; at < 3 * POINT * (face + 1); at += POINT) {
         const weight = points[at];
         const x = points[at + 1] - meanX;
@@ -231,27 +251,31 @@ export class Records {
     return (squares - explained) / total;
   }
 
-  /** Give faces one group if they share a panel, and on a sheet a repeat of it. Returns the count. */
-  private splitByPanel(): number {
+  /** Make one group of the faces that share a panel, and on a sheet a repeat of it. Returns them. */
+  private splitByPanel(): number[] {
     const { faces, placements } = this.chart;
-    const firsts: number[] = [];
+    const { panelGroups, nextFaces, visits } = this;
+    const groups: number[] = [];
     for (let face = 0; face < this.faceCount; face++) {
-      const visit = this.visits[face];
-      const panel = this.panels.of[faces[visit]];
-      const repeat = panel < this.panels.firstSheet ? Infinity : 1e-6;
-      const at = PLACEMENT * visit;
-      let group = 0;
-      for (; group < firsts.length; group++) {
-        const other = PLACEMENT * firsts[group];
-        const shift =
-          Math.abs(placements[at] - placements[other]) +
-          Math.abs(placements[at + 1] - placements[other + 1]);
-        if (this.panels.of[faces[firsts[group]]] === panel && shift < repeat) break;
+      const panel = this.panels.of[faces[visits[face]]];
+      const at = PLACEMENT * visits[face];
+      const isSameRepeat = (group: number) =>
+        Math.abs(placements[at] - placements[PLACEMENT * visits[group]]) +
+          Math.abs(placements[at + 1] - placements[PLACEMENT * visits[group] + 1]) <
+        1e-6;
+      const group =
+        panel < this.panels.firstSheet ? panelGroups[panel] : (groups.find(isSameRepeat) ?? -1);
+      if (group < 0) {
+        groups.push(face);
+        panelGroups[panel] = face;
+        nextFaces[face] = -1;
+      } else {
+        nextFaces[face] = nextFaces[group];
+        nextFaces[group] = face;
       }
-      if (group === firsts.length) firsts.push(visit);
-      this.groups[face] = group;
     }
-    return firsts.length;
+    for (const group of groups) panelGroups[this.panels.of[faces[visits[group]]]] = -1;
+    return groups;
   }
 
   /** Write the last map as a record of a kernel, and list it for the faces of one group. */
@@ -278,60 +302,101 @@ export class Records {
           : kernels.values[own + column + i] * scale;
       }
     }
-    for (let face = 0; face < this.faceCount; face++) {
-      if (this.groups[face] === group)
-        this.cells.add(this.count, this.chart.faces[this.visits[face]], this.uvs, 6 * face, reach);
+    for (let face = group; face >= 0; face = this.nextFaces[face]) {
+      this.cells.add(this.count, this.chart.faces[this.visits[face]], this.uvs, 6 * face, reach);
     }
     this.count++;
   }
 
-  /** Clip the last record to a face. Its map becomes one of the place in the panel's plane alone. */
-  private clip(face: number) {
-    const { rows, uvs, map } = this;
+  /** Make the last record's map one of the place in its panel's plane alone, as a clip needs. */
+  private flatten(carrier: number) {
+    const { rows, map } = this;
+    const { normals } = this.space;
+    const { frames } = this.panels;
     const at = this.stride * (this.count - 1);
-    const carrier = this.chart.faces[this.visits[face]];
-    const normal = this.space.normals.subarray(3 * carrier, 3 * carrier + 3);
-    const [xx, xy, xz, , yx, yy, yz] = this.panels.frames.subarray(FRAME * this.panels.of[carrier]);
-    const up = [xy * yz - xz * yy, xz * yx - xx * yz, xx * yy - xy * yx];
-    const alongUp = (x: number, y: number, z: number) => x * up[0] + y * up[1] + z * up[2];
-    for (const axis of [U, V]) {
-      const excess =
-        alongUp(map[axis], map[axis + 1], map[axis + 2]) / alongUp(normal[0], normal[1], normal[2]);
+    const frame = FRAME * this.panels.of[carrier];
+    const upX = frames[frame + 1] * frames[frame + 6] - frames[frame + 2] * frames[frame + 5];
+    const upY = frames[frame + 2] * frames[frame + 4] - frames[frame] * frames[frame + 6];
+    const upZ = frames[frame] * frames[frame + 5] - frames[frame + 1] * frames[frame + 4];
+    const cosine =
+      upX * normals[3 * carrier] + upY * normals[3 * carrier + 1] + upZ * normals[3 * carrier + 2];
+    for (let axis = U; axis <= V; axis += V - U) {
+      const excess = (upX * map[axis] + upY * map[axis + 1] + upZ * map[axis + 2]) / cosine;
       let constant = map[axis + 3];
       for (let i = 0; i < 3; i++) {
-        rows[at + axis + i] = map[axis + i] - excess * normal[i];
-        constant += excess * normal[i] * map[8 + i];
+        rows[at + axis + i] = map[axis + i] - excess * normals[3 * carrier + i];
+        constant += excess * normals[3 * carrier + i] * map[8 + i];
       }
       rows[at + axis + 3] = constant;
     }
-    const sides = [0, 2, 4].map((tail) => {
-      const [u, v] = uvs.subarray(6 * face + tail);
-      const [headU, headV] = uvs.subarray(6 * face + ((tail + 2) % 6));
-      const [tipU, tipV] = uvs.subarray(6 * face + ((tail + 4) % 6));
-      const turn = (headV - v) * (tipU - u) < (headU - u) * (tipV - v) ? 1 : -1;
-      const [a, b] = [turn * (headV - v), turn * (u - headU)];
-      const c = a * u + b * v;
-      const scale = Math.max(Math.abs(c), 1e-4 * Math.hypot(a, b), 1e-30);
-      return [a / scale, b / scale, c < 0 ? -1 : 1];
-    });
-    // The source is inside at least one of a triangle's sides, and that one comes last.
-    sides.sort((one, other) => one[2] - other[2]);
-    rows.set([...sides.flatMap(([a, b]) => [a, b]), sides[0][2], sides[1][2]], at + CLIP);
   }
 
-  /** Write a record for each face of a group, unless it has too many. Returns whether it did. */
-  private writeByFace(kernel: number, group: number, reach: number): boolean {
-    const faces = [...this.groups.subarray(0, this.faceCount).keys()].filter(
-      (face) => this.groups[face] === group,
-    );
-    if (faces.length > MOST_CLIPPED) return false;
-    for (const face of faces) {
-      this.groups[face] = ~face;
-      this.fit(~face, this.decoded.kernels.across[kernel]);
-      this.write(kernel, ~face, reach);
-      this.clip(face);
+  /** Clip the last record to a face. */
+  private clip(face: number) {
+    const { rows, uvs } = this;
+    const at = this.stride * (this.count - 1);
+    // The source is inside at least one of the sides. Those that it is outside of come first.
+    let outside = 0;
+    let inside = 2;
+    for (let side = 0; side < 3; side++) {
+      const tail = 6 * face + 2 * side;
+      const head = 6 * face + 2 * ((side + 1) % 3);
+      const tip = 6 * face + 2 * ((side + 2) % 3);
+      const a = uvs[head + 1] - uvs[tail + 1];
+      const b = uvs[tail] - uvs[head];
+      const c = a * uvs[tail] + b * uvs[tail + 1];
+      const turn = a * uvs[tip] + b * uvs[tip + 1] < c ? 1 : -1;
+      const scale = turn / Math.max(Math.abs(c), 1e-4 * (Math.abs(a) + Math.abs(b)), 1e-30);
+      const place = turn * c < 0 ? outside++ : inside--;
+      rows[at + CLIP + 2 * place] = a * scale;
+      rows[at + CLIP + 2 * place + 1] = b * scale;
+      if (place < 2) rows[at + LIMITS + place] = turn * c < 0 ? -1 : 1;
     }
-    return true;
+  }
+
+  /** Returns an error for the deepest tear in a group, across which its map would wrongly go on. */
+  private tearError(kernel: number, group: number, reach: number): number {
+    const { uvs } = this;
+    const { radial } = this.decoded.carriers;
+    let least = reach;
+    for (let face = group; face >= 0; face = this.nextFaces[face]) {
+      const carrier = this.chart.faces[this.visits[face]];
+      const isSlit = this.panels.slit.has(this.panels.of[carrier]);
+      for (let side = 0; side < 3; side++) {
+        const beyond = Math.floor(radial[3 * carrier + side] / 3);
+        const isTorn = beyond === carrier ? isSlit : this.lastKernels[beyond] !== kernel;
+        if (!isTorn) continue;
+        const tail = 6 * face + 2 * side;
+        const toU = uvs[6 * face + 2 * ((side + 1) % 3)] - uvs[tail];
+        const toV = uvs[6 * face + 2 * ((side + 1) % 3) + 1] - uvs[tail + 1];
+        const share = nearest(uvs[tail], uvs[tail + 1], toU, toV);
+        least = Math.min(
+          least,
+          (uvs[tail] + share * toU) ** 2 + (uvs[tail + 1] + share * toV) ** 2,
+        );
+      }
+    }
+    return TEAR_ERROR * (1 - least / reach) ** 4;
+  }
+
+  /** Write the group that was last fitted as one record, or as one for each face if that pays. */
+  private writeGroup(kernel: number, group: number, reach: number, change: number) {
+    const { kernels } = this.decoded;
+    let faces = 0;
+    for (let face = group; face >= 0; face = this.nextFaces[face]) faces++;
+    if (change * this.area * kernels.count <= faces * TOLERANCE ** 2) {
+      this.write(kernel, group, reach);
+      return;
+    }
+    for (let face = group, next = 0; face >= 0; face = next) {
+      next = this.nextFaces[face];
+      this.nextFaces[face] = -1;
+      this.fit(face, kernels.across[kernel]);
+      this.write(kernel, face, reach);
+      this.flatten(this.chart.faces[this.visits[face]]);
+      this.clip(face);
+      this.clips++;
+    }
   }
 
   private add(kernel: number) {
@@ -341,13 +406,16 @@ export class Records {
     const across = kernels.across[kernel];
     chart.unfold(kernel, reach);
     this.visits = grown(this.visits, chart.count);
-    this.groups = grown(this.groups, chart.count);
+    this.nextFaces = grown(this.nextFaces, chart.count);
     this.uvs = grown(this.uvs, 6 * chart.count);
     this.points = grown(this.points, 3 * POINT * chart.count);
     this.faceCount = 0;
     for (let visit = 0; visit < chart.count; visit++)
       this.sample(visit, kernels.along[kernel], across, reach);
     if (this.faceCount === 0) return;
+    this.joinAll();
+    for (let face = 0; face < this.faceCount; face++)
+      this.lastKernels[chart.faces[this.visits[face]]] = kernel;
 
     const width = widthOf(header);
     let contrast = LEAST_CONTRAST;
@@ -355,18 +423,19 @@ export class Records {
       contrast = Math.max(contrast, Math.abs(kernels.values[kernel * width + i]));
     // A sharper step is steeper, but over a narrower band.
     const steepness = 0.2 + kernels.sharpness[kernel] / 20;
+    const visibility = (steepness * contrast ** 2) / this.thrift;
+    const changeIn = (group: number) =>
+      (this.fit(group, across) + this.tearError(kernel, group, reach)) * visibility;
+    const change = changeIn(0);
     // A flaw in a kernel that is larger than most is seen from further away.
-    const size = Math.max(kernels.along[kernel] * across * kernels.count, 1);
-    const visibility = steepness * contrast ** 2 * Math.sqrt(size);
-    const error = this.fit(0, across);
-    if (error * visibility <= TOLERANCE ** 2) {
+    const gain = change * Math.max(this.area * kernels.count, 1);
+    const groups = gain > TOLERANCE ** 2 ? this.splitByPanel() : [];
+    if (gain <= Math.max(groups.length - 1, 1) * TOLERANCE ** 2) {
+      this.joinAll();
       this.write(kernel, 0, reach);
       return;
     }
-    for (let group = 0, count = this.splitByPanel(); group < count; group++) {
-      const own = count > 1 ? this.fit(group, across) : error;
-      const isPoor = own * visibility > PANEL_TOLERANCE ** 2;
-      if (!(isPoor && this.writeByFace(kernel, group, reach))) this.write(kernel, group, reach);
-    }
+    for (const group of groups)
+      this.writeGroup(kernel, group, reach, groups.length > 1 ? changeIn(group) : change);
   }
 }

@@ -4,8 +4,8 @@ import { type Triangles, widthOf } from "../decoder/container.js";
 import { type Decoded, decode } from "../decoder/decoded.js";
 import { ensure, UnsuitableError } from "../decoder/errors.js";
 import { CUTOFF, THRESHOLD } from "../decoder/profile.js";
-import { positionsHash } from "../decoder/proofs.js";
-import { KernelTexture } from "../decoder/texture.js";
+import { checkSketch, positionsHash } from "../decoder/proofs.js";
+import { Table } from "../decoder/table.js";
 import { Cells } from "./cells.js";
 import { type Panels, panelShown, panelsOf } from "./panels.js";
 import {
@@ -74,7 +74,7 @@ export class Tables {
       throw new UnsuitableError("The mesh has other triangles than its kernels.");
     // Without the hash, only the exact table can prove that these are the fitted positions.
     if (decoded.triangles === mesh && request.positions !== positionsHash(mesh))
-      new KernelTexture(request.data, mesh);
+      checkSketch(decoded, new Table(decoded));
     this.decoded = decoded;
     this.faces = request.faces;
     this.feeds = feedsOf(decoded.header, request.layout);

@@ -13,22 +13,37 @@ import type { Loader } from "./draco.js";
 
 const started = new WeakMap<Loader, ReturnType<typeof startDraco>>();
 
-/** Returns where a page's import map has three.js's own copy of a file, or else its bare name. */
-function shippedWithThree(name: string): string {
-  try {
-    return import.meta.resolve(`three/addons/libs/draco/gltf/${name}`);
-  } catch {
-    return name;
-  }
+/** Returns the addresses at which Draco's script and its binary may be, the likeliest first. */
+function candidates({ decoderPath, decoderPaths }: Loader): (() => (string | URL)[])[] {
+  const names = [DRACO_SCRIPT, DRACO_BINARY];
+  if (decoderPaths) return [() => [decoderPaths.js, decoderPaths.wasm]];
+  if (decoderPath) return [() => names.map((name) => decoderPath + name)];
+  return [
+    () => names.map((name) => import.meta.resolve(`three/addons/libs/draco/gltf/${name}`)),
+    // A bundler finds these two only if they are spelt out.
+    () => [
+      new URL("three/examples/jsm/libs/draco/gltf/draco_wasm_wrapper.js", import.meta.url),
+      new URL("three/examples/jsm/libs/draco/gltf/draco_decoder.wasm", import.meta.url),
+    ],
+    // A development server has the package where it was installed.
+    () => names.map((name) => `/node_modules/three/examples/jsm/libs/draco/gltf/${name}`),
+    () => names,
+  ];
 }
 
-async function startedOnPage({ decoderPath, decoderPaths }: Loader) {
-  const [script, binary] = [DRACO_SCRIPT, DRACO_BINARY].map((name) =>
-    decoderPath ? decoderPath + name : shippedWithThree(name),
-  );
-  const bytes = await (await fetched(decoderPaths?.wasm ?? binary)).arrayBuffer();
-  await runScript(decoderPaths?.js ?? script);
-  return startDraco(bytes);
+async function startedOnPage(loader: Loader) {
+  let failure: unknown;
+  for (const addresses of candidates(loader)) {
+    try {
+      const [script, binary] = addresses().map(String);
+      const bytes = await (await fetched(binary)).arrayBuffer();
+      await runScript(script);
+      return await startDraco(bytes);
+    } catch (error) {
+      failure = error;
+    }
+  }
+  throw failure;
 }
 
 /** `ids` and `kinds` give each attribute's id in the stream, and the name of its kind of array. */

@@ -72,7 +72,7 @@ class _Dense:
         placement = sharing.placements.get(mesh)
         self._seen = placement.seen if placement else np.ones(len(self._mesh.faces))
         self._pixel = (placement.diagonal if placement else diagonal_of(self._mesh)) / pixels
-        materials = [
+        materials: list[dict[str, Any]] = [
             document.entry("materials", entry["material"]) if "material" in entry else {}
             for entry in self._entries
         ]
@@ -86,7 +86,8 @@ class _Dense:
         if not all(len(one.rows) for one in results):
             return "a part of it would vanish"
         seen = [self._seen[faces] for faces in face_ranges(self._primitives)]
-        primitives, means = {}, {}
+        primitives: dict[int, Primitive] = {}
+        means: dict[int, Array] = {}
         for piece, left in zip(self.pieces, results, strict=True):
             primitives |= piece.primitives(left)
             means |= piece.means(left, seen)

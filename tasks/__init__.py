@@ -1,0 +1,1 @@
+"""What `dev.py` does. These modules need only Python's own library."""
