@@ -1,10 +1,11 @@
-"""How soon converted GLBs are on screen in Chromium, what a frame costs, and how they look from afar.
+"""What converted GLBs cost in Chromium, live and expanded, and how close they look.
 
-They are set against glTF-Transform's Draco with WebP images that keep the look. yardstick.py
-compares the sizes.
+The files are those that yardstick.py has left. They are set against glTF-Transform's `optimize` with
+Draco and WebP images of up to 1,024 pixels.
 """
 
 import importlib
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,57 +13,85 @@ import numpy as np
 import rival
 import suite
 
-import hktex
-
 sys.path.insert(0, str(suite.ROOT / "tests" / "web"))
 browser = importlib.import_module("browser")
+looks = importlib.import_module("looks")
 PIXELS = 1024
+FAR = 8  # times further away
 MID_ANIMATION = {"time": 0.5}
+BYTES_A_KERNEL, BYTES_A_TRIANGLE = 240, 48
 
 
-def timings(stage, paths: list[Path], turns: int = 3) -> np.ndarray:
-    """For each file, the median milliseconds to its first frame and of a frame, and its video MB."""
+def timings(stage, paths: list[Path], turns: int) -> np.ndarray:
+    """Return, for each file, the median milliseconds to its first frame and of a later one."""
     runs = []
     for path in paths * turns:
         loaded = stage.load(path, **MID_ANIMATION)
-        stage.call("frameMilliseconds", 512)
-        runs.append(
-            [
-                loaded["milliseconds"],
-                stage.call("frameMilliseconds", PIXELS),
-                loaded["videoBytes"] / 1e6,
-            ]
-        )
-    return np.median(np.reshape(runs, (turns, len(paths), 3)), 0)
+        runs.append([loaded["milliseconds"], stage.call("frameMilliseconds", PIXELS)])
+    return np.median(np.reshape(runs, (turns, len(paths), 2)), 0)
+
+
+def live_row(stage, webp: Path, kernels: Path, turns: int) -> list[float | str]:
+    (webp_start, webp_frame), (start, frame) = timings(stage, [webp, kernels], turns)
+    images, bare, ours = stage.load(webp), stage.load(kernels, plugin=False), stage.load(kernels)
+    allowed = BYTES_A_KERNEL * ours["kernels"] + BYTES_A_TRIANGLE * ours["triangles"]
+    return [
+        (start - webp_start) / 1000,
+        f"{frame / webp_frame:.2f}",
+        images["videoBytes"] / 1e6,
+        ours["tableBytes"] / 1e6,
+        f"{ours['tableBytes'] / allowed:.2f}",
+        (ours["geometryBytes"] - bare["geometryBytes"]) / 1e6,
+    ]
+
+
+def expanded_row(stage, source: Path, kernels: Path, plain: Path) -> list[float]:
+    wanted = looks.picture_of(stage, source, frame=True, tangents=True)
+    outcome = stage.expand(kernels, plain)
+    assert not browser.validation_errors(plain)
+    near, far = [], []
+    for path in kernels, plain:
+        near.append(browser.psnr(wanted, looks.picture_of(stage, path)))
+        far.append(browser.psnr(browser.reduced(wanted, FAR), stage.picture(PIXELS // FAR)))
+    return [*near, *far, outcome["milliseconds"] / 1000, outcome["bytes"] / 1e6]
 
 
 def main() -> None:
     parser = suite.parser(__doc__)
-    parser.add_argument("--out", type=Path, default=Path("out/web"), help="its GLBs are used again")
+    parser.add_argument("--out", type=Path, default=Path("out/yardstick"))
     parser.add_argument("--gltf-transform", nargs="+", default=rival.GLTF_TRANSFORM)
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--part", choices=("live", "expanded"), help="measure only this")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     files = suite.chosen(arguments, suite.TEST_SET)
-    suite.heading(
-        "Model", "Shown with", "First frame, ms", "A frame, ms", "Video MB", "An eighth, dB"
-    )
+    kernels = {name: arguments.out / f"{name}-{PIXELS}-never.glb" for name in files}
+    webp = {name: arguments.out / f"{name}-{PIXELS}-webp.glb" for name in files}
+    for name in files:
+        if not kernels[name].exists():
+            parser.error(f"run yardstick.py first, as {kernels[name]} is missing")
+        if not webp[name].exists():
+            flags = "--compress=draco", "--texture-compress=webp", f"--texture-size={PIXELS}"
+            words = [*arguments.gltf_transform, "optimize", files[name], webp[name], *flags]
+            subprocess.run([*words, "--simplify=false"], check=True, capture_output=True)
+
     with browser.stage() as stage:
-        for name, source in files.items():
-            paths = {kind: arguments.out / f"{name}-{kind}.glb" for kind in ("WebP", "kernels")}
-            if not paths["kernels"].exists():
-                paths["kernels"].write_bytes(hktex.convert(source, images="never").data)
-            if not paths["WebP"].exists():
-                scratch = arguments.out / "rival.glb"
-                rival.optimised(arguments.gltf_transform, source, scratch, "draco", PIXELS)
-                rival.Rival(scratch, PIXELS, "webp").write(paths["WebP"], 0)
-            stage.load(source, frame=True, **MID_ANIMATION)
-            from_afar = browser.reduced(stage.picture(PIXELS), 8)
-            times = timings(stage, list(paths.values()), arguments.turns)
-            for (kind, path), figures in zip(paths.items(), times, strict=True):
-                stage.load(path, **MID_ANIMATION)
-                small = browser.psnr(from_afar, stage.picture(PIXELS // 8))
-                suite.row(name, kind, *map(round, figures), small)
+        if arguments.part != "expanded":
+            suite.heading(
+                *("Model", "Later than WebP, s", "A frame, over WebP's", "WebP's images, MB"),
+                *("Tables, MB", "Of their allowance", "Geometry grows by, MB"),
+            )
+            for name in files:
+                stage.load(webp[name], frame=True, **MID_ANIMATION)
+                suite.row(name, *live_row(stage, webp[name], kernels[name], arguments.turns))
+        if arguments.part != "live":
+            suite.heading(
+                *("Model", "Live, dB", "Expanded, dB", "Live from afar, dB"),
+                *("Expanded from afar, dB", "Expanding, s", "Expanded, MB"),
+            )
+            for name, source in files.items():
+                plain = arguments.out / "plain.glb"
+                suite.row(name, *expanded_row(stage, source, kernels[name], plain))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """From a dense mesh onto a light one: `transfer`, `fit --onto` and `convert --simplify`."""
 
+import re
+
 import numpy as np
 import pytest
 import scenes
@@ -103,7 +105,8 @@ def test_a_hole_takes_its_neighbours_look_and_its_share_is_reported(tmp_path):
     texture = hktex.transfer(source, shapes.grid(2), kernels=200, colour_only=True, preset="draft")
     faces, weights, places = places_on(texture.mesh)
     assert np.abs(texture.sample(faces, weights) - colour_at(places))[:, :2].max() < 0.25
-    assert any("9 %" in note for note in texture.report.notes)
+    shares = re.findall(r"([\d.]+)% of the surface has no source", " ".join(texture.report.notes))
+    assert float(shares[0]) == pytest.approx(9, abs=1)
 
 
 def test_meshes_that_do_not_line_up_are_refused_with_the_distance(tmp_path):

@@ -7,16 +7,13 @@ import shapes
 from browser import psnr, reduced
 
 import hktex
-from hktex.codec import container
-from hktex.gltf.document import Document
-from hktex.gltf.kernel_meshes import kernel_files
 
 SIZE = 192
 
 
 def converted(source, **options):
     out = source.with_name("out.glb")
-    out.write_bytes(hktex.convert(source, images="never", preset="draft", **options).data)
+    out.write_bytes(hktex.convert(source, images="never", **options).data)
     return source, out
 
 
@@ -37,7 +34,9 @@ def shop(tmp_path_factory):
     builder.place(builder.hill(paint, 5), name="right", translation=[1.1, 0, 0])
     leaf = builder.paint(disc, "leaf", alphaMode="MASK", doubleSided=True)
     builder.place(builder.hill(leaf, 3), name="leaf", translation=[0.5, 1.1, 0])
-    return converted(builder.save(tmp_path_factory.mktemp("shop") / "in.glb"), pixels=2 * SIZE)
+    return converted(
+        builder.save(tmp_path_factory.mktemp("shop") / "in.glb"), pixels=2 * SIZE, preset="draft"
+    )
 
 
 def after(stage, path, action, **options):
@@ -78,12 +77,9 @@ def test_a_page_may_show_the_fallback_meanwhile(stage, shop):
 
 
 def test_the_tables_are_light(stage, shop):
-    kernels = sum(
-        container.unpack(data, "").header.kernels
-        for data in kernel_files(Document(shop[1])).values()
-    )
     loaded = stage.load(shop[1])
-    assert 32 * kernels < loaded["videoBytes"] <= 240 * kernels + 48 * loaded["triangles"]
+    kernels, triangles = loaded["kernels"], loaded["triangles"]
+    assert 32 * kernels < loaded["tableBytes"] <= 240 * kernels + 48 * triangles
 
 
 def test_a_crowded_cell_drops_no_kernel(stage, tmp_path):

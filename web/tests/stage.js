@@ -133,12 +133,11 @@ window.stage = {
       sun.shadow.bias = -0.004;
     }
     pixels(64);
-    const kernels = (gltf.userData.hktex ?? []).reduce(
-      (sum, { videoBytes }) => sum + videoBytes,
-      0,
-    );
     const milliseconds = performance.now() - started;
-    return { milliseconds, meshesAtFirst, videoBytes: kernels + imageBytes(), ...geometryOf(gltf) };
+    const total = (key) => (gltf.userData.hktex ?? []).reduce((sum, maps) => sum + maps[key], 0);
+    const [kernels, tableBytes] = [total("kernels"), total("videoBytes")];
+    const videoBytes = tableBytes + imageBytes();
+    return { milliseconds, meshesAtFirst, kernels, tableBytes, videoBytes, ...geometryOf(gltf) };
   },
 
   /** Do one of the things of actions.js to the model. */

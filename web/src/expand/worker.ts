@@ -17,8 +17,8 @@ export interface Request {
 }
 
 /** The texels that a file's kernels are drawn into: so many for each, and at least so many in all. */
-const TEXELS_A_KERNEL = 70;
-const LEAST_TEXELS = 1.1e6;
+const TEXELS_A_KERNEL = 40;
+const LEAST_TEXELS = 0.6e6;
 const EMPTY_ACCESSOR = { componentType: 5121, type: "SCALAR", count: 1 };
 
 export const hasDraco = (glb: Uint8Array) => new Document(glb).uses(DRACO);
