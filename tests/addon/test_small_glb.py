@@ -127,3 +127,18 @@ def test_nothing_visible_and_a_missing_folder_are_refused(tmp_path):
     with pytest.raises(RuntimeError, match="Nothing with faces is visible"):
         bpy.ops.hktex.export_glb(filepath=str(tmp_path / "vase.glb"))
     assert not list(tmp_path.iterdir())
+
+
+def test_particles_and_a_curve_are_exported(tmp_path):
+    prop, ground = harness.make_vase(), harness.make_plane()
+    ground.modifiers.new("Scatter", "PARTICLE_SYSTEM")
+    settings = ground.particle_systems[0].settings
+    settings.type, settings.count, settings.particle_size = "HAIR", 5, 0.05
+    settings.render_type, settings.instance_object = "OBJECT", prop
+    prop.hide_render = True
+    prop.hide_set(True)
+    bpy.ops.curve.primitive_bezier_circle_add()
+    bpy.context.object.data.bevel_depth = 0.05
+    document = export(tmp_path / "scene.glb", use_selection=False)
+    shown = [node["mesh"] for node in document["nodes"] if "mesh" in node]
+    assert sorted(map(shown.count, set(shown))) == [1, 1, 5]

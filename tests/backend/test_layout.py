@@ -142,3 +142,10 @@ def test_every_path_that_the_design_page_walks_through_exists():
     homes = PACKAGE, ROOT, ROOT / "hktex_addon", ROOT / "web"
     assert len(paths) > 30
     assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
+
+
+def test_each_long_test_exists():
+    for line in (ROOT / "tests" / "long.txt").read_text().splitlines():
+        if line and not line.startswith("#"):
+            path, _, name = line.partition("[")[0].partition("::")
+            assert f"def {name}" in (ROOT / "tests" / path).read_text("utf-8")

@@ -180,6 +180,17 @@ def test_the_command_converts_a_folder_and_never_overwrites_unasked(blender, tmp
     assert (folder / "vase.blend").read_bytes() != original
 
 
+def test_the_command_writes_a_small_glb(blender, tmp_path):
+    blender.script(SAVE_VASE.format(str(tmp_path / "vase.blend")))
+    original = (tmp_path / "vase.blend").read_bytes()
+    words = "-o", tmp_path / "vase.glb", "--preset", "draft", "--pixels", "128"
+    done = blender.run("--command", "hktex", tmp_path / "vase.blend", *words)
+    data = (tmp_path / "vase.glb").read_bytes()
+    assert b"KHR_draco_mesh_compression" in data and len(data) < 20_000
+    assert f"{len(data) / 1000:.1f} KB" in done.stdout
+    assert (tmp_path / "vase.blend").read_bytes() == original
+
+
 def test_the_example_script(blender, tmp_path):
     source = tmp_path / "vase.blend"
     words = ["--python-exit-code", "1", "--python", ROOT / "examples" / "convert_blend.py", "--"]

@@ -6,6 +6,7 @@ import { ensure, UnsuitableError } from "../decoder/errors.js";
 import { CUTOFF, THRESHOLD } from "../decoder/profile.js";
 import { checkSketch, positionsHash } from "../decoder/proofs.js";
 import { Table } from "../decoder/table.js";
+import { U, V } from "./affine.js";
 import { Cells } from "./cells.js";
 import { type Panels, panelShown, panelsOf } from "./panels.js";
 import {
@@ -16,8 +17,6 @@ import {
   Records,
   SHARPNESS,
   STEP_AT_NO_HEAT,
-  U,
-  V,
   VALUES,
 } from "./records.js";
 import { type Feed, feedsOf, type Slots } from "./slots.js";

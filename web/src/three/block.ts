@@ -1,8 +1,9 @@
 // One mesh's tables as the words that the shader reads. layout.ts has their layout.
 
 import { UnsuitableError } from "../decoder/errors.js";
+import { U, V } from "../tables/affine.js";
 import { FRAME } from "../tables/panels.js";
-import { CENTRE, CLIP, GAIN, LIMITS, SHARPNESS, U, V, VALUES } from "../tables/records.js";
+import { CENTRE, CLIP, GAIN, LIMITS, SHARPNESS, VALUES } from "../tables/records.js";
 import { type Split, split } from "../tables/splitting.js";
 import { type Request, Tables } from "../tables/tables.js";
 import { COUNT_BITS, PANEL_TEXELS, SIZE_BITS, valueTexels } from "./layout.js";
