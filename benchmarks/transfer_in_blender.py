@@ -52,10 +52,8 @@ def make_light(source):
     modifier.ratio = LIGHT_TRIANGLES / (2 * len(source.data.polygons))
     modifier.use_collapse_triangulate = True
     mesh = source.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
-    vertices, faces = (
-        [one.co[:] for one in mesh.vertices],
-        [one.vertices[:] for one in mesh.polygons],
-    )
+    vertices = [one.co[:] for one in mesh.vertices]
+    faces = [one.vertices[:] for one in mesh.polygons]
     source.modifiers.remove(modifier)
     light = studio.add_object("Light", vertices, faces)
     light.data.shade_smooth()

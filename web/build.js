@@ -7,7 +7,7 @@ import { minify } from "terser";
 
 const common = { bundle: true, minify: true, target: "es2022", absWorkingDir: import.meta.dirname };
 const banner = {
-  js: "/*! hktex-three, MIT licence. NOTICES.md names the code that it bundles. */",
+  js: "/*! hktex-three, MIT. See NOTICES.md. */",
 };
 
 /** Returns a plugin that replaces a folder's sealed.ts by one function that holds its whole worker. */
@@ -70,9 +70,10 @@ const { outputFiles } = await build({
   outdir: "dist",
 });
 // A second minifier takes off another tenth.
+const compress = { passes: 3, pure_getters: true, unsafe_arrows: true };
 const mangle = { properties: { regex: await privateNames() } };
 for (const { path, text } of outputFiles) {
-  const smaller = await minify(text, { module: true, ecma: 2020, mangle, compress: { passes: 3 } });
+  const smaller = await minify(text, { module: true, ecma: 2020, mangle, compress });
   await mkdir(dirname(path), { recursive: true });
   await writeFile(path, smaller.code);
 }

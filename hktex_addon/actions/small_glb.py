@@ -59,7 +59,8 @@ def _stored_look(staged: StagedMesh, options: Options) -> Request | None:
 
     That spares a bake of the preview, and mostly a new fit too.
     """
-    if not staged.is_owners or "payload" not in store.record(mesh := staged.owner.data):
+    mesh = staged.owner.data
+    if not staged.is_owners or "payload" not in store.record(mesh):
         return None
     if not store.is_intact(mesh):
         return None

@@ -192,8 +192,9 @@ def transfer(
     donors = [_read(other.present(), target, skipped, options) for other in others]
     sources = _lent_materials(donors, target, has_same_slots)
     notes = [note for donor in donors for note in donor.notes]
-    for donor in () if sources else donors:
-        fold_glow_in(donor.sources, donor.request.fields["materials"])
+    if not sources:
+        for donor in donors:
+            fold_glow_in(donor.sources, donor.request.fields["materials"])
     with about(watched.name):
         whole = joint_request([request, *(donor.request for donor in donors)])
         answer = yield from watched.run("transfer", whole)

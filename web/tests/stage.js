@@ -137,7 +137,14 @@ window.stage = {
     const total = (key) => (gltf.userData.hktex ?? []).reduce((sum, maps) => sum + maps[key], 0);
     const [kernels, tableBytes] = [total("kernels"), total("videoBytes")];
     const videoBytes = tableBytes + imageBytes();
-    return { milliseconds, meshesAtFirst, kernels, tableBytes, videoBytes, ...geometryOf(gltf) };
+    return {
+      milliseconds,
+      meshesAtFirst,
+      kernels,
+      tableBytes,
+      videoBytes,
+      ...geometryOf(gltf),
+    };
   },
 
   /** Do one of the things of actions.js to the model. */

@@ -16,6 +16,13 @@ export const VIEWS = ["Lit", ...Object.keys(SHOWN)] as View[];
 
 const litMaterials = new WeakMap<Mesh, Material>();
 
+/** Returns the plugin's shader with each kernel drawn as a ring of its own colour, on black. */
+function withOutlines(shader: string): string {
+  const rings = `alphas = step(abs(alphas - 0.4), vec4(0.08));
+    colours += outerProduct(alphas, fract(vec3(0.113, 0.271, 0.419) * float(record)));`;
+  return shader.replace(/colours ?\+=[^;]*;/, rings).replace(/base0\[i\] ?\+/, "");
+}
+
 function variant(lit: Material, view: keyof typeof SHOWN): Material {
   const material = lit.clone();
   const { onBeforeCompile } = material;
@@ -28,7 +35,7 @@ function variant(lit: Material, view: keyof typeof SHOWN): Material {
       "#include <dithering_fragment>",
       `gl_FragColor = vec4(${value}, 1.0);`,
     );
-    shader.fragmentShader = (view === "Kernels" ? "#define HKTEX_OUTLINES\n" : "") + source;
+    shader.fragmentShader = view === "Kernels" ? withOutlines(source) : source;
   };
   material.customProgramCacheKey = () => key;
   return material;

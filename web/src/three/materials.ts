@@ -41,11 +41,7 @@ const AFTER_CHUNKS: Record<string, [chunk: string, code: string]> = {
 };
 
 /** Returns a local of `main` that hides the material's uniform of the same name. */
-function declaration(
-  { name, first, width, low, high }: Slots,
-  bit: number,
-  { scale, mean }: Term,
-): string {
+function declaration({ name, first, width, low, high }: Slots, bit: number, term: number): string {
   const { uniform, factor } = INPUTS[name];
   const type = width === 1 ? "float" : "vec3";
   const slots = Array.from(
@@ -58,13 +54,16 @@ function declaration(
   if (isSrgb(name)) value = `hktexLinear(${value})`;
   // The colour has been filtered in linear light, as a part of the brightest.
   if (name === "colour") value = `${glslFloat(toLinear(high))} * hktex0.rgb`;
-  const either = `(${has} ? ${glslFloat(scale)} * (${value}) : ${type}(${mean.map(glslFloat)}))`;
+  const mean = `hktexTerms[${term}].${width === 1 ? "x" : "xyz"}`;
+  const either = `(${has} ? hktexTerms[${term}].w * (${value}) : ${mean})`;
   return `${type} ${uniform} = ${factor ? `${uniform} * ` : ""}${either};`;
 }
 
 /** What the kernels give one material. */
 export class Feeder {
   private terms: Record<string, Term>;
+  /** The terms go into a uniform, so that materials with the same channels share one program. */
+  private numbers: Float32Array;
   private locals: string;
   private shaderStart: string;
 
@@ -74,9 +73,13 @@ export class Feeder {
   ) {
     const used = store.layout.filter(({ name }) => name in terms);
     this.terms = Object.fromEntries(used.map(({ name }) => [name, terms[name]]));
-    const lines = used.map((slots) =>
-      declaration(slots, 1 << store.layout.indexOf(slots), terms[slots.name]),
+    const lines = used.map((slots, term) =>
+      declaration(slots, 1 << store.layout.indexOf(slots), term),
     );
+    const numbers = Object.values(this.terms).flatMap(
+      ({ mean: [red, green = 0, blue = 0], scale }) => [red, green, blue, scale],
+    );
+    this.numbers = new Float32Array([...numbers, 0, 0, 0, 0]);
     this.locals = lines.join("\n");
     this.shaderStart = fragment(store.layout, used);
   }
@@ -101,7 +104,10 @@ export class Feeder {
         return [own.normalScale?.x ?? 1, own.clearcoatNormalScale?.x ?? 1, own.aoMapIntensity ?? 1];
       },
     };
-    Object.assign(shader.uniforms, this.store.uniforms, { hktexStrengths: strengths });
+    Object.assign(shader.uniforms, this.store.uniforms, {
+      hktexStrengths: strengths,
+      hktexTerms: { value: this.numbers },
+    });
     shader.vertexShader = shader.vertexShader.replace(MAIN, vertex("colour" in this.terms));
 
     const isShadow = "isMeshDepthMaterial" in material || "isMeshDistanceMaterial" in material;

@@ -62,7 +62,11 @@ uint hktexPick(uvec4 words, int i) {
 }
 
 int hktexWord(int block, int i) { return int(hktexPick(hktexTexel(block + (i >> 2)), i)); }
-vec4 hktexHalves(uvec2 words) { return vec4(unpackHalf2x16(words.x), unpackHalf2x16(words.y)); }
+// The tables have no subnormal or infinite halves, so this is quicker than unpackHalf2x16 in software.
+vec4 hktexHalves(uvec2 words) {
+  ivec4 raised = ivec4(words.x << 16, words.x, words.y << 16, words.y);
+  return uintBitsToFloat(uvec4(raised >> 3) & 0x8fffe000u) * exp2(112.0);
+}
 vec4 hktexBytes(uint word) { return vec4(uvec4(word, word >> 8, word >> 16, word >> 24) & 255u) / 255.0; }
 
 HktexPanel hktexPanelAt(int number) {
@@ -210,6 +214,8 @@ export function fragment(layout: Slots[], used: Slots[]): string {
   const withColour = (code: string) => (hasColour ? code : "");
 
   return `${VARYINGS}${TABLES}${FILTER}${DECODING}
+// For each channel: its mean, for a geometry that lacks it, and its scale.
+uniform vec4 hktexTerms[${used.length + 1}];
 ${forGroups((i) => `vec4 hktex${i} = vec4(0.0);`)}
 
 // Return the mean of one colour's four taps in linear light, as a part of the brightest.
@@ -243,12 +249,7 @@ void hktexNear(HktexPanel panel, vec2 unwrapped, mat2 axes, float share, uvec4 t
     int record = panel.block + int(hktexPick(listed, entry));
     uvec4 texel0 = hktexTexel(record + 1);
     vec4 alphas = hktexAlphas(record, texel0.xy, taps);
-    #ifdef HKTEX_OUTLINES
-      alphas = step(abs(alphas - 0.4), vec4(0.08));
-      colours += outerProduct(alphas, fract(vec3(0.113, 0.271, 0.419) * float(record)));
-    #else
-      ${withColour(`colours += outerProduct(alphas, ${valuesOf(0)}.rgb);`)}
-    #endif
+    ${withColour(`colours += outerProduct(alphas, ${valuesOf(0)}.rgb);`)}
     coverage += alphas;
     float alpha = dot(alphas, vec4(0.25));
     if (alpha > 0.0) {
@@ -258,9 +259,6 @@ void hktexNear(HktexPanel panel, vec2 unwrapped, mat2 axes, float share, uvec4 t
   }
   coverage = max(coverage, 1.0);
   ${forGroups((i) => `sum${i} = base${i} + sum${i} / dot(coverage, vec4(0.25));`)}
-  #ifdef HKTEX_OUTLINES
-    ${withColour("base0 = vec4(0.0);")}
-  #endif
   ${withColour("for (int i = 0; i < 3; i++) sum0[i] = hktexMeanLight(base0[i] + colours[i] / coverage);")}
   ${forGroups((i) => `hktex${i} += share * sum${i};`)}
 }

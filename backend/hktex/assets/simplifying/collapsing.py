@@ -59,8 +59,8 @@ def _to_count(shape: Shape, count: int, keeps_borders: bool) -> Collapsed:
     clusters = np.arange(len(shape.vertices))
     kept, gone = collapses.reshape(-1, 2).T
     clusters[gone] = kept
-    while not np.array_equal(further := clusters[clusters], clusters):
-        clusters = further
+    while not np.array_equal(clusters[clusters], clusters):
+        clusters = clusters[clusters]
     # The library keeps the order of the faces that still have three corners.
     corners = clusters[shape.faces]
     rows = np.flatnonzero((corners != np.roll(corners, 1, 1)).all(1))

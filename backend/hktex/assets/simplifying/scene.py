@@ -139,7 +139,10 @@ class _Dense:
         mixed = []
         for own in source.materials:
             names = [name for name, layer in own.items() if _varies(layer)]
-            names += ["normal"] * ("unlit" not in own) + ["coat_normal"] * ("coat" in own)
+            if "unlit" not in own:
+                names.append("normal")
+            if "coat" in own:
+                names.append("coat_normal")
             taken = {name: layers[name] for name in names if name in layers}
             if "alpha" in taken and own["alpha"].cutoff is not None:
                 taken["alpha"] = replace(taken["alpha"], cutoff=0.5)
