@@ -2,13 +2,14 @@
 
 After `python dev.py package`, with a Blender that has empty preferences:
 
-    xvfb-run -s "-screen 0 1200x760x24" blender --python tools/guide_pictures.py -- ZIP docs/images
+    xvfb-run -s "-screen 0 1000x640x24" blender -p 0 0 1000 640 --python tools/guide_pictures.py -- ZIP docs/images
 
 It presses Install Backend, unless HKTEX_PYTHON names a backend.
 """
 
 import importlib
 import os
+import subprocess
 import sys
 import tempfile
 import traceback
@@ -20,9 +21,12 @@ import bpy
 import numpy as np
 from mathutils import Euler
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "examples"))
 studio = importlib.import_module("studio")
 ZIP, FOLDER = sys.argv[-2], Path(sys.argv[-1]).resolve()
+# Blender's own screenshots are black under Xvfb.
+GRAB = "import sys; from PIL import ImageGrab; ImageGrab.grab().save(sys.argv[1])"
 Steps = Iterator[None]
 
 
@@ -55,10 +59,12 @@ class Window:
     def pixels(self, sidebar_only: bool = False) -> np.ndarray:
         """Return an (H, W, 4) screenshot, bottom row first."""
         with tempfile.TemporaryDirectory() as scratch:
-            path = str(Path(scratch, "area.png"))
-            self.press(bpy.ops.screen.screenshot_area, filepath=path)
+            path = str(Path(scratch, "screen.png"))
+            subprocess.run([ROOT / ".venv/bin/python", "-c", GRAB, path], check=True)
             image = bpy.data.images.load(path)
-            pixels = np.reshape(image.pixels[:], (image.size[1], image.size[0], 4))
+            screen = np.reshape(image.pixels[:], (image.size[1], image.size[0], 4))
+        area = self.area
+        pixels = screen[area.y : area.y + area.height, area.x : area.x + area.width]
         bpy.data.images.remove(image)
         return pixels[-420:-52, -self.region("UI").width :] if sidebar_only else pixels
 
@@ -80,6 +86,7 @@ def story() -> Steps:
     status = importlib.import_module("bl_ext.user_default.hktex.ui.driver").status
     bpy.data.batch_remove(bpy.data.objects)
     view.press(studio.make_vase)
+    bpy.context.scene.eevee.taa_samples = 1
     view.space.region_3d.view_rotation = Euler((1.35, 0, 0.4)).to_quaternion()
     view.press(bpy.ops.view3d.view_selected)
     yield from wait()
@@ -92,7 +99,7 @@ def story() -> Steps:
         while status.task:
             yield
         print(status.message, flush=True)
-        yield from wait(12)
+        yield from wait()
 
     if backend:
         os.environ["HKTEX_PYTHON"] = backend
@@ -108,17 +115,15 @@ def story() -> Steps:
     # EEVEE compiles the material in the background.
     while bpy.app.is_job_running("SHADER_COMPILATION"):
         yield
-    yield from wait(12)
+    yield from wait()
     save("result", view.pixels())
 
-    view.press(bpy.ops.hktex.export_glb, filepath=str(Path(bpy.app.tempdir, "vase.glb")))
-    view.area.tag_redraw()
-    yield from wait()
-    save("export", view.pixels(sidebar_only=True))
     view.press(bpy.ops.wm.quit_blender)
 
 
-def advance(steps: Steps = story()) -> float | None:  # noqa: B008 (one story, for every call)
+def advance(steps: # Blender's own screenshots are black under Xvfb.
+GRAB = "import sys; from PIL import ImageGrab; ImageGrab.grab().save(sys.argv[1])"
+Steps = story()) -> float | None:  # noqa: B008 (one story, for every call)
     try:
         next(steps)
     except StopIteration:

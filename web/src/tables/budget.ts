@@ -15,6 +15,7 @@ const MOST_THRIFT = 400;
 export class Budget {
   private bytes: number;
   private recordBytes: number;
+  private leastThrift: number;
 
   constructor(
     { kernels, surface }: Decoded,
@@ -29,12 +30,17 @@ export class Budget {
       BYTES_A_KERNEL * kernels.count + BYTES_A_TRIANGLE * surface.faces - fixed,
       1,
     );
+    // On a dense mesh a kernel's flaws are spread over many faces, so each one mends little.
+    this.leastThrift = surface.faces > 3 * kernels.count ? 0.2 : 1;
     this.recordBytes = 16 + 16 * Math.ceil((slots + 4) / 8);
   }
 
   /** Returns a factor on the squared tolerances, once the share `done` of the kernels is written. */
   thrift(records: number, clips: number, done: number): number {
     const spent = this.recordBytes * records + 16 * clips + 4 * this.cells.count;
-    return Math.min(Math.exp(GAIN * Math.max(spent / this.bytes - done, 0)), MOST_THRIFT);
+    return Math.min(
+      this.leastThrift * Math.exp(GAIN * Math.max(spent / this.bytes - done, 0)),
+      MOST_THRIFT,
+    );
   }
 }
