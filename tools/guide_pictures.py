@@ -2,7 +2,8 @@
 
 After `python dev.py package`, with a Blender that has empty preferences:
 
-    xvfb-run -s "-screen 0 1000x640x24" blender -p 0 0 1000 640 --python tools/guide_pictures.py -- ZIP docs/images
+    xvfb-run -s "-screen 0 1000x640x24" blender -p 0 0 1000 640 \\
+        --python tools/guide_pictures.py -- ZIP docs/images
 
 It presses Install Backend, unless HKTEX_PYTHON names a backend.
 """
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -121,9 +123,7 @@ def story() -> Steps:
     view.press(bpy.ops.wm.quit_blender)
 
 
-def advance(steps: # Blender's own screenshots are black under Xvfb.
-GRAB = "import sys; from PIL import ImageGrab; ImageGrab.grab().save(sys.argv[1])"
-Steps = story()) -> float | None:  # noqa: B008 (one story, for every call)
+def advance(steps: Steps) -> float | None:
     try:
         next(steps)
     except StopIteration:
@@ -136,4 +136,4 @@ Steps = story()) -> float | None:  # noqa: B008 (one story, for every call)
 
 bpy.context.preferences.view.show_splash = False
 bpy.context.preferences.view.use_save_prompt = False
-bpy.app.timers.register(advance, first_interval=1, persistent=True)
+bpy.app.timers.register(partial(advance, story()), first_interval=1, persistent=True)
