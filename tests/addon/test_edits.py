@@ -5,6 +5,7 @@ import struct
 
 import bpy
 import harness
+import numpy as np
 import pytest
 from harness import convert, edit, lit, make_plane, make_vase, pattern, psnr, select, studio
 
@@ -17,7 +18,6 @@ def cutter(modifier):
 
 MODIFIERS = {
     "BEVEL": lambda modifier: setattr(modifier, "width", 0.02),
-    "DECIMATE": lambda modifier: setattr(modifier, "ratio", 0.4),
     "WELD": lambda modifier: setattr(modifier, "merge_threshold", 0.3),
     "BOOLEAN": cutter,
     "SOLIDIFY": lambda modifier: setattr(modifier, "thickness", -0.05),
@@ -29,11 +29,10 @@ MODIFIERS = {
 @pytest.mark.parametrize("kind", MODIFIERS)
 def test_an_everyday_modifier_converts_in_place_or_on_a_copy(kind):
     vase = make_vase()
-    whole = lit() if kind == "DECIMATE" else None
     MODIFIERS[kind](vase.modifiers.new(kind, kind))
     select(vase)
     before = lit()
-    if kind in ("DECIMATE", "BOOLEAN"):
+    if kind == "BOOLEAN":
         with pytest.raises(RuntimeError, match="Convert a Copy"):
             convert()
         bpy.ops.hktex.convert_copy(kernels=300, preset="DRAFT")
@@ -45,11 +44,26 @@ def test_an_everyday_modifier_converts_in_place_or_on_a_copy(kind):
             bpy.ops.hktex.remove_uvs()
     else:
         bpy.ops.hktex.remove_uvs()
-    if whole is None:
-        assert psnr(lit(), before) > 38
-    else:
-        # The copy takes the look from before the modifier, so it is nearer to that than Decimate is.
-        assert psnr(lit(), whole) > psnr(before, whole)
+    assert psnr(lit(), before) > 38
+
+
+def test_a_decimated_copy_looks_about_as_like_the_whole_vase_as_its_images_do():
+    vase = make_vase()
+    # Other normals give other noise, which would hide the difference at a few samples.
+    whole = lit(64, 256)
+    vase.modifiers.new("Decimate", "DECIMATE").ratio = 0.4
+    select(vase)
+    decimated = lit(64, 256)
+    with pytest.raises(RuntimeError, match="Convert a Copy"):
+        convert()
+    bpy.ops.hktex.convert_copy(kernels=300, preset="DRAFT")
+    assert (vase.hide_render, len(vase.modifiers), "hktex" in vase.data) == (True, 1, False)
+    bpy.ops.hktex.remove_uvs()
+    is_covered = (whole < 0.999).any(2) & (decimated < 0.999).any(2)
+    inside = np.all([np.roll(is_covered, step, axis) for step in (-2, 2) for axis in (0, 1)], 0)
+    ours, theirs = (psnr(one[inside], whole[inside]) for one in (lit(64, 256), decimated))
+    # The coarse shape shows either in the wrong place, which is most of both errors.
+    assert ours > theirs - 1.5
 
 
 def two_converted():
