@@ -101,6 +101,19 @@ def evaluated(obj: bpy.types.Object) -> bpy.types.Object:
     return obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
 
 
+def evaluated_mesh(obj: bpy.types.Object, original: bpy.types.Mesh) -> bpy.types.Mesh:
+    """Return a new mesh of an object with its modifiers, in the texture space of `original`."""
+    graph = bpy.context.evaluated_depsgraph_get()
+    mesh = bpy.data.meshes.new_from_object(
+        evaluated(obj), preserve_all_data_layers=True, depsgraph=graph
+    )
+    # The texture space decides the generated coordinates.
+    mesh.use_auto_texspace = False
+    mesh.texspace_location = original.texspace_location
+    mesh.texspace_size = original.texspace_size
+    return mesh
+
+
 def select_only(obj: bpy.types.Object) -> None:
     layer = bpy.context.view_layer
     # Until it is updated, a layer still lists objects that were just deleted.

@@ -9,7 +9,7 @@ from ..common import (
     Caution,
     NeedsAppliedCopy,
     Refusal,
-    evaluated,
+    evaluated_mesh,
     scratch_data,
     scratch_scene,
     stand_in,
@@ -68,14 +68,7 @@ def _applied_copy(obj: Object) -> Object:
             modifier.show_viewport = modifier.name in applied
             if modifier.type in modifiers.SUBDIVIDERS:
                 modifier.levels = modifier.render_levels
-        graph = bpy.context.evaluated_depsgraph_get()
-        mesh = bpy.data.meshes.new_from_object(
-            evaluated(scratch), preserve_all_data_layers=True, depsgraph=graph
-        )
-    # The texture space decides the generated coordinates.
-    mesh.use_auto_texspace = False
-    mesh.texspace_location = obj.data.texspace_location
-    mesh.texspace_size = obj.data.texspace_size
+        mesh = evaluated_mesh(scratch, obj.data)
     mesh.pop(store.KEY, None)
     copy = obj.copy()
     copy[STANDS_FOR] = obj

@@ -8,7 +8,17 @@ import bpy
 import numpy as np
 
 from ..channels import CHANNELS
-from ..common import Array, Refusal, about, evaluated, read, scratch_data, scratch_scene, stand_in
+from ..common import (
+    Array,
+    Refusal,
+    about,
+    evaluated,
+    evaluated_mesh,
+    read,
+    scratch_data,
+    scratch_scene,
+    stand_in,
+)
 from ..export import checks, geometry, modifiers
 from ..export.geometry import Triangles
 from ..export.materials import Source
@@ -62,16 +72,10 @@ def _as_rendered(obj: Object, skipped: Collection[str], made: list[bpy.types.ID]
             modifier.show_viewport &= modifier.name not in skipped
             if modifier.type in modifiers.SUBDIVIDERS:
                 modifier.levels = modifier.render_levels
-        graph = bpy.context.evaluated_depsgraph_get()
-        mesh = bpy.data.meshes.new_from_object(
-            evaluated(scratch), preserve_all_data_layers=True, depsgraph=graph
-        )
+        mesh = evaluated_mesh(scratch, obj.data)
     rendered = bpy.data.objects.new("HKTex source", mesh)
     made += [rendered, mesh]
     rendered.matrix_world = obj.matrix_world
-    mesh.use_auto_texspace = False
-    mesh.texspace_location = obj.data.texspace_location
-    mesh.texspace_size = obj.data.texspace_size
     mesh.pop(store.KEY, None)
     if not mesh.polygons:
         raise Refusal("it has no faces to take a look from.")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import bpy
 import numpy as np
 
-from ..common import Array, evaluated, read, scratch_data, scratch_scene, stand_in
+from ..common import Array, evaluated_mesh, read, scratch_data, scratch_scene, stand_in
 from ..runner.jobs import Request, run_job
 from ..runner.process import Task
 from . import geometry
@@ -65,13 +65,7 @@ def _subdivided(obj: bpy.types.Object, cage: bpy.types.Mesh, points: Array) -> b
             if modifier.name == first:
                 modifier.levels = _levels(obj, obj.modifiers[first])
                 is_after = True
-        graph = bpy.context.evaluated_depsgraph_get()
-        fine = bpy.data.meshes.new_from_object(
-            evaluated(copy), preserve_all_data_layers=True, depsgraph=graph
-        )
-    fine.use_auto_texspace = False
-    fine.texspace_location = obj.data.texspace_location
-    fine.texspace_size = obj.data.texspace_size
+        fine = evaluated_mesh(copy, obj.data)
     return fine
 
 

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import bpy
 import numpy as np
 
-from ..common import Array, Caution, evaluated, read, scratch_data, scratch_scene
+from ..common import Array, Caution, evaluated, evaluated_mesh, read, scratch_data, scratch_scene
 
 Object: TypeAlias = bpy.types.Object
 
@@ -71,13 +71,7 @@ def applied_mesh(obj: Object) -> tuple[bpy.types.Mesh, list[str]]:
             shapes.insert(0, read(evaluated(scratch).data.vertices, "co", np.float32, 3))
         has_one_count = len(set(map(len, shapes))) <= 1
         scratch.show_only_shape_key = has_one_count
-        graph = bpy.context.evaluated_depsgraph_get()
-        mesh = bpy.data.meshes.new_from_object(
-            evaluated(scratch), preserve_all_data_layers=True, depsgraph=graph
-        )
-    mesh.use_auto_texspace = False
-    mesh.texspace_location = obj.data.texspace_location
-    mesh.texspace_size = obj.data.texspace_size
+        mesh = evaluated_mesh(scratch, obj.data)
     if not has_one_count:
         text = (
             f'"{obj.name}" lost its shape keys, as its modifiers give each another number of faces.'

@@ -15,7 +15,9 @@ SLACK = 1e-7
 # A larger mesh is split at its medians alone, which takes a tenth of the time.
 MOST_FACES_SPLIT_BY_AREA = 1 << 16
 # Which faces a ray can hit, by the side that they turn to it.
-FRONT, EITHER_SIDE, BACK = 1.0, 0.0, -1.0
+FRONT = 1.0
+EITHER_SIDE = 0.0
+BACK = -1.0
 Vector = tuple[float, float, float]
 
 
