@@ -80,8 +80,7 @@ def test_import_opens_what_convert_writes_and_the_browser_gets_a_page(tmp_path):
     painted = [obj for obj in bpy.data.objects if obj.material_slots]
     assert ["hktex" in obj.data for obj in painted] == [True] * 3
     assert psnr(lit(128, 16), before) > 38
-    harness.select(next(obj for obj in painted if obj.name == "body"))
-    bpy.context.scene.hktex.preset = "DRAFT"
+    harness.select(*painted)
     bpy.ops.hktex.view_in_browser()
     assert "HKTEX_kernels" in Path(bpy.app.tempdir, "hktex-view.html").read_text("utf-8")
 
