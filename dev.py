@@ -1,6 +1,7 @@
 """Set up, test, demonstrate and package HKTex. Needs only Python 3.11 or newer."""
 
 import argparse
+import os
 import sys
 
 from tasks.environments import (
@@ -53,6 +54,8 @@ def main() -> None:
     if rest and arguments.command not in ("test", "blender"):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
+    # The environments are installed without bytecode, so it must be kept once it is made.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     python = backend()
     if arguments.command in ("setup", "lint", "test"):
         backend(with_tools=True)

@@ -61,7 +61,8 @@ def environment(
         print(f"Setting up {folder.relative_to(ROOT)}", flush=True)
         if not python.exists():
             run(base, "-m", "venv", "--clear", folder)
-        run(python, "-m", "pip", "install", "--quiet", *requirements)
+        # Compiling every module takes most of an install's time, and few of them are imported.
+        run(python, "-m", "pip", "install", "--quiet", "--no-compile", *requirements)
         stamp.write_text(wanted)
     return python
 

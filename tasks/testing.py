@@ -73,15 +73,17 @@ def without_long_tests() -> list[str]:
 def test(suites: list[str], versions: list[str] | None, words: list[str], is_long: bool) -> None:
     addon_runs: dict[str, list[str | Path]] = {}
     found = blenders(versions) if "addon" in suites else []
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor() as pool:
         compiling = pool.submit(compile_kernels)
+        pythons = {version: pool.submit(bpy_python, version) for version in found}
         extension = package()
         if "web" in suites:
             install_packages(VIEWERS)
         for version in reversed(found):
             names = () if versions or is_long else SOME_FILES.get(version, ())
             paths = [f"tests/addon/test_{name}.py" for name in names] or ["tests/addon"]
-            addon_runs[f"add-on on bpy {version}"] = [bpy_python(version), "-m", "pytest", *paths]
+            python = pythons[version].result()
+            addon_runs[f"add-on on bpy {version}"] = [python, "-m", "pytest", *paths]
         compiling.result()
     # One Blender goes first, so that the others find its fits ready (tests/addon/answers.py).
     runs = dict(itertools.islice(addon_runs.items(), 1))
