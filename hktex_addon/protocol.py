@@ -74,6 +74,9 @@ class RequestFields(TypedDict, total=False):
     ]  # by material: the stored channels that it shows, and their scales
     keeps_kernels: bool  # whether those may go into the file as they are
     prefer_embedded: bool
+    kept_shader: (
+        "ShaderLayout"  # of nodes that cannot be rebuilt, which the preview's image must suit
+    )
     # The request of each object of a scene. Its arrays' names start with its number and a space.
     parts: list[Any]
     aliases: dict[str, str]  # for an array that is left out, the name of an equal one
@@ -86,7 +89,7 @@ class ShaderLayout(TypedDict, total=False):
     depth: int
     first_node: int
     node_stride: int
-    triangle_stride: int
+    triangle_stride: int  # of the panels' records, with sheets
     turn_texel: int
     ranges: dict[str, list[float]]
     packing: dict[str, list[int]]  # the floats that hold each channel

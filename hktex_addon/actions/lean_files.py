@@ -86,6 +86,8 @@ def restore(obj: bpy.types.Object) -> Task[list[str]]:
         arrays = store.kept_triangles(mesh) or store.fitted_triangles(mesh)._asdict()
         wanted = store.info(mesh)["shader"]
         fields: RequestFields = {"name": "The stored texture", "prefer_embedded": False}
+        fields["kept_shader"] = wanted
+        arrays |= store.kept_panels(mesh)
         answer = yield from run_job(
             "preview", Request(fields, arrays, store.payload(mesh)), obj.name
         )

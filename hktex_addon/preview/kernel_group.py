@@ -277,7 +277,7 @@ class _Builder:
                 "MULTIPLY", address, group.math("GREATER_THAN", cell.count, first + 0.5)
             )
             ((three, fourth),) = self._read(group, address, [0])
-            for footprint in (*group.split(three), fourth):
+            for footprint in (*group.split(three), fourth)[: self._shader["slots"] - first]:
                 sums = group.call(slot, footprint, cell.point, *sums)
         extras = {LIST_LENGTH: ("float", cell.count), **partial} if tiered else {}
         return group.finish({**self._channels(group, cell, sums, decode, frame), **extras})

@@ -23,8 +23,8 @@ COLOUR_ATTRIBUTE = "hktex_colour"
 REST_ATTRIBUTE = "hktex_rest"
 ATTRIBUTES = (POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE, REST_ATTRIBUTE)
 ERROR_ATTRIBUTE = "hktex_error"  # only after a transfer, whose source no material shows
-BYTES_KEYS = "payload", "corners", "fitted_vertices", "fitted_faces", "fitted_sizes"
-MOST_SAME_SHARE = 0.8  # of the pairs of corners at which two fitted polygons meet
+BYTES_KEYS = "payload", "corners", "fitted_vertices", "fitted_faces", "fitted_sizes", "panels"
+MOST_SAME_SHARE = 0.8  # of the pairs of corners at which two nodes' polygons meet
 Mesh: TypeAlias = bpy.types.Mesh
 
 
@@ -113,6 +113,14 @@ def kept_triangles(mesh: Mesh) -> dict[str, Array]:
     }
 
 
+def kept_panels(mesh: Mesh) -> dict[str, Array]:
+    """Return the array of the panels that the attributes were made for. Release 0.2 had none."""
+    stored = record(mesh)
+    if "panels" not in stored:
+        return {}
+    return {"panels": np.frombuffer(zlib.decompress(stored["panels"]), "<i4")}
+
+
 def earlier_arrays(mesh: Mesh) -> dict[str, Array]:
     """Return the triangles of the last fit, and where each present vertex was on them.
 
@@ -134,8 +142,8 @@ def has_lost_its_place(mesh: Mesh) -> bool:
     points = mesh.attributes.get(POINT_ATTRIBUTE)
     if points is None or points.domain != "CORNER" or FACE_ATTRIBUTE not in mesh.attributes:
         return True
-    # Each fitted polygon has a plane of its own, so two seldom give a vertex the same point. A
-    # remesher that copies attributes gives it one point in all its polygons.
+    # Each node has a plane of its own, so two seldom give a vertex the same point. A remesher that
+    # copies attributes gives it one point in all its polygons.
     vertices = read(mesh.loops, "vertex_index", np.int32)
     order = np.argsort(vertices, kind="stable")
     sizes = read(mesh.polygons, "loop_total", np.int32)
@@ -194,7 +202,8 @@ def write(
             "vector",
             np.column_stack([arrays["points"], ones]),
         )
-        set_attribute(mesh, FACE_ATTRIBUTE, "FLOAT", "FACE", "value", np.arange(len(mesh.polygons)))
+        set_attribute(mesh, FACE_ATTRIBUTE, "FLOAT", "FACE", "value", arrays["nodes"])
+        stored["panels"] = zlib.compress(arrays["panels"].astype("<i4").tobytes())
     set_attribute(
         mesh,
         COLOUR_ATTRIBUTE,

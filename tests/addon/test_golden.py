@@ -29,3 +29,15 @@ def test_version_2_blend_renders_rebuilds_and_reverts():
     assert harness.agreement(floor, "CYCLES", 48, expected) > 45
     bpy.ops.hktex.revert()
     assert harness.image_node(floor).image.name == "Pattern"
+
+
+def test_a_shipped_version_2_blend_is_shown_where_it_is_linked():
+    """It was saved without its data image, and its nodes expect a tree for every polygon."""
+    with bpy.data.libraries.load(str(GOLDEN / "shipped.blend"), link=True) as (_, taken):
+        taken.objects = ["Vase", "Camera"]
+    vase, camera = taken.objects
+    for obj in taken.objects:
+        bpy.context.scene.collection.objects.link(obj)
+    bpy.context.scene.camera = camera
+    stored = np.load(GOLDEN / "shipped.npz")
+    assert harness.agreement(vase, "CYCLES", 48, (stored["mask"], stored["values"])) > 45

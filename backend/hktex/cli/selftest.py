@@ -6,7 +6,7 @@ import numpy as np
 
 from hktex.api.fitting import fit_model
 from hktex.export import baking
-from hktex.export.preview.texels import build_preview
+from hktex.export.preview.building import build_preview
 from hktex.sources.model import Layer, SourceModel
 from hktex.surface.mesh import Mesh
 from hktex.surface.overlay import Flattened, Overlay

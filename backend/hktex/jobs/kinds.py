@@ -8,6 +8,7 @@ import numpy as np
 from hktex.assets.viewable import decompressed
 from hktex.codec import container
 from hktex.export import baking
+from hktex.export.preview.building import Kept
 from hktex.export.preview.polygons import lay_out
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import kernel_files, read_kernel_meshes
@@ -45,7 +46,9 @@ def _preview(job: Job, report: Reporter) -> Outcome:
             outcome.arrays["shading_normals"] = texture.mesh.corner_normals
         outcome.result["up"] = texture.header.up
         return outcome
-    return previewed(decode(data, job.mesh(), name, report=report), job.arrays, report)
+    shader = job.request.get("kept_shader")
+    kept = Kept(shader, job.arrays.get("panels")) if shader else None
+    return previewed(decode(data, job.mesh(), name, report=report), job.arrays, report, kept)
 
 
 def _embed(job: Job, report: Reporter) -> Outcome:
@@ -78,8 +81,8 @@ def _bake(job: Job, report: Reporter) -> Outcome:
 
 
 def _layout(job: Job, report: Reporter) -> Outcome:
-    """Return where the preview will have each corner in its polygon."""
-    points, _ = lay_out(job.mesh(), job.arrays["corners"], job.arrays["polygons"])
+    """Return where each corner is in its polygon, when that is laid flat."""
+    points, _ = lay_out(job.mesh().edge_lengths, job.arrays["corners"], job.arrays["polygons"])
     return Outcome({}, {"points": points.astype(np.float32)})
 
 

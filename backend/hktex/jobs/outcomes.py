@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from hktex.export.preview.texels import build_preview
+from hktex.export.preview.building import Kept, build_preview
 from hktex.jobs.folder import Job
 from hktex.progress import Reporter
 from hktex.texture import Texture, decode
@@ -22,9 +22,11 @@ class Outcome(NamedTuple):
     payload: bytes | None = None
 
 
-def previewed(texture: Texture, arrays: dict[str, Array], report: Reporter) -> Outcome:
+def previewed(
+    texture: Texture, arrays: dict[str, Array], report: Reporter, kept: Kept | None = None
+) -> Outcome:
     report("Building the preview", 0.97)
-    shader, preview = build_preview(texture, arrays["corners"], arrays["polygons"])
+    shader, preview = build_preview(texture, arrays["corners"], arrays["polygons"], kept)
     result = cast(ResultFields, texture.summary())
     result["shader"], result["constants"] = shader, texture.header.constants
     return Outcome(result, preview, texture.to_bytes())

@@ -101,3 +101,14 @@ def ragged_range(counts: Array) -> tuple[Array, Array]:
     """Return, for counts (2, 3), return owners (0, 0, 1, 1, 1) and ranks (0, 1, 0, 1, 2)."""
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+def affine_maps(corners: Array, values: Array) -> Array:
+    """Return the (n, C, 3) maps that take (n, 3, 2) corners, with a 1 added, to (n, 3, C) values."""
+    base = corners[:, 1] - corners[:, 0]
+    side = corners[:, 2] - corners[:, 0]
+    determinant = (base[:, 0] * side[:, 1] - base[:, 1] * side[:, 0])[:, None, None]
+    determinant = np.where(np.abs(determinant) < 1e-30, np.inf, determinant)
+    inverse = np.stack([side[:, ::-1] * [1, -1], base[:, ::-1] * [-1, 1]], 1) / determinant
+    slopes = (values[:, 1:] - values[:, :1]).transpose(0, 2, 1) @ inverse
+    return np.dstack([slopes, values[:, 0] - np.einsum("nij,nj->ni", slopes, corners[:, 0])])

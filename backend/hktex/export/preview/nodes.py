@@ -1,24 +1,30 @@
-"""The records that lead the preview shader from a polygon to a triangle's cells (docs/preview.md)."""
+"""The records that lead the preview shader from a polygon to a panel's cells (docs/preview.md)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hktex.export.preview.polygons import Tree
-from hktex.surface.grid import Grid
+from hktex.export.preview.panels import Panels
+from hktex.export.preview.polygons import Tree, lay_out
+from hktex.export.preview.records import Cells
 from hktex.surface.instancing import Instancing
-from hktex.surface.normals import nearest_turns, turned
-from hktex.surface.sheets import CLAMPED, TRIANGLES
-from hktex.texture import Texture
-from hktex.utils.arrays import Array
+from hktex.surface.normals import inverted, nearest_turns, turned
+from hktex.surface.sheets import CLAMPED
+from hktex.utils.arrays import Array, affine_maps
 
 # An address is a texel's number divided by this.
 IMAGE_WIDTH = 2048
+# Zeros at the start serve as the empty list and the empty record.
+BLANK_TEXELS = 8
 # A node's texels: its line, then two affine maps. Bases follow, or with sheets the way on.
 LINE, MAP_X, MAP_Y, AFTER_MAPS = range(4)
+# The shader takes a panel's axes for a frame of the leans, which they are only while they are at
+# about right angles. This is the most that their cosine may be. Stored format.
+MOST_SKEW = 0.15
+IDENTITY = (1.0, 0.0, 0.0, 1.0)
 
 
-def _power_of_two(count: int) -> int:
+def power_of_two(count: int) -> int:
     """Round a count of texels up to a power of two.
 
     Records of such a size never cross the end of a row.
@@ -26,133 +32,142 @@ def _power_of_two(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-class Records(NamedTuple):
-    """This says where the records are, in texels.
+class Roots(NamedTuple):
+    """These say where each polygon starts its search, and what the shader knows of its corners.
 
-    Only a texture with sheets has records of triangles.
+    A polygon that lies in one panel has its place there as its points, and that panel's node as its
+    root. Any other lies in a plane of its own, where a tree leads to each triangle's panel.
+    """
+
+    points: Array  # (L, 2) for each corner
+    nodes: Array  # for each polygon
+    tree: Tree  # of all nodes; a leaf has a face that shows its panel
+    shared: int  # how many of the first nodes are those of panels
+
+
+def _skews(instancing: Instancing, shown: Array) -> Array:
+    """Return the (F,) cosines between the directions in which a panel's x and y grow on each face."""
+    base, along, height = instancing.mesh.frames.astype(np.float64).T
+    own = np.stack([0 * base, 0 * base, base, 0 * base, along, height], 1).reshape(-1, 3, 2)
+    per_x, per_y = affine_maps(own, shown)[..., :2].transpose(1, 0, 2)
+    lengths = np.linalg.norm(per_x, axis=1) * np.linalg.norm(per_y, axis=1)
+    return np.abs((per_x * per_y).sum(1)) / np.maximum(lengths, 1e-30)
+
+
+def find_roots(
+    instancing: Instancing, panels: Panels, corners: Array, polygons: Array, is_barred: Array
+) -> Roots:
+    """Return the roots of the polygons. Those with one of the (F,) barred faces get trees."""
+    face_panels, shown = panels.shown(instancing)
+    points = np.zeros((corners.max() + 1, 2))
+    points[corners] = shown
+    first_faces = np.unique(polygons, return_index=True)[1]
+    is_apart = (face_panels != face_panels[first_faces[polygons]]) | is_barred
+    is_apart |= (points[corners] != shown).any((1, 2))
+    has_tree = np.bincount(polygons, is_apart) > 0
+    _, examples, places = np.unique(
+        face_panels[first_faces[~has_tree]], return_index=True, return_inverse=True
+    )
+    shared = len(examples)
+    nodes = shared + np.cumsum(has_tree) - 1
+    nodes[~has_tree] = places
+    lines = np.tile([0.0, 0.0, -1.0], (shared, 1))
+    tree = Tree(lines, np.arange(shared), first_faces[~has_tree][examples], 0)
+    faces = np.flatnonzero(has_tree[polygons])
+    if len(faces):
+        lengths = instancing.mesh.edge_lengths[faces]
+        own_points, own = lay_out(lengths, corners[faces], nodes[polygons[faces]] - shared)
+        points[corners[faces]] = own_points[corners[faces]]
+        tree = Tree(
+            np.concatenate([lines, own.lines]),
+            np.r_[tree.child, shared + own.child],
+            np.r_[tree.triangle, np.where(own.triangle < 0, -1, faces[own.triangle])],
+            own.depth,
+        )
+    return Roots(points, nodes, tree, shared)
+
+
+def skewed_faces(instancing: Instancing, panels: Panels) -> Array:
+    """Mark the (F,) faces on which a panel's axes are no frame for leans."""
+    return _skews(instancing, panels.shown(instancing)[1]) > MOST_SKEW
+
+
+class Addresses(NamedTuple):
+    """This says where the nodes are, in texels.
+
+    Only a texture with sheets has records of panels. Its leaves lead to those, and wrap on the way.
     """
 
     first_node: int
     node_stride: int
     turn_texel: int  # 0 without vectors
-    first_triangle: int
-    triangle_stride: int
+    first_panel: int
+    panel_stride: int
     end: int
 
     @staticmethod
-    def of(texture: Texture, value_texels: int, nodes: int, start: int) -> "Records":
-        has_sheets = bool(texture.instancing.maps.sheets)
-        has_vectors = texture.layout.vectors > 0
-        used = AFTER_MAPS + (1 if has_sheets else value_texels)
-        node_stride = _power_of_two(used + has_vectors)
+    def of(
+        nodes: int, panels: int, value_texels: int, has_vectors: bool, start: int
+    ) -> "Addresses":
+        """Return the addresses of so many nodes and records of panels, from `start` on."""
+        used = AFTER_MAPS + (1 if panels else value_texels)
+        node_stride = power_of_two(used + has_vectors)
         first_node = max(start, node_stride)
         end = first_node + nodes * node_stride
-        if not has_sheets:
-            return Records(first_node, node_stride, used * has_vectors, end, 0, end)
-        stride = _power_of_two(AFTER_MAPS + value_texels)
+        if not panels:
+            return Addresses(first_node, node_stride, used * has_vectors, end, 0, end)
+        stride = power_of_two(AFTER_MAPS + value_texels)
         first = -(-end // stride) * stride
-        end = first + stride * len(texture.kernel_model.mesh.faces)
-        return Records(first_node, node_stride, used * has_vectors, first, stride, end)
+        end = first + stride * panels
+        return Addresses(first_node, node_stride, used * has_vectors, first, stride, end)
 
 
-def _affine(corners: Array, values: Array) -> Array:
-    """Return the (n, 2, 3) rows of the maps that take (n, 3, 2) corners, with a 1 added, to (n, 3,
-    2) values.
-    """
-    base = corners[:, 1] - corners[:, 0]
-    side = corners[:, 2] - corners[:, 0]
-    determinant = (base[:, 0] * side[:, 1] - base[:, 1] * side[:, 0])[:, None, None]
-    determinant = np.where(np.abs(determinant) < 1e-30, np.inf, determinant)
-    inverse = np.stack([side[:, ::-1] * [1, -1], base[:, ::-1] * [-1, 1]], 1) / determinant
-    slopes = (values[:, 1:] - values[:, :1]).transpose(0, 2, 1) @ inverse
-    return np.dstack([slopes, values[:, 0] - np.einsum("nij,nj->ni", slopes, corners[:, 0])])
-
-
-def _fill_triangles(records: Array, grid: Grid, faces: Array, corners: Array, bases: Array) -> None:
-    """Write the records of some triangles.
-
-    `corners` are those of these faces of the prototype mesh, where the shader will have them.
-    """
-    counts = np.stack([grid.columns[faces], grid.rows[faces]], 1)
-    square = np.zeros((len(faces), 3, 2))
-    square[:, 1, 0], square[:, 2, 0], square[:, 2, 1] = 1, grid.apex[faces], 1
-    from_origin = (grid.origin[faces, None] + np.arange(3)) % 3
-    ordered = np.take_along_axis(corners, from_origin[..., None], 1)
-    records[:, MAP_X:AFTER_MAPS] = np.dstack([_affine(ordered, square * counts[:, None]), counts])
-    records[:, AFTER_MAPS : AFTER_MAPS + bases.shape[1]] = bases[faces]
-    records[:, AFTER_MAPS, 3] = grid.first[faces] / IMAGE_WIDTH
-
-
-def _fill_ways_on(
-    leaves: Array, records: Records, instancing: Instancing, faces: Array, flat: Array
-) -> None:
-    """Write, for each leaf, how to find the triangle that its point shows.
-
-    A face on no sheet counts as the lower triangle of a sheet of one square.
-    """
-    maps = instancing.maps
-    numbers = instancing.maps.numbers[faces]
-    on_sheet = instancing.on_sheet[faces]
-    places = np.where(
-        on_sheet[:, None, None], maps.points[faces], TRIANGLES[0][instancing.corners[faces]]
-    )
-    table = np.array(maps.table)[:, numbers].T
-    counts = table[:, :2]
-    repeats = table[:, 2:4] != CLAMPED
-    leaves[:, MAP_X:AFTER_MAPS] = np.dstack([_affine(flat, places), counts])
-    first = np.where(
-        on_sheet,
-        len(instancing.prototype_faces) + maps.starts[numbers],
-        instancing.prototype_rows[faces],
-    )
-    address = (records.first_triangle + first * records.triangle_stride) / IMAGE_WIDTH
-    leaves[:, AFTER_MAPS] = np.column_stack(
-        [repeats / counts, on_sheet * records.triangle_stride / IMAGE_WIDTH, address]
-    )
+def _fill_cells(records: Array, cells: Cells, panels: Array, maps: Array, bases: Array) -> None:
+    """Write records that lead to the cells of these panels, by (n, 2, 3) maps into their boxes."""
+    counts = cells.counts[panels]
+    records[:, MAP_X:AFTER_MAPS] = np.dstack([maps * counts[..., None], counts])
+    records[:, AFTER_MAPS : AFTER_MAPS + bases.shape[1]] = bases[panels]
+    records[:, AFTER_MAPS, 3] = cells.first[panels] / IMAGE_WIDTH
 
 
 def write_nodes(
     texels: Array,
-    records: Records,
+    addresses: Addresses,
+    roots: Roots,
+    corners: Array,
     instancing: Instancing,
-    grid: Grid,
-    tree: Tree,
-    flat: Array,
+    panels: Panels,
+    cells: Cells,
     bases: Array,
 ) -> None:
-    """Write the records by which the shader finds a point's cell.
-
-    `flat` holds the (F, 3, 2) positions of each face's corners in its polygon.
-    """
-    nodes = texels[records.first_node :][: len(tree.child) * records.node_stride].reshape(
-        len(tree.child), -1, 4
-    )
-    children = (records.first_node + tree.child * records.node_stride) / IMAGE_WIDTH
+    """Write the records by which the shader finds a point's cell. `bases` are (P, texels, 4)."""
+    tree = roots.tree
+    stride = addresses.node_stride
+    nodes = texels[addresses.first_node :][: len(tree.child) * stride].reshape(-1, stride, 4)
+    children = (addresses.first_node + tree.child * stride) / IMAGE_WIDTH
     nodes[:, LINE] = np.column_stack([tree.lines, children])
     is_leaf = tree.triangle >= 0
     faces, leaves = tree.triangle[is_leaf], nodes[is_leaf]
-    if records.triangle_stride:
-        _fill_ways_on(leaves, records, instancing, faces, flat[faces])
-        triangles = texels[records.first_triangle : records.end].reshape(
-            -1, records.triangle_stride, 4
-        )
-        rows = np.arange(len(triangles))
-        _fill_triangles(
-            triangles,
-            grid,
-            rows,
-            TRIANGLES[(instancing.half_turns(rows) < 0) * 1],
-            bases,
-        )
+    shown_panels, shown = (part[faces] for part in panels.shown(instancing))
+    flat = roots.points[corners[faces]]
+    # These maps lead into the panel's box, which is the unit square.
+    maps = affine_maps(flat, shown)
+    maps[: roots.shared] = np.eye(2, 3)
+    maps[..., 2] -= panels.low[shown_panels]
+    maps /= panels.sizes[shown_panels, :, None]
+    if addresses.panel_stride:
+        modes = np.array(instancing.maps.table)[2:4, instancing.maps.numbers[faces]].T
+        onward = (addresses.first_panel + shown_panels * addresses.panel_stride) / IMAGE_WIDTH
+        leaves[:, MAP_X:AFTER_MAPS] = np.dstack([maps, np.ones((len(maps), 2))])
+        leaves[:, AFTER_MAPS] = np.column_stack([modes != CLAMPED, 0 * onward, onward])
+        records = texels[addresses.first_panel : addresses.end].reshape(len(panels.low), -1, 4)
+        _fill_cells(records, cells, np.arange(len(records)), np.eye(2, 3), bases)
     else:
-        # An instance's leaf leads to the cells of its prototype.
-        corners = np.take_along_axis(
-            flat[faces], np.argsort(instancing.corners[faces], 1)[..., None], 1
-        )
-        _fill_triangles(leaves, grid, instancing.prototype_rows[faces], corners, bases)
-    if records.turn_texel:
-        axes = turned(np.tile([1.0, 0, 0, 1], (len(faces), 1)), instancing.turns[faces])
-        leaves[:, records.turn_texel] = turned(
-            axes, nearest_turns(instancing.mesh, faces, flat[faces])
-        )
+        _fill_cells(leaves, cells, shown_panels, maps, bases)
+    if addresses.turn_texel:
+        mesh = instancing.mesh
+        axes = np.tile(IDENTITY, (len(faces), 1))
+        axes = turned(axes, inverted(nearest_turns(mesh, faces, shown)))
+        leaves[:, addresses.turn_texel] = turned(axes, nearest_turns(mesh, faces, flat))
+        leaves[: roots.shared, addresses.turn_texel] = IDENTITY
     nodes[is_leaf] = leaves

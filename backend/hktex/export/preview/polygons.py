@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
 
 CANDIDATE_LINES = 48
@@ -22,13 +21,13 @@ class Tree(NamedTuple):
     depth: int
 
 
-def _unfolded(mesh: Mesh, corners: Array, polygons: Array) -> Array:
+def _unfolded(edge_lengths: Array, corners: Array, polygons: Array) -> Array:
     """Return the (L,) complex position of each corner.
 
     All polygons grow at once, a triangle at a time.
     """
     points = np.full(corners.max() + 1, np.nan, complex)
-    lengths = mesh.edge_lengths / np.maximum(mesh.edge_lengths.max(1), 1e-30)[:, None]
+    lengths = edge_lengths / np.maximum(edge_lengths.max(1), 1e-30)[:, None]
     first = np.unique(polygons, return_index=True)[1]
     points[corners[first, 0]] = 0
     points[corners[first, 1]] = np.maximum(lengths[first, 0], 1e-4)
@@ -100,17 +99,18 @@ def _grow(
     return None if None in depths else 1 + max(depth or 0 for depth in depths)
 
 
-def lay_out(mesh: Mesh, corners: Array, polygons: Array) -> tuple[Array, Tree]:
+def lay_out(edge_lengths: Array, corners: Array, polygons: Array) -> tuple[Array, Tree]:
     """Return the (L, 2) flat positions of the corners, and the search tree.
 
-    `corners` (F, 3) and `polygons` (F,) say which corners and polygon each triangle belongs to.
+    `corners` (F, 3) and `polygons` (F,) say which corners and polygon each triangle belongs to, and
+    `edge_lengths` (F, 3) are its sides.
 
     A triangle is hinged to one already placed by the law of cosines: on a side of length b from
     `tail` to `head`, the tip at distances r and s from those lies at tail + (head - tail) (t + ih),
     with t = (b² + r² - s²) / 2b² and h = sqrt(r² / b² - t²). A triangle's root is a leaf, a quad's
     holds its diagonal, and a larger polygon is parted by its triangles' sides until each is alone.
     """
-    points = _unfolded(mesh, corners, polygons)
+    points = _unfolded(edge_lengths, corners, polygons)
     sizes = np.bincount(polygons)
     first = np.cumsum(sizes) - sizes
     quads = first[sizes == 2]

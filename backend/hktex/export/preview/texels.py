@@ -1,32 +1,25 @@
-"""The footprint table as the float image that the preview shader reads (docs/preview.md)."""
+"""Pack a panel table into the float image that the preview shader reads (docs/preview.md)."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from hktex.channels import channel_named, channel_slices
-from hktex.export.preview.nodes import IMAGE_WIDTH, Records, write_nodes
-from hktex.export.preview.polygons import lay_out
-from hktex.export.preview.short_lists import bounded_table
-from hktex.kernels.model import (
-    CHART_Y,
-    PER_X,
-    PER_Y,
-    SHARPNESS,
-    THRESHOLD,
-    WARP_U,
-    WARP_V,
+from hktex.export.preview.nodes import (
+    BLANK_TEXELS,
+    IMAGE_WIDTH,
+    Addresses,
+    Roots,
+    power_of_two,
+    write_nodes,
 )
-from hktex.kernels.profile import step_terms
-from hktex.shading.table import Table
-from hktex.surface.grid import Grid
-from hktex.surface.normals import turned
+from hktex.export.preview.panel_table import BIAS, GAIN, SHARPNESS, THRESHOLD, PanelTable
+from hktex.export.preview.panels import Panels
 from hktex.texture import Texture
 from hktex.utils.arrays import Array, ragged_range
 from hktex.utils.protocol import COUNT_LIMIT, ShaderLayout
 
-# Float32 holds an address exactly up to this.
-MAX_TEXELS = 1 << 24
-# Zeros at the start serve as the empty list and the empty footprint.
-BLANK_TEXELS = 8
+TEXEL_BYTES = 16
 
 
 def _packing(texture: Texture) -> dict[str, list[int]]:
@@ -50,7 +43,7 @@ def _packing(texture: Texture) -> dict[str, list[int]]:
     return packing
 
 
-def _packed(texture: Texture, values: Array) -> Array:
+def packed_values(texture: Texture, values: Array) -> Array:
     """Pack (n, C) values as (n, texels, 4)."""
     slices = channel_slices(texture.channels) | {"colour": texture.columns()}
     packing = _packing(texture)
@@ -80,130 +73,94 @@ def _cell_texels(counts: Array, list_starts: Array) -> Array:
     )
 
 
-def _on_grid(grid: Grid, faces: Array, affine: Array) -> Array:
-    """Rewrite (n, 3) affine maps of barycentrics as (per x, per y, constant), x and y in cells."""
-    corners = affine[:, :1] + affine * [0, 1, 1]
-    origin, following, apex = np.take_along_axis(
-        corners, (grid.origin[faces, None] + np.arange(3)) % 3, 1
-    ).T
-    per_x = following - origin
-    return np.stack(
-        [
-            per_x / grid.columns[faces],
-            (apex - origin - grid.apex[faces] * per_x) / grid.rows[faces],
-            origin,
-        ],
-        1,
-    )
+def _record_texels(texture: Texture) -> int:
+    return 2 + _texel_count(_packing(texture)) + texture.table.has_gains
 
 
-def _footprint_texels(texture: Texture, table: Table, footprints: Array, faces: Array) -> Array:
-    geometry, colours, _ = table.coefficients
-    kernel = table.lists.kernel[footprints]
-    profiles = geometry.profiles[kernel].astype(np.float64)
-    charts = geometry.charts[footprints]
-    gain, bias = step_terms(profiles[:, SHARPNESS], profiles[:, THRESHOLD])
-    u, v = (
-        _on_grid(
-            table.grid,
-            faces,
-            profiles[:, [i]] * [1, 0, 0]
-            + profiles[:, [i + PER_X]] * charts[:, :CHART_Y]
-            + profiles[:, [i + PER_Y]] * charts[:, CHART_Y:],
-        )
-        for i in (WARP_U, WARP_V)
-    )
-    values = colours[kernel]
-    if table.vectors:
-        leans = values[:, -2 * table.vectors :]
-        leans[:] = (
-            turned(leans, table.turns[footprints]) * texture.instancing.half_turns(faces)[:, None]
-        )
-    colour, *others = _packed(texture, values).transpose(1, 0, 2)
+def _records(texture: Texture, table: PanelTable) -> Array:
+    """Return the (R, texels, 4) records."""
+    steps = table.steps
+    colour, *others = packed_values(texture, table.values).transpose(1, 0, 2)
     # sigmoid(x) is (tanh(x / 2) + 1) / 2, and tanh is one node.
-    texels = [(u, profiles[:, SHARPNESS] / 2), (v, gain / 2), (colour[:, :3], bias + gain / 2)]
+    texels = [
+        (table.maps[:, 0], steps[:, SHARPNESS] / 2),
+        (table.maps[:, 1], steps[:, GAIN] / 2),
+        (colour[:, :3], steps[:, BIAS] + steps[:, GAIN] / 2),
+    ]
     texels += [(other[:, :3], other[:, 3]) for other in others]
-    if table.has_gains:
-        texels.append(
-            (_on_grid(table.grid, faces, geometry.gains[footprints]), profiles[:, THRESHOLD])
+    if texture.table.has_gains:
+        texels.append((table.maps[:, 2], steps[:, THRESHOLD]))
+    return np.stack([np.column_stack(texel) for texel in texels], 1)
+
+
+class Image(NamedTuple):
+    """This is a data image that has been laid out, but not yet written."""
+
+    texture: Texture
+    panels: Panels
+    table: PanelTable
+    roots: Roots
+    addresses: Addresses
+    first_cell: int
+    list_starts: Array  # for each cell, the texel where its list starts
+    record_starts: Array
+    height: int
+
+    @staticmethod
+    def of(
+        texture: Texture, panels: Panels, table: PanelTable, roots: Roots, first_cell: int = 0
+    ) -> "Image":
+        """Lay an image out. Its cells start after the nodes, or at `first_cell` if that is later."""
+        stride = _record_texels(texture)
+        addresses = Addresses.of(
+            nodes=len(roots.tree.child),
+            panels=len(panels.low) if texture.instancing.maps.sheets else 0,
+            value_texels=_texel_count(_packing(texture)),
+            has_vectors=texture.layout.vectors > 0,
+            start=max(BLANK_TEXELS, power_of_two(stride)),
         )
-    return np.stack([np.column_stack(texel).astype(np.float32) for texel in texels], 1)
+        first_cell = max(first_cell, addresses.end)
+        quads = (np.diff(table.start) + 3) // 4
+        list_ends = first_cell + (len(quads) + 2) // 3 + np.cumsum(quads)
+        # A record's texels stay in one row, so that the shader finds them by a shift.
+        per_row = IMAGE_WIDTH // stride
+        full_rows, rest = divmod(int(list_ends[-1]), IMAGE_WIDTH)
+        first = full_rows * per_row + min(-(-rest // stride), per_row)
+        rows, columns = np.divmod(first + np.arange(len(table.maps)), per_row)
+        record_starts = rows * IMAGE_WIDTH + columns * stride
+        height = int(rows.max(initial=full_rows)) + 1
+        starts = first_cell, list_ends - quads, record_starts
+        return Image(texture, panels, table, roots, addresses, *starts, height)
 
+    def texels(self, corners: Array, height: int) -> Array:
+        """Return the (n, 4) texels of so many rows. `corners` (F, 3) are the polygons' corners."""
+        texture, table = self.texture, self.table
+        texels = np.zeros((height * IMAGE_WIDTH, 4), np.float32)
+        bases = packed_values(texture, table.bases)
+        places = self.roots, corners, texture.instancing, self.panels, table.cells
+        write_nodes(texels, self.addresses, *places, bases)
+        counts = np.diff(table.start)
+        texels[self.first_cell : self.list_starts[0]] = _cell_texels(counts, self.list_starts)
+        cell, rank = ragged_range(counts)
+        addresses = self.record_starts[table.entries] / IMAGE_WIDTH
+        texels.ravel()[4 * self.list_starts[cell] + rank] = addresses
+        records = _records(texture, table)
+        texels[self.record_starts[:, None] + np.arange(records.shape[1])] = records
+        return texels
 
-def _corner_colours(texture: Texture, corners: Array) -> Array:
-    """Return (L, 3) sRGB colours for Solid view, from a little inside each triangle."""
-    faces = np.arange(len(corners))
-    colours = np.zeros((corners.max() + 1, 3), np.float32)
-    for index, weights in enumerate(0.85 * np.eye(3) + 0.05):
-        values = texture.sample_all(faces, np.broadcast_to(weights, (len(faces), 3)))
-        colours[corners[:, index]] = _packed(texture, values)[:, 0, :3].clip(0, 1)
-    return colours
-
-
-def build_preview(
-    texture: Texture, corners: Array, polygons: Array
-) -> tuple[ShaderLayout, dict[str, Array]]:
-    """Return the shader's description and its arrays.
-
-    Past MAX_TEXELS there are only corner colours.
-    """
-    arrays = {"colours": _corner_colours(texture, corners)}
-    if 5 * len(corners) + 2 * len(texture.table.lists.kernel) > MAX_TEXELS:
-        return {}, arrays
-    table, slots, agreement = bounded_table(texture)
-    points, tree = lay_out(texture.mesh, corners, polygons)
-    packing = _packing(texture)
-    has_gains = table.has_gains
-    stride = 2 + _texel_count(packing) + has_gains
-    records = Records.of(
-        texture,
-        _texel_count(packing),
-        len(tree.child),
-        max(BLANK_TEXELS, 1 << (stride - 1).bit_length()),
-    )
-
-    counts = np.diff(table.lists.start)
-    quads = (counts + 3) // 4
-    footprints, first_entry, record = np.unique(
-        table.lists.entries, return_index=True, return_inverse=True
-    )
-    cells_at = records.end
-    lists_at = cells_at - (-len(counts) // 3)
-    first_row = -(-(lists_at + int(quads.sum())) // IMAGE_WIDTH)
-    per_row = IMAGE_WIDTH // stride
-    height = first_row - (-len(footprints) // per_row)
-    if height * IMAGE_WIDTH > MAX_TEXELS:
-        return {}, arrays
-
-    texels = np.zeros((height * IMAGE_WIDTH, 4), np.float32)
-    bases = _packed(texture, table.coefficients.bases[table.face_base])
-    write_nodes(texels, records, texture.instancing, table.grid, tree, points[corners], bases)
-    list_starts = lists_at + np.cumsum(quads) - quads
-    texels[cells_at:lists_at] = _cell_texels(counts, list_starts)
-    # A footprint's texels stay in one row, so that the shader finds them by a shift.
-    row, column = np.divmod(np.arange(len(footprints)), per_row)
-    places = (first_row + row) * IMAGE_WIDTH + column * stride
-    cell, rank = ragged_range(counts)
-    texels.ravel()[4 * list_starts[cell] + rank] = places[record] / IMAGE_WIDTH
-    faces = np.searchsorted(table.grid.first, cell[first_entry], "right") - 1
-    texels[places[:, None] + np.arange(stride)] = _footprint_texels(
-        texture, table, footprints, faces
-    )
-
-    thresholds = table.coefficients.geometry.profiles[:, THRESHOLD]
-    shader: ShaderLayout = {
-        "slots": slots,
-        "depth": tree.depth,
-        "first_node": records.first_node,
-        "node_stride": records.node_stride,
-        "triangle_stride": records.triangle_stride,
-        "turn_texel": records.turn_texel,
-        "ranges": texture.layout.ranges,
-        "packing": packing,
-        "first_cell": cells_at,
-        "threshold": None if has_gains else float(thresholds.max(initial=0)),
-        "width": IMAGE_WIDTH,
-        "height": height,
-        "agreement": agreement,
-    }
-    return shader, {**arrays, "points": points.astype(np.float32), "texels": texels}
+    def description(self) -> ShaderLayout:
+        """Return what the shader must know to read the image, but for its slots and height."""
+        texture = self.texture
+        thresholds = self.table.steps[:, THRESHOLD]
+        return {
+            "depth": self.roots.tree.depth,
+            "first_node": self.addresses.first_node,
+            "node_stride": self.addresses.node_stride,
+            "triangle_stride": self.addresses.panel_stride,
+            "turn_texel": self.addresses.turn_texel,
+            "ranges": texture.layout.ranges,
+            "packing": _packing(texture),
+            "first_cell": self.first_cell,
+            "threshold": None if texture.table.has_gains else float(thresholds.max(initial=0)),
+            "width": IMAGE_WIDTH,
+        }
