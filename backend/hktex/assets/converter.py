@@ -34,6 +34,8 @@ from hktex.utils.parallel import side_by_side
 
 # A material that keeps its images also keeps its UVs, at about this many bytes a vertex.
 UV_BYTES = 1.5
+# Kernels that the look does not need may take this part of the bytes that images would.
+CHEAP_SHARE = 0.15
 LEAST_BYTES = 450  # of a file with a handful of kernels
 NAMING_BYTES = 190  # of the JSON that names such a file, on a mesh or a primitive
 SIMPLIFYING_SHARE = 0.3  # of the work
@@ -191,7 +193,7 @@ class Converter:
             viewing = self._viewing(mesh)
             if groups and mesh not in self._stand_ins:
                 rival_bytes = self._image_bytes(mesh, groups)
-                viewing = replace(viewing, source_bytes=round(rival_bytes))
+                viewing = replace(viewing, source_bytes=round(rival_bytes), cheap_share=CHEAP_SHARE)
             request = replace(self._options.fit, viewing=viewing)
             return SurfaceFit.of_source(sources[mesh], request, self._pyramids)
 

@@ -101,6 +101,7 @@ _LARGE_FIT_FACTORS = {
     "new_size": 0.7,
     "initial_share": 0.5,
     "growth_share": 1.5,
+    "strain_tolerance": 1.0,
 }
 # A fit by look ends near 40 dB, where many small steps gain little. Even a small one takes this much
 # of the way to a large fit's settings, but with these factors on the batch of a small and a large one.
@@ -115,4 +116,5 @@ def factors_for(kernels: int, by_look: bool = False) -> dict[str, float]:
         return {name: factor**way for name, factor in _LARGE_FIT_FACTORS.items()}
     factors = {name: factor ** max(way, _LOOK_WAY) for name, factor in _LARGE_FIT_FACTORS.items()}
     small, large = _LOOK_BATCH_FACTORS
-    return factors | {"batch": small * (large / small) ** way}
+    # Strained charts save such a fit no bytes, and the viewers' light tables draw them badly.
+    return factors | {"batch": small * (large / small) ** way, "strain_tolerance": 0.0}

@@ -53,7 +53,6 @@ OVERHEAD_KERNELS = 1000  # a step costs as much as if it had this many more kern
 GROWING_SHARE = 0.3  # of the work, up to the end of growth
 
 LEAST_KERNELS = 100
-CHEAP_SHARE = 0.4  # kernels count as cheap up to this part of the source's bytes
 
 # Moves a fitter to the cells and batches of other settings.
 Resize = Callable[[Fitter, Settings], None]
@@ -81,7 +80,7 @@ class LookCriterion:
         cheap_count = level.least_without_view if viewing.diagonal is None else level.least_kernels
         cheap = cheap_count * viewing.area_share
         if viewing.source_bytes:
-            cheap = min(cheap, CHEAP_SHARE * viewing.source_bytes / kernel_bytes)
+            cheap = min(cheap, viewing.cheap_share * viewing.source_bytes / kernel_bytes)
         least = min(max(round(cheap), LEAST_KERNELS), most)
         return LookCriterion(probes, level.psnr - SAME_LOOK, least, most, kernel_bytes)
 

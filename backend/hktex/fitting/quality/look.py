@@ -53,7 +53,8 @@ class Viewing:
     area_share: float = 1.0  # its part of the whole's area, with all its instances
     face_weights: Array | None = None  # (F,) in place of the mesh's own visibility
     harshness: float = 1.0  # a factor on the squared errors
-    source_bytes: int = 0  # a simple model gets no more cheap kernels than fit in these
+    source_bytes: int = 0  # of the images that the kernels replace
+    cheap_share: float = 0.4  # the part of those that a simple model's cheap kernels may take
 
     def pixel_side(self, mesh: Mesh, pixels: int) -> float:
         """Return a pixel's side, in the mesh's units, in a view of so many pixels across."""
