@@ -1,6 +1,7 @@
 """A conversion is never the worse choice, and changes nothing in silence."""
 
 import gzip
+import io
 import json
 import os
 import subprocess
@@ -10,15 +11,19 @@ import numpy as np
 import pytest
 import scenes
 import shapes
+from PIL import Image
 from scenes import Builder
 
 import hktex
 from hktex.assets.baking import baked_glb
+from hktex.assets.images.choice import ImageChoice
+from hktex.assets.placement import placements
 from hktex.cli.main import main
 from hktex.gltf.compression import DRACO, MESHOPT
 from hktex.gltf.document import KERNELS, Document
 from hktex.gltf.kernel_meshes import read_kernel_meshes
 from hktex.gltf.primitives import read_primitive
+from hktex.sources.mipmaps import Pyramids
 from hktex.sources.readers.images import mime_type
 
 pytestmark = pytest.mark.slow
@@ -273,3 +278,17 @@ def test_a_reader_that_leaves_early_gets_no_traceback(tmp_path):
     os.close(writer)
     assert done.returncode != 0
     assert "BrokenPipe" not in done.stderr
+
+
+def test_a_small_label_on_a_plain_wall_outlasts_the_choice_of_images(tmp_path):
+    pixels = np.full((1024, 1024, 3), 200, np.uint8)
+    pixels[500:524, 500:524] = 60
+    pixels[504:520:4, 504:520] = 255
+    builder = Builder()
+    builder.place(builder.hill(builder.paint(pixels)))
+    document = Document(builder.save(tmp_path / "in.glb"))
+    choice = ImageChoice(document, {0}, placements(document), 1024, "avif", Pyramids())
+    (chosen,) = choice.choose({0}, 0, carefully=True).values()
+    shown = Image.open(io.BytesIO(chosen.data)).convert("RGB").resize((1024, 1024), Image.BILINEAR)
+    label = np.s_[500:524, 500:524]
+    assert np.abs(np.asarray(shown, float) - pixels)[label].mean() < 30

@@ -13,7 +13,7 @@ import numpy as np
 from hktex.assets.images import coding
 from hktex.assets.images.uses import Use, find_uses
 from hktex.assets.placement import Placement
-from hktex.fitting.quality.look import OBJECT_SLACK, same_look
+from hktex.fitting.quality.look import OBJECT_SLACK, mark_weights, same_look
 from hktex.fitting.quality.probes import ALIASING_FACTOR, ONE_SAMPLE_TEXELS, TEXEL_PIXELS
 from hktex.gltf.document import Document
 from hktex.sources.mipmaps import LEVELS_AN_OCTAVE, Pyramids, nearest_levels
@@ -48,6 +48,12 @@ class Candidate(NamedTuple):
     setting: Setting | None = None  # None for a file without loss
 
 
+def _with_marks(use: Use, values: Array) -> Use:
+    """Return a use in which small marks weigh more, given its probes' (n, 4) values."""
+    marks = mark_weights(values[:, use.weights.any(0)])
+    return use._replace(weights=use.weights * marks[:, None])
+
+
 class ImageSearch:
     """A search holds the candidates that have been tried for one image."""
 
@@ -66,6 +72,7 @@ class ImageSearch:
             use.at_centres().shown(self.image, pyramids, 1, ONE_SAMPLE_TEXELS) for use in uses
         ]
         self.aliasing = ALIASING_FACTOR * self._errors(coarse)
+        self._uses = [_with_marks(*pair) for pair in zip(uses, self._wanted, strict=True)]
         size = self.image.shape[1], self.image.shape[0]
         self.original = Candidate(document.image_file(index), np.zeros(self._material_count), size)
         self._resized: dict[int, Array] = {}

@@ -27,6 +27,10 @@ CLOSE_WITHIN = 6.0
 # What is hidden now may show when the model moves.
 LEAST_VISIBILITY = 0.08
 LEAST_VIEW_SHARE = 1 / 3  # of the view, that small objects span between them
+# A mark stands out from plain ground by this much in a channel. However small they are, the marks
+# on a surface count as this part of it between them.
+MARK_CONTRAST = 0.12
+LEAST_MARK_SHARE = 0.02
 PEER_SIZE = 2.0  # an object up to this many times as large as another is its peer
 
 
@@ -92,6 +96,15 @@ def with_closer_views(meshes: list[Mesh], viewings: list[Viewing]) -> list[Viewi
     diagonals = closer_views(np.divide(own, wholes), np.ones(len(own))) * wholes
     pairs = zip(viewings, diagonals.tolist(), strict=True)
     return [replace(viewing, diagonal=diagonal) for viewing, diagonal in pairs]
+
+
+def mark_weights(values: Array) -> Array:
+    """Return (n,) factors on the squared errors of probes that show (n, C) values.
+
+    A label on a plain wall could vanish without harm to the PSNR, but the eye goes straight to it.
+    """
+    is_mark = (np.abs(values - np.median(values, 0)) > MARK_CONTRAST).any(1)
+    return np.where(is_mark, max(LEAST_MARK_SHARE * len(values) / max(is_mark.sum(), 1), 1), 1)
 
 
 def level_named(quality: str) -> QualityLevel:

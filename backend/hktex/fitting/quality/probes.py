@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hktex.fitting.quality.look import Viewing, diagonal_of, same_look
+from hktex.fitting.quality.look import Viewing, diagonal_of, mark_weights, same_look
 from hktex.fitting.source_field import ColourFunction, SourceField
 from hktex.surface.geodesics import exponential_map
 from hktex.surface.instancing import Instancing
@@ -78,6 +78,8 @@ class PixelProbes:
         self.gain = ERROR_FACTOR * exposure * viewing.harshness
         gains = np.full((1, len(ranks)), self.gain, np.float32)
         self._roots = np.sqrt(field.weighted(gains, self._wanted.T)).T
+        scalars = self._wanted[:, : field.layout.scalar_width]
+        self._marks = mark_weights(scalars.reshape(count, POINTS_A_PROBE, -1).mean(1))
         # The mean squared error of the source's own ordinary picture, if that is known.
         self.aliasing = 0.0
 
@@ -90,7 +92,7 @@ class PixelProbes:
         """Compare the probes with one sample each of the source, filtered as for a whole pixel."""
         samples = self._field.layout.to_fitted(coarse(*self._centres)).repeat(POINTS_A_PROBE, 0)
         errors = samples - self._at_home(self._wanted.copy())
-        self.aliasing = ALIASING_FACTOR * self._mean_square(errors)
+        self.aliasing = ALIASING_FACTOR * float(self._squares(errors).mean())
 
     def error(self, instancing: Instancing, prototype_values: ColourFunction) -> float:
         """Return the mean squared error of the pixels, given the fitted values on the prototypes."""
@@ -114,10 +116,14 @@ class PixelProbes:
             values[:, scalars:] = turned(values[:, scalars:], self._turns_home)
         return values
 
-    def _mean_square(self, errors: Array) -> float:
+    def _squares(self, errors: Array) -> Array:
+        """Return each probe's squared error, given the errors at its points."""
         by_probe = (errors * self._roots).reshape(-1, POINTS_A_PROBE, errors.shape[1])
         means = np.einsum("npc->nc", by_probe) / POINTS_A_PROBE
-        return float(np.einsum("nc,nc->", means, means) / len(means))
+        return np.einsum("nc,nc->n", means, means)
+
+    def _mean_square(self, errors: Array) -> float:
+        return float((self._squares(errors) * self._marks).mean())
 
     def detail(self, kernels: int) -> float:
         """Estimate the error that so many kernels would leave, from how fast the source changes."""
