@@ -1,12 +1,14 @@
 """The preview's data image, read in plain numpy as docs/preview.md describes it."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import shapes
 
 import hktex
 from hktex.channels import channel_slices
-from hktex.export.preview import building
+from hktex.export.preview import choices
 from hktex.export.preview.building import Kept, build_preview
 from hktex.surface.normals import inverted, nearest_turns, turned
 from hktex.utils.protocol import COUNT_LIMIT
@@ -133,9 +135,18 @@ def test_an_image_made_again_suits_the_attributes_and_nodes_of_the_first(whole, 
     triangles = triangles_of(whole)
     shader, first = build_preview(whole, *triangles)
     # As a later release might, this one would choose other panels and cells.
-    monkeypatch.setattr("hktex.export.preview.building.grown_panels", None)
-    monkeypatch.setattr(building, "EFFORTS", building.EFFORTS[2:])
+    monkeypatch.setattr(choices, "grown_panels", None)
+    monkeypatch.setattr(choices, "EFFORTS", choices.EFFORTS[2:])
     again, second = build_preview(whole, *triangles, Kept(shader, first["panels"]))
     assert again | {"agreement": 0} == shader | {"agreement": 0}
     mixed = first | {"texels": second["texels"]}
     assert min(agreements(whole, shader, mixed, *triangles).values()) > 40
+
+
+@pytest.mark.parametrize("version", ["local", "copies", "whole"])
+def test_a_released_texture_gets_an_image_that_nodes_with_trees_alone_can_read(version):
+    texture = hktex.load(Path(__file__).parents[1] / "golden" / f"{version}.hktex")
+    corners, polygons = triangles = triangles_of(texture)
+    shader, arrays = build_preview(texture, *triangles, Kept({"height": 40, "slots": 16}, None))
+    assert np.array_equal(arrays["nodes"], polygons)
+    assert min(agreements(texture, shader, arrays, corners, polygons).values()) > 45

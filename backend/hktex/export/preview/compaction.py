@@ -27,6 +27,7 @@ POINT_COUNTS = 20_000, 200_000
 PRIOR_KERNELS = 4
 # Where kernels crowd in a part of a panel, its cells are up to this many times as many.
 MOST_CROWDING = 16
+SQUARE_SHARES = 4  # crowding is counted in squares of so many kernels' shares of a panel
 # A kernel's values count as at least this large, as it also covers others.
 LEAST_CONTRAST = 0.04
 # EEVEE clamps texels to a little more than this.
@@ -110,14 +111,14 @@ class Compactor:
         counts = np.bincount(owners, minlength=len(panels.low))
         areas = np.bincount(panels.of, self._mesh.areas)
         densities = (counts + PRIOR_KERNELS) / (areas + PRIOR_KERNELS / density)
-        # In a square of four times its share, an evenly spread kernel has four others.
+        # An evenly spread kernel has as many others in its square as that has shares.
         places = np.einsum("nc,ncd->nd", barycentrics, panels.corners[homes])
-        squares = np.floor(places * np.sqrt(densities[owners, None] / 4))
+        squares = np.floor(places * np.sqrt(densities[owners, None] / SQUARE_SHARES))
         _, square, sizes = np.unique(
             np.column_stack([owners, squares]), axis=0, return_inverse=True, return_counts=True
         )
         others = np.bincount(owners, sizes[square.ravel()] - 1, len(counts))
-        crowding = np.clip(others / (4 * np.maximum(counts, 1)), 1, MOST_CROWDING)
+        crowding = np.clip(others / (SQUARE_SHARES * np.maximum(counts, 1)), 1, MOST_CROWDING)
         per_length = np.sqrt(densities * crowding) / cell_size
         return np.round(panels.sizes * per_length[:, None]).clip(1, MAX_CELLS_ALONG).astype(int)
 
@@ -189,7 +190,8 @@ class Compactor:
         points = self._points_in(panels)
         ranks = entry_ranks(table, SLOT_COUNTS[0], points.weights.sum(0))
         allowed = compare(table, points)[0].sum() + 10 ** (-SLOT_PSNR / 10)
-        for count in SLOT_COUNTS if slots is None else [slots]:
+        counts = SLOT_COUNTS if slots is None else [slots]
+        for count in counts:
             short = table.keeping(ranks < count)
             error = float(compare(short, points)[0].sum())
             if error <= allowed:

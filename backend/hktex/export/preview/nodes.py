@@ -45,13 +45,14 @@ class Roots(NamedTuple):
     shared: int  # how many of the first nodes are those of panels
 
 
-def _skews(instancing: Instancing, shown: Array) -> Array:
-    """Return the (F,) cosines between the directions in which a panel's x and y grow on each face."""
+def skewed_faces(instancing: Instancing, panels: Panels) -> Array:
+    """Mark the (F,) faces on which a panel's axes are no frame for leans."""
+    _, shown = panels.shown(instancing)
     base, along, height = instancing.mesh.frames.astype(np.float64).T
     own = np.stack([0 * base, 0 * base, base, 0 * base, along, height], 1).reshape(-1, 3, 2)
     per_x, per_y = affine_maps(own, shown)[..., :2].transpose(1, 0, 2)
     lengths = np.linalg.norm(per_x, axis=1) * np.linalg.norm(per_y, axis=1)
-    return np.abs((per_x * per_y).sum(1)) / np.maximum(lengths, 1e-30)
+    return np.abs((per_x * per_y).sum(1)) > MOST_SKEW * lengths
 
 
 def find_roots(
@@ -85,11 +86,6 @@ def find_roots(
             own.depth,
         )
     return Roots(points, nodes, tree, shared)
-
-
-def skewed_faces(instancing: Instancing, panels: Panels) -> Array:
-    """Mark the (F,) faces on which a panel's axes are no frame for leans."""
-    return _skews(instancing, panels.shown(instancing)[1]) > MOST_SKEW
 
 
 class Addresses(NamedTuple):

@@ -122,10 +122,11 @@ def compare(table: PanelTable, points: Points) -> tuple[Array, Array]:
     errors = np.zeros(len(cells))
 
     def work(start: int, stop: int) -> Array:
-        parts = (one[start:stop] for one in (cells, places, wanted, points.weights, errors))
+        part = slice(start, stop)
+        inputs = cells[part], places[part], wanted[part], points.weights[part]
         scratch = np.empty(np.diff(table.start).max()), np.empty(wanted.shape[1])
         gains = np.zeros(len(table.entries))
-        _compare(table, *parts, *scratch, gains)
+        _compare(table, *inputs, errors[part], *scratch, gains)
         return gains
 
     gains = np.sum(in_chunks(work, len(cells)), 0)

@@ -61,7 +61,7 @@ class Panels(NamedTuple):
         if not maps.sheets:
             return self.of[rows], corners
         sheets = maps.numbers.clip(0, None)
-        sides = self.sizes[sheets, 0] / maps.table.columns[sheets]
+        sides = self.sizes[sheets, 0] / np.take(maps.table.columns, sheets)
         on_sheet = instancing.on_sheet
         corners[on_sheet] = (maps.points * sides[:, None, None])[on_sheet]
         return np.where(on_sheet, sheets, self.of[rows]), corners

@@ -24,8 +24,10 @@ SUMS_WIDTH = 17
 PANEL, COLUMN, ROW, CELL, FOOTPRINT = range(5)
 # A kernel counts as the octagon round its reach. These are the normals of the sides.
 OCTAGON = np.array([[np.cos(turn), np.sin(turn)] for turn in np.arange(8) * np.pi / 4])
-# A triangle is clipped to that, to a row of cells and to one cell, by two sides each.
-IN_KERNEL, IN_ROW, IN_CELL = 8, 10, 12
+# A triangle is clipped side by side. After so many it is within that, a row of cells, and one cell.
+IN_KERNEL = len(OCTAGON)
+IN_ROW = IN_KERNEL + 2
+IN_CELL = IN_ROW + 2
 MOST_CORNERS = 16
 # Across a sliver the points say nothing, so the footprints' own slopes count this much.
 RIDGE = 1e-4
