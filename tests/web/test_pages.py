@@ -56,6 +56,7 @@ def after(stage, path, action, **options):
         "batched",
         "ownHook",
         "shadowOfANewMesh",
+        "unlit",
     ],
 )
 def test_it_does_to_kernels_what_it_does_to_images(stage, shop, action):

@@ -50,6 +50,10 @@ export const ACTIONS = {
     copy.castShadow = true;
     root.add(copy);
   },
+  unlit({ left }) {
+    const { map, color, vertexColors } = left.material;
+    left.material = new THREE.MeshBasicMaterial({ map, color, vertexColors });
+  },
   copiedMaterial({ left }) {
     left.material = new THREE.MeshStandardMaterial().copy(left.material);
   },

@@ -2,7 +2,7 @@
 
 import { clamp } from "../decoder/arrays.js";
 import { toLinear, toSrgb } from "../tables/colour.js";
-import { isNormal, isSrgb, type Slots } from "../tables/slots.js";
+import { isNormal, isSrgb, MASK_CUTOFF, type Slots } from "../tables/slots.js";
 import { type Document, type Json, KERNELS, type Primitive } from "./document.js";
 import { type Painter, STEPS } from "./painter.js";
 import { png } from "./png.js";
@@ -65,7 +65,6 @@ const HOMES: Record<string, Home> = {
 const UNBOUNDED = ["emission", "thickness", "specular_colour"];
 /** glTF's specular factor of 1 is our 0.5. */
 const unitOf = (name: string) => (name === "specular" ? 2 : 1);
-const MASK_CUTOFF = 0.5;
 const [LINEAR, TRILINEAR, REPEAT, CLAMP] = [9729, 9987, 10497, 33071];
 
 /** How one mesh's slots are stored in bytes. */

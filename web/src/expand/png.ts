@@ -1,25 +1,12 @@
 // PNG files without compression: they never leave the page, and deflating them would take seconds.
 
 import { zlibSync } from "fflate";
+import { crc32 } from "../decoder/container.js";
 
 const SIGNATURE = [137, 80, 78, 71, 13, 10, 26, 10];
 const [RGB, RGBA] = [2, 6];
 /** A chunk's length, name and checksum. */
 const CHUNK_FRAME = 12;
-
-const REMAINDERS = Int32Array.from({ length: 256 }, (_, byte) => {
-  let remainder = byte;
-  for (let bit = 0; bit < 8; bit++)
-    remainder = (remainder >>> 1) ^ (remainder & 1 ? 0xedb88320 : 0);
-  return remainder;
-});
-
-function checksum(bytes: Uint8Array): number {
-  let remainder = -1;
-  for (let i = 0; i < bytes.length; i++)
-    remainder = REMAINDERS[(remainder ^ bytes[i]) & 255] ^ (remainder >>> 8);
-  return ~remainder;
-}
 
 /** Each of the `rows` is a zero, which names no filter, and then 3 or 4 bytes for each texel. */
 export function png(
@@ -50,7 +37,7 @@ export function png(
     words.setUint32(at, data.length);
     file.set(new TextEncoder().encode(name), at + 4);
     file.set(data, at + 8);
-    words.setInt32(at + 8 + data.length, checksum(file.subarray(at + 4, at + 8 + data.length)));
+    words.setUint32(at + 8 + data.length, crc32(file.subarray(at + 4, at + 8 + data.length)));
     at += CHUNK_FRAME + data.length;
   }
   return file;

@@ -4,7 +4,9 @@ import { type Patch, POINT } from "./patch.js";
 import type { Space } from "./space.js";
 
 /** A map is the three slopes and the constant of u, the same of v, and the centre of its points. */
-export const [U, V, MIDDLE] = [0, 4, 8];
+export const U = 0;
+export const V = 4;
+export const MIDDLE = 8;
 /** Keeps a slope along the normal near zero where the faces are flat, against the kernel's width. */
 const RIDGE = 1e-3;
 

@@ -5,7 +5,8 @@ import type { Cells } from "./cells.js";
 import type { Panels } from "./panels.js";
 
 /** The tables promise 240 and 48. The rest is for the overshoot that sets the thrift. */
-const [BYTES_A_KERNEL, BYTES_A_TRIANGLE] = [220, 43];
+const BYTES_A_KERNEL = 220;
+const BYTES_A_TRIANGLE = 41;
 /** The thrift grows by this power of e for each whole budget that the records are ahead. */
 const GAIN = 80;
 /** Past this the look would suffer, so the budget gives way. */

@@ -17,9 +17,13 @@ import type { Feed } from "./slots.js";
 import type { Space } from "./space.js";
 
 /** The columns of a record, which follow its maps of u and v. */
-export const [SHARPNESS, GAIN, STEP_AT_NO_HEAT, REACH, CENTRE, CLIP, VALUES] = [
-  8, 9, 10, 11, 12, 15, 23,
-];
+export const SHARPNESS = 8;
+export const GAIN = 9;
+export const STEP_AT_NO_HEAT = 10;
+export const REACH = 11;
+export const CENTRE = 12;
+export const CLIP = 15;
+export const VALUES = 23;
 /**
  * A clip is three half-planes a u + b v <= c: each one's a and b, and then the first two's c, which
  * is 1 or -1. The third's is 1. A record that is not clipped has a zero here.

@@ -19,6 +19,9 @@ const ORDER =
     /\s+/,
   );
 
+/** Kernels hold a cut-out's alpha so that its edge lies at this value. */
+export const MASK_CUTOFF = 0.5;
+
 export const isSrgb = (name: string) => name === "emission" || name.includes("colour");
 export const isNormal = (name: string) => name.endsWith("normal");
 

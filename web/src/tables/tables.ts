@@ -33,7 +33,9 @@ export interface Request {
 }
 
 // The heat by the squared distance, and the sigmoid from -SIGMOID_END on, at so many steps a unit.
-const [HEAT_STEPS, SIGMOID_STEPS, SIGMOID_END] = [4096, 256, 10];
+const HEAT_STEPS = 4096;
+const SIGMOID_STEPS = 256;
+const SIGMOID_END = 10;
 const HEATS = Float32Array.from({ length: 4 * HEAT_STEPS }, (_, i) =>
   Math.exp(-(i + 0.5) / HEAT_STEPS),
 );

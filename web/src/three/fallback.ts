@@ -1,10 +1,11 @@
 // Put a material into the form that it would have with images: factors of 1, times maps.
 //
 // Each map is one texel of the fallback's mean. So a page's factors multiply the kernels as they would
-// a map, and whatever leaves our shader behind, such as a copy or an exporter, shows the fallback.
+// a map, and whatever leaves our shader behind, such as an exporter, shows the fallback.
 
 import { Color, type Material, SRGBColorSpace, Texture } from "three";
 import { toSrgb } from "../tables/colour.js";
+import { MASK_CUTOFF } from "../tables/slots.js";
 import { INPUTS } from "./channels.js";
 
 /** The channels that a primitive shows, and the factor on each. */
@@ -18,7 +19,6 @@ export interface Term {
   mean: number[];
 }
 
-const MASK_CUTOFF = 0.5;
 /** The channels whose maps are read from their alpha. */
 const IN_ALPHA = ["specular", "sheen_roughness"];
 const ownMaps = new WeakSet<Texture>();
@@ -61,12 +61,11 @@ export function withMapsOfMeans(material: Material, shown: Shown): Record<string
     if (!input.factor) continue;
     if (factor instanceof Color) {
       const bytes = mean.map((value) => Math.round(255 * toSrgb(value)));
-      if (!map && Math.min(...bytes) < 255) members[input.map] = texel([...bytes, 255], true);
+      if (!map) members[input.map] = texel([...bytes, 255], true);
       factor.setScalar(largest);
     } else {
       const byte = Math.round(255 * mean[0]);
-      // Shadows look for a map of the alpha, however plain.
-      if (!map && (byte < 255 || name === "alpha"))
+      if (!map)
         members[input.map] = texel(
           IN_ALPHA.includes(name) ? [255, 255, 255, byte] : [byte, byte, byte, 255],
           false,

@@ -11,6 +11,10 @@ import type { Store } from "./store.js";
 type Hook = Material["onBeforeCompile"];
 const MAIN = "void main() {";
 const MARK = "hktexTables";
+const fed = new WeakSet<Material>();
+
+export const isFed = (material: Material) => fed.has(material);
+const isShadow = (material: Material) => /Depth|Distance/.test(material.type);
 
 const OCCLUDE = `
 hktexOcclusion = 1.0 + hktexStrengths.z * (hktexOcclusion - 1.0);
@@ -84,9 +88,11 @@ export class Feeder {
     this.shaderStart = fragment(store.layout, used);
   }
 
-  /** Returns a feeder of the alpha alone, for the material that draws a shadow. */
-  forShadows(): Feeder {
-    return new Feeder(this.store, { alpha: this.terms.alpha });
+  /** Feed another material those channels whose maps it was handed. A shadow needs only the alpha. */
+  passOn(material: Material) {
+    const names = isShadow(material) ? ["alpha"] : this.replaced(material);
+    const terms = names.map((name) => [name, this.terms[name]]);
+    new Feeder(this.store, Object.fromEntries(terms)).feed(material);
   }
 
   /** Returns the channels whose maps are still the fallback's. A page's own map multiplies the kernels. */
@@ -110,9 +116,8 @@ export class Feeder {
     });
     shader.vertexShader = shader.vertexShader.replace(MAIN, vertex("colour" in this.terms));
 
-    const isShadow = "isMeshDepthMaterial" in material || "isMeshDistanceMaterial" in material;
     // A shadow's shader has no opacity of its own.
-    const locals = isShadow ? this.locals.replace("opacity * ", "") : this.locals;
+    const locals = isShadow(material) ? this.locals.replace("opacity * ", "") : this.locals;
     let source = shader.fragmentShader.replace(MAIN, () => this.shaderStart + locals);
     const replaced = this.replaced(material);
     for (const name of Object.keys(this.terms)) {
@@ -122,7 +127,7 @@ export class Feeder {
       if (chunk)
         source = source.replace(`#include <${chunk}>`, `${isLeftOut ? "" : "$&"}\n${code}`);
     }
-    if (isShadow)
+    if (isShadow(material))
       source = source.replace("#include <alphamap_fragment>", "$&\ndiffuseColor.a = opacity;");
     const macros = replaced.map((name) => INPUTS[name].macro).filter(Boolean);
     shader.fragmentShader = macros.map((macro) => `#undef ${macro}\n`).join("") + source;
@@ -136,8 +141,8 @@ export class Feeder {
         own?.call(material, shader, renderer);
       };
     };
-    let hook = combined();
-    let pageHook = "";
+    let hook = combined(material.onBeforeCompile);
+    let pageHook = String(material.onBeforeCompile);
     const key = () =>
       `${this.locals}${this.shaderStart.length}${this.replaced(material)}${pageHook}`;
     let wholeKey = key;
@@ -166,6 +171,7 @@ export class Feeder {
     });
     material.addEventListener("dispose", () => this.store.dispose());
     material.needsUpdate = true;
+    fed.add(material);
     return material;
   }
 }
@@ -189,9 +195,9 @@ export class KernelMaps {
   }
 
   /** Change a material, and any clone made of it later, so that it shows these channels. */
-  feed<Fed extends Material>(material: Fed, shown: Record<string, number>, isShadow = false): Fed {
+  feed<Fed extends Material>(material: Fed, shown: Record<string, number>, forShadow = false): Fed {
     const names = Object.keys(shown).filter(
-      (name) => name in INPUTS && (!isShadow || name === "alpha"),
+      (name) => name in INPUTS && (!forShadow || name === "alpha"),
     );
     const terms = names.map((name) => [
       name,

@@ -6,7 +6,8 @@ import type { Tables } from "../tables/tables.js";
 
 const SAMPLES_A_PART = 3;
 // The steps of a sequence that covers a square evenly, and lines up with no direction.
-const [STEP_X, STEP_Y] = [0.7548776662, 0.569840291];
+const STEP_X = 0.7548776662;
+const STEP_Y = 0.569840291;
 const COLOUR_STEPS = 1023;
 
 const halved = (count: number) => (count + 1) >> 1;

@@ -1,4 +1,4 @@
-import type { Group, Material, Mesh, MeshStandardMaterial } from "three";
+import type { Group, Material, Mesh, MeshBasicMaterial } from "three";
 import type { GLTF, GLTFLoaderPlugin, GLTFParser } from "three/addons/loaders/GLTFLoader.js";
 import type { Header } from "../decoder/container.js";
 import { slotsFor } from "../tables/slots.js";
@@ -6,8 +6,8 @@ import type { Block } from "./block.js";
 import { guardDraco } from "./draco.js";
 import { type Shown, withMapsOfMeans } from "./fallback.js";
 import { addPlaces, jointTriangles, sibling } from "./geometry.js";
+import { beforeRender, bequeath } from "./heirs.js";
 import { Feeder, KernelMaps } from "./materials.js";
-import { cutShadows } from "./shadows.js";
 import { Store } from "./store.js";
 import { decoder, workers } from "./workers.js";
 
@@ -151,6 +151,10 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
   }
 
   async afterRoot(gltf: GLTF): Promise<void> {
+    for (const scene of this.meshes ? gltf.scenes : [])
+      scene.traverse((object) => {
+        if ((object as Mesh).isMesh) object.onBeforeRender = beforeRender;
+      });
     if (this.maps.length || (this.meshes && this.options.wait === false))
       gltf.userData.hktex = this.maps;
     if (this.options.wait === false) gltf.userData.hktexReady = this.ready;
@@ -171,8 +175,6 @@ function feedMaterials(meshes: Loaded[], store: Store) {
       store.layout.some((slots) => slots.name === name),
     );
     const feeder = new Feeder(store, withMapsOfMeans(material, Object.fromEntries(held)));
-    feeder.feed(material);
-    const { alphaMap } = material as MeshStandardMaterial;
-    if (alphaMap) cutShadows(alphaMap, feeder);
+    bequeath(feeder.feed(material as MeshBasicMaterial), feeder);
   }
 }
