@@ -72,23 +72,24 @@ class Stage:
         yield
         del self._folders[""]
 
-    def visit(self, path):
+    def visit(self, path, server=None):
         """The picture of another page, which must report itself shown and log no problem."""
+        server = server or self.page.url
         page = self.browser.new_page(viewport={"width": 240, "height": 200})
         problems = []
         page.on("pageerror", problems.append)
         page.on("console", lambda said: "fallback" in said.text and problems.append(said.text))
         page.route(
-            lambda url: url.startswith("http") and not url.startswith(self.page.url),
+            lambda url: url.startswith("http") and not url.startswith(server),
             lambda route: (problems.append(route.request.url), route.abort()),
         )
         try:
-            page.goto(self.page.url + path)
+            page.goto(server + path)
             page.wait_for_function("document.body.dataset.state", timeout=120_000)
             return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
         finally:
             page.close()
-            assert problems == []
+            assert not problems, problems
 
     def url(self, path):
         name = uuid.uuid4().hex

@@ -2,16 +2,19 @@
 
 import gzip
 import json
+import os
 import re
 import shutil
 import subprocess
 import tarfile
+from subprocess import PIPE
 
 import numpy as np
 import pytest
 from browser import WEB
 
 PACKAGES = WEB.parent / "examples" / "viewers" / "node_modules"
+VITE = "node", PACKAGES / "vite/bin/vite.js"
 PAGE = '<link rel="icon" href="data:,"><body><script type="module" src="/main.js"></script>'
 
 
@@ -48,17 +51,39 @@ def test_it_is_small_typed_and_free_to_bundle(package):
     assert "fflate" in (package / "NOTICES.md").read_text()
 
 
-@pytest.mark.parametrize("three", ["three-oldest", "three"])
-def test_the_example_runs_in_a_new_vite_project(stage, pair, package, tmp_path, three):
-    project(tmp_path, package, three=three)
+@pytest.fixture(params=["three-oldest", "three"])
+def vite_project(request, pair, package, tmp_path):
+    project(tmp_path, package)
+    # Vite's server refuses files behind a link that leaves the project.
+    shutil.copytree(PACKAGES / request.param, tmp_path / "node_modules" / "three")
     (tmp_path / "public").mkdir()
     shutil.copy(pair[1], tmp_path / "public" / "model.glb")
     (tmp_path / "index.html").write_text(PAGE)
     (tmp_path / "main.js").write_text(example("js") + 'document.body.dataset.state = "shown";')
-    subprocess.run(["node", PACKAGES / "vite/bin/vite.js", "build"], cwd=tmp_path, check=True)
-    with stage.site(tmp_path / "dist"):
-        pixels = stage.visit("index.html")
-    assert len(np.unique(pixels.reshape(-1, 3), axis=0)) > 1000
+    return tmp_path
+
+
+def colours(pixels):
+    return len(np.unique(pixels.reshape(-1, 3), axis=0))
+
+
+def test_the_example_runs_in_a_new_vite_project(stage, vite_project):
+    subprocess.run([*VITE, "build"], cwd=vite_project, check=True)
+    with stage.site(vite_project / "dist"):
+        assert colours(stage.visit("index.html")) > 1000
+
+
+def test_the_example_runs_on_vites_development_server(stage, vite_project):
+    words = [*VITE, "--host", "127.0.0.1"]
+    plain = os.environ | {"NO_COLOR": "1"}
+    with subprocess.Popen(
+        words, cwd=vite_project, env=plain, stdin=PIPE, stdout=PIPE, text=True
+    ) as server:
+        try:
+            address = next(line.split()[-1] for line in server.stdout if "127.0.0.1" in line)
+            assert colours(stage.visit("index.html", address)) > 1000
+        finally:
+            server.terminate()
 
 
 def test_the_react_recipe_type_checks(package, tmp_path):

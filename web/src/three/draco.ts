@@ -13,6 +13,7 @@ export interface Loader {
     colourSpace: string,
     fail: (error: unknown) => void,
   ): void;
+  decoderConfig?: { wasmBinary?: ArrayBuffer };
   decoderPath?: string;
   decoderPaths?: { js: string; wasm: string };
   decoderPending?: Promise<unknown>;
@@ -27,7 +28,11 @@ export function guardDraco(parser: GLTFParser) {
   const loader = extension?.dracoLoader;
   // A loader of another make is left alone.
   if (!extension || !loader?.decoderPending) return;
-  const failure = loader.decoderPending.then(
+  const found = loader.decoderPending.then(() => {
+    // A development server answers any path with its page. WebAssembly starts with a zero.
+    if (new Uint8Array(loader.decoderConfig?.wasmBinary as ArrayBuffer)[0]) throw new Error();
+  });
+  const failure = found.then(
     () =>
       new Promise((_, reject) => {
         // A worker that starts says nothing, so only a failure ever comes of this one.
@@ -41,7 +46,9 @@ export function guardDraco(parser: GLTFParser) {
     decodeDracoFile(data, done, ids, kinds, colourSpace, fail) {
       const copy = new Uint8Array(data.slice(0));
       const theirs = new Promise<BufferGeometry>((resolve, reject) =>
-        loader.decodeDracoFile(data, resolve, ids, kinds, colourSpace, reject),
+        found
+          .then(() => loader.decodeDracoFile(data, resolve, ids, kinds, colourSpace, reject))
+          .catch(reject),
       );
       const ours = async () =>
         (await import("./draco-on-page.js")).decode(loader, copy, ids, kinds);
