@@ -273,6 +273,21 @@ def test_a_glb_keeps_its_size_and_its_place_in_the_world(lights, tmp_path, capsy
     )
 
 
+def test_a_glb_can_be_simplified(lights, tmp_path, capsys):
+    mesh = snapshots.saved(tmp_path, [snapshots.view(*pair) for pair in lights])
+    words = ["fit-views", mesh, "--cameras", tmp_path, "--light=unlit", "--preset=draft"]
+    faces = len(MESH.faces) // 2
+    words = [*map(str, words), "--kernels=1500", f"--simplify={faces}", "-o"]
+    assert main([*words, str(tmp_path / "scan.hktex")]) == 1
+    assert "must end in .glb" in capsys.readouterr().err
+
+    assert main([*words, str(tmp_path / "scan.glb")]) == 0
+    (kernels,) = read_kernel_meshes(open_document(tmp_path / "scan.glb")).values()
+    light = kernels.texture
+    assert 0.8 * faces < len(light.mesh.faces) <= faces
+    assert fidelity(light) > 25
+
+
 @pytest.mark.parametrize("mesh", [shapes.blob(), shapes.grid(1), shapes.cube(3)])
 def test_the_caster_finds_what_testing_every_face_finds(mesh):
     rng, corners = np.random.default_rng(0), mesh.vertices[mesh.faces]
