@@ -10,12 +10,26 @@ from harness import addon, psnr, select, studio
 QUICK = {"kernels": 600, "preset": "DRAFT", "bake_resolution": 256, "pixels": 200}
 
 
+def add_bumps(mesh, height):
+    points = addon("common").read(mesh.vertices, "co", np.float32, 3)
+    points *= 1 + height * np.sin(9 * points).prod(1, keepdims=True)
+    mesh.vertices.foreach_set("co", points.ravel())
+
+
+def evaluated_mesh(obj):
+    return bpy.data.meshes.new_from_object(obj.evaluated_get(bpy.context.evaluated_depsgraph_get()))
+
+
+def without_normals(obj):
+    tree = obj.material_slots[0].material.node_tree
+    tree.links.remove(harness.shader(obj).inputs["Normal"].links[0])
+    return obj
+
+
 def ball(subdivisions, bumps=0.0):
     bpy.ops.mesh.primitive_ico_sphere_add(subdivisions=subdivisions, calc_uvs=False)
     obj = bpy.context.object
-    points = addon("common").read(obj.data.vertices, "co", np.float32, 3)
-    points *= 1 + bumps * np.sin(9 * points).prod(1, keepdims=True)
-    obj.data.vertices.foreach_set("co", points.ravel())
+    add_bumps(obj.data, bumps)
     obj.data.shade_smooth()
     return obj
 
@@ -77,9 +91,7 @@ def test_a_sculpts_paint_and_shape_reach_a_mesh_without_uvs_and_revert_leaves_no
     with_shape = closeness(wanted, light)
     assert with_shape > 33
     # Without its normals its error is twice as large, so the shape did come along.
-    tree = light.material_slots[0].material.node_tree
-    tree.links.remove(harness.shader(light).inputs["Normal"].links[0])
-    assert closeness(wanted, light) < with_shape - 3
+    assert closeness(wanted, without_normals(light)) < with_shape - 3
 
 
 def test_procedural_sources_with_modifiers_reach_a_moved_target_whose_shrinkwrap_places_it():
@@ -94,6 +106,30 @@ def test_procedural_sources_with_modifiers_reach_a_moved_target_whose_shrinkwrap
     bpy.ops.hktex.transfer(**QUICK)
     assert harness.shader(light).inputs["Roughness"].default_value == pytest.approx(0.9)
     assert closeness(alone(source), light) > 35
+
+
+def test_a_multires_sculpt_gives_its_shape_and_keeps_its_levels():
+    source, light = ball(3), ball(3)
+    with_material(source, "TexGradient").gradient_type = "DIAGONAL"
+    select(source)
+    levels = source.modifiers.new("Sculpt", "MULTIRES")
+    for _ in range(2):
+        bpy.ops.object.multires_subdivide(modifier=levels.name)
+    # Reshaping stores the bumps in the modifier, where a brush would put them.
+    mould = bpy.data.objects.new("Mould", evaluated_mesh(source))
+    bpy.context.collection.objects.link(mould)
+    add_bumps(mould.data, 0.025)
+    select(source, mould)
+    bpy.ops.object.multires_reshape(modifier=levels.name)
+    bpy.data.objects.remove(mould)
+
+    wanted = alone(source)
+    select(light, source)
+    bpy.ops.hktex.transfer(**QUICK)
+    assert np.array_equal(alone(source)[0], wanted[0])
+    with_shape = closeness(wanted, light)
+    assert with_shape > 33
+    assert closeness(wanted, without_normals(light)) < with_shape - 3
 
 
 def test_meshes_that_do_not_line_up_are_refused_with_the_distance():
