@@ -1,5 +1,6 @@
 """Any readable model as a glTF document."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,27 @@ from hktex.sources.layers import Layer
 from hktex.sources.lookup import full_scale
 from hktex.sources.model import SourceModel
 from hktex.surface.mesh import Mesh
-from hktex.utils.arrays import Array, unit
+from hktex.utils.arrays import Array, in_bands, unit
 from hktex.utils.colour import to_linear, to_srgb
 
 _WRAPS = {"repeat": 10497, "clamp": 33071, "mirror": 33648}
 
 
-def _pixels(name: str, layer: Layer, image: Array, size: tuple[int, int]) -> Array:
+def _as_bytes(name: str, layer: Layer, image: Array) -> Array:
+    """Return (H, W, C) texels of a layer as glTF stores them, with its factor applied."""
     values = image / np.float32(full_scale(image))
     values = to_linear(values) if layer.srgb else values
     if layer.space:
         values = unit((2 * values - 1) * layer.factor + [0, 0, layer.offset]) / 2 + 0.5
     else:
         values = values * np.array(layer.factor, np.float32) + layer.offset
-    planes = np.round(
-        (to_srgb(values.clip(0, 1)) if is_srgb(name) else values.clip(0, 1)) * 255
-    ).astype(np.uint8)
+    values = values.clip(0, 1)
+    encoded = to_srgb(values) if is_srgb(name) else values
+    return np.round(encoded * 255).astype(np.uint8)
+
+
+def _pixels(name: str, layer: Layer, image: Array, size: tuple[int, int]) -> Array:
+    planes = in_bands(partial(_as_bytes, name, layer), image)
     return np.dstack(
         [
             np.asarray(Image.fromarray(plane).resize(size, Image.Resampling.BILINEAR))

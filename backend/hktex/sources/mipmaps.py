@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from hktex.surface.mesh import Mesh
-from hktex.utils.arrays import Array
+from hktex.utils.arrays import Array, in_bands
 from hktex.utils.colour import to_linear, to_srgb
 
 LEVELS_AN_OCTAVE = 2
@@ -78,12 +78,14 @@ def _linear_planes(image: Array, srgb: bool) -> list[Image.Image]:
 
 
 def _stored(planes: list[Image.Image], srgb: bool, kind: np.dtype[Any]) -> Array:
-    values = np.dstack([np.asarray(plane) for plane in planes])
-    if srgb:
-        values = to_srgb(np.maximum(values, 0))
-    if kind.kind != "f":
-        values = np.round(values.clip(0, 1) * np.iinfo(kind).max)
-    return values.astype(kind)
+    def encoded(values: Array) -> Array:
+        if srgb:
+            values = to_srgb(np.maximum(values, 0))
+        if kind.kind != "f":
+            values = np.round(values.clip(0, 1) * np.iinfo(kind).max)
+        return values.astype(kind)
+
+    return np.dstack([in_bands(encoded, np.asarray(plane)) for plane in planes])
 
 
 def pyramid(image: Array, srgb: bool) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Array aliases, and the few helpers that let one formula serve numpy and torch."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 # A numpy array, a torch tensor, or a `jit.Matrix`.
 DeviceArray = Any
+BAND_ROWS = 128
 
 
 class Rows:
@@ -112,3 +114,12 @@ def affine_maps(corners: Array, values: Array) -> Array:
     inverse = np.stack([side[:, ::-1] * [1, -1], base[:, ::-1] * [-1, 1]], 1) / determinant
     slopes = (values[:, 1:] - values[:, :1]).transpose(0, 2, 1) @ inverse
     return np.dstack([slopes, values[:, 0] - np.einsum("nij,nj->ni", slopes, corners[:, 0])])
+
+
+def in_bands(change: Callable[[Array], Array], image: Array) -> Array:
+    """Change each texel of an (H, W, ...) image, a few rows at a time.
+
+    The temporary floats of a whole 4K image would take a gigabyte.
+    """
+    starts = range(0, len(image), BAND_ROWS)
+    return np.concatenate([change(image[start : start + BAND_ROWS]) for start in starts])

@@ -116,8 +116,10 @@ class ImageSearch:
         """Try a palette, and a middling quality at the size that most of the picture needs."""
         if not self._may_change or self._tried:
             return
-        if self.image.dtype == np.uint8 and (palette := coding.palette_png(self._values(0))):
-            self._lossless.append(self.original._replace(data=palette))
+        if self.image.dtype == np.uint8:
+            palette = coding.palette_png(coding.plain_channels(self.image, self._is_read))
+            if palette:
+                self._lossless.append(self.original._replace(data=palette))
         texels = np.concatenate([use.texels for use in self._uses])
         level = nearest_levels(np.quantile(TEXEL_PIXELS * texels, [0.3]), self.original.size)[0]
         first = Setting(min(int(level) + 1, self._last_level), FIRST_RANK)

@@ -34,7 +34,9 @@ def resized(image: Array, size: tuple[int, int], srgb: bool) -> Array:
     if image.shape[1::-1] == size:
         return image * np.float32(255 / full_scale(image))
     planes = []
-    for number, plane in enumerate(np.moveaxis(image / np.float32(full_scale(image)), 2, 0)):
+    for number in range(image.shape[2]):
+        # One plane at a time, as all four of a 4K image take 270 MB as floats.
+        plane = image[..., number] / np.float32(full_scale(image))
         is_curved = srgb and number < 3
         whole = Image.fromarray(np.ascontiguousarray(to_linear(plane) if is_curved else plane))
         small = np.asarray(whole.resize(size, Image.Resampling.LANCZOS)).clip(0, 1)
