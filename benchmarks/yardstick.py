@@ -16,7 +16,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -68,11 +68,16 @@ class Contest:
 
     def __init__(self, stage, name: str, source: Path, arguments: argparse.Namespace) -> None:
         self._stage = stage
-        self._source = self._shown = source
+        self._source = source
         self._arguments = arguments
         self._stem = arguments.out / f"{name}-{arguments.pixels}"
-        if source.suffix.lower() not in (".glb", ".gltf"):
-            self._shown = rival.without_tangents(source, self._path("source.glb"))
+
+    @cached_property
+    def _shown(self) -> Path:
+        """Return the source as a file that the browser can open."""
+        if self._source.suffix.lower() in (".glb", ".gltf"):
+            return self._source
+        return rival.without_tangents(self._source, self._path("source.glb"))
 
     def _reference(self):
         """Draw the source. This also aims the camera, which other models have moved since."""
@@ -208,10 +213,12 @@ def main() -> None:
     files = suite.chosen(arguments, suite.TEST_SET)
     with browser.stage() as stage:
         contests = {name: Contest(stage, name, path, arguments) for name, path in files.items()}
-        for name, contest in contests.items():
-            if arguments.part != "rival":
+        # The conversions come first, as Linux counts this process's peak memory into theirs.
+        if arguments.part != "rival":
+            for name, contest in contests.items():
                 print(name, contest.ours(), arguments.against and contest.earlier(), flush=True)
-            if arguments.part != "conversions":
+        if arguments.part != "conversions":
+            for name, contest in contests.items():
                 print(name, "rival", contest.rival(), flush=True)
         if arguments.part is None:
             print_sizes(contests)
