@@ -18,6 +18,7 @@ import hktex
 from hktex.assets.baking import baked_glb
 from hktex.assets.images.choice import ImageChoice
 from hktex.assets.placement import placements
+from hktex.channels import channel_slices
 from hktex.cli.main import main
 from hktex.gltf.compression import DRACO, MESHOPT
 from hktex.gltf.document import KERNELS, Document
@@ -292,3 +293,30 @@ def test_a_small_label_on_a_plain_wall_outlasts_the_choice_of_images(tmp_path):
     shown = Image.open(io.BytesIO(chosen.data)).convert("RGB").resize((1024, 1024), Image.BILINEAR)
     label = np.s_[500:524, 500:524]
     assert np.abs(np.asarray(shown, float) - pixels)[label].mean() < 30
+
+
+@pytest.mark.parametrize("mode", ["BLEND", "MASK"])
+def test_parts_of_a_kit_keep_their_own_even_values_under_one_material(tmp_path, mode):
+    # The atlas's left half is a clear, smooth dielectric, and its right half opaque, rough metal.
+    halves = np.tile(np.repeat([0, 255], 32).astype(np.uint8), (64, 1))
+    builder = Builder()
+    material = builder.paint(np.dstack([scenes.blotches(64), halves]), alphaMode=mode)
+    builder.json["materials"][material]["pbrMetallicRoughness"] |= {
+        "metallicRoughnessTexture": {"index": builder.texture(scenes.png(np.dstack([halves] * 3)))},
+        "metallicFactor": 1,
+    }
+    for half in (0, 1):
+        uvs = shapes.grid(8).vertices[:, :2] * [0.3, 1] + [0.1 + half / 2, 0]
+        builder.place(builder.hill(material, TEXCOORD_0=uvs), translation=[2 * half, 0, 0])
+    _, out = converted(builder.save(tmp_path / "kit.glb"), images="never")
+
+    (shared,) = (one["pbrMetallicRoughness"] for one in out.json["materials"])
+    factors = {"alpha": shared["baseColorFactor"][3]}
+    factors |= {name: shared[f"{name}Factor"] for name in ("roughness", "metallic")}
+    for half, part in read_kernel_meshes(out).items():
+        points = part.texture.mesh.random_points(100, np.random.default_rng(0))
+        values = part.texture.sample_all(*points)
+        columns = channel_slices(part.texture.channels)
+        for name, factor in factors.items():
+            shown = values[:, columns[name]] if name in part.channels[0] else factor
+            assert shown == pytest.approx(half, abs=0.01)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from hktex.assets.assembly import assemble
 from hktex.assets.contest import MARGIN, Contest, Group
+from hktex.assets.factors import Factors
 from hktex.assets.obstacles import find_obstacles, textured_materials
 from hktex.assets.options import ConvertOptions
 from hktex.assets.placement import placements
@@ -99,6 +100,18 @@ class Converter:
         """Return the source of each mesh that gets kernels."""
         return {mesh: one.source for mesh, one in self.prepared.items() if one.source is not None}
 
+    @property
+    def _all_prepared(self) -> dict[int, Prepared]:
+        """Return the prepared meshes, with an entry for each copy too."""
+        return {mesh: self.prepared[first] for mesh, first in self._sharing.originals.items()}
+
+    def _keep_channels(self) -> None:
+        """Make each mesh's kernels hold the channels that a shared factor would get wrong."""
+        factors = Factors(self._document, self._all_prepared)
+        for mesh, source in self._sources.items():
+            kept = replace(source, kept_channels=factors.wrong_on(mesh))
+            self.prepared[mesh] = self.prepared[mesh]._replace(source=kept)
+
     def _prepare(self) -> None:
         """Prepare the meshes that are new, or that have a material which now keeps its images."""
         for mesh in sorted(set(self._sharing.originals.values())):
@@ -117,6 +130,7 @@ class Converter:
             self.prepared[mesh] = prepared
             self._fits.pop(mesh, None)
             self.textures.pop(mesh, None)
+        self._keep_channels()
 
     def _groups(self) -> list[Group]:
         with reading(self._document.path):
@@ -304,12 +318,11 @@ class Converter:
     def assemble(self) -> tuple[bytes, list[str]]:
         """Return the GLB, and notes on what it leaves out or needs."""
         originals = self._sharing.originals.items()
-        meshes = {mesh: self.prepared[first] for mesh, first in originals}
         textures = {
             mesh: self.textures[first] for mesh, first in originals if first in self.textures
         }
         with reading(self._document.path):
-            rewriter = assemble(self._document, meshes, textures, self._replaced)
+            rewriter = assemble(self._document, self._all_prepared, textures, self._replaced)
             rewriter.new_images = self.contest.new_images(set(self.obstacles))
             meshopt = _MESHOPT[self._options.geometry]
             data = rewriter.to_bytes(tolerances=self._tolerances(), meshopt=meshopt)

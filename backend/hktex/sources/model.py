@@ -41,6 +41,7 @@ class SourceModel:
     up: str = "Z"
     uvs: Array | None = None  # (F, 3, 2) of its first UV map
     notes: tuple[str, ...] = ()  # what its reader left out or had to guess
+    kept_channels: frozenset[str] = frozenset()  # these are fitted even if they are constant
 
     @staticmethod
     def bare(mesh: Mesh, up: str, uvs: Array | None) -> "SourceModel":
@@ -71,7 +72,7 @@ class SourceModel:
                 if channel.encoding == "srgb"
                 else channel.default
             )
-            if name == "colour" or constant is None:
+            if name == "colour" or name in self.kept_channels or constant is None:
                 varying.append(name)
             elif name in BASIC or name not in CHANNELS or not np.allclose(constant, default):
                 constants[name] = constant
