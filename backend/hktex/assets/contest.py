@@ -17,6 +17,9 @@ from hktex.sources.readers.images import mime_type
 # Kernels have no seams and no UVs, so they stay unless they are this many times larger.
 MARGIN = 1.2
 QUICK_EXCESS = 1.1  # a quick encoding's size, over that of a careful one
+# Flat art is the exception, as care shrinks it to a half or a third. Images that quickly come to
+# fewer bytes than this may be such art, and are weighed with care.
+SMALL_BYTES = 32_000
 IMAGE_BYTES = 350  # of the JSON that names an image, and of its thumbnail
 
 
@@ -65,6 +68,9 @@ class Contest:
             images = {image for index in self._materials for image in self.images_of(index)}
             return {image: len(self._document.image_file(image)) / MARGIN for image in images}
         quick = self._choice.choose(self._materials, self._options.lead, carefully=False)
+        if sum(len(found.data) for found in quick.values()) < SMALL_BYTES:
+            files = self._files(self._materials)
+            return {image: IMAGE_BYTES + len(found.data) for image, found in files.items()}
         return {
             image: IMAGE_BYTES + len(found.data) / (QUICK_EXCESS if found.setting else 1)
             for image, found in quick.items()

@@ -20,7 +20,7 @@ QUALITIES = {
 AVIF_SPEEDS = {False: 9, True: 5}
 WEBP_METHODS = {False: 2, True: 6}
 MOST_PALETTE = 256
-THUMBNAIL_SIDE = 8
+THUMBNAIL_SIDE = 4
 
 
 def _saved(image: Image.Image, kind: str, **options: Any) -> bytes:
