@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scenes
 import shapes
+from PIL import Image
 from scenes import Builder
 
 import hktex
@@ -29,6 +30,29 @@ def test_a_filtered_source_shows_the_mean_of_what_a_pixel_covers_in_linear_light
     assert source.sampler()(*points).std() > 0.1
     filtered = source.sampler(("colour",), MipFilter(1 / 32))(*points)
     assert np.abs(filtered - to_srgb(np.float32(0.5))).max() < 0.01
+
+
+@pytest.mark.parametrize("decodes_first", [False, True])
+def test_magnified_texels_blend_as_the_viewer_blends_them(decodes_first):
+    source = shapes.laid_out("once", image=checked(4))
+    points = shapes.points(source.mesh)
+    shares = source.sampler()(*points)
+    shown = source.sampler(("colour",), MipFilter(1 / 32, decodes_first=decodes_first))(*points)
+    assert np.abs(shown - (to_srgb(shares) if decodes_first else shares)).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_few_kernels_aim_above_the_look_unless_images_would_be_smaller():
+    coarse = np.random.default_rng(0).integers(60, 200, (14, 14, 3), np.uint8)
+    image = np.array(Image.fromarray(coarse).resize((128, 128), Image.Resampling.BICUBIC))
+    source = shapes.laid_out("once", image=image)
+    leads = []
+    for image_bytes in (100_000, 500):
+        viewing = Viewing(source_bytes=image_bytes, cheap_share=0.001)
+        options = {"quality": "medium", "pixels": 128, "preset": "draft", "viewing": viewing}
+        report = hktex.fit_model(source, **options).report
+        leads.append(report.look_psnr - report.look)
+    assert leads == pytest.approx([2, 0], abs=0.8)
 
 
 @pytest.mark.slow

@@ -141,9 +141,9 @@ class Converter:
     def _viewing(self, mesh: int) -> Viewing:
         placement = self._sharing.placements.get(mesh)
         if placement is None or placement.area == 0:
-            return Viewing(area_share=1 / len(self._sources))
+            return Viewing(area_share=1 / len(self._sources), decodes_first=True)
         seen = placement.seen[self.prepared[mesh].places[:, 0] // 3]
-        return Viewing(placement.diagonal, placement.area, seen)
+        return Viewing(placement.diagonal, placement.area, seen, decodes_first=True)
 
     def _request(self, mesh: int) -> FitOptions:
         return replace(self._options.fit, viewing=self._viewing(mesh))

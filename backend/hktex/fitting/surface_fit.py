@@ -241,9 +241,11 @@ def _as_pixels_show(
     source: SourceModel, groups: tuple[str, ...], options: FitOptions, pyramids: Pyramids
 ) -> tuple[Sampler, Sampler]:
     """Return the source as a supersampled view shows it, and as one sample a pixel does."""
-    side = (options.viewing or Viewing()).pixel_side(source.mesh, options.view_pixels)
-    fine = source.sampler(groups, MipFilter(TEXEL_PIXELS * side, pyramids))
-    return fine, source.sampler(groups, MipFilter(ONE_SAMPLE_TEXELS * side, pyramids))
+    viewing = options.viewing or Viewing()
+    side = viewing.pixel_side(source.mesh, options.view_pixels)
+    fine = MipFilter(TEXEL_PIXELS * side, pyramids, viewing.decodes_first)
+    coarse = replace(fine, length=ONE_SAMPLE_TEXELS * side)
+    return source.sampler(groups, fine), source.sampler(groups, coarse)
 
 
 def _report_look(

@@ -56,7 +56,13 @@ def filtered(layer: Layer, mip_filter: MipFilter, mesh: Mesh, faces: Array) -> L
         return layer
     if layer.cutoff is not None:
         mip_filter = replace(mip_filter, length=CUT_OUT_SHARE * mip_filter.length)
-    return replace(layer, mips=mip_filter.mips(layer.image, layer.srgb, mesh, layer.uvs, faces))
+    image, srgb = layer.image, layer.srgb
+    may_decode = mip_filter.decodes_first and srgb and image.dtype == np.uint8
+    # Between texels of about a pixel, the way of blending does not show, and would only cost kernels.
+    if may_decode and mip_filter.magnifies(image, mesh, layer.uvs, faces):
+        image, srgb = mip_filter.pyramids.in_linear_light(image), False
+    mips = mip_filter.mips(image, srgb, mesh, layer.uvs, faces)
+    return replace(layer, image=image, srgb=srgb, mips=mips)
 
 
 class PreparedImages:

@@ -112,7 +112,17 @@ class Pyramids:
     def __init__(self) -> None:
         # Each entry holds its image too, so that no other can come to lie at that address.
         self._built: dict[Any, tuple[Array, Array, Array]] = {}
+        self._decoded: dict[Any, tuple[Array, Array]] = {}
         self._lock = threading.Lock()
+
+    def in_linear_light(self, image: Array) -> Array:
+        """Return an (H, W, C) image of sRGB bytes as linear values of 16 bits."""
+        key = image.ctypes.data, image.shape, image.strides
+        with self._lock:
+            if key not in self._decoded:
+                curve = np.round(65535 * to_linear(np.arange(256) / 255)).astype(np.uint16)
+                self._decoded[key] = image, curve[image]
+            return self._decoded[key][1]
 
     def of(self, image: Array, srgb: bool) -> tuple[Array, Array]:
         key = image.ctypes.data, image.shape, image.strides, srgb
@@ -128,13 +138,24 @@ class MipFilter:
 
     length: float
     pyramids: Pyramids = field(default_factory=Pyramids)
+    # A graphics card decodes sRGB before it blends two texels. Cycles does so afterwards.
+    decodes_first: bool = False
+
+    def _texels(self, image: Array, mesh: Mesh, uvs: Array, faces: Array) -> Array:
+        """Return how many of an image's texels lie along the filter's length, on (n,) faces."""
+        size = image.shape[1], image.shape[0]
+        return self.length * texel_densities(mesh.frames[faces] * mesh.scale, uvs[faces], size)
+
+    def magnifies(self, image: Array, mesh: Mesh, uvs: Array, faces: Array) -> bool:
+        """Return whether texels are over twice the filter's length, on most of the (n,) faces."""
+        areas = mesh.areas[faces]
+        return bool(areas @ (self._texels(image, mesh, uvs, faces) < 0.5) > areas.sum() / 2)
 
     def mips(self, image: Array, srgb: bool, mesh: Mesh, uvs: Array, faces: Array) -> Mips | None:
         """Return the levels for the (n,) faces that show an image, or None if all show it whole."""
         size = image.shape[1], image.shape[0]
-        densities = texel_densities(mesh.frames[faces] * mesh.scale, uvs[faces], size)
         levels = np.zeros(len(mesh.faces), np.uint8)
-        levels[faces] = nearest_levels(self.length * densities, size)
+        levels[faces] = nearest_levels(self._texels(image, mesh, uvs, faces), size)
         if not levels.any():
             return None
         return Mips(*self.pyramids.of(image, srgb), levels)

@@ -53,6 +53,10 @@ OVERHEAD_KERNELS = 1000  # a step costs as much as if it had this many more kern
 GROWING_SHARE = 0.3  # of the work, up to the end of growth
 
 LEAST_KERNELS = 100
+# The errors of few kernels are broad, and one side of a model may show most of them. So a scene aims
+# this many dB higher, as long as it has few kernels and they are no larger than its images.
+FEW_KERNELS = 1000
+FEW_KERNELS_LEAD = 2.0
 
 # Moves a fitter to the cells and batches of other settings.
 Resize = Callable[[Fitter, Settings], None]
@@ -71,6 +75,8 @@ class LookCriterion:
     least_kernels: int
     most_kernels: int
     kernel_bytes: float
+    break_even: float  # the count of kernels that are as large as the images
+    few_kernels: float  # this mesh's part of FEW_KERNELS
 
     @staticmethod
     def at(
@@ -78,11 +84,12 @@ class LookCriterion:
     ) -> "LookCriterion":
         """Return the criterion of a quality level. `kernel_bytes` is what one kernel takes."""
         cheap_count = level.least_without_view if viewing.diagonal is None else level.least_kernels
-        cheap = cheap_count * viewing.area_share
-        if viewing.source_bytes:
-            cheap = min(cheap, viewing.cheap_share * viewing.source_bytes / kernel_bytes)
+        break_even = viewing.source_bytes / kernel_bytes or math.inf
+        cheap = min(cheap_count * viewing.area_share, viewing.cheap_share * break_even)
         least = min(max(round(cheap), LEAST_KERNELS), most)
-        return LookCriterion(probes, level.psnr - SAME_LOOK, least, most, kernel_bytes)
+        few = FEW_KERNELS * viewing.area_share
+        lead = level.psnr - SAME_LOOK
+        return LookCriterion(probes, lead, least, most, kernel_bytes, break_even, few)
 
     @property
     def psnr(self) -> float:
@@ -227,6 +234,15 @@ class SceneGrowth:
         ]
         return Standing(*np.array(rows).T)
 
+    def _wanted(self, standing: Standing) -> Array:
+        """Return the (M,) counts of kernels with which the fits would end."""
+        needed = allocate(standing, self._allowed_error)
+        safer = allocate(standing, self._allowed_error * _error_of(FEW_KERNELS_LEAD))
+        break_even = [part.criterion.break_even for part in self._parts]
+        extra = np.maximum(np.minimum(safer, break_even) - needed, 0)
+        spare = sum(part.criterion.few_kernels for part in self._parts) - needed.sum()
+        return needed + extra * np.clip(spare / max(extra.sum(), 1), 0, 1)
+
     def _for_each(
         self, work: Callable[[Growth, Any], None], given: Any, chosen: Array | None = None
     ) -> None:
@@ -249,7 +265,7 @@ class SceneGrowth:
         done = 0.0
         while True:
             standing = self._standing(SETTLING_GAIN)
-            wanted = allocate(standing, self._allowed_error)
+            wanted = self._wanted(standing)
             is_short = wanted > standing.counts * (1 + LEAST_ROUND / 2)
             is_short &= standing.counts * standing.kernel_bytes <= most_bytes
             if not is_short.any():
@@ -263,7 +279,7 @@ class SceneGrowth:
         """Let the rates fall, land on the look from below or above, and remove specks."""
         marks = [*np.linspace(0, 0.35, len(HOLDING_GAINS) + 1), 0.85]
         for number, gain in enumerate((SETTLING_GAIN, *HOLDING_GAINS)):
-            wanted = allocate(self._standing(gain), self._allowed_error)
+            wanted = self._wanted(self._standing(gain))
             reporters = report.part(marks[number], marks[number + 1]).shared(wanted.tolist())
             for part, reporter in zip(self._parts, reporters, strict=True):
                 part.report = reporter
@@ -272,7 +288,7 @@ class SceneGrowth:
             part.report = Reporter()
         for number in range(CORRECTIONS + 1):
             standing = self._standing(-ROUNDING_LOSS)
-            wanted = allocate(standing, self._allowed_error)
+            wanted = self._wanted(standing)
             # A fit that found no use for its cheap kernels does not get them again.
             is_short = (wanted > LACK_TOLERANCE * standing.counts) & (
                 wanted > standing.least_counts

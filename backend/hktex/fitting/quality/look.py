@@ -59,6 +59,7 @@ class Viewing:
     harshness: float = 1.0  # a factor on the squared errors
     source_bytes: int = 0  # of the images that the kernels replace
     cheap_share: float = 0.4  # the part of those that a simple model's cheap kernels may take
+    decodes_first: bool = False  # whether its viewer blends texels in linear light, as glTF asks
 
     def pixel_side(self, mesh: Mesh, pixels: int) -> float:
         """Return a pixel's side, in the mesh's units, in a view of so many pixels across."""
