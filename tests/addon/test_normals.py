@@ -85,13 +85,14 @@ def test_normals_follow_bones_keys_mirrors_and_negative_scale():
     ball = smooth_ball()
     add_normal_map(ball)
     convert(kernels=1000)
-    changes = (
-        bend_with_a_bone,
-        turn_with_a_shape_key,
-        mirror,
-        lambda obj: setattr(obj, "scale", (-20, 20, 30)),
-    )
-    for change in changes:
+    # Under the uneven scale, the source's own normals differ by 5 degrees from Cycles to EEVEE.
+    most_degrees = {
+        bend_with_a_bone: 1,
+        turn_with_a_shape_key: 1,
+        mirror: 1,
+        lambda obj: setattr(obj, "scale", (-20, 20, 30)): 2,
+    }
+    for change, most in most_degrees.items():
         change(ball)
         harness.select(ball)
         bpy.context.view_layer.update()
@@ -99,8 +100,8 @@ def test_normals_follow_bones_keys_mirrors_and_negative_scale():
         bpy.ops.hktex.show(view="ORIGINAL")
         wanted = normals(ball)
         bpy.ops.hktex.show(view="PREVIEW")
-        assert mean_degrees(normals(ball), wanted) < 1.5
-    assert mean_degrees(normals(ball, "EEVEE"), wanted) < 1.5
+        assert mean_degrees(normals(ball), wanted) < most
+    assert mean_degrees(normals(ball, "EEVEE"), wanted) < most
 
 
 def weak_map(obj):
