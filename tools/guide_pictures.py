@@ -38,6 +38,14 @@ def wait(ticks: int = 4) -> Steps:
         yield
 
 
+def compiled() -> Steps:
+    """Wait for EEVEE, which compiles a material in the background."""
+    yield from wait()
+    while bpy.app.is_job_running("SHADER_COMPILATION"):
+        yield
+    yield from wait()
+
+
 class Window:
     """This is the 3D viewport, with its sidebar open."""
 
@@ -114,11 +122,19 @@ def story() -> Steps:
     yield from wait(2)
     save("install-and-progress", before, view.pixels(sidebar_only=True))
     yield from finish()
-    # EEVEE compiles the material in the background.
-    while bpy.app.is_job_running("SHADER_COMPILATION"):
-        yield
-    yield from wait()
+    yield from compiled()
     save("result", view.pixels())
+
+    view.space.show_region_ui = False
+    pictures = []
+    for name in ("ERROR", "OUTLINES"):
+        view.press(bpy.ops.hktex.show, view=name)
+        yield from finish()
+        yield from compiled()
+        pixels = view.pixels()
+        quarter = pixels.shape[1] // 4
+        pictures.append(pixels[:-52, quarter:-quarter])
+    save("inspect", *pictures)
 
     view.press(bpy.ops.wm.quit_blender)
 
