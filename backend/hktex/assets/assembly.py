@@ -15,6 +15,7 @@ def assemble(
     meshes: dict[int, Prepared],
     textures: dict[int, Texture],
     replaced: set[int],
+    factors: Factors,
 ) -> Rewriter:
     """Return a rewriter that is ready to write the GLB. `replaced` materials lose their images.
 
@@ -35,7 +36,6 @@ def assemble(
             if texture is not None:
                 shown = [name for name in shown if name in dict(texture.channels)]
             put(entries[span.number], EXTENSION + ".channels", dict.fromkeys(shown, 1))
-    factors = Factors(document, meshes)
     for index in replaced:
         material = rewriter.json["materials"][index]
         fallback.remove_textures(material)

@@ -62,6 +62,7 @@ class Converter:
         # These hold only the first of several meshes that are copies of each other.
         self.prepared: dict[int, Prepared] = {}
         self.textures: dict[int, Texture] = {}
+        self._factors = Factors(document, {})  # of the meshes as they were last prepared
         with reading(document.path):
             refuse_unsafe_extensions(document, REPLACED)
             self.textured = textured_materials(document)
@@ -107,9 +108,8 @@ class Converter:
 
     def _keep_channels(self) -> None:
         """Make each mesh's kernels hold the channels that a shared factor would get wrong."""
-        factors = Factors(self._document, self._all_prepared)
         for mesh, source in self._sources.items():
-            kept = replace(source, kept_channels=factors.wrong_on(mesh))
+            kept = replace(source, kept_channels=self._factors.wrong_on(mesh))
             self.prepared[mesh] = self.prepared[mesh]._replace(source=kept)
 
     def _prepare(self) -> None:
@@ -130,6 +130,8 @@ class Converter:
             self.prepared[mesh] = prepared
             self._fits.pop(mesh, None)
             self.textures.pop(mesh, None)
+        with reading(self._document.path):
+            self._factors = Factors(self._document, self._all_prepared)
         self._keep_channels()
 
     def _groups(self) -> list[Group]:
@@ -322,7 +324,9 @@ class Converter:
             mesh: self.textures[first] for mesh, first in originals if first in self.textures
         }
         with reading(self._document.path):
-            rewriter = assemble(self._document, self._all_prepared, textures, self._replaced)
+            rewriter = assemble(
+                self._document, self._all_prepared, textures, self._replaced, self._factors
+            )
             rewriter.new_images = self.contest.new_images(set(self.obstacles))
             meshopt = _MESHOPT[self._options.geometry]
             data = rewriter.to_bytes(tolerances=self._tolerances(), meshopt=meshopt)
