@@ -6,7 +6,6 @@ Both parts take the files that yardstick.py has left: the preview those with ker
 export those of `--images avif`.
 """
 
-import csv
 import gzip
 import importlib
 import sys
@@ -27,11 +26,7 @@ SAMPLES = 8  # paths a pixel
 TURNS = 3
 BYTES_A_KERNEL, BYTES_A_TRIANGLE = 300, 50
 TEXEL_BYTES = 16
-with (harness.MODELS / "sources.tsv").open() as table:
-    FILES = {
-        row["name"]: harness.MODELS / row["main_file"]
-        for row in csv.DictReader(table, delimiter="\t")
-    }
+FILES = harness.MODEL_FILES
 
 
 def row(*cells: object) -> None:

@@ -1,6 +1,5 @@
 """The add-on's figures. Run as: python dev.py blender benchmarks/in_blender.py [PART ...]"""
 
-import csv
 import importlib
 import sys
 import time
@@ -13,11 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "addon"))
 harness = importlib.import_module("harness")
 studio = harness.studio
 OUT = harness.ROOT / "out" / "blender"
-with (harness.MODELS / "sources.tsv").open() as table:
-    FILES = {
-        row["name"]: harness.MODELS / row["main_file"]
-        for row in csv.DictReader(table, delimiter="\t")
-    }
+FILES = harness.MODEL_FILES
 
 
 def row(*cells: object) -> None:

@@ -3,7 +3,6 @@
 python dev.py blender benchmarks/photograph_set.py [NAME ...]
 """
 
-import csv
 import importlib
 import sys
 from pathlib import Path
@@ -20,13 +19,9 @@ OUT = harness.ROOT / "out" / "photographs"
 MODELS = "spot", "lumberjack", "flight_helmet"
 VIEWS = 24
 UNSEEN = 5  # views that no fit sees
-PIXELS = 512  # probes, each of which stands for one pixel
+PIXELS = 512
 SAMPLES = 24
-with (harness.MODELS / "sources.tsv").open() as table:
-    FILES = {
-        row["name"]: harness.MODELS / row["main_file"]
-        for row in csv.DictReader(table, delimiter="\t")
-    }
+FILES = harness.MODEL_FILES
 
 
 def triangles(obj) -> tuple[np.ndarray, np.ndarray]:

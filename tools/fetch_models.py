@@ -43,6 +43,16 @@ def models_folder() -> Path:
     return common if common.is_dir() and not own.is_dir() else own
 
 
+def main_files() -> dict[str, Path]:
+    """Return the file that opens each model of the catalogue, by the model's name."""
+    return {
+        Path(name).name: models_folder() / name / file
+        for name, model in json.loads(CATALOGUE.read_text("utf-8")).items()
+        for file in model["files"]
+        if file.endswith((".glb", ".gltf", ".obj"))
+    }
+
+
 def _fetch(address: str, checksum: str, path: Path) -> None:
     """Write a file, unless it is there already. Nothing is written that fails its checksum."""
     if path.exists() and hashlib.sha256(path.read_bytes()).hexdigest() == checksum:

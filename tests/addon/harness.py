@@ -15,7 +15,9 @@ from mathutils import Vector
 from mathutils.bvhtree import BVHTree
 
 ROOT = Path(__file__).resolve().parents[2]
-MODELS = runpy.run_path(str(ROOT / "tools" / "fetch_models.py"))["models_folder"]()
+_fetch_models = runpy.run_path(str(ROOT / "tools" / "fetch_models.py"))
+MODELS = _fetch_models["models_folder"]()
+MODEL_FILES = _fetch_models["main_files"]()
 sys.path.insert(0, str(ROOT / "examples"))
 studio = importlib.import_module("studio")
 
