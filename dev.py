@@ -16,7 +16,7 @@ from tasks.environments import (
     with_addon,
 )
 from tasks.packaging import PLATFORMS, PYTHONS, check_pins, package
-from tasks.testing import SUITES, quick_test, test
+from tasks.testing import SUITES, USUAL_SUITES, quick_test, test
 
 
 def main() -> None:
@@ -30,7 +30,9 @@ def main() -> None:
         "blender", help="run a script in bpy, with the add-on built and the backend set"
     )
     tests = commands.add_parser("test", help="run the tests; other arguments go to pytest")
-    tests.add_argument("--suite", nargs="+", choices=SUITES, default=list(SUITES))
+    tests.add_argument(
+        "--suite", nargs="+", choices=SUITES, help="by default all but windows, which --long adds"
+    )
     tests.add_argument(
         "--quick", action="store_true", help="only the backend's tests that are not marked slow"
     )
@@ -73,7 +75,8 @@ def main() -> None:
     elif arguments.command == "test" and arguments.quick:
         quick_test(rest)
     elif arguments.command == "test":
-        test(arguments.suite, arguments.bpy, rest, arguments.long)
+        suites = arguments.suite or list(SUITES if arguments.long else USUAL_SUITES)
+        test(suites, arguments.bpy, rest, arguments.long)
     elif arguments.command == "demo":
         sys.exit(
             with_addon(package(), bpy_python(blenders(None)[0]), "examples/demo.py", ROOT / "out")

@@ -47,7 +47,7 @@ def without_tangents(source: Path, path: Path) -> Path:
 def our_bits(source: Path, pixels: int) -> tuple[int, int]:
     """Return the bits of positions across the scene, and of normals, as our densest mesh has them."""
     document = open_document(source)
-    placed = placements(document)
+    placed = placements(document, pixels)
     mesh = max(placed, key=lambda index: len(placed[index].seen))
     replaced = textured_materials(document) - find_obstacles(document).keys()
     options = ConvertOptions(FitOptions(pixels=pixels))
@@ -79,7 +79,7 @@ class Rival:
         self._document = document = Document(path)
         self._materials = textured_materials(document)
         self._choice = ImageChoice(
-            document, self._materials, placements(document), pixels, kind, Pyramids()
+            document, self._materials, placements(document, pixels), pixels, kind, Pyramids()
         )
 
     def write(self, path: Path, lead: float) -> tuple[Path, int]:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .environments import ROOT, backend, blenders, bpy_python, install_packages, run, with_addon
 from .packaging import package
+from .windows import windows_runs
 
 LONG_TESTS = ROOT / "tests" / "long.txt"
 VIEWERS = ROOT / "examples" / "viewers"
@@ -17,7 +18,8 @@ SOME_FILES = {
     "4.5": ("golden",),
     "5.2": ("golden", "interface", "gltf"),
 }
-SUITES = "backend", "blender", "web", "addon"
+USUAL_SUITES = "backend", "blender", "web", "addon"
+SUITES = *USUAL_SUITES, "windows"
 # Two run at a time, so the backend's tests are dealt out to several runs.
 BACKEND_SHARDS = 2
 # Threads that wait by spinning would take the cores from the run beside them.
@@ -93,5 +95,7 @@ def test(suites: list[str], versions: list[str] | None, words: list[str], is_lon
         if suite in suites:
             runs[suite] = [backend(), "-m", "pytest", f"tests/{suite}"]
     runs |= addon_runs
+    if "windows" in suites:
+        runs |= windows_runs()
     left_out = [] if is_long else without_long_tests()
     run_in_pairs({name: [*command, *left_out] for name, command in runs.items()}, words, extension)

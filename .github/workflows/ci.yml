@@ -23,4 +23,28 @@ jobs:
       - name: Fetch the models, without which a few tests skip
         run: python3 tools/fetch_models.py
         continue-on-error: true
-      - run: bash .ci/run ${{ github.event_name == 'schedule' && '--long' || '' }}
+      - name: Lint and test. Windows has a job of its own
+        run: >-
+          bash .ci/run
+          ${{ github.event_name == 'schedule' && '--long --suite backend blender web addon' || '' }}
+
+  systems:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [windows-latest, macos-latest]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - name: Install Backend, Convert, Cancel, Export Small GLB and the quick tests
+        if: runner.os == 'Windows'
+        run: python dev.py test --suite windows
+      - name: The quick tests, and the add-on's
+        if: runner.os == 'macOS'
+        run: |
+          python dev.py test --quick
+          python dev.py test --suite addon --bpy 4.5 -k "not EEVEE"

@@ -18,6 +18,11 @@ READERS = {".gltf": read_gltf, ".glb": read_gltf, ".obj": read_obj, ".ply": read
 def read_model(path: str | os.PathLike[str], materials: bool = True) -> SourceModel:
     """Read a glTF, GLB, OBJ or PLY file with its materials, or its geometry and UVs alone."""
     path = Path(path)
+    if path.suffix.lower() == ".vrm":
+        raise HKTexError(
+            f'"{path.name}" is a VRM avatar, and programs for avatars could not open it once it is '
+            "converted. Keep it as it is, or export it as plain glTF first."
+        )
     if path.suffix.lower() not in READERS:
         raise HKTexError(
             f'"{path.name}" is not a glTF, GLB, OBJ or PLY file. Convert other formats in Blender.'

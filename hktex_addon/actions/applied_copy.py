@@ -24,7 +24,6 @@ from .transfer import transfer
 from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
-STANDS_FOR = "hktex_stands_for"  # stored format: the property of a copy that holds its original
 # These make another surface, which the look must be transferred to.
 REMESHERS = {"DECIMATE", "REMESH"}
 
@@ -71,7 +70,7 @@ def _applied_copy(obj: Object) -> Object:
         mesh = evaluated_mesh(scratch, obj.data)
     mesh.pop(store.KEY, None)
     copy = obj.copy()
-    copy[STANDS_FOR] = obj
+    copy[store.STANDS_FOR] = obj
     copy.data = mesh
     copy.name = mesh.name = f"{obj.name} applied"
     for slot in copy.material_slots:
@@ -130,7 +129,7 @@ def _swap(hidden: Object, shown: Object) -> None:
 
 
 def _transfer_to_own_copy(copy: Object, options: Options) -> Task[list[str]]:
-    obj = copy[STANDS_FOR]
+    obj = copy[store.STANDS_FOR]
     remeshers = [one for one in modifiers.in_use(obj) if one.type in REMESHERS]
     skipped = [*copy.modifiers.keys(), *(one.name for one in remeshers)]
     has_same_slots = all(one.type == "DECIMATE" for one in remeshers)
@@ -141,7 +140,7 @@ def convert_copies(objects: list[Object], options: Options) -> Task[list[str]]:
     """Convert applied copies. One that was decimated or remeshed takes the look from before that."""
 
     def is_remeshed(copy: Object) -> bool:
-        return any(one.type in REMESHERS for one in modifiers.in_use(copy[STANDS_FOR]))
+        return any(one.type in REMESHERS for one in modifiers.in_use(copy[store.STANDS_FOR]))
 
     def work(copies: list[Object]) -> Task[list[str]]:
         remeshed = [Watched(copy) for copy in copies if is_remeshed(copy)]
@@ -167,7 +166,7 @@ def transfer_to_active(objects: list[Object], target: Object, options: Options) 
 
 def bring_back(copy: Object) -> list[str]:
     """Show the object that a reverted copy stands for, in its place."""
-    obj = copy.pop(STANDS_FOR, None)
+    obj = copy.pop(store.STANDS_FOR, None)
     if obj is None or not obj.users_scene:
         return []
     _swap(copy, obj)

@@ -162,8 +162,7 @@ def _exported(objects: list[Object], options: Options, formats: Formats) -> Task
         if not any(staged.mesh.polygons for staged in stage.meshes.values()):
             raise Refusal("Nothing with faces is visible, so there is nothing to export.")
         looks = _looks(stage, options, made)
-        stage.export(folder / "plain.glb")
-        plain = (folder / "plain.glb").read_bytes()
+        plain = stage.export(folder / "plain.glb")
     request = joint_request(looks)._replace(payload=plain)
     asked = options.for_backend("quality", "pixels", "max_bytes") | formats._asdict()
     request.fields.update({"name": "The scene", "names": stage.names, "options": asked})

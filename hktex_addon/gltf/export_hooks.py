@@ -93,15 +93,39 @@ def add_kernels(
             _extend(primitive, {"channels": shown[slot]})
 
 
+def _is_preview(material: bpy.types.Material | None) -> bool:
+    tag = material.original.get(store.KEY, {}) if material else {}
+    return bool(tag.get("role") == families.PREVIEW)
+
+
 class glTF2ExportUserExtension:
     def __init__(self) -> None:
         self._warnings: list[str] = []
+        originals = (obj.get(store.STANDS_FOR) for obj in bpy.data.objects)
+        self._hidden_originals = {obj for obj in originals if obj and obj.hide_render}
+
+    def _warn(self, text: str, settings: Any) -> None:
+        if text not in self._warnings:
+            self._warnings.append(text)
+            status.end("\n".join(self._warnings), failed=False)
+            settings["log"].warning(text, popup=True)
+
+    def gather_node_hook(self, gltf_node: Any, obj: Any, settings: Any) -> None:
+        """Say so when an original that Convert a Copy has hidden goes out beside its copy."""
+        if not isinstance(obj, bpy.types.Object) or gltf_node.mesh is None:
+            return
+        if obj.original in self._hidden_originals:
+            self._warn(
+                f'"{obj.name}" is the hidden original of a converted copy, and was exported too, '
+                "without kernels. Use Export Small GLB, or limit the export to visible objects.",
+                settings,
+            )
 
     def gather_material_hook(self, gltf_material: Any, material: Any, settings: Any) -> None:
         """Keep the alpha mode where only the kernels still have the alpha."""
         name = getattr(material, "name", gltf_material.name)
         preview = bpy.data.materials.get(name) or bpy.data.materials.get(gltf_material.name)
-        if preview is None or preview.get(store.KEY, {}).get("role") != families.PREVIEW:
+        if not _is_preview(preview):
             return
         groups = [node.node_tree for node in wiring.kernel_nodes(preview)]
         has_alpha = any("alpha" in shown_channels(preview, group) for group in groups)
@@ -118,7 +142,15 @@ class glTF2ExportUserExtension:
             owners += [other for other in bpy.data.objects if other.data == exported.original]
             obj = next(iter(owners), None)
         obj = obj and obj.original
-        if obj is None or not store.is_converted(obj) or families.shown(obj) == families.BAKED:
+        if obj is None or not store.is_converted(obj):
+            if any(map(_is_preview, exported.materials)):
+                self._warn(
+                    f'Instances of "{exported.name}" were exported without their kernels. '
+                    "Use Export Small GLB.",
+                    settings,
+                )
+            return
+        if families.shown(obj) == families.BAKED:
             return
         try:
             if families.shown(obj) != families.PREVIEW:
@@ -127,8 +159,6 @@ class glTF2ExportUserExtension:
         except Refusal as refusal:
             advice = "Use Export Small GLB" + (", or Convert a Copy" if obj.modifiers else "")
             cause = str(refusal).rstrip(".")
-            self._warnings.append(
-                f'"{obj.name}" was exported without its kernels: {cause}. {advice}.'
+            self._warn(
+                f'"{obj.name}" was exported without its kernels: {cause}. {advice}.', settings
             )
-            status.end("\n".join(self._warnings), failed=False)
-            settings["log"].warning(self._warnings[-1], popup=True)

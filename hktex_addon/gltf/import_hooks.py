@@ -3,28 +3,20 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import bmesh
 import bpy
 import numpy as np
 
-from ..common import Array, Refusal, read
+from ..common import Refusal, read
 from ..export import geometry
 from ..preview import apply
 from ..runner.jobs import Answer, Request, part_of, run_job
 from ..runner.process import job_folder
 from ..ui.driver import finish, status
 from . import EXTENSION, last_problems
+from .reordering import reorder_triangles
 
 MESHOPT = "EXT_meshopt_compression"
 AVIF = "EXT_texture_avif"
-
-
-def _sort_faces(mesh: bpy.types.Mesh, order: Array) -> None:
-    editable = bmesh.new()
-    editable.from_mesh(mesh)
-    editable.faces.sort(key=lambda face: int(order[face.index]))
-    editable.to_mesh(mesh)
-    editable.free()
 
 
 def _attach(obj: bpy.types.Object, answer: Answer) -> None:
@@ -38,7 +30,7 @@ def _attach(obj: bpy.types.Object, answer: Answer) -> None:
         for slot, primitive in set(zip(slots, arrays["primitives"].tolist(), strict=True))
     }
     if (np.diff(order) != 1).any():
-        _sort_faces(mesh, order)
+        reorder_triangles(mesh, np.argsort(order))
     # The importer may have posed the vertices. The kernels need them as they were fitted.
     corners = (
         arrays["rest"][..., [0, 2, 1]] * [1, -1, 1]

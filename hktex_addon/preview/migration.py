@@ -1,4 +1,4 @@
-"""Bring a mesh that release 0.1 converted up to the present layout. Its look does not change."""
+"""Bring the meshes that earlier releases converted up to date. Their look does not change."""
 
 import bpy
 
@@ -7,8 +7,10 @@ from . import families, kernel_group, store
 from .apply import finish_preview
 from .families import BAKED, ERROR, LOST_UVS, OUTLINES, OWN_LOOK, PREVIEW
 
-# The default count of that release.
+# The default count of release 0.1.
 UNKNOWN_KERNELS = 5000
+# Its points lie in each polygon's own plane. Such a mesh keeps this version until it is fitted again.
+WITHOUT_PANELS = 2
 
 
 def _from_version_1(mesh: bpy.types.Mesh) -> None:
@@ -27,7 +29,7 @@ def _from_version_1(mesh: bpy.types.Mesh) -> None:
         for role in (ERROR, OUTLINES, BAKED):
             if family.get(role):
                 families.tag(family[role], role, family)
-    stored["version"] = store.VERSION
+    stored["version"] = WITHOUT_PANELS
 
 
 def _orphans() -> None:
@@ -50,7 +52,11 @@ def migrate_all() -> list[str]:
     """
     problems = []
     for mesh in bpy.data.meshes:
-        if mesh.get(store.KEY, {}).get("version") == 1:
+        stored = mesh.get(store.KEY, {})
+        if stored.get("version") == WITHOUT_PANELS and "panels" in stored:
+            # Release 0.3 wrote the layout of version 3 under the number 2.
+            stored["version"] = store.VERSION
+        if stored.get("version") == 1:
             try:
                 _from_version_1(mesh)
             except Refusal as refusal:

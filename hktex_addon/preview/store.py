@@ -16,13 +16,14 @@ from ..protocol import (
 
 # Stored format: all of these. A generated material has a property KEY too.
 KEY = "hktex"
-VERSION = 2
+VERSION = 3
 POINT_ATTRIBUTE = "hktex_point"
 FACE_ATTRIBUTE = "hktex_face"
 COLOUR_ATTRIBUTE = "hktex_colour"
 REST_ATTRIBUTE = "hktex_rest"
 ATTRIBUTES = (POINT_ATTRIBUTE, FACE_ATTRIBUTE, COLOUR_ATTRIBUTE, REST_ATTRIBUTE)
 ERROR_ATTRIBUTE = "hktex_error"  # only after a transfer, whose source no material shows
+STANDS_FOR = "hktex_stands_for"  # the property of a copy's object that holds its original
 BYTES_KEYS = "payload", "corners", "fitted_vertices", "fitted_faces", "fitted_sizes", "panels"
 MOST_SAME_SHARE = 0.8  # of the pairs of corners at which two nodes' polygons meet
 Mesh: TypeAlias = bpy.types.Mesh

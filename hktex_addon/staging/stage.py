@@ -8,6 +8,7 @@ import bpy
 from mathutils import Matrix
 
 from ..common import Refusal
+from .instances import SHEAR_TOLERANCE, has_shear, with_instances, without_shear
 from .meshes import applied_mesh, shaping_modifiers
 
 Object: TypeAlias = bpy.types.Object
@@ -78,11 +79,47 @@ class Stage:
         self._twins = {obj: self._twin(obj, obj in with_surface) for obj in _with_supports(objects)}
         for twin in self._twins.values():
             self._point_at_twins(twin)
-        self._instance_count = len(instances)
-        for parent, name, mesh, matrix in instances:
-            instance = self._linked(bpy.data.objects.new("HKTex instance", mesh), name)
-            instance.parent = self._twins[parent]
-            instance.matrix_basis = parent.matrix_world.inverted_safe() @ matrix
+        self._unscaled: dict[Object, Object] = {}
+        # By the name of the one stand-in that they share: the matrices of many instances.
+        self._batches: dict[str, list[Matrix]] = defaultdict(list)
+        self._place(instances)
+
+    def _child(self, parent: Object, matrix: Matrix, name: str, mesh: Mesh | None = None) -> Object:
+        """Return a new object at a matrix under a parent, with an empty between them for a shear."""
+        factors = without_shear(matrix)
+        for factor in factors:
+            data = mesh if factor is factors[-1] else None
+            child = self._linked(bpy.data.objects.new("HKTex instance", data), name)
+            child.parent = parent
+            child.matrix_basis = factor
+            parent = child
+        return parent
+
+    def _frame_for(self, owner: Object, world: Matrix) -> tuple[Object, Matrix]:
+        """Return a parent that moves with an instance's owner, and the instance's matrix under it.
+
+        Under an unevenly scaled owner that would be a shear, so the parent takes the scale back.
+        """
+        local = owner.matrix_world.inverted_safe() @ world
+        if not has_shear(local) or has_shear(world):
+            return self._twins[owner], local
+        rigid = Matrix.LocRotScale(*owner.matrix_world.decompose()[:2], None)
+        if owner not in self._unscaled:
+            unscaling = owner.matrix_world.inverted_safe() @ rigid
+            self._unscaled[owner] = self._child(self._twins[owner], unscaling, owner.name)
+        return self._unscaled[owner], rigid.inverted() @ world
+
+    def _place(self, instances: list[tuple[Object, str, Mesh, Matrix]]) -> None:
+        shared: dict[tuple[Object, Mesh], Object] = {}
+        for owner, name, mesh, world in instances:
+            parent, local = self._frame_for(owner, world)
+            # A graphics card's instances cannot be sheared, and are not turned over when mirrored.
+            if len(instances) < MANY_INSTANCES or has_shear(local) or local.is_negative:
+                self._child(parent, local, name, mesh)
+                continue
+            if (parent, mesh) not in shared:
+                shared[parent, mesh] = self._child(parent, Matrix(), name, mesh)
+            self._batches[shared[parent, mesh].name].append(local)
 
     def _linked(self, obj: Object, name: str) -> Object:
         self._made.append(obj)
@@ -152,6 +189,16 @@ class Stage:
             slot.link = "DATA"
         return twin
 
+    def _avoid_shear(self, twin: Object) -> None:
+        """Give the parent inverse a node of its own, where one node could not hold both it and the
+        object's transform.
+        """
+        inverse = twin.matrix_parent_inverse.copy()
+        is_uneven = max(inverse.to_scale()) > (1 + SHEAR_TOLERANCE) * min(inverse.to_scale())
+        if has_shear(inverse @ twin.matrix_basis) or is_uneven and twin.animation_data:
+            twin.parent = self._child(twin.parent, inverse, "Parent Inverse")
+            twin.matrix_parent_inverse = Matrix()
+
     def _point_at_twins(self, twin: Object) -> None:
         """Let a stand-in follow the stand-ins of what its object follows."""
         if twin.parent in self._twins:
@@ -160,6 +207,8 @@ class Stage:
             twin.parent = self._twins[twin.parent]
             twin.parent_type = kind
             twin.matrix_parent_inverse = inverse
+            if kind == "OBJECT" and twin.parent.type != "ARMATURE":
+                self._avoid_shear(twin)
         bones = twin.pose.bones if twin.pose else ()
         constraints = [one for holder in (twin, *bones) for one in holder.constraints]
         keys = twin.data.shape_keys if twin.type == "MESH" else None
@@ -174,11 +223,10 @@ class Stage:
                 if isinstance(other, bpy.types.Object) and other in self._twins:
                     setattr(holder, name, self._twins[other])
 
-    def export(self, path: Path) -> None:
-        """Write the stage with the glTF add-on."""
+    def export(self, path: Path) -> bytes:
+        """Return the stage as a GLB, which the glTF add-on writes at a scratch path."""
         operator = bpy.ops.export_scene.gltf
         known = operator.get_rna_type().properties
-        settings = _SETTINGS | {"export_gpu_instances": self._instance_count >= MANY_INSTANCES}
         window, user = bpy.context.window, bpy.context.scene
         layer = bpy.context.view_layer
         try:
@@ -188,7 +236,7 @@ class Stage:
                 bpy.context.view_layer.update()
                 operator(
                     filepath=str(path),
-                    **{name: settings[name] for name in settings if name in known},
+                    **{name: _SETTINGS[name] for name in _SETTINGS if name in known},
                 )
         except RuntimeError as error:
             raise Refusal(f"Blender's glTF add-on could not export it: {error}") from error
@@ -197,3 +245,4 @@ class Stage:
             if window is not None and window.scene != user:
                 window.scene = user
                 window.view_layer = layer
+        return with_instances(path.read_bytes(), self._batches)

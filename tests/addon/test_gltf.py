@@ -9,6 +9,7 @@ import harness
 import numpy as np
 import pytest
 from harness import convert, lit, make_vase, psnr
+from test_small_glb import scatter
 
 CONVERT = """
 import sys, pathlib, hktex
@@ -102,3 +103,15 @@ def test_blenders_own_import_opens_meshopt_and_avif(tmp_path):
     bpy.ops.import_scene.gltf(filepath=str(tmp_path / "face.glb"))
     assert "hktex" in bpy.context.object.data
     assert len(bpy.context.object.data.shape_keys.key_blocks) == 4
+
+
+def test_an_export_of_a_hidden_original_or_of_bare_instances_says_so(tmp_path):
+    make_vase().modifiers.new("Decimate", "DECIMATE").ratio = 0.5
+    bpy.ops.hktex.convert_copy(kernels=50, preset="DRAFT", bake_resolution=64)
+    status, copy = harness.addon("ui.driver").status, bpy.context.object
+    bpy.ops.export_scene.gltf(filepath=str(tmp_path / "both.glb"))
+    assert "hidden original" in status.message
+    scatter(harness.make_plane(), copy)
+    options = {"export_apply": True, "export_gn_mesh": True, "use_visible": True}
+    bpy.ops.export_scene.gltf(filepath=str(tmp_path / "scatter.glb"), **options)
+    assert "kernels" in status.message and "hidden original" not in status.message

@@ -142,3 +142,64 @@ def test_particles_and_a_curve_are_exported(tmp_path):
     document = export(tmp_path / "scene.glb", use_selection=False)
     shown = [node["mesh"] for node in document["nodes"] if "mesh" in node]
     assert sorted(map(shown.count, set(shown))) == [1, 1, 5]
+
+
+def cube(name, **members):
+    bpy.ops.mesh.primitive_cube_add(size=0.2, **members)
+    bpy.context.object.name = name
+    return bpy.context.object
+
+
+def pebbles(cuts):
+    """A ground with a turned cube on each vertex."""
+    bpy.ops.mesh.primitive_grid_add(x_subdivisions=cuts, y_subdivisions=cuts, size=8)
+    ground = bpy.context.object
+    ground.instance_type = "VERTS"
+    cube("Pebble", rotation=(0.3, 0.2, 0.7)).parent = ground
+    return ground
+
+
+def test_many_instances_leave_each_animation_on_its_own_object(tmp_path):
+    pebbles(15)
+    car, wheel = cube("Car"), cube("Wheel L")
+    bpy.ops.object.duplicate(linked=True)
+    bpy.context.object.name = "Wheel R"
+    for obj in (wheel, bpy.context.object):
+        obj.parent = car
+        for frame in (1, 20):
+            obj.rotation_euler.z = frame / 10
+            obj.keyframe_insert("rotation_euler", frame=frame)
+    document = export(tmp_path / "scene.glb", use_selection=False)
+    channels = [one for animation in document["animations"] for one in animation["channels"]]
+    animated = {document["nodes"][one["target"]["node"]]["name"] for one in channels}
+    assert animated == {"Wheel L", "Wheel R"}
+    assert len(document["nodes"]) < 10
+
+
+def shown_vertices():
+    places = [
+        one.matrix_world @ vertex.co
+        for one in bpy.context.evaluated_depsgraph_get().object_instances
+        if one.object.type == "MESH" and one.show_self
+        for vertex in one.object.data.vertices
+    ]
+    return np.array(places)
+
+
+@pytest.mark.parametrize("cuts", [3, 15])
+@pytest.mark.parametrize("is_upright", [False, True])
+def test_a_scatter_and_a_child_on_unevenly_scaled_ground_keep_their_shape(
+    tmp_path, cuts, is_upright
+):
+    ground = pebbles(cuts)
+    ground.scale, ground.rotation_euler = (3, 1, 0.5), (0, 0.1, 0.4)
+    bpy.context.view_layer.update()
+    cube("Rock", rotation=(0.5, 0.1, 0.9), location=(1, 2, 3)).parent = ground
+    for child in ground.children if is_upright else ():
+        child.matrix_parent_inverse = ground.matrix_world.inverted()
+    wanted = shown_vertices()
+    export(tmp_path / "scene.glb", use_selection=False)
+    bpy.data.batch_remove(bpy.data.objects)
+    bpy.ops.hktex.import_file(filepath=str(tmp_path / "scene.glb"))
+    got = np.unique(shown_vertices().round(4), axis=0)
+    assert np.linalg.norm(wanted[::7, None] - got, axis=2).min(1).max() < 0.01

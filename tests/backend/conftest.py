@@ -1,5 +1,6 @@
 import os
 from collections import Counter
+from importlib.util import find_spec
 
 import pytest
 import shapes
@@ -13,6 +14,11 @@ from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.progress import Reporter
 from hktex.surface.instancing import Instancing
 
+# These compare with the plain reference, which is written in PyTorch.
+NEED_TORCH = "devices", "evaluators", "look", "normals", "spectral"
+collect_ignore = [] if find_spec("torch") else [f"test_{name}.py" for name in NEED_TORCH]
+# The fuzzer limits its memory, as only POSIX can.
+collect_ignore += [] if find_spec("resource") else ["test_fuzz.py"]
 SLOW_COST = 15  # a slow test takes about as long as this many others
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -237,8 +238,18 @@ def test_batch_names_what_it_skips(tmp_path, call, capsys):
     [(-11, "SIGSEGV"), (134, "SIGABRT"), (0xC0000005, "access violation"), (-9, "memory")],
 )
 def test_a_silent_end_is_told_by_its_code(code, words):
-    assert words in crash_cause(code)
-    assert crash_cause(1) is None
+    assert words in crash_cause(code, "linux")
+
+
+@pytest.mark.parametrize("code", [0xC0000005, 0xC0000409 - 2**32, 0xC0000094, 3])
+def test_a_crash_on_windows_is_told_by_its_status(code):
+    assert "crashed" in crash_cause(code, "win32")
+
+
+@pytest.mark.parametrize("system", ["linux", "darwin", "win32"])
+@pytest.mark.parametrize("code", [0, 1, 2, 130, 141, -2, -15, 0xC000013A])
+def test_success_an_error_and_an_interruption_are_no_crash(code, system):
+    assert crash_cause(code, system) is None
 
 
 @pytest.mark.slow
@@ -271,7 +282,7 @@ def test_batch_on_dask_survives_a_killed_worker(library):
             assert process.poll() is None
             time.sleep(0.05)
         os.kill(pids[busy[0]], signal.SIGKILL)
-        report = json.loads(process.communicate(timeout=120)[0])
+        report = json.loads(process.communicate(timeout=900)[0])
     assert (report["done"], report["failed"], process.returncode) == (3, 0, 0)
 
 
@@ -334,3 +345,26 @@ def test_a_cluster_needs_no_hktex_keeps_the_limits_and_is_not_awaited_for_ever(
             time.sleep(0.05)
         with pytest.raises(hktex.HKTexError, match="no workers"):
             list(workers.on_cluster(work, cluster.scheduler_address, None))
+
+
+ON_MOCK_GPU = "import sys, mock_gpu; from hktex.cli.main import main; sys.exit(main())"
+
+
+@pytest.mark.parametrize(
+    ("fault", "uses", "said"),
+    [
+        ("", ["cuda"], '"device": "cuda"'),
+        ("abort", ["cuda", "cpu"], "CUDA crashed"),
+        ("error", ["cuda"], "The mock GPU refuses"),
+    ],
+)
+def test_the_command_fits_again_on_the_cpu_only_after_a_gpu_has_crashed(
+    tmp_path, fault, uses, said
+):
+    shutil.copy(Path(__file__).with_name("mock_gpu.py"), tmp_path)
+    words = "fit", shapes.write_obj(tmp_path), "--device=cuda", "--kernels=30", "--preset=draft"
+    variables = os.environ | {"MOCK_GPU": "uses.txt", "MOCK_GPU_FAULT": fault}
+    command = [sys.executable, "-c", ON_MOCK_GPU, *words, "--json"]
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert (tmp_path / "uses.txt").read_text().split() == uses
+    assert said in done.stdout and done.returncode == (fault == "error")

@@ -288,7 +288,7 @@ def test_a_small_label_on_a_plain_wall_outlasts_the_choice_of_images(tmp_path):
     builder = Builder()
     builder.place(builder.hill(builder.paint(pixels)))
     document = Document(builder.save(tmp_path / "in.glb"))
-    choice = ImageChoice(document, {0}, placements(document), 1024, "avif", Pyramids())
+    choice = ImageChoice(document, {0}, placements(document, 1024), 1024, "avif", Pyramids())
     (chosen,) = choice.choose({0}, 0, carefully=True).values()
     shown = Image.open(io.BytesIO(chosen.data)).convert("RGB").resize((1024, 1024), Image.BILINEAR)
     label = np.s_[500:524, 500:524]

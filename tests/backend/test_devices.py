@@ -1,8 +1,6 @@
 """Choosing a device, falling back from it, and the spectral model's path through torch."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -145,40 +143,6 @@ def test_a_callers_error_is_not_taken_for_the_gpus():
     with pytest.raises(RuntimeError, match="enough"):
         shapes.quick_fit(shapes.grid(1), device="llvm", progress=cancel)
     assert len(stages) == 1
-
-
-ABORTING = """
-import os, sys
-from hktex.cli.main import main
-from hktex.fitting.devices import choice
-from hktex.fitting.devices.cpu import Device
-from hktex.utils import accelerators
-
-class Aborting(Device):
-    name = "cuda"
-    gradients = lambda *_: os.abort()
-
-accelerators.gpu_drivers = lambda: {"cuda": "1"}
-accelerators.problem = lambda *_: None
-choice._resident = lambda name: Aborting()
-sys.exit(main())
-"""
-
-
-@pytest.mark.slow
-def test_the_command_outlives_a_gpu_that_aborts_it(tmp_path):
-    words = (
-        "fit",
-        shapes.write_obj(tmp_path),
-        "--device=cuda",
-        "--kernels=30",
-        "--preset=draft",
-        "--json",
-    )
-    report = json.loads(
-        subprocess.check_output([sys.executable, "-c", ABORTING, *words], cwd=tmp_path)
-    )
-    assert report["device"] == "cpu" and "CUDA crashed" in report["notes"][0]
 
 
 def test_auto_takes_a_gpu_only_where_its_remembered_trial_won(monkeypatch, tmp_path):

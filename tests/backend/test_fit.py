@@ -7,7 +7,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import shapes
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapes import psnr, quick_fit
@@ -98,6 +97,7 @@ def test_sampling_follows_the_error_and_stays_unbiased():
 
 
 def test_the_compiled_adam_is_torchs():
+    torch = pytest.importorskip("torch")
     rng, leaf = np.random.default_rng(0), torch.zeros(5, 9, requires_grad=True)
     theirs = torch.optim.Adam(
         [leaf], 1.0, (OptimiserSettings.momentum, OptimiserSettings.variance_decay), 1e-15

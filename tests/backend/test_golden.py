@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import hktex
+from hktex.assets.baking import baked_glb
+from hktex.gltf.document import Document
+from hktex.gltf.kernel_meshes import read_kernel_meshes
 
 GOLDEN = Path(__file__).resolve().parents[1] / "golden"
 
@@ -36,3 +39,19 @@ def test_a_version_3_file_opens_to_the_same_values():
     assert (texture.header.version, texture.header.sheets) == (3, 1)
     assert texture.sample_all(*points) == pytest.approx(expected["values"], abs=1e-4)
     assert texture.sample_normals(*points) == pytest.approx(expected["normals"], abs=1e-3)
+
+
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_a_released_glb_opens_to_the_same_values(release):
+    """It has a skin, a morph target, a cut-out, a tiled picture and kept images."""
+    document = Document(GOLDEN / f"scene-{release}.glb")
+    expected = np.load(GOLDEN / f"scene-{release}.npz")
+    meshes = read_kernel_meshes(document)
+    assert list(meshes) == [0, 1]
+    for index, kernels in meshes.items():
+        points = expected[f"faces {index}"], expected[f"barycentrics {index}"]
+        values = kernels.texture.sample_all(*points)
+        assert values == pytest.approx(expected[f"values {index}"], abs=1e-4)
+    baked = Document(document.path, baked_glb(document, 64)).json
+    for part in ("nodes", "skins", "cameras", "animations"):
+        assert len(baked[part]) == len(document.json[part])

@@ -111,13 +111,7 @@ def test_the_addon_imports_only_what_blender_ships_and_the_backend_never_blender
         {name.split(".")[0] for path in (ROOT / half).rglob("*.py") for name in imports_of(path)}
         for half in ("hktex_addon", "backend")
     )
-    assert addon - sys.stdlib_module_names <= {
-        "bpy",
-        "bmesh",
-        "mathutils",
-        "numpy",
-        "io_scene_gltf2",
-    }
+    assert addon - sys.stdlib_module_names <= {"bpy", "mathutils", "numpy", "io_scene_gltf2"}
     assert "numba" in backend
     assert not backend & {"bpy", "bmesh", "mathutils", "hktex_addon", "pickle"}
 

@@ -57,7 +57,7 @@ class Blender:
 def executable():
     if os.environ.get("HKTEX_BLENDER"):
         return os.environ["HKTEX_BLENDER"]
-    if not get_blender.is_possible():
+    if not get_blender.can_unpack():
         pytest.skip("no Blender executable: set HKTEX_BLENDER")
     return str(get_blender.get_blender())
 

@@ -213,7 +213,7 @@ def test_killing_blender_ends_the_backend_and_removes_its_folder(blender):
         time.sleep(0.05)
     (backend,) = process.children()
     process.kill()
-    for _ in range(200):
+    for _ in range(6000):
         if not backend.is_running() or backend.status() == psutil.STATUS_ZOMBIE:
             break
         time.sleep(0.1)

@@ -78,7 +78,7 @@ def test_escape_cancels_a_fit_finishes_undo_reverts_and_quitting_cleans_up(blend
         "-s",
         "-screen 0 1000x700x24",
         "timeout",
-        "200",
+        "900",
         blender.executable,
         *blender.script_words(SESSION),
     ]

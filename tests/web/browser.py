@@ -17,6 +17,12 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 WEB = Path(__file__).resolve().parents[2] / "web"
+# In milliseconds. It only ends a page that hangs: a busy machine must never reach it.
+PATIENCE = 900_000
+DRIVERS = {
+    "swiftshader": ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"],
+    "mesa": ["--use-angle=gles-egl", "--ignore-gpu-blocklist", "--enable-gpu"],
+}
 IMPORTS = {
     "three": "/web/node_modules/three/build/three.module.js",
     "three/addons/": "/web/node_modules/three/examples/jsm/",
@@ -48,11 +54,25 @@ def reduced(picture, factor):
     return (picture**powers).reshape(size, factor, size, factor, 4).mean((1, 3)) ** (1 / powers)
 
 
+def launched(chromium, driver):
+    program = (
+        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
+    assert program, "The web tests need Chromium. Install it, or name it in CHROMIUM."
+    return chromium.launch(
+        executable_path=program,
+        args=[*DRIVERS[driver], "--disable-background-networking"],
+        env=os.environ | {"EGL_PLATFORM": "surfaceless"},
+        timeout=PATIENCE,
+    )
+
+
 class Stage:
     def __init__(self, browser, address, folders):
         self.browser, self._folders, self.messages = browser, folders, []
         self.page = browser.new_page()
         self.page.on("console", lambda message: self.messages.append(message.text))
+        self.page.set_default_timeout(PATIENCE)
         self.page.goto(address)
         self.page.wait_for_function("window.stage")
 
@@ -66,6 +86,15 @@ class Stage:
         other.page.close()
 
     @contextmanager
+    def on_driver(self, driver, query=""):
+        """Another stage, in a browser that draws with another of the DRIVERS."""
+        browser = launched(self.browser.browser_type, driver)
+        try:
+            yield Stage(browser, self.page.url + query, self._folders)
+        finally:
+            browser.close()
+
+    @contextmanager
     def site(self, folder):
         """Serve a folder at the server's root, as a built project expects."""
         self._folders[""] = folder
@@ -76,6 +105,7 @@ class Stage:
         """The picture of another page, which must report itself shown and log no problem."""
         server = server or self.page.url
         page = self.browser.new_page(viewport={"width": 240, "height": 200})
+        page.set_default_timeout(PATIENCE)
         problems = []
         page.on("pageerror", problems.append)
         page.on("console", lambda said: "fallback" in said.text and problems.append(said.text))
@@ -85,7 +115,7 @@ class Stage:
         )
         try:
             page.goto(server + path)
-            page.wait_for_function("document.body.dataset.state", timeout=120_000)
+            page.wait_for_function("document.body.dataset.state")
             return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB"))
         finally:
             page.close()
@@ -122,7 +152,7 @@ class Stage:
 
 
 @contextmanager
-def stage():
+def stage(driver="swiftshader"):
     folders = {"web": WEB, "examples": WEB.parent / "examples"}
 
     class Handler(SimpleHTTPRequestHandler):
@@ -132,7 +162,7 @@ def stage():
             return str(folders[folder] / rest if folder in folders else folders.get("", WEB) / path)
 
         def do_GET(self):
-            if self.path != "/":
+            if self.path.partition("?")[0] != "/":
                 return super().do_GET()
             self.send_response(200)
             self.send_header("Content-Type", "text/html")
@@ -144,18 +174,9 @@ def stage():
         def log_message(self, *_):
             return
 
-    program = (
-        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
-    )
-    assert program, "The web tests need Chromium. Install it, or name it in CHROMIUM."
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server, sync_playwright() as playwright:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        options = [
-            "--use-angle=swiftshader",
-            "--enable-unsafe-swiftshader",
-            "--disable-background-networking",
-        ]
-        browser = playwright.chromium.launch(executable_path=program, args=options)
+        browser = launched(playwright.chromium, driver)
         try:
             yield Stage(browser, f"http://127.0.0.1:{server.server_port}/", folders)
         finally:

@@ -8,6 +8,7 @@ import pytest
 import scenes
 import snapshots
 from browser import WEB, psnr, reduced, validation_errors
+from PIL import Image
 from playwright.sync_api import Error
 
 import hktex
@@ -172,3 +173,22 @@ def test_a_claim_of_gigabytes_is_refused_before_it_is_met(stage, tmp_path):
     builder.place({"attributes": {"POSITION": empty}})
     with pytest.raises(Error, match="have no data for them"):
         stage.load(builder.save(tmp_path / "empty.glb"))
+
+
+@pytest.mark.parametrize("name", ["local", "copies"])
+def test_the_deprecated_members_give_the_golden_values(stage, name):
+    expected = np.load(GOLDEN / f"{name}.npz")
+    points = expected["faces"].tolist(), expected["barycentrics"].tolist()
+    values = stage.call("sampleByRegions", stage.url(GOLDEN / f"{name}.hktex"), *points)
+    assert np.abs(values - expected["values"]).max() < 0.1 / 255
+
+
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_a_released_glb_looks_as_it_did_live_and_expanded(stage, tmp_path, release):
+    """The golden picture is that of the release's own plugin."""
+    path = GOLDEN / f"scene-{release}.glb"
+    wanted = np.asarray(Image.open(path.with_suffix(".png"))) / 255
+    stage.expand(path, tmp_path / "plain.glb")
+    for shown, least in (path, 38), (tmp_path / "plain.glb", 33):
+        stage.load(shown, frame=True, time=0.5)
+        assert psnr(wanted, reduced(stage.picture(512), 2)) > least

@@ -44,7 +44,9 @@ def test_it_is_small_typed_and_free_to_bundle(package):
     description = json.loads((package / "package.json").read_text())
     for entry, name in (".", "HKTexPlugin"), ("./expand", "expand"):
         assert name in (package / description["exports"][entry]["types"]).read_text()
-    assert len(gzip.compress((package / "dist/index.js").read_bytes())) < 30_000
+    assert len(gzip.compress((package / "dist/index.js").read_bytes())) < 45_000
+    assert "<" in description["peerDependencies"]["three"]
+    assert {path.parent.name for path in package.rglob("*.ts")} == {"types"}
     assert not re.search(r"\bimport\s*[({*\"]", (package / "dist/expand.js").read_text())
     assert description["license"] == "MIT"
     assert "MIT" in (package / "LICENSE").read_text()

@@ -11,7 +11,8 @@ import { expand } from "../dist/expand.js";
 import { HKTexPlugin, KernelTexture } from "../dist/index.js";
 import { ACTIONS } from "./actions.js";
 
-const renderer = new THREE.WebGLRenderer({ antialias: true, alpha: true });
+const precision = new URLSearchParams(location.search).get("precision") ?? "highp";
+const renderer = new THREE.WebGLRenderer({ antialias: true, alpha: true, precision });
 renderer.shadowMap.enabled = true;
 const dracoPath = "/web/node_modules/three/examples/jsm/libs/draco/gltf/";
 const draco = new DRACOLoader().setDecoderPath(dracoPath);
@@ -79,12 +80,13 @@ window.stage = {
   /** Returns the milliseconds until its first frame, and its textures' video memory. */
   async load(
     url,
-    { plugin = true, meshopt = true, tangents, time, frame, shadows = false, wait } = {},
+    { plugin = true, meshopt = true, tangents, time, frame, shadows = false, wait, exact } = {},
   ) {
+    const Plugin = exact ? (await import("../build/index.js")).HKTexPlugin : HKTexPlugin;
     const started = performance.now();
     const loader = new GLTFLoader().setDRACOLoader(draco);
     if (meshopt) loader.setMeshoptDecoder(MeshoptDecoder);
-    if (plugin) loader.register((parser) => new HKTexPlugin(parser, { wait }));
+    if (plugin) loader.register((parser) => new Plugin(parser, { wait }));
     const gltf = await loader.loadAsync(url);
     const meshesAtFirst = gltf.userData.hktex?.length;
     await gltf.userData.hktexReady;
@@ -179,10 +181,34 @@ window.stage = {
   /** RGBA in base 64, bottom row first. The model's diagonal spans the picture. */
   picture: (size) => pixels(size).toBase64(),
 
+  driver() {
+    const gl = renderer.getContext();
+    return gl.getParameter(gl.getExtension("WEBGL_debug_renderer_info").UNMASKED_RENDERER_WEBGL);
+  },
+
+  /** Returns the fragment shaders that have been compiled. */
+  shaders: () =>
+    renderer.info.programs.map((one) => renderer.getContext().getShaderSource(one.fragmentShader)),
+
   frameMilliseconds(size) {
     const started = performance.now();
     pixels(size);
     return performance.now() - started;
+  },
+
+  /** As `sample`, by the members that release 0.2 offered. */
+  async sampleByRegions(url, faces, weights) {
+    const texture = new KernelTexture(new Uint8Array(await (await fetch(url)).arrayBuffer()));
+    const places = new Float64Array(6);
+    return faces.map((face, i) => {
+      const region = texture.layout.regions[texture.regionOf(face, places)];
+      const [x, y] = [0, 1].map((axis) =>
+        weights[i].reduce((sum, weight, corner) => sum + weight * places[2 * corner + axis], 0),
+      );
+      const values = new Float64Array(texture.table.width);
+      texture.fittedAt(region, x, y, values);
+      return [...values];
+    });
   },
 
   async sample(url, faces, weights, mesh) {

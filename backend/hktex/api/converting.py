@@ -6,16 +6,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Unpack
 
-from hktex.assets.baking import plain_document
+import numpy as np
+
+from hktex.assets.baking import without_kernels
 from hktex.assets.converter import Converter
 from hktex.assets.options import ConvertOptions
 from hktex.assets.stand_ins import StandIn
 from hktex.fitting.options import FitKeywords, FitOptions
-from hktex.gltf.document import Document
+from hktex.fitting.quality.look import USUAL_PIXELS
+from hktex.gltf.compression import DRACO, MESHOPT
+from hktex.gltf.document import KERNELS, Document, at
+from hktex.gltf.kernel_meshes import read_kernel_meshes
+from hktex.gltf.material_reader import AVIF
+from hktex.models import open_document
 from hktex.notes import NoteKind, kind_of
 from hktex.progress import Callback, Reporter
 from hktex.texture import Texture
 from hktex.utils import atomic
+from hktex.utils.malformed import reading
 
 FITTING_SHARE = 0.95  # of the work; the rest is encoding images and writing
 
@@ -109,6 +117,41 @@ def convert_document(
     return result
 
 
+def _is_converted(document: Document) -> bool:
+    """Return whether a document is the result of a conversion, with kernels or with images."""
+    used = document.json.get("extensionsUsed", ())
+    is_compressed = any(name in used for name in (KERNELS, DRACO, *MESHOPT, AVIF))
+    return is_compressed and at(document.json, "asset.generator") == "hktex"
+
+
+def _unchanged(document: Document, request: ConvertOptions) -> Conversion | None:
+    """Return a converted file as it is, unless the request asks for less or for another format.
+
+    A second fit would add its error to that of the first.
+    """
+    if document.path.suffix.lower() != ".glb" or not _is_converted(document):
+        return None
+    data = atomic.read_bytes(document.path)
+    with reading(document.path):
+        textures = {mesh: one.texture for mesh, one in read_kernel_meshes(document).items()}
+    fit = request.fit
+    used = document.json["extensionsUsed"]
+    wishes = (
+        len(data) > (fit.max_bytes or len(data)),
+        sum(texture.kernels for texture in textures.values()) > (fit.kernels or np.inf),
+        request.lead < 0 or fit.view_pixels < USUAL_PIXELS or fit.target_psnr,
+        request.simplify or fit.colour_only,
+        request.geometry != "draco" and DRACO in used,
+        request.images != "avif" and AVIF in used,
+    )
+    if any(wishes):
+        return None
+    note = (
+        "It was converted before, and is left as it is. A limit on the size would make it smaller."
+    )
+    return Conversion(data, textures, notes=[note])
+
+
 def convert(
     path: str | os.PathLike[str],
     *,
@@ -135,7 +178,9 @@ def convert(
     request = ConvertOptions(fit, images, geometry, keep_uvs, simplify or False)
     report = Reporter(progress)
     with atomic.recording_reads() as inputs:
-        result = convert_document(plain_document(path), request, report)
+        document = open_document(path)
+        result = _unchanged(document, request)
+        result = result or convert_document(without_kernels(document), request, report)
     source_bytes = sum(one.stat().st_size for one in set(inputs))
     if len(result.data) > source_bytes:
         result.notes.append(_why_larger(result, source_bytes, request))

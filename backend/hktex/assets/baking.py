@@ -138,10 +138,14 @@ def baked_glb(
         return rewriter.to_bytes(core_images=True)
 
 
+def without_kernels(document: Document) -> Document:
+    """Return a document with any kernels baked to images."""
+    return Document(document.path, baked_glb(document)) if has_kernels(document) else document
+
+
 def plain_document(path: Path) -> Document:
     """Open any model as a glTF document, with any kernels baked to images."""
-    document = open_document(path)
-    return Document(path, baked_glb(document)) if has_kernels(document) else document
+    return without_kernels(open_document(path))
 
 
 def plain_model(path: Path) -> SourceModel:

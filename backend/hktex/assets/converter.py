@@ -71,7 +71,7 @@ class Converter:
             meshes = [mesh for mesh in all_meshes if surfaces_of(document, mesh)]
             if not meshes:
                 raise HKTexError(f'"{document.path.name}" has no triangles.')
-            placed = placements(document)
+            placed = placements(document, options.fit.view_pixels)
             self._sharing = find_sharing(document, meshes, placed)
             self.contest = Contest(document, placed, options, self._pyramids)
         self._stand_ins = stand_ins or {}

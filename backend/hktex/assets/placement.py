@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hktex.assets.decals import coarsest_steps
+from hktex.assets.precision import COARSEST_STEP
 from hktex.fitting.quality.look import closer_views
 from hktex.gltf.document import Document, at
 from hktex.gltf.scene import Part, placed_triangles, read_parts
@@ -23,6 +25,7 @@ class Placement(NamedTuple):
     area: float  # as a share of the scene's
     seen: Array  # (F,) each triangle's share of the pixels over its share of the area
     world_diagonal: float  # the length that spans its view, in the scene's units
+    coarsest_step: float  # that keeps its decals off their ground, in the units of `diagonal`
 
 
 def _is_opaque(document: Document, part: Part) -> bool:
@@ -40,8 +43,8 @@ def _size(document: Document, parts: list[Part]) -> tuple[float, float]:
     return float(diagonal), max(float(scale) / 3**0.5, 1e-30)
 
 
-def placements(document: Document) -> dict[int, Placement]:
-    """Return the placement of each mesh that is in the scene."""
+def placements(document: Document, pixels: int) -> dict[int, Placement]:
+    """Return the placement of each mesh that is in the scene, for a view of so many pixels."""
     parts = read_parts(document)
     if not parts:
         return {}
@@ -65,9 +68,18 @@ def placements(document: Document) -> dict[int, Placement]:
     views = scene_diagonal * closer_views(diagonals * scales / scene_diagonal, np.array(instances))
     if document.json.get("skins") and document.json.get("animations"):
         views *= POSED_VIEW
+    numbers = {mesh: number for number, mesh in enumerate(parts_of)}
+    owners = np.repeat([numbers[part.mesh] for part in parts], counts)
+    sides = views / pixels
+    steps = coarsest_steps(scene, owners, seen, sides, COARSEST_STEP * sides)
     found = {}
-    for mesh, view, scale in zip(parts_of, views, scales, strict=True):
-        areas, pixels = np.hstack(list(sums[mesh].values()))
-        seen = pixels / (areas + 1e-30)
-        found[mesh] = Placement(float(view / scale), float(areas.sum()), seen, float(view))
+    for mesh, view, scale, step in zip(parts_of, views, scales, steps, strict=True):
+        areas, shown = np.hstack(list(sums[mesh].values()))
+        found[mesh] = Placement(
+            diagonal=float(view / scale),
+            area=float(areas.sum()),
+            seen=shown / (areas + 1e-30),
+            world_diagonal=float(view),
+            coarsest_step=float(step / scale),
+        )
     return found

@@ -17,6 +17,8 @@ from hktex.utils.arrays import Array
 # the outlines' error about 12 dB under the look. The steps stay within these bounds.
 OUTLINE_STEPS = 100
 STEPS_A_PIXEL = 12, 48
+# In pixels. A grid has a whole number of bits, so its step may be twice the one asked for.
+COARSEST_STEP = 2 / STEPS_A_PIXEL[0]
 BORDER_ANGLE = np.pi / 2  # the dihedral angle that an open edge counts as
 # With fewer vertices than this in the whole scene, that much more precision costs a kilobyte or two.
 CHEAP_VERTICES = 6000
@@ -52,7 +54,11 @@ def outline_density(mesh: Mesh) -> float:
 
 
 def position_grid(
-    primitives: list[Primitive], view_diagonal: float | None, pixels: int, finer: float = 1
+    primitives: list[Primitive],
+    view_diagonal: float | None,
+    pixels: int,
+    finer: float = 1,
+    coarsest_step: float = np.inf,
 ) -> QuantisationGrid:
     """Return the grid for a mesh's primitives.
 
@@ -73,7 +79,7 @@ def position_grid(
             first, second = (primitive.positions[primitive.faces[:, corner]] for corner in (0, 1))
             edge = float(np.median(np.linalg.norm(second - first, axis=1)))
             step = min(step, edge / FLAT_EDGE_STEPS or step)
-    return QuantisationGrid.around(positions, step)
+    return QuantisationGrid.around(positions, min(step, coarsest_step / 2))
 
 
 def normal_bits(source: SourceModel, spans: list[Array], finer: float) -> list[int]:

@@ -194,7 +194,8 @@ def prepare(
     vertex_count = sum(len(original.positions) for original in originals)
     is_cheap = vertex_count < CHEAP_VERTICES * area and not is_twin
     finer = options.finer * (CHEAP_FACTOR if is_cheap else 1)
-    grid = position_grid(originals, diagonal, options.fit.view_pixels, finer)
+    coarsest_step = placement.coarsest_step if placement else np.inf
+    grid = position_grid(originals, diagonal, options.fit.view_pixels, finer, coarsest_step)
     if options.geometry != "draco":
         grid = grid.binary()
 

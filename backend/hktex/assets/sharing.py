@@ -35,7 +35,8 @@ def _joint(placements: list[Placement]) -> Placement:
     area = sum(one.area for one in placements)
     seen = sum(one.seen * (one.area + 1e-30) for one in placements) / (area + 1e-30)
     closest = min(placements, key=lambda one: one.diagonal)
-    return closest._replace(area=area, seen=np.asarray(seen))
+    step = min(one.coarsest_step for one in placements)
+    return closest._replace(area=area, seen=np.asarray(seen), coarsest_step=step)
 
 
 def find_sharing(document: Document, meshes: list[int], placed: dict[int, Placement]) -> Sharing:
@@ -56,5 +57,6 @@ def find_sharing(document: Document, meshes: list[int], placed: dict[int, Placem
         in_scene = [mesh for mesh in group if mesh in placements]
         for mesh in in_scene:
             closest = min(placements[other].diagonal for other in in_scene)
-            placements[mesh] = placements[mesh]._replace(diagonal=closest)
+            step = min(placements[other].coarsest_step for other in in_scene)
+            placements[mesh] = placements[mesh]._replace(diagonal=closest, coarsest_step=step)
     return Sharing(originals, twins, placements)

@@ -3,6 +3,7 @@
 import platform
 import sys
 from importlib import import_module, metadata
+from importlib.util import find_spec
 from typing import Any
 
 from hktex import __version__
@@ -10,6 +11,7 @@ from hktex.cli import common
 from hktex.cli.common import Arguments, Outcome
 from hktex.errors import HKTexError
 from hktex.utils import accelerators
+from hktex.utils.accelerators import FAISS_ADVICE
 from hktex.utils.folders import cache_folder
 
 # Module and distribution of what fitting cannot do without.
@@ -22,6 +24,11 @@ NEEDED = {
     "psutil": "psutil",
 }
 OTHERS = ("drjit", "mitsuba", "faiss-cpu", "faiss-gpu", "xatlas", "torch", "distributed")
+# By module: what its absence means.
+EXTRAS = {
+    "opengl_basisu": "To read KTX2 images, install hktex with its [ktx2] extra.",
+    **({} if sys.platform == "darwin" else {"faiss": FAISS_ADVICE}),
+}
 
 
 def _version(distribution: str) -> str | None:
@@ -80,6 +87,7 @@ def doctor(arguments: Arguments) -> Outcome:
     lines = [f"hktex {__version__} on Python {platform.python_version()} ({sys.executable})"]
     lines.append(", ".join(f"{name} {version}" for name, version in packages.items()))
     lines += [f"{name}: {problem or 'ok'}" for name, problem in reversed(checks.items())]
+    lines += [advice for module, advice in EXTRAS.items() if find_spec(module) is None]
     lines += [
         _trial_line(name) for name in accelerators.gpu_drivers() if not (problems or checks[name])
     ]

@@ -15,6 +15,10 @@ from hktex.utils.supervision import supervised
 FAILED = 1
 INTERRUPTED = 130
 BROKEN_PIPE = 141
+NO_CACHE = (
+    "hktex: note: neither the installation nor a home folder can be written, so every run "
+    "compiles anew. Name a folder in NUMBA_CACHE_DIR to keep the compiled code."
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -54,6 +58,8 @@ def _run(argv: list[str] | None) -> int:
     except KeyboardInterrupt:
         print("hktex: interrupted", file=sys.stderr)
         return INTERRUPTED
+    if getattr(sys.modules.get("hktex.utils.parallel"), "uncached", None):
+        print(NO_CACHE, file=sys.stderr)
     print(json.dumps(outcome.fields) if arguments.json else "\n".join(outcome.lines), flush=True)
     return FAILED if outcome.failed else 0
 

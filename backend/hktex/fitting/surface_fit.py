@@ -1,7 +1,9 @@
 """Carry out a request on a surface: make the source field, run the pipeline, and report."""
 
+import sys
 import time
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,7 @@ from hktex.sources.model import SourceModel
 from hktex.sources.sampler import Sampler
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
+from hktex.utils.accelerators import FAISS_ADVICE
 from hktex.utils.arrays import Array
 from hktex.utils.colour import psnr
 from hktex.utils.memory import memory_errors
@@ -168,6 +171,8 @@ class SurfaceFit:
         """Add to a measured texture's report how close it looks, and what the user should know."""
         if self.probes is not None:
             _report_look(texture, self._field, self.probes, self.plan.criterion)
+        if texture.model == "spectral" and sys.platform != "darwin" and not find_spec("faiss"):
+            texture.report.notes.append(FAISS_ADVICE)
         if self.source is not None:
             texture.report.notes += [*self.source.notes, *advice(self.source, texture)]
         texture.report.seconds = time.perf_counter() - self._started

@@ -19,6 +19,10 @@ ROTATION_BITS = 15
 # Samplers share their times, so a sampler thins its keys only if it can keep under this part.
 MOST_KEPT = 0.6
 MOST_PASSES = 40
+# A slerp takes the shorter arc, so keys that were not neighbours stay well within half a turn.
+MOST_TURN = np.radians(100)
+# Rounding could send a step of half a turn, whose cosine is under this, the other way round.
+HALF_TURN_COSINE = 1e-3
 MOST_STRIDE = 256  # that meshopt takes
 Json = dict[str, Any]
 
@@ -39,9 +43,24 @@ def _between(times: Array, values: Array, kept: Array, is_rotation: bool) -> Arr
     return np.where(np.einsum("nc,nc->n", mixed, values)[:, None] < 0, -mixed, mixed)
 
 
+def _step_cosines(rotations: Array) -> Array:
+    """Return the (n - 1,) cosines of half the turns between (n, 4) unit quaternions."""
+    return np.abs(np.einsum("nc,nc->n", rotations[:-1], rotations[1:])).clip(0, 1)
+
+
+def _keys_within_a_turn(rotations: Array) -> Array:
+    """Return keys between which (n, 4) rotations travel at most MOST_TURN, or are neighbours."""
+    turned = np.r_[0, np.cumsum(2 * np.arccos(_step_cosines(rotations)))]
+    kept = [0]
+    while kept[-1] < len(rotations) - 1:
+        furthest = int(np.searchsorted(turned, turned[kept[-1]] + MOST_TURN, "right")) - 1
+        kept.append(max(furthest, kept[-1] + 1))
+    return np.array(kept)
+
+
 def _linear_keys(times: Array, values: Array, tolerance: float, is_rotation: bool) -> Array:
     """Return the keys between which the others lie within a tolerance, by Douglas and Peucker."""
-    kept = np.array([0, len(times) - 1])
+    kept = _keys_within_a_turn(values) if is_rotation else np.array([0, len(times) - 1])
     for _ in range(MOST_PASSES):
         errors = np.abs(_between(times, values, kept, is_rotation) - values).max(1)
         errors[kept] = 0
@@ -68,9 +87,12 @@ def _tolerance(path: str, values: Array, length_tolerance: float) -> float:
     return ROTATION_TOLERANCE if path == "rotation" else WEIGHT_TOLERANCE
 
 
-def _write_rotations(writer: GlbWriter, rotations: Array) -> int:
+def _write_rotations(writer: GlbWriter, rotations: Array, given: Array) -> int:
+    """Store (n, 4) unit quaternions rounded, or else as they were `given`."""
     import meshopt
 
+    if (_step_cosines(rotations) < HALF_TURN_COSINE).any():
+        return writer.other_accessor(given.astype("<f4"))
     codes = meshopt.encode_filter_quat(rotations.astype(np.float32), 8, ROTATION_BITS)
     whole = unfiltered(codes, "QUATERNION").view("<i2")
     place = writer.pooled(whole, PoolKey("other", 8, "QUATERNION"), codes)
@@ -97,7 +119,7 @@ def _write_thinned(
         kept = np.arange(len(times))
     sampler["input"] = writer.other_accessor(times[kept], with_bounds=True)
     if is_rotation:
-        sampler["output"] = _write_rotations(writer, values[kept])
+        sampler["output"] = _write_rotations(writer, values[kept], given[kept])
         return
     rounded = to_binary_steps(values[kept], 2 * tolerance)
     # In rows of whole keys, meshopt predicts each weight from its own last value.

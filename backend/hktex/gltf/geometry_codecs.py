@@ -4,13 +4,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from hktex.gltf.compression import as_meshopt_decodes, draco_arrays, to_binary_steps, unfiltered
-from hktex.gltf.primitives import Primitive, QuantisationGrid, least_corners, rotated
+from hktex.gltf.primitives import (
+    Primitive,
+    QuantisationGrid,
+    least_corners,
+    non_degenerate_faces,
+    rotated,
+)
 from hktex.utils.arrays import Array, row_numbers, unit
 
 # The attributes that Draco quantises itself: DracoPy's argument, and Draco's number for the kind.
 _DRACO_KINDS = {"NORMAL": ("normals", 1), "TEXCOORD_0": ("tex_coord", 3)}
+MORPH_RANK = "_MORPH_RANK"  # an attribute that only keeps vertices apart
 TANGENT_STEP = 2.0**-11  # the coarsest at which glTF still takes a tangent to be of length 1
 
 
@@ -48,6 +56,36 @@ def _matching_corners(ours: Array, theirs: Array) -> Array | None:
     faces = our_order[np.argsort(their_order)]
     turns = least_corners(ours)[faces] - least_corners(theirs)
     return 3 * faces[:, None] + (np.arange(3) + turns) % 3
+
+
+def _corner_values(primitive: Primitive, corners: Array) -> Array:
+    """Return the (n, 3, width) attributes of corners, each given as 3 x face + corner."""
+    vertices = primitive.faces.ravel()[corners]
+    names = sorted(primitive.attributes.keys() - {"POSITION"})
+    columns = [primitive.attributes[name][vertices].astype(float) for name in names]
+    return np.concatenate([np.zeros((*corners.shape, 0)), *columns], 2)
+
+
+def _tell_coincident_faces_apart(
+    source: Primitive, decoded: Primitive, places: Array, corners: Array
+) -> None:
+    """Match again, by their other attributes, the faces that have the same three places.
+
+    `places` numbers the decoded faces' corners, (F, 3). `corners` is changed in place.
+    """
+    turns = least_corners(places)
+    groups = row_numbers(list(rotated(places, turns).T))
+    coincident = np.flatnonzero(np.bincount(groups)[groups] > 1)
+    coincident = coincident[np.argsort(groups[coincident], kind="stable")]
+    starts = np.flatnonzero(np.diff(groups[coincident], prepend=-1))
+    for faces in np.split(coincident, starts)[1:]:
+        candidates = rotated(corners[faces], turns[faces])
+        own_corners = rotated(3 * faces[:, None] + np.arange(3), turns[faces])
+        differences = _corner_values(decoded, own_corners)[:, None] - _corner_values(
+            source, candidates
+        )
+        chosen = linear_sum_assignment(np.nan_to_num(np.abs(differences)).sum((2, 3)))[1]
+        corners[faces] = rotated(candidates[chosen], -turns[faces])
 
 
 def _with_rounded_floats(
@@ -106,13 +144,28 @@ def _traced(source: Primitive, decoded: Primitive, corners: Array | None) -> Pac
     rows = np.zeros(len(decoded.positions), np.int64)
     rows[decoded.faces] = old_vertices
     if "NORMAL" in source.attributes:
-        # Faces that lie on each other may have been taken for each other.
         normals = source.attributes["NORMAL"][old_vertices], decoded.corner_normals()
         if np.einsum("fcd,fcd->fc", *normals).min() < 0.99:
             return None
     if source.targets and not np.array_equal(rows[decoded.faces], old_vertices):
         return None
     return Packed(replace(decoded, targets=source.taken(rows, decoded.faces).targets), corners)
+
+
+def _with_morph_ranks(primitive: Primitive) -> Primitive:
+    """Number the vertices that differ in their morph targets alone, which Draco would merge."""
+    if not primitive.targets:
+        return primitive
+    groups = row_numbers(
+        [column for values in primitive.attributes.values() for column in values.T]
+    )
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    if not 0 < ranks.max() < 256:
+        return primitive
+    extra = {MORPH_RANK: ranks[:, None].astype(np.uint8)}
+    return replace(primitive, attributes=primitive.attributes | extra)
 
 
 def with_draco(primitive: Primitive, precision: Precision, keeps_order: bool) -> Packed:
@@ -122,11 +175,17 @@ def with_draco(primitive: Primitive, precision: Precision, keeps_order: bool) ->
     result cannot be traced back to the primitive. If nothing comes back whole, it is left plain.
     """
     primitive = _with_rounded_floats(primitive, precision, skipped="TEXCOORD_0")
+    if len(non_degenerate_faces(replace(primitive, targets=[]), with_repeats=True)) == 0:
+        # Draco refuses a mesh without any area.
+        return _in_order(primitive)
+    primitive = _with_morph_ranks(primitive)
     if not keeps_order:
         decoded = _through_draco(primitive, precision, keeps_order=False)
         codes = precision.grid.codes(np.concatenate([primitive.positions, decoded.positions]))
         ours, theirs = np.split(row_numbers(list(codes.T)), [len(primitive.positions)])
         corners = _matching_corners(ours[primitive.faces], theirs[decoded.faces])
+        if corners is not None:
+            _tell_coincident_faces_apart(primitive, decoded, theirs[decoded.faces], corners)
         if packed := _traced(primitive, decoded, corners):
             return packed
     decoded = _through_draco(primitive, precision, keeps_order=True)

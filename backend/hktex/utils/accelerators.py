@@ -15,6 +15,10 @@ from hktex.errors import HKTexError
 TIMEOUT_SECONDS = 180
 LEAST_MACOS_FOR_METAL = 15
 TITLES = {"cuda": "CUDA", "metal": "Metal", "llvm": "LLVM"}
+FAISS_ADVICE = (
+    "The spectral model is slower without FAISS. Install hktex with its [spectral] extra, "
+    "or on a CUDA card with [cuda]."
+)
 _LLVM_FIXES = {
     "linux": "Install LLVM 19 or newer (on Debian or Ubuntu: apt install libllvm19)",
     "darwin": "Install LLVM (brew install llvm)",

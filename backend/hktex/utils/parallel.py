@@ -28,22 +28,34 @@ ROWS_A_THREAD = 4096
 # A task may cost this many times a thread's share and still get a thread to itself.
 IDLE_SLACK = 1.25
 # Kernels never allocate, so reference counting, which costs more than their loops, is left out.
-_OPTIONS: dict[str, Any] = {"nogil": True, "cache": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _sharing = threading.local()
+# The names of the kernels whose machine code cannot be kept between runs.
+uncached: set[str] = set()
 # Casts for use in kernels. An unsigned index skips Numba's test for a negative one.
 uint32, uint64, float32, float64 = cast(
     tuple[Any, ...], (np.uint32, np.uint64, np.float32, np.float64)
 )
 
 
+def _jit(function: Function, **options: Any) -> Function:
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:
+        # Numba found no folder that it may write. A shared temporary one would let other users
+        # plant code, so each run compiles anew.
+        uncached.add(function.__name__)
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
 def compiled(function: Function) -> Function:
     """Compile a kernel that Python calls. Arithmetic stays strict IEEE."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return _jit(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper that is folded into the kernels that call it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return _jit(function, forceinline=True)
 
 
 def thread_count() -> int:

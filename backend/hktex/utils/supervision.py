@@ -19,8 +19,7 @@ def note_use(backend: str) -> None:
 
 
 def supervised(scratch: Path | None = None) -> int | None:
-    """Return where there is a GPU, run this process's command again as a child, and give its exit
-    code.
+    """Where there is a GPU, run this process's command again as a child, and return its exit code.
 
     None means that the work is still to be done here: after a crash, without that GPU.
     """

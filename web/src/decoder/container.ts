@@ -1,6 +1,7 @@
 // The outer layer of a .hktex file. docs/file-format.md specifies all of this folder.
 
 import { inflateSync } from "fflate";
+import type { Header, Triangles } from "../../types/records.js";
 import {
   ensure,
   HKTexError,
@@ -19,24 +20,7 @@ const PREFIX_BYTES = 24;
 const FREE_MESH_BYTES = 32 << 20;
 const MOST_MESH_RATIO = 500;
 
-export interface Header {
-  version: number;
-  kernels: number;
-  /** The name and the width of each group of values. */
-  channels: [string, number][];
-  mesh: { faces: number; topology: string; shape: number[]; sketch?: number[] };
-  copies: number;
-  sheets: number;
-  /** How many of the last groups are tangent vectors. */
-  vectors: number;
-  ranges: Record<string, [number, number]>;
-  basis: number[][];
-}
-
-export interface Triangles {
-  positions: ArrayLike<number>;
-  indices: ArrayLike<number>;
-}
+export type { Header, Triangles };
 
 const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => {
   for (let bit = 0; bit < 8; bit++) byte = (byte >>> 1) ^ (byte & 1 ? 0xedb88320 : 0);

@@ -1,9 +1,10 @@
 // Prove that a file is on the mesh that it was fitted to.
 
+import { sha256 } from "@noble/hashes/sha2.js";
+import { bytesToHex } from "@noble/hashes/utils.js";
 import type { Header, Triangles } from "./container.js";
 import type { Decoded } from "./decoded.js";
 import { UnsuitableError } from "./errors.js";
-import { sha256 } from "./sha256.js";
 import { areaOf, type Surface, sideLength } from "./surface.js";
 import type { Table } from "./table.js";
 
@@ -20,7 +21,9 @@ function hashOf(index: number): number {
 
 const signOf = (hash: number, bit: number) => ((hash >>> (31 - bit)) & 1) * 2 - 1;
 
-const shortHash = (words: Int32Array | Float32Array) => sha256(words).slice(0, 12);
+// The browser's own SHA-256 is asynchronous, and needs HTTPS.
+const shortHash = ({ buffer }: Int32Array | Float32Array) =>
+  bytesToHex(sha256(new Uint8Array(buffer))).slice(0, 12);
 
 function insist(holds: boolean, reason: string) {
   if (!holds) throw new UnsuitableError(`The kernels were fitted to another mesh: ${reason}.`);

@@ -1,15 +1,9 @@
 // The entry of `hktex-three/expand`, for viewers that cannot run the plugin's shader.
 
+import type { ExpandOptions } from "../../types/expand.js";
 import { DRACO_BINARY, DRACO_SCRIPT, fetched, runScript } from "../workers/draco.js";
 import { Pool } from "../workers/pool.js";
 import { makeExpander } from "./sealed.js";
-
-export interface ExpandOptions {
-  /** The folder of `draco_wasm_wrapper.js` and `draco_decoder.wasm`, for a file that has Draco. */
-  dracoPath?: string;
-  /** The side of each mesh's images, in texels. Left out, it follows the kernels. */
-  size?: number;
-}
 
 const [LEAST_SIZE, MOST_SIZE] = [16, 8192];
 const here = makeExpander();

@@ -141,7 +141,7 @@ export class Painter {
     const x = a * corners[at] + b * corners[at + 3] + c * corners[at + 6];
     const y = a * corners[at + 1] + b * corners[at + 4] + c * corners[at + 7];
     const z = a * corners[at + 2] + b * corners[at + 5] + c * corners[at + 8];
-    tables.blend(panel, list, x, y, z, this.values);
+    tables.blend(face, list, x, y, z, this.values);
   }
 
   private writeScalars(at: number) {

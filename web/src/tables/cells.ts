@@ -12,6 +12,10 @@ const CELL_SIZE = 0.85;
 const SOURCES_A_PART = 0.6;
 const MOST_PARTS_ALONG = 64;
 const MOST_CELLS_ALONG = 4096;
+/** A clip's corners are rounded to this many steps across their panel. */
+export const CLIP_STEPS = 65535;
+/** In those steps: how far past a panel's border a clip goes on, and a face is listed. */
+export const CLIP_SLACK = 2;
 const MAX_LISTS = 2 ** 26;
 const MAX_ENTRIES = 2 ** 27;
 
@@ -180,10 +184,12 @@ export class Cells {
     const u0 = uvs[from] - ux * x0 - uy * y0;
     const v0 = uvs[from + 1] - vx * x0 - vy * y0;
 
-    let left = x0 + Math.min(0, ax, bx);
-    let right = x0 + Math.max(0, ax, bx);
-    let bottom = y0 + Math.min(0, ay, by);
-    let top = y0 + Math.max(0, ay, by);
+    // A point on a face's side must find the face's records, whichever way it was rounded.
+    const slack = ((CLIP_SLACK + 1) * Math.max(this.columns[panel], this.rows[panel])) / CLIP_STEPS;
+    let left = x0 + Math.min(0, ax, bx) - slack;
+    let right = x0 + Math.max(0, ax, bx) + slack;
+    let bottom = y0 + Math.min(0, ay, by) - slack;
+    let top = y0 + Math.max(0, ay, by) + slack;
     const determinant = ux * vy - uy * vx;
     if (Math.abs(determinant) > 1e-12) {
       const centreX = (uy * v0 - vy * u0) / determinant;
@@ -221,10 +227,11 @@ export class Cells {
             const y = row + (up + 0.5) / split;
             const second = ((x - x0) * by - (y - y0) * bx) / doubled;
             const third = ((y - y0) * ax - (x - x0) * ay) / doubled;
+            const side = 1 / split + 2 * slack;
             const isBeside =
-              second < -spanSecond / split ||
-              third < -spanThird / split ||
-              second + third > 1 + spanFirst / split;
+              second < -spanSecond * side ||
+              third < -spanThird * side ||
+              second + third > 1 + spanFirst * side;
             if (isBeside) continue;
             const u = Math.max(Math.abs(ux * x + uy * y + u0) - spanU / split, 0);
             const v = Math.max(Math.abs(vx * x + vy * y + v0) - spanV / split, 0);

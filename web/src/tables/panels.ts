@@ -29,8 +29,6 @@ export interface Panels {
   sizes: Float64Array;
   /** For each sheet, in bits 0 and 1: whether x and y repeat. */
   wraps: number[];
-  /** The panels that have grown round a seam, and lie on both sides of it. */
-  slit: Set<number>;
 }
 
 class Grower {
@@ -39,7 +37,6 @@ class Grower {
   readonly starts = [0];
   readonly frames: number[] = [];
   readonly sizes: number[] = [];
-  readonly slit = new Set<number>();
   /** For each side, the one across its edge, even where a seam parts them. */
   private across: Int32Array;
   private probes = new Int32Array(MOST_PROBES ** 2);
@@ -66,10 +63,8 @@ class Grower {
   private closesSeam(face: number, panel: number): boolean {
     const { radial } = this.decoded.carriers;
     for (let side = 3 * face; side < 3 * face + 3; side++) {
-      if (radial[side] === side && this.across[side] >= 0 && this.of[this.across[side]] === panel) {
-        this.slit.add(panel);
+      if (radial[side] === side && this.across[side] >= 0 && this.of[this.across[side]] === panel)
         return true;
-      }
     }
     return false;
   }
@@ -224,7 +219,6 @@ export function panelsOf(decoded: Decoded, space: Space): Panels {
   return {
     count: starts.length - 1,
     firstSheet,
-    slit: grower.slit,
     of,
     order,
     starts,

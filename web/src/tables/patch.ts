@@ -166,10 +166,10 @@ export class Patch {
     let least = reach;
     for (let face = group; face >= 0; face = this.nextFaces[face]) {
       const carrier = this.carrierOf(face);
-      const isSlit = this.panels.slit.has(this.panels.of[carrier]);
       for (let side = 0; side < 3; side++) {
         const beyond = Math.floor(radial[3 * carrier + side] / 3);
-        const isTorn = beyond === carrier ? isSlit : this.lastKernels[beyond] !== kernel;
+        // Past a seam or an open edge, the same cells may serve other faces of the panel.
+        const isTorn = beyond === carrier || this.lastKernels[beyond] !== kernel;
         if (!isTorn) continue;
         const tail = 6 * face + 2 * side;
         const toU = uvs[6 * face + 2 * ((side + 1) % 3)] - uvs[tail];

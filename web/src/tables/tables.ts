@@ -9,16 +9,7 @@ import { Table } from "../decoder/table.js";
 import { U, V } from "./affine.js";
 import { Cells } from "./cells.js";
 import { type Panels, panelShown, panelsOf } from "./panels.js";
-import {
-  CLIP,
-  GAIN,
-  LIMITS,
-  REACH,
-  Records,
-  SHARPNESS,
-  STEP_AT_NO_HEAT,
-  VALUES,
-} from "./records.js";
+import { CLIP, GAIN, REACH, Records, SHARPNESS, STEP_AT_NO_HEAT, VALUES } from "./records.js";
 import { type Feed, feedsOf, type Slots } from "./slots.js";
 import { type Space, shownAt, spaceOf } from "./space.js";
 
@@ -117,8 +108,8 @@ export class Tables {
     return places;
   }
 
-  /** Write the slots' values at a place on a panel, from one of its lists. They are not clamped. */
-  blend(panel: number, list: number, x: number, y: number, z: number, values: Float64Array) {
+  /** Write the slots' values at a place on a carrier, from one of its lists. They are not clamped. */
+  blend(face: number, list: number, x: number, y: number, z: number, values: Float64Array) {
     const { rows, stride, width } = this.records;
     const { starts, entries } = this.cells;
     let coverage = 0;
@@ -129,12 +120,7 @@ export class Tables {
       const v = rows[at + V] * x + rows[at + V + 1] * y + rows[at + V + 2] * z + rows[at + V + 3];
       const squared = u * u + v * v;
       if (!(squared < rows[at + REACH])) continue;
-      const isClippedOff =
-        rows[at + LIMITS] !== 0 &&
-        (rows[at + CLIP] * u + rows[at + CLIP + 1] * v > rows[at + LIMITS] ||
-          rows[at + CLIP + 2] * u + rows[at + CLIP + 3] * v > rows[at + LIMITS + 1] ||
-          rows[at + CLIP + 4] * u + rows[at + CLIP + 5] * v > 1);
-      if (isClippedOff) continue;
+      if (rows[at + CLIP] >= 0 && rows[at + CLIP] !== face) continue;
       const argument = rows[at + SHARPNESS] * (HEATS[(squared * HEAT_STEPS) | 0] - THRESHOLD);
       const step =
         argument >= SIGMOID_END ? 1 : SIGMOIDS[((argument + SIGMOID_END) * SIGMOID_STEPS) | 0];
@@ -144,7 +130,7 @@ export class Tables {
       for (let i = 0; i < width; i++) values[i] += alpha * rows[at + VALUES + i];
     }
     const share = coverage > 1 ? 1 / coverage : 1;
-    const base = width * this.baseRows[panel];
+    const base = width * this.baseRows[this.panels.of[face]];
     for (let i = 0; i < width; i++) values[i] = values[i] * share + this.bases[base + i];
   }
 }

@@ -1,9 +1,11 @@
 // One mesh's tables as the words that the shader reads. layout.ts has their layout.
 
+import { clamp } from "../decoder/arrays.js";
 import { UnsuitableError } from "../decoder/errors.js";
 import { U, V } from "../tables/affine.js";
+import { CLIP_STEPS } from "../tables/cells.js";
 import { FRAME } from "../tables/panels.js";
-import { CENTRE, CLIP, GAIN, LIMITS, SHARPNESS, VALUES } from "../tables/records.js";
+import { CENTRE, CLIP, GAIN, SHARPNESS, VALUES } from "../tables/records.js";
 import { type Split, split } from "../tables/splitting.js";
 import { type Request, Tables } from "../tables/tables.js";
 import { COUNT_BITS, PANEL_TEXELS, SIZE_BITS, valueTexels } from "./layout.js";
@@ -58,7 +60,7 @@ class Packer {
     let texel = (bases.length / records.width) * this.baseTexels;
     this.addresses = new Int32Array(records.count);
     for (let record = 0; record < records.count; record++) {
-      if (records.rows[record * records.stride + LIMITS]) texel++;
+      if (records.rows[record * records.stride + CLIP] >= 0) texel++;
       this.addresses[record] = texel;
       texel += 1 + this.baseTexels;
     }
@@ -105,6 +107,20 @@ class Packer {
     }
   }
 
+  /** Neighbours round their shared corners alike, so their clips leave no gap. */
+  private writeClip(at: number, face: number) {
+    const { cells, panels, decoded } = this.tables;
+    const panel = panels.of[face];
+    const size = Math.max(cells.columns[panel], cells.rows[panel]);
+    for (let i = 0; i < 6; i++)
+      this.halves[2 * at + i] = clamp(cells.corners[6 * face + i] / size, 0, 1) * CLIP_STEPS + 0.5;
+    for (let side = 0; side < 3; side++) {
+      const beyond = Math.floor(decoded.carriers.radial[3 * face + side] / 3);
+      const isBorder = beyond === face || panels.of[beyond] !== panel;
+      this.words[at + 3] |= Number(isBorder) << side;
+    }
+  }
+
   private writeRecords() {
     const { halves } = this;
     const { rows, stride, width, count } = this.tables.records;
@@ -121,9 +137,9 @@ class Packer {
         this.floats[at + 4 + axis] = constant;
       }
       halves[2 * at + 6] = half(rows[from + SHARPNESS]);
-      const isClipped = rows[from + LIMITS] !== 0;
+      const isClipped = rows[from + CLIP] >= 0;
       halves[2 * at + 7] = half(isClipped ? -rows[from + GAIN] : rows[from + GAIN]);
-      for (let i = 0; i < 8 && isClipped; i++) halves[2 * at - 8 + i] = half(rows[from + CLIP + i]);
+      if (isClipped) this.writeClip(at - 4, rows[from + CLIP]);
       for (let i = 0; i < width; i++) halves[2 * at + 12 + i] = half(rows[from + VALUES + i]);
     }
     const { entries } = this.tables.cells;

@@ -104,6 +104,8 @@ export class Feeder {
   private inject(material: Material, shader: WebGLProgramParametersWithUniforms) {
     // A page's hook may call the one that it has replaced.
     if (shader.fragmentShader.includes(MARK)) return;
+    // Addresses and places need 32 bits, whatever the renderer or the material has asked for.
+    shader.precision = "highp";
     const strengths = {
       get value() {
         const own = material as MeshPhysicalMaterial;

@@ -53,7 +53,7 @@ export class Means {
     const x = first * corners[at] + second * corners[at + 3] + third * corners[at + 6];
     const y = first * corners[at + 1] + second * corners[at + 4] + third * corners[at + 7];
     const z = first * corners[at + 2] + second * corners[at + 5] + third * corners[at + 8];
-    tables.blend(panel, cells.listAt(panel, inX, inY), x, y, z, values);
+    tables.blend(face, cells.listAt(panel, inX, inY), x, y, z, values);
     const row = stride * (cells.cellAt(panel, inX, inY) - cells.firsts[panel]);
     for (let i = 0; i < 3; i++)
       sums[row + i] += weight * this.linear[(clamp(values[i], 0, 1) * COLOUR_STEPS + 0.5) | 0];

@@ -1,5 +1,6 @@
 import type { Group, Material, Mesh, MeshBasicMaterial } from "three";
 import type { GLTF, GLTFLoaderPlugin, GLTFParser } from "three/addons/loaders/GLTFLoader.js";
+import type { HKTexOptions } from "../../types/index.js";
 import type { Header } from "../decoder/container.js";
 import { slotsFor } from "../tables/slots.js";
 import type { Block } from "./block.js";
@@ -14,14 +15,6 @@ import { decoder, workers } from "./workers.js";
 const NAME = "HKTEX_kernels";
 const MESHOPT = "EXT_meshopt_compression";
 
-export interface HKTexOptions {
-  /**
-   * With false, a load ends as soon as the fallback can be shown, and the kernels follow.
-   * `gltf.userData.hktexReady` is a promise of that.
-   */
-  wait?: boolean;
-}
-
 /** One mesh with kernels, as it was loaded. */
 interface Loaded {
   root: Group | Mesh;
@@ -32,13 +25,7 @@ interface Loaded {
   block: Promise<Block | undefined>;
 }
 
-/**
- * Shows the kernels of a GLB that `hktex convert` made:
- *
- *     gltfLoader.register((parser) => new HKTexPlugin(parser));
- *
- * Afterwards `gltf.userData.hktex` lists each mesh's `KernelMaps`.
- */
+/** The loader's plugin. types/index.d.ts says how a page uses it. */
 export class HKTexPlugin implements GLTFLoaderPlugin {
   readonly name = NAME;
   private maps: KernelMaps[] = [];

@@ -5,6 +5,7 @@
 // a mip level. The values end up in `hktex0`, `hktex1` and so on, four slots to each.
 
 import { CUTOFF, THRESHOLD } from "../decoder/profile.js";
+import { CLIP_SLACK, CLIP_STEPS } from "../tables/cells.js";
 import { toLinear } from "../tables/colour.js";
 import { isNormal, type Slots } from "../tables/slots.js";
 import { COUNT_BITS, FIRST_PANEL, PANEL_TEXELS, ROW_BITS, SIZE_BITS } from "./layout.js";
@@ -43,12 +44,11 @@ uniform vec3 hktexStrengths;
 uint hktexMask = 0u;
 vec3 hktexDx, hktexDy;
 
-struct HktexPanel {
-  vec4 xAxis, yAxis; // from a place to cells
-  vec2 cells; // columns and rows
-  vec2 wraps; // 1 along each axis on which a sheet repeats
-  int block, firstHead, base;
-};
+// This fragment's panel. It is no struct, as Adreno's drivers keep a struct's members in 16 bits.
+vec4 hktexXAxis, hktexYAxis; // from a place to cells
+vec2 hktexCells; // columns and rows
+vec2 hktexWraps; // 1 along each axis on which a sheet repeats
+int hktexBlock, hktexFirstHead, hktexBase;
 
 uvec4 hktexTexel(int i) {
   int row = i >> ${ROW_BITS};
@@ -61,7 +61,7 @@ uint hktexPick(uvec4 words, int i) {
   return (i & 1) == 0 ? two.x : two.y;
 }
 
-int hktexWord(int block, int i) { return int(hktexPick(hktexTexel(block + (i >> 2)), i)); }
+int hktexWord(int i) { return int(hktexPick(hktexTexel(hktexBlock + (i >> 2)), i)); }
 // The tables have no subnormal or infinite halves, so this is quicker than unpackHalf2x16 in software.
 vec4 hktexHalves(uvec2 words) {
   ivec4 raised = ivec4(words.x << 16, words.x, words.y << 16, words.y);
@@ -69,36 +69,37 @@ vec4 hktexHalves(uvec2 words) {
 }
 vec4 hktexBytes(uint word) { return vec4(uvec4(word, word >> 8, word >> 16, word >> 24) & 255u) / 255.0; }
 
-HktexPanel hktexPanelAt(int number) {
+void hktexReadPanel(int number) {
   int at = ${PANEL_TEXELS} * number;
   uvec4 words = hktexTexel(at + 2);
-  uvec2 cells = uvec2(words.x, words.x >> ${SIZE_BITS}) & ${2 ** SIZE_BITS - 1}u;
-  uvec2 wraps = uvec2(words.x >> ${2 * SIZE_BITS}, words.x >> ${2 * SIZE_BITS + 1}) & 1u;
-  return HktexPanel(
-    uintBitsToFloat(hktexTexel(at)), uintBitsToFloat(hktexTexel(at + 1)), vec2(cells), vec2(wraps),
-    int(words.y), int(words.z), int(words.y + words.w)
-  );
+  hktexXAxis = uintBitsToFloat(hktexTexel(at));
+  hktexYAxis = uintBitsToFloat(hktexTexel(at + 1));
+  hktexCells = vec2(uvec2(words.x, words.x >> ${SIZE_BITS}) & ${2 ** SIZE_BITS - 1}u);
+  hktexWraps = vec2(uvec2(words.x >> ${2 * SIZE_BITS}, words.x >> ${2 * SIZE_BITS + 1}) & 1u);
+  hktexBlock = int(words.y);
+  hktexFirstHead = int(words.z);
+  hktexBase = int(words.y + words.w);
 }
 
-vec2 hktexInPanel(HktexPanel panel, vec2 point) {
-  point -= panel.wraps * panel.cells * floor(point / panel.cells);
-  return clamp(point, vec2(0.0), panel.cells - 0.001);
+vec2 hktexInPanel(vec2 point) {
+  point -= hktexWraps * hktexCells * floor(point / hktexCells);
+  return clamp(point, vec2(0.0), hktexCells - 0.001);
 }
 
 // Return the first entry of a point's list and the entry after its last, and the square that it serves.
-ivec2 hktexListAt(HktexPanel panel, vec2 point, out vec2 corner, out float side) {
+ivec2 hktexListAt(vec2 point, out vec2 corner, out float side) {
   corner = floor(point);
   side = 1.0;
-  uint head = uint(hktexWord(panel.block, panel.firstHead + int(corner.y) * int(panel.cells.x) + int(corner.x)));
+  uint head = uint(hktexWord(hktexFirstHead + int(corner.y) * int(hktexCells.x) + int(corner.x)));
   int first = int(head >> ${COUNT_BITS});
   int count = int(head & ${2 ** COUNT_BITS - 1}u);
   if (count < ${2 ** COUNT_BITS - 1}) return ivec2(first, first + count);
-  float parts = float(hktexWord(panel.block, first));
+  float parts = float(hktexWord(first));
   vec2 part = min(floor((point - corner) * parts), parts - 1.0);
   side = 1.0 / parts;
   corner += part * side;
   first += 1 + int(part.y * parts + part.x);
-  return ivec2(hktexWord(panel.block, first), hktexWord(panel.block, first + 1));
+  return ivec2(hktexWord(first), hktexWord(first + 1));
 }
 `;
 
@@ -125,9 +126,9 @@ vec4 hktexMirrored(vec4 taps, float start, float side) {
 }
 
 // Return the steps in space, along the face, that lead one cell along x and along y.
-mat2x3 hktexCellSteps(HktexPanel panel) {
-  vec3 x = panel.xAxis.xyz;
-  vec3 y = panel.yAxis.xyz;
+mat2x3 hktexCellSteps() {
+  vec3 x = hktexXAxis.xyz;
+  vec3 y = hktexYAxis.xyz;
   vec3 up = normalize(cross(x, y));
   vec3 normal = cross(hktexDx * 1e4, hktexDy * 1e4);
   // A face is never steep in its panel. Where it seems so, the derivatives are noise.
@@ -137,8 +138,19 @@ mat2x3 hktexCellSteps(HktexPanel panel) {
   return mat2x3(alongX / dot(alongX, x), alongY / dot(alongY, y));
 }
 
+// Return whether a point of the panel, in cells, is on the face that a record is clipped to.
+bool hktexIsInClip(uvec4 clip, vec2 point) {
+  vec2 inSteps = point * (${glslFloat(CLIP_STEPS)} / max(hktexCells.x, hktexCells.y));
+  vec3 xs = vec3(clip.xyz & 65535u) - inSteps.x;
+  vec3 ys = vec3(clip.xyz >> 16) - inSteps.y;
+  vec3 insides = xs * ys.yzx - ys * xs.yzx;
+  vec3 isBorder = vec3(uvec3(clip.w, clip.w >> 1, clip.w >> 2) & 1u);
+  vec3 lengths = abs(xs.yzx - xs) + abs(ys.yzx - ys);
+  return all(greaterThanEqual(insides, -${glslFloat(CLIP_SLACK)} * isBorder * lengths));
+}
+
 // Return a kernel's alpha at the four taps. Its heat is exp(-u * u - v * v).
-vec4 hktexAlphas(int record, uvec2 constants, mat3x4 taps) {
+vec4 hktexAlphas(int record, uvec2 constants, mat3x4 taps, vec2 point) {
   uvec4 shape = hktexTexel(record);
   vec4 first = hktexHalves(shape.xy);
   vec4 second = hktexHalves(shape.zw);
@@ -149,13 +161,8 @@ vec4 hktexAlphas(int record, uvec2 constants, mat3x4 taps) {
   vec4 steps = 1.0 / (1.0 + exp2(sharpness * (${THRESHOLD} - heats)));
   float stepAtNoHeat = 1.0 / (1.0 + exp2(sharpness * ${THRESHOLD}));
   vec4 alphas = max((steps - stepAtNoHeat) * abs(second.w) - ${CUTOFF}, 0.0);
-  if (second.w < 0.0) {
-    uvec4 clip = hktexTexel(record - 1);
-    first = hktexHalves(clip.xy);
-    second = hktexHalves(clip.zw);
-    alphas *= step(us * first.x + vs * first.y, second.zzzz) * step(us * first.z + vs * first.w, second.wwww);
-    alphas *= step(us * second.x + vs * second.y, vec4(1.0));
-  }
+  // The pixel's own face serves all its taps, as a neighbour's record may not be in this list.
+  if (second.w < 0.0 && !hktexIsInClip(hktexTexel(record - 1), point)) return vec4(0.0);
   return alphas;
 }
 `;
@@ -225,30 +232,30 @@ float hktexMeanLight(vec4 taps) {
 }
 
 // Add a share of the kernels' blend. \`texel0\` is the first of the panel's base.
-void hktexNear(HktexPanel panel, vec2 unwrapped, mat2 axes, float share, uvec4 texel0) {
-  vec2 point = hktexInPanel(panel, unwrapped);
+void hktexNear(vec2 unwrapped, mat2 axes, float share, uvec4 texel0) {
+  vec2 point = hktexInPanel(unwrapped);
   vec2 corner;
   float side;
-  ivec2 entries = hktexListAt(panel, point, corner, side);
+  ivec2 entries = hktexListAt(point, corner, side);
   vec4 xs = hktexMirrored(point.x + axes[0].x * HKTEX_TAP_X + axes[1].x * HKTEX_TAP_Y, corner.x, side);
   vec4 ys = hktexMirrored(point.y + axes[0].y * HKTEX_TAP_X + axes[1].y * HKTEX_TAP_Y, corner.y, side);
-  mat2x3 steps = hktexCellSteps(panel);
+  mat2x3 steps = hktexCellSteps();
   vec3 centre = vHktexInside.xyz;
   // A sheet lies along the axes, so its place is wrapped exactly.
-  if (panel.wraps != vec2(0.0)) centre.xy = point / vec2(panel.xAxis.x, panel.yAxis.y);
+  if (hktexWraps != vec2(0.0)) centre.xy = point / vec2(hktexXAxis.x, hktexYAxis.y);
   mat3x4 taps = outerProduct(xs - point.x, steps[0]) + outerProduct(ys - point.y, steps[1]);
   taps += outerProduct(vec4(1.0), centre);
 
-  ${fetchFurther("panel.base")}
+  ${fetchFurther("hktexBase")}
   ${forGroups((i) => `vec4 base${i} = ${valuesOf(i)}, sum${i} = vec4(0.0);`)}
   vec4 coverage = vec4(0.0);
   mat3x4 colours = mat3x4(0.0);
-  uvec4 listed = hktexTexel(panel.block + (entries[0] >> 2));
+  uvec4 listed = hktexTexel(hktexBlock + (entries[0] >> 2));
   for (int entry = entries[0]; entry < entries[1]; entry++) {
-    if ((entry & 3) == 0) listed = hktexTexel(panel.block + (entry >> 2));
-    int record = panel.block + int(hktexPick(listed, entry));
+    if ((entry & 3) == 0) listed = hktexTexel(hktexBlock + (entry >> 2));
+    int record = hktexBlock + int(hktexPick(listed, entry));
     uvec4 texel0 = hktexTexel(record + 1);
-    vec4 alphas = hktexAlphas(record, texel0.xy, taps);
+    vec4 alphas = hktexAlphas(record, texel0.xy, taps, point);
     ${withColour(`colours += outerProduct(alphas, ${valuesOf(0)}.rgb);`)}
     coverage += alphas;
     float alpha = dot(alphas, vec4(0.25));
@@ -264,9 +271,9 @@ void hktexNear(HktexPanel panel, vec2 unwrapped, mat2 axes, float share, uvec4 t
 }
 
 // Add a share of the pyramid's means, from the level whose cells are about a quarter of the pixel.
-void hktexFar(HktexPanel panel, vec2 point, mat2 pixel, float longestSide, float share, int meanWords) {
-  ivec2 cells = ivec2(panel.cells);
-  int start = panel.firstHead + cells.x * cells.y;
+void hktexFar(vec2 point, mat2 pixel, float longestSide, float share, int meanWords) {
+  ivec2 cells = ivec2(hktexCells);
+  int start = hktexFirstHead + cells.x * cells.y;
   int level = 0;
   for (float side = 4.0; side < longestSide && cells.x * cells.y > 1; side *= 2.0) {
     start += meanWords * cells.x * cells.y;
@@ -277,10 +284,10 @@ void hktexFar(HktexPanel panel, vec2 point, mat2 pixel, float longestSide, float
   for (int tap = 0; tap < taps; tap++) {
     // No two of the eight taps share a row or a column.
     vec2 offset = 1.15 * (vec2(tap, (tap * 3 + 2) & 7) - 3.5) / 8.0;
-    ivec2 cell = ivec2(hktexInPanel(panel, point + pixel * offset)) >> level;
+    ivec2 cell = ivec2(hktexInPanel(point + pixel * offset)) >> level;
     int at = start + meanWords * (cell.y * cells.x + cell.x);
-    uvec4 words0 = hktexTexel(panel.block + (at >> 2));
-    ${groups.some((group) => group > 3) ? "uvec4 words1 = hktexTexel(panel.block + (at >> 2) + 1);" : ""}
+    uvec4 words0 = hktexTexel(hktexBlock + (at >> 2));
+    ${groups.some((group) => group > 3) ? "uvec4 words1 = hktexTexel(hktexBlock + (at >> 2) + 1);" : ""}
     ${forGroups((i) => `vec4 mean${i} = hktexBytes(hktexPick(words${i >> 2}, at + ${i}));`)}
     ${forGroups((i) => `mean${i} = mean${i} * ${perSlot(i, 255 / 127, 1)} - ${perSlot(i, 128 / 127, 0)};`)}
     ${withColour("mean0.rgb *= mean0.rgb;")}
@@ -293,18 +300,18 @@ void hktexEvaluate() {
   hktexDy = dFdy(vHktexPlace);
   int number = int(vHktexInside.w + 0.5) - ${FIRST_PANEL};
   if (number < 0) return;
-  HktexPanel panel = hktexPanelAt(number);
-  uvec4 base = hktexTexel(panel.base);
+  hktexReadPanel(number);
+  uvec4 base = hktexTexel(hktexBase);
   hktexMask = base.x;
   vec4 place = vec4(vHktexInside.xyz, 1.0);
-  vec2 point = vec2(dot(panel.xAxis, place), dot(panel.yAxis, place));
-  mat2x3 axes = mat2x3(panel.xAxis.xyz, panel.yAxis.xyz);
+  vec2 point = vec2(dot(hktexXAxis, place), dot(hktexYAxis, place));
+  mat2x3 axes = mat2x3(hktexXAxis.xyz, hktexYAxis.xyz);
   mat2 pixel = mat2(hktexDx * axes, hktexDy * axes);
   float longestSide = max(length(pixel[0]), length(pixel[1]));
   // A list holds only its own cell's kernels, so the pyramid takes over once a pixel is larger.
   float far = smoothstep(0.9, 1.5, max(sqrt(abs(determinant(pixel))), 0.4 * longestSide));
-  if (far < 1.0) hktexNear(panel, point, hktexFilter(pixel, longestSide), 1.0 - far, base);
-  if (far > 0.0) hktexFar(panel, point, pixel, longestSide, far, int(base.y));
+  if (far < 1.0) hktexNear(point, hktexFilter(pixel, longestSide), 1.0 - far, base);
+  if (far > 0.0) hktexFar(point, pixel, longestSide, far, int(base.y));
 }
 
 void main() {

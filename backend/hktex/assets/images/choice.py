@@ -16,8 +16,9 @@ from hktex.assets.placement import Placement
 from hktex.fitting.quality.look import OBJECT_SLACK, mark_weights, same_look
 from hktex.fitting.quality.probes import ALIASING_FACTOR, ONE_SAMPLE_TEXELS, TEXEL_PIXELS
 from hktex.gltf.document import Document
+from hktex.sources.lookup import full_scale
 from hktex.sources.mipmaps import LEVELS_AN_OCTAVE, Pyramids, nearest_levels
-from hktex.sources.readers.images import decode_image
+from hktex.sources.readers.images import decode_image, mime_type
 from hktex.utils.arrays import Array
 from hktex.utils.colour import psnr
 from hktex.utils.parallel import side_by_side
@@ -61,12 +62,14 @@ class ImageSearch:
         self, document: Document, index: int, uses: list[Use], kind: str, pyramids: Pyramids
     ) -> None:
         self._uses = uses
-        self._kind = kind
         self._material_count = len(document.json["materials"])
         self.image = document.image(index)
         self.srgb = any(use.srgb for use in uses)
         self.materials = {use.material for use in uses}
         self._is_read = np.any([use.weights.any(0) for use in uses], 0)
+        has_alpha = self._is_read[3] and self.image[..., 3].min() < full_scale(self.image)
+        # Chromium stretches an AVIF's alpha, and shows WebP's exactly.
+        self._kind = "webp" if has_alpha else kind
         self._wanted = [use.shown(self.image, pyramids, 1).mean(1) for use in uses]
         coarse = [
             use.at_centres().shown(self.image, pyramids, 1, ONE_SAMPLE_TEXELS) for use in uses
@@ -80,6 +83,9 @@ class ImageSearch:
         self._lossless = [self.original]
         # Float and 16-bit images hold more than any format of the web would keep.
         self._may_change = len(self.original.data) > TINY_BYTES and self.image.dtype.kind != "f"
+        if has_alpha and mime_type(self.original.data) == "image/avif":
+            self._lossless = []
+            self._may_change = True
         is_blocky = any(use.sampling.nearest for use in uses)
         octaves = max(np.log2(min(size) / SMALLEST_SIDE), 0)
         self._last_level = 0 if is_blocky else int(LEVELS_AN_OCTAVE * octaves)

@@ -92,8 +92,12 @@ def _decode_deep(data: bytes) -> Array:
 
 
 def _decode_basis(data: bytes) -> Array:
-    import opengl_basisu
-
+    try:
+        import opengl_basisu
+    except ImportError as error:
+        raise HKTexError(
+            "KTX2 images need one more package. Install it with: pip install opengl-basisu==0.1.0a2"
+        ) from error
     try:
         return np.array(opengl_basisu.open(data).transcode(opengl_basisu.Target.RGBA8).data)
     except opengl_basisu.BasisuError as error:
