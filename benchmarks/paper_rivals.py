@@ -13,8 +13,8 @@ import suite
 from image_codecs import uv_bytes
 
 import hktex
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.spectral import cache
+from hktex.look.source_field import SourceField
 
 PARTS = "local", "spectral", "baselines"
 

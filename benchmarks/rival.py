@@ -12,16 +12,18 @@ from pathlib import Path
 
 import numpy as np
 
+from hktex.assets.analysis import analyse
 from hktex.assets.images.choice import ImageChoice
-from hktex.assets.obstacles import find_obstacles, textured_materials
+from hktex.assets.obstacles import textured_materials
 from hktex.assets.options import ConvertOptions
-from hktex.assets.placement import placements
 from hktex.assets.preparation import prepare
-from hktex.assets.sharing import Sharing
 from hktex.fitting.options import FitOptions
 from hktex.gltf.document import Document
 from hktex.gltf.rewriting import Rewriter
+from hktex.look.documents import document_scene
+from hktex.look.views import Views
 from hktex.models import open_document, read_model
+from hktex.progress import Reporter
 from hktex.sources.mipmaps import Pyramids
 from hktex.sources.readers.images import mime_type
 
@@ -47,11 +49,10 @@ def without_tangents(source: Path, path: Path) -> Path:
 def our_bits(source: Path, pixels: int) -> tuple[int, int]:
     """Return the bits of positions across the scene, and of normals, as our densest mesh has them."""
     document = open_document(source)
-    placed = placements(document, pixels)
-    mesh = max(placed, key=lambda index: len(placed[index].seen))
-    replaced = textured_materials(document) - find_obstacles(document).keys()
-    options = ConvertOptions(FitOptions(pixels=pixels))
-    precisions = prepare(document, mesh, replaced, Sharing({}, set(), placed), options).precisions
+    analysis = analyse(document, ConvertOptions(FitOptions(pixels=pixels)), {}, Reporter())
+    placed = analysis.sharing.viewings
+    mesh = max(placed, key=lambda index: len(placed[index].face_weights))
+    precisions = prepare(mesh, analysis.textured - analysis.obstacles.keys(), analysis).precisions
     grid = precisions[0].grid
     extents = np.ptp(read_model(source, False).mesh.vertices, axis=0)
     side = placed[mesh].diagonal * extents.max() / np.linalg.norm(extents)
@@ -78,16 +79,16 @@ class Rival:
     def __init__(self, path: Path, pixels: int = 1024, kind: str = "avif") -> None:
         self._document = document = Document(path)
         self._materials = textured_materials(document)
-        self._choice = ImageChoice(
-            document, self._materials, placements(document, pixels), pixels, kind, Pyramids()
-        )
+        pyramids = Pyramids()
+        viewings = Views(document_scene(document, pyramids), pixels).viewings
+        self._choice = ImageChoice(document, self._materials, viewings, pixels, kind, pyramids)
 
     def write(self, path: Path, lead: float) -> tuple[Path, int]:
         """Write it with images that are estimated to be `lead` dB above the look.
 
         Return the path, and the bytes of those images.
         """
-        chosen = self._choice.choose(self._materials, lead, carefully=True)
+        chosen = self._choice.choose(self._materials, lead, True, self._choice.most_errors(lead))
         root = json.loads(json.dumps(self._document.json))
         old = self._document.path.read_bytes()
         binary = bytearray(old[28 + struct.unpack_from("<I", old, 12)[0] :])

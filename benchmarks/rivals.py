@@ -14,7 +14,7 @@ from image_codecs import CODECS, Rival, encoded, source_images, uv_bytes
 from rivals_page import Figures, Key, read_rows, tables, write_rows
 
 import hktex
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.rendering.asset_scenes import source_scene
 from hktex.rendering.pictures import kernel_scene, picture, staged
 from hktex.rendering.scene import Scene, studio_light

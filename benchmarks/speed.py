@@ -11,8 +11,8 @@ import suite
 
 import hktex
 from hktex.fitting.descent.sampling import CellSampler
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.model import Geometry
+from hktex.look.source_field import SourceField
 from hktex.shading import fused
 from hktex.shading.table import Coefficients
 

@@ -2,11 +2,9 @@
 
 from typing import Any, Literal, NotRequired, TypedDict
 
-# The backend also takes version 1, to which version 2 only adds.
-JOB_VERSION = 2
+JOB_VERSION = 3
 
 Kind = Literal[
-    "fit",
     "fit_scene",
     "fit_views",
     "transfer",
@@ -16,8 +14,6 @@ Kind = Literal[
     "embed",
     "bake",
     "layout",
-    "visibility",
-    "detail",
     "decompress",
     "asset",
     "export",
@@ -25,6 +21,7 @@ Kind = Literal[
 ]
 # A cell's count of footprints shares a float with a number that is multiplied by this.
 COUNT_LIMIT = 128
+SAME = "It looks the same"  # starts a verdict that has found no fault
 
 
 class LayerFields(TypedDict):
@@ -61,7 +58,6 @@ class RequestFields(TypedDict, total=False):
     options: dict[str, Any]  # keyword arguments of the function behind the kind
     materials: list[dict[str, LayerFields]]
     source_bytes: int
-    viewing: dict[str, float]  # the whole selection's diagonal, and this mesh's share of its area
     groups: list[str]  # those of `materials` to bake, in place of a stored texture
     earlier_psnr: float | None  # of the kernels from before an edit, which the job brings along
     check_layout: bool
@@ -73,6 +69,7 @@ class RequestFields(TypedDict, total=False):
         dict[str, float]
     ]  # by material: the stored channels that it shows, and their scales
     keeps_kernels: bool  # whether those may go into the file as they are
+    tour: dict[str, Any]  # the places to which the page of a GLB can fly
     prefer_embedded: bool
     kept_shader: (
         "ShaderLayout"  # of nodes that cannot be rebuilt, which the preview's image must suit
@@ -122,8 +119,8 @@ class ResultFields(TypedDict, total=False):
     pixels: int | None
     verdict: str
     worst_speck: float | None
-    detail: float
     has_mesh: bool
+    tour: dict[str, Any]
     meshes: dict[str, Any]  # of a GLB or a scene: these same fields, by mesh
     error: str  # why one object of a scene has no result
     shown: list[dict[str, float]]  # by primitive: its channels and their scales

@@ -52,7 +52,7 @@ class Report:
     view_psnr: float | None = None
     unseen_share: float | None = None
     normal_degrees: float | None = None  # root mean square
-    look_psnr: float | None = None  # an estimate for a lit picture; 40 dB looks the same
+    look_psnr: float | None = None  # of lit pictures against the source's
     verdict: str = ""  # that, in words
     # The most by which a colour passes all of the source's near it.
     worst_speck: float | None = None
@@ -60,9 +60,7 @@ class Report:
     # Of a fit from pictures, one for each view (docs/photographs.md).
     pictures: list[dict[str, Any]] = field(default_factory=list)
 
-    look: float | None = (
-        None  # the estimate from which this mesh looks the same; less if it is busy
-    )
+    look: float | None = None  # the PSNR from which it looks the same; less if it is busy
     pixels: int | None = None  # that its own diagonal spans in the view of the verdict
 
     def note_target(self, target: float) -> None:

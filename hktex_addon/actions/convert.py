@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
 
 import bpy
+import numpy as np
 
-from ..common import Array, Caution, NeedsAppliedCopy, Refusal, about, kilobytes
+from ..common import Array, Caution, NeedsAppliedCopy, Refusal, about, evaluated, kilobytes, read
 from ..export import checks, geometry, modifiers, views
 from ..export.geometry import Triangles
 from ..export.subdivision import cage_points
@@ -22,7 +23,6 @@ from ..runner import backend
 from ..runner.jobs import Answer, Request, joint_request, part_of, run_job
 from ..runner.process import Task, job_folder
 from .options import Options
-from .selection import Allowance, Part, parts_of
 from .sources import choose_sources, materials_to_read, source_request
 from .watch import Watched
 
@@ -105,10 +105,30 @@ def _with_earlier_kernels(request: Request, mesh: bpy.types.Mesh, options: Optio
     if not arrays:
         return request
     request.fields["earlier_psnr"] = figures.get("psnr")
-    return Request(request.fields, request.arrays | arrays, store.payload(mesh))
+    arrays["payload"] = np.frombuffer(store.payload(mesh), np.uint8)
+    return Request(request.fields, request.arrays | arrays)
 
 
-def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) -> Task[_Prepared]:
+def placed(request: Request, obj: Object) -> Request:
+    """Add an object's name, its place in the world, and its vertices as they are shown."""
+    request.fields["name"] = obj.name
+    arrays = {"matrix": np.array(obj.matrix_world)}
+    posed = np.nan_to_num(read(evaluated(obj).data.vertices, "co", np.float32, 3))
+    rest = request.arrays["vertices"]
+    if posed.shape == rest.shape and not np.array_equal(posed, rest):
+        arrays["posed_vertices"] = posed
+    return request._replace(arrays=request.arrays | arrays)
+
+
+def scene_request(requests: list[Request], options: Options) -> Request:
+    """Return the job that fits some placed objects together."""
+    shares_size = options.whole_selection and options.max_kb > 0 and len(requests) > 1
+    request = joint_request(requests)
+    request.fields["options"] = {"view": options.view.lower(), "shares_size": shares_size}
+    return request
+
+
+def _prepared(watched: Watched, notes: list[str], options: Options) -> Task[_Prepared]:
     with about(watched.name):
         obj = watched.unchanged()
         triangles = geometry.triangles(obj.data)
@@ -122,7 +142,7 @@ def _prepared(watched: Watched, part: Part, notes: list[str], options: Options) 
         request = source_request(obj, triangles, points, chosen, options, options.for_backend())
     request = _with_earlier_kernels(request, obj.data, options)
     plans = [source and source.plan for source in chosen.sources]
-    return _Prepared(watched, triangles, part.added_to(request), plans, notes + chosen.notes)
+    return _Prepared(watched, triangles, placed(request, obj), plans, notes + chosen.notes)
 
 
 def _finished(prepared: _Prepared, answer: Answer, options: Options) -> _Fit:
@@ -131,23 +151,6 @@ def _finished(prepared: _Prepared, answer: Answer, options: Options) -> _Fit:
     answer.fields.update(ResultFields(source_bytes=source_bytes, colour_only=options.colour_only))
     answer.fields["options"] = options.asked()
     return _Fit(prepared.watched, prepared.triangles, answer, prepared.plans)
-
-
-def _fit(prepared: _Prepared, options: Options, allowance: Allowance | None) -> Task[_Fit]:
-    request = prepared.request
-    if allowance:
-        request.fields["options"] |= {"max_bytes": allowance.next_share(), "by_look": True}
-    with about(prepared.watched.name):
-        answer = yield from prepared.watched.run("fit", request)
-    if allowance:
-        allowance.spend(answer.fields["bytes"])
-    return _finished(prepared, answer, options)
-
-
-def _need(prepared: _Prepared) -> Task[float]:
-    with about(prepared.watched.name):
-        answer = yield from prepared.watched.run("detail", prepared.request)
-    return prepared.request.fields["viewing"].get("area_share", 1) * answer.fields["detail"] ** 0.5
 
 
 def _picture(obj: Object, materials: list[bpy.types.Material | None]) -> Array | None:
@@ -227,32 +230,18 @@ class _Skipped:
         return cautions
 
 
-def _fit_to_one_look(
-    held: list[_Prepared], options: Options, skipped: _Skipped
-) -> Task[list[_Fit]]:
+def _fit(held: list[_Prepared], options: Options, skipped: _Skipped) -> Task[list[_Fit]]:
     """Fit all objects side by side, in one job."""
-    request = joint_request([prepared.request for prepared in held])
-    answer = yield from run_job("fit_scene", request, f"{len(held)} objects")
+    request = scene_request([prepared.request for prepared in held], options)
+    if len(held) == 1:
+        with about(held[0].watched.name):
+            answer = yield from held[0].watched.run("fit_scene", request)
+    else:
+        answer = yield from run_job("fit_scene", request, f"{len(held)} objects")
     fits = []
     for number, prepared in enumerate(held):
         with skipped.catching(prepared.watched.name), about(prepared.watched.name):
             fits.append(_finished(prepared, part_of(answer, number), options))
-    return fits
-
-
-def _fit_to_one_size(
-    held: list[_Prepared], options: Options, skipped: _Skipped
-) -> Task[list[_Fit]]:
-    """Fit one object after another, each in its share of the bytes that are still left."""
-    needs = []
-    for prepared in held:
-        with skipped.catching(prepared.watched.name):
-            needs.append((prepared, (yield from _need(prepared))))
-    allowance = Allowance(int(options.max_kb * 1000), [need for _, need in needs])
-    fits = []
-    for prepared, _ in needs:
-        with skipped.catching(prepared.watched.name):
-            fits.append((yield from _fit(prepared, options, allowance)))
     return fits
 
 
@@ -265,26 +254,11 @@ def convert(objects: list[Object], options: Options) -> Task[list[str]]:
         with skipped.catching(obj.name):
             watched = Watched(obj)
             accepted.append((watched, _checked(watched, options)))
-    shares_size = options.whole_selection and options.max_kb > 0 and len(accepted) > 1
-    shares_look = bool(options.quality) and not shares_size and len(accepted) > 1
-    parts = [Part({}, {})] * len(accepted)
-    if accepted and (options.quality or shares_size):
-        parts = yield from parts_of([watched.present() for watched, _ in accepted])
-
-    held, fits = [], []
-    for number, ((watched, notes), part) in enumerate(zip(accepted, parts, strict=True), 1):
-        if len(accepted) > 1:
-            watched.label += f" ({number} of {len(accepted)})"
+    held = []
+    for watched, notes in accepted:
         with skipped.catching(watched.name):
-            prepared = yield from _prepared(watched, part, notes, options)
-            is_mended = prepared.request.payload is not None
-            if shares_size or shares_look and not is_mended:
-                held.append(prepared)
-            else:
-                fits.append((yield from _fit(prepared, options, None)))
-    if held:
-        fit_together = _fit_to_one_size if shares_size else _fit_to_one_look
-        fits = yield from fit_together(held, options, skipped)
+            held.append((yield from _prepared(watched, notes, options)))
+    fits = (yield from _fit(held, options, skipped)) if held else []
 
     lines = []
     for fit in fits:

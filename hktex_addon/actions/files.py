@@ -16,10 +16,10 @@ from ..preview import apply, families, store, wiring
 from ..protocol import (
     RequestFields,
 )
-from ..runner.jobs import Answer, Request, run_job
+from ..runner.jobs import Answer, Request, part_of, run_job
 from ..runner.process import Task
 from .assets import import_glb
-from .convert import check_takeover, summary
+from .convert import check_takeover, placed, scene_request, summary
 from .options import Options
 from .sources import choose_sources, source_request
 from .watch import Watched
@@ -49,7 +49,8 @@ def _fit_again(obj: Object, triangles: Triangles) -> Task[Answer]:
     options = Options(kernels=int(REFIT_ROOM * sum(group[KERNELS_MARK] for group in groups)))
     chosen = choose_sources(obj, materials, colour_only=False)
     request = source_request(obj, triangles, points, chosen, options, options.for_backend())
-    return (yield from watched.run("fit", request))
+    request = scene_request([placed(request, obj)], options)
+    return part_of((yield from watched.run("fit_scene", request)), 0)
 
 
 def export_file(obj: Object, path: Path, with_mesh: bool) -> Task[list[str]]:

@@ -24,6 +24,7 @@ class Options:
     fast_cycles: bool = False
     lighting: str = "WORLD"
     pixels: int = 1024
+    view: str = "AUTO"
 
     def asked(self) -> dict[str, Any]:
         """Return all that decides how a fit comes out, wherever it runs."""

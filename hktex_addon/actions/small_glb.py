@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeAlias
 import bpy
 import numpy as np
 
-from ..common import Caution, Headline, Refusal, about, kilobytes, scratch_data, write_file
+from ..common import Array, Caution, Headline, Refusal, about, kilobytes, scratch_data, write_file
 from ..export import geometry
 from ..nodes.search import find_surface, is_fed
-from ..preview import store
+from ..preview import families, store
 from ..preview.shown import shown_channels
 from ..protocol import RequestFields
 from ..runner import backend
@@ -54,17 +54,47 @@ def objects_to_export(context: bpy.types.Context, use_selection: bool) -> list[O
     ]
 
 
+def _stored_kernels(staged: StagedMesh) -> dict[str, Array] | None:
+    """Return the arrays of a mesh's own kernels, if they still belong to its triangles."""
+    mesh = staged.owner.data
+    if not staged.is_owners or "payload" not in store.record(mesh) or not store.is_intact(mesh):
+        return None
+    fitted = store.fitted_triangles(mesh)
+    if not np.array_equal(fitted.faces, geometry.triangles(mesh).faces):
+        return None
+    return {
+        "payload": np.frombuffer(store.payload(mesh), np.uint8),
+        "earlier_vertices": fitted.vertices,
+        "earlier_faces": fitted.faces,
+        "earlier_shading_normals": fitted.shading_normals,
+    }
+
+
+def _has_quality(staged: StagedMesh, options: Options) -> bool:
+    """Return whether the export asks for no other quality or size than a mesh's kernels have."""
+    asked = store.info(staged.owner.data).get("options", {})
+    return asked.get("quality") in (None, options.quality.lower()) and not options.max_kb
+
+
+def _inspected_kernels(staged: StagedMesh, options: Options) -> dict[str, Array] | None:
+    """Return a converted mesh's kernels, unless the export's settings ask for others."""
+    stored = _stored_kernels(staged)
+    if stored is None or not _has_quality(staged, options):
+        return None
+    pixels = store.info(staged.owner.data).get("options", {}).get("pixels") or Options.pixels
+    is_shown = families.shown(staged.owner) not in (families.ORIGINAL, families.BAKED)
+    return stored if is_shown and pixels == options.pixels else None
+
+
 def _stored_look(staged: StagedMesh, options: Options) -> Request | None:
-    """Return a mesh's own kernels, if its materials show those and constants alone.
+    """Return a mesh's own kernels as its look, if its materials show those and constants alone.
 
     That spares a bake of the preview, and mostly a new fit too.
     """
+    if (stored := _stored_kernels(staged)) is None:
+        return None
     mesh = staged.owner.data
-    if not staged.is_owners or "payload" not in store.record(mesh):
-        return None
-    if not store.is_intact(mesh):
-        return None
-    fitted, triangles = store.fitted_triangles(mesh), geometry.triangles(mesh)
+    triangles = geometry.triangles(mesh)
     slots = geometry.polygon_slots(staged.owner)[triangles.polygons]
     shown, layers = [], []
     for index, material in enumerate(staged.mesh.materials):
@@ -74,25 +104,12 @@ def _stored_look(staged: StagedMesh, options: Options) -> Request | None:
         fed = {name for name, place in inputs.items() if is_fed(place)}
         if index in slots and not (shown[-1] and fed <= shown[-1].keys()):
             return None
-    if not np.array_equal(fitted.faces, triangles.faces):
-        return None
-    has_quality = store.info(mesh).get("options", {}).get("quality") in (
-        None,
-        options.quality.lower(),
-    )
     is_unscaled = all(scale == 1 for channels in shown for scale in channels.values())
-    keeps_kernels = has_quality and is_unscaled and not options.max_kb
-    arrays = triangles._asdict() | {
-        "face_materials": slots,
-        "payload": np.frombuffer(store.payload(mesh), np.uint8),
-        "earlier_vertices": fitted.vertices,
-        "earlier_faces": fitted.faces,
-        "earlier_shading_normals": fitted.shading_normals,
-    }
+    keeps_kernels = is_unscaled and _has_quality(staged, options)
     fields = RequestFields(
         materials=layers, source_bytes=0, shown=shown, keeps_kernels=keeps_kernels
     )
-    return Request(fields, arrays)
+    return Request(fields, triangles._asdict() | stored | {"face_materials": slots})
 
 
 def _read_look(staged: StagedMesh, options: Options, cautions: list[str]) -> Request:
@@ -109,6 +126,9 @@ def _read_look(staged: StagedMesh, options: Options, cautions: list[str]) -> Req
         )
     fold_glow_in(chosen.sources, request.fields["materials"])
     cautions += [Caution(f'"{staged.owner.name}": {note}') for note in chosen.notes]
+    if inspected := _inspected_kernels(staged, options):
+        request.arrays.update(inspected)
+        request.fields["keeps_kernels"] = True
     return request
 
 
@@ -135,7 +155,8 @@ def _looks(stage: Stage, options: Options, made: list[bpy.types.ID]) -> list[Req
         mesh.pop(store.KEY, None)
         for index, material in enumerate(mesh.materials):
             mesh.materials[index] = materials.to_export(material, mesh)
-        if mesh.polygons and not all(map(materials.exports_truly, mesh.materials)):
+        is_plain = all(map(materials.exports_truly, mesh.materials))
+        if mesh.polygons and (not is_plain or _inspected_kernels(staged, options)):
             try:
                 with about(staged.owner.name):
                     looks.append(_look(staged, options, stage, made))
@@ -165,6 +186,7 @@ def _exported(objects: list[Object], options: Options, formats: Formats) -> Task
         plain = stage.export(folder / "plain.glb")
     request = joint_request(looks)._replace(payload=plain)
     asked = options.for_backend("quality", "pixels", "max_bytes") | formats._asdict()
+    asked |= {"view": options.view.lower(), "cache": str(Path(bpy.app.tempdir, "hktex-fits"))}
     request.fields.update({"name": "The scene", "names": stage.names, "options": asked})
     digest = _digest(request)
     if digest not in _last:
@@ -193,7 +215,9 @@ def view_in_browser(objects: list[Object], name: str, options: Options) -> Task[
     """Show the file that Export Small GLB would write, beside its source."""
     answer, source = yield from _exported(objects, options, Formats())
     arrays = {} if source is None else {"source": np.frombuffer(source, np.uint8)}
-    shown = yield from run_job("page", Request({"name": name}, arrays, answer.payload), name)
+    shown = yield from run_job(
+        "page", Request({"name": name, "tour": answer.fields["tour"]}, arrays, answer.payload), name
+    )
     page = Path(bpy.app.tempdir, "hktex-view.html")
     write_file(page, shown.payload)
     is_open = not bpy.app.background and webbrowser.open(page.as_uri())

@@ -96,6 +96,7 @@ def _read(obj: Object, target: Object, skipped: Collection[str], options: Option
         request = source_request(rendered, triangles, None, chosen, plain, {})
     for name in ("corners", "polygons"):
         del request.arrays[name]
+    request.fields["name"] = obj.name
     request.arrays["matrix"] = np.array(target.matrix_world.inverted_safe() @ obj.matrix_world)
     sources = [material and source for material, source in zip(own, chosen.sources, strict=True)]
     return _Donor(request, sources, chosen.notes)
@@ -122,8 +123,7 @@ def _target_request(
         arrays = shown_mesh(obj, obj.data, triangles, points, made).arrays
     if options.detail_group:
         arrays["importance"] = geometry.face_importance(obj, options.detail_group, triangles.faces)
-    diagonal = float(np.linalg.norm(np.ptp(triangles.vertices, axis=0)))
-    return Request({"options": options.for_backend(), "viewing": {"diagonal": diagonal}}, arrays)
+    return Request({"options": options.for_backend()}, arrays)
 
 
 def _with_normals(source: Source, channels: Collection[str]) -> Source:

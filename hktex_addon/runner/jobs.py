@@ -32,7 +32,8 @@ class Answer(NamedTuple):
 
 def _parts_needed(kind: Kind, request: Request) -> list[str]:
     is_lit = kind == "fit_views" and "light" in request.arrays
-    is_spectral = request.fields.get("options", {}).get("model") == "spectral"
+    asked = [request.fields, *request.fields.get("parts", ())]
+    is_spectral = any(one.get("options", {}).get("model") == "spectral" for one in asked)
     needs = {"views": is_lit, "spectral": is_spectral}
     return [part for part, is_needed in needs.items() if is_needed]
 
@@ -84,6 +85,7 @@ def part_of(answer: Answer, number: int) -> Answer:
     fields = answer.fields["meshes"][str(number)]
     if "error" in fields:
         raise Refusal(fields["error"])
+    fields["notes"] = [*fields.get("notes", ()), *answer.fields.get("notes", ())]
     prefix = f"{number} "
     arrays = {
         name.removeprefix(prefix): values

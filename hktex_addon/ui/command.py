@@ -13,7 +13,7 @@ from ..actions.options import Options
 from ..common import Refusal
 from ..preview import store
 from .driver import finish
-from .properties import MODELS, PRESETS, QUALITIES
+from .properties import MODELS, PRESETS, QUALITIES, VIEWS
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--quality", choices=[key.lower() for key, *_ in QUALITIES], default="")
     parser.add_argument("--pixels", type=int, default=Options.pixels)
+    parser.add_argument("--view", choices=[key.lower() for key, *_ in VIEWS], default="auto")
     parser.add_argument("--kernels", type=int, default=0)
     parser.add_argument("--max-kb", type=float, default=0)
     parser.add_argument("--target-psnr", type=float, default=0)
@@ -115,7 +116,17 @@ def main(argv: list[str]) -> int:
         arguments = _arguments(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    names = ("quality", "pixels", "kernels", "max_kb", "target_psnr", "model", "preset", "seed")
+    names = (
+        "quality",
+        "pixels",
+        "view",
+        "kernels",
+        "max_kb",
+        "target_psnr",
+        "model",
+        "preset",
+        "seed",
+    )
     options = Options(**{name: getattr(arguments, name) for name in names})
     sources = [arguments.input]
     if arguments.input.is_dir():

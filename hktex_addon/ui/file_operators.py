@@ -24,6 +24,7 @@ from .fit_operators import arguments, converted_obstacle
 from .properties import GEOMETRIES, IMAGES, chosen_options
 
 _TRANSIENT = {"HIDDEN", "SKIP_SAVE"}
+_ASKED = "quality", "pixels", "view", "preset", "seed"  # of the panel, by an export
 _FILE = {
     "filepath": StringProperty(
         name="File", description="The .hktex file", subtype="FILE_PATH", options={"SKIP_SAVE"}
@@ -230,15 +231,14 @@ class SmallGlbJob(Job):
         """Return the panel's quality and view. Its other goals are for a texture, not for a file."""
         panel = context.scene.hktex
         given = self.properties
-        quality, pixels, preset, seed = (
-            getattr(
-                given if name in given.bl_rna.properties and given.is_property_set(name) else panel,
-                name,
-            )
-            for name in ("quality", "pixels", "preset", "seed")
-        )
-        max_kb = getattr(given, "max_kb", 0)
-        return Options(0, max_kb, quality=quality, pixels=pixels, preset=preset, seed=seed)
+        is_given = [
+            name in given.bl_rna.properties and given.is_property_set(name) for name in _ASKED
+        ]
+        values = {
+            name: getattr(given if own else panel, name)
+            for name, own in zip(_ASKED, is_given, strict=True)
+        }
+        return Options(max_kb=getattr(given, "max_kb", 0), **values)
 
 
 class ExportGlb(SmallGlbJob, Operator):
@@ -260,7 +260,7 @@ class ExportGlb(SmallGlbJob, Operator):
             description="Export the selected objects. By default it is on if anything is selected",
             options={"SKIP_SAVE"},
         ),
-        **arguments("quality", "pixels", "preset", "seed"),
+        **arguments(*_ASKED),
         "max_kb": FloatProperty(
             name="Size Limit (KB)",
             description="A size that the file never exceeds; 0 for none",
@@ -288,7 +288,7 @@ class ExportGlb(SmallGlbJob, Operator):
 
     def invoke(self, context: Context, event: Event) -> set[str]:
         asked, given = self.asked(context), self.properties
-        given.quality, given.pixels = asked.quality, asked.pixels
+        given.quality, given.pixels, given.view = asked.quality, asked.pixels, asked.view
         given.use_selection = self._uses_selection(context)
         stem = Path(bpy.data.filepath).stem or getattr(context.active_object, "name", "scene")
         given.filepath = given.filepath or bpy.path.clean_name(stem) + ".glb"
@@ -297,7 +297,7 @@ class ExportGlb(SmallGlbJob, Operator):
 
     def draw(self, context: Context) -> None:
         self.layout.use_property_split = True
-        for name in ("use_selection", "quality", "pixels", "max_kb", "images", "geometry"):
+        for name in ("use_selection", "quality", "pixels", "view", "max_kb", "images", "geometry"):
             self.layout.prop(self, name)
 
     def task(self, context: Context) -> Task[list[str]]:

@@ -6,17 +6,13 @@ from bpy.types import Context, Panel, UILayout
 from ..actions import retouch, shipping, uv_maps
 from ..common import Refusal, kilobytes
 from ..preview import data_image, display, families, store
-from ..protocol import ResultFields
+from ..protocol import SAME, ResultFields
 from ..runner import backend, install
 from .driver import status
 from .fit_operators import VIEWS, Transfer
 from .handlers import lost_its_place, topology_changed
 from .properties import LIMITS, goal_of
 from .widgets import draw_status, paragraph
-
-# As in the backend's verdict, an estimate this many dB under the look still counts as the same.
-SAME_WITHIN = 2.0
-USUAL_LOOK = 40.0  # for a fit of release 0.2, which has no look of its own
 
 
 def warnings(obj: bpy.types.Object, scene: bpy.types.Scene) -> list[str]:
@@ -91,9 +87,9 @@ def headline(info: ResultFields) -> tuple[str, str]:
     size = kilobytes(info["bytes"])
     if info.get("look_psnr") is None or info.get("retouched"):
         return f"{size} of kernels", "CHECKMARK"
-    if (info["look_psnr"] or 0) >= (info.get("look") or USUAL_LOOK) - SAME_WITHIN:
+    if info.get("verdict", "").startswith(SAME):
         return f"Looks the same in {size}", "CHECKMARK"
-    return f"Softer than its source in {size}", "INFO"
+    return f"{size} of kernels. {info.get('verdict', '')}", "INFO"
 
 
 def _draw_install(layout: UILayout, context: Context, problem: str) -> None:
@@ -275,6 +271,7 @@ class AdvancedPanel(Folded, Panel):
         goal = goal_of(settings, settings.model)
         layout.prop(settings, "goal")
         layout.prop(settings, "pixels")
+        layout.prop(settings, "view")
         if goal == "SIZE":
             layout.prop(settings, "whole_selection")
         layout.prop(settings, "preset")

@@ -31,6 +31,11 @@ QUALITIES = [
     ("MEDIUM", "Medium", "Looks the same up to the closest view"),
     ("HIGH", "High", "Looks the same from closer by, in about three times the size"),
 ]
+VIEWS = [
+    ("AUTO", "Auto", "From inside for a room or a level, and else from outside"),
+    ("OUTSIDE", "Outside", "From all around, as an object is seen"),
+    ("INSIDE", "Inside", "From the cameras in it, or else from places at eye height"),
+]
 IMAGES = [
     ("AVIF", "AVIF", "The smallest images"),
     ("WEBP", "WebP", "Larger images, which more viewers read"),
@@ -60,7 +65,7 @@ def fit_properties(**options: Any) -> dict[str, Any]:
         "pixels": IntProperty(
             name="Closest View",
             description="How many pixels the selection's diagonal spans in the closest view that "
-            "must look the same. Raise it for a room, or for a prop that is shown close up",
+            "must look the same. Raise it for a prop that is shown close up",
             subtype="PIXEL",
             default=Options.pixels,
             min=16,
@@ -68,6 +73,9 @@ def fit_properties(**options: Any) -> dict[str, Any]:
             soft_min=256,
             soft_max=8192,
             **options,
+        ),
+        "view": EnumProperty(
+            name="Seen From", description="From where the look must hold", items=VIEWS, **options
         ),
         "whole_selection": BoolProperty(
             name="For the Whole Selection",

@@ -13,10 +13,13 @@ from hktex.kernels.spectral.model import SpectralModel
 from hktex.kernels.spectral.settings import SpectralSettings
 from hktex.progress import Reporter
 from hktex.surface.instancing import Instancing
+from hktex.utils import accelerators
 
 # These compare with the plain reference, which is written in PyTorch.
 NEED_TORCH = "devices", "evaluators", "look", "normals", "spectral"
 collect_ignore = [] if find_spec("torch") else [f"test_{name}.py" for name in NEED_TORCH]
+# Wine has no LLVM, on which these run the GPU's code and Mitsuba.
+collect_ignore += ["test_resident.py", "test_rendering.py"] if accelerators.problem("llvm") else []
 # The fuzzer limits its memory, as only POSIX can.
 collect_ignore += [] if find_spec("resource") else ["test_fuzz.py"]
 SLOW_COST = 15  # a slow test takes about as long as this many others

@@ -17,6 +17,7 @@ from PIL import Image
 import hktex
 from hktex.cli import workers
 from hktex.cli.main import _parser, main
+from hktex.utils import accelerators
 from hktex.utils.exits import crash_cause
 
 FAST = ["--kernels", "60", "--set", "steps=60", "--set", "batch=4096", "--set", "rounding_steps=3"]
@@ -147,6 +148,7 @@ def test_doctor_and_fit_without_llvm(tmp_path):
     assert (done.returncode, "Install LLVM" in done.stderr) == (1, True)
 
 
+@pytest.mark.skipif(bool(accelerators.problem("llvm")), reason="Mitsuba needs LLVM")
 def test_render_modes(quad, tmp_path, call):
     view = ["--size", "48", "--samples", "4", "--azimuth", "0", "--elevation", "0"]
     pictures = {}
@@ -168,7 +170,8 @@ def test_compare(quad, tmp_path, call):
     assert figures["psnr"] > figures["surface_psnr"]["colour"] > 30
     assert min(figures["ssim"], figures["ms_ssim"]) > 0.98
     assert 0 < figures["flip"] < 0.03
-    assert Image.open(tmp_path / "sheet.png").size == (5 * 176, 3 * 176)
+    # The worst places come on top of Mitsuba's pictures.
+    assert Image.open(tmp_path / "sheet.png").size == (1176, 3 * 176 + 588)
     assert (
         "do not exist"
         in call("compare", *quad, "--lpips", tmp_path / "alexnet.pth", code=1)["error"]
@@ -237,6 +240,7 @@ def test_batch_names_what_it_skips(tmp_path, call, capsys):
     ("code", "words"),
     [(-11, "SIGSEGV"), (134, "SIGABRT"), (0xC0000005, "access violation"), (-9, "memory")],
 )
+@pytest.mark.skipif(sys.platform == "win32", reason="signals have other numbers there")
 def test_a_silent_end_is_told_by_its_code(code, words):
     assert words in crash_cause(code, "linux")
 

@@ -13,8 +13,8 @@ import hktex
 from hktex.fitting.descent.sampling import CellSampler
 from hktex.fitting.devices.cpu import Device
 from hktex.fitting.devices.tensors import TensorDevice
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.model import Geometry, Kernels
+from hktex.look.source_field import SourceField
 from hktex.rendering.texture import loaded
 from hktex.shading import fused, reference
 from hktex.shading.table import Coefficients

@@ -15,7 +15,7 @@ import hktex
 from hktex.fitting.descent.optimiser import Moments, OptimiserSettings
 from hktex.fitting.descent.sampling import CellSampler
 from hktex.fitting.quality.search import reach_psnr
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.progress import Reporter
 from hktex.sources.model import Layer, SourceModel
 from hktex.surface.grid import make_grid

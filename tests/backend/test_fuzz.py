@@ -11,7 +11,7 @@ fuzz = pytest.importorskip("fuzz", reason="it needs POSIX limits", exc_type=Impo
 
 @pytest.mark.parametrize("kind", fuzz.KINDS)
 def test_a_damaged_file_is_read_or_refused_in_words(kind):
-    rounds = "240" if kind == "rewriter" else "400"
+    rounds = "320" if kind == "rewriter" else "400"
     done = subprocess.run(
         [sys.executable, fuzz.__file__, kind, rounds, "0"], capture_output=True, text=True
     )

@@ -31,6 +31,7 @@ LAYERS = [
     "texture",
     "gltf",
     "models",
+    "look",
     "fitting",
     "export",
     "assets",

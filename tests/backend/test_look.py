@@ -11,10 +11,11 @@ from test_evaluators import batch_for
 import hktex
 from hktex.fitting.descent.density import NEGLIGIBLE_ERROR
 from hktex.fitting.descent.optimiser import Limits, Moments, OptimiserSettings
-from hktex.fitting.quality.look import LEVELS, Viewing
 from hktex.fitting.quality.specks import find_specks
 from hktex.fitting.settings import make_settings
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
+from hktex.look.targets import LEVELS
+from hktex.look.viewing import Viewing
 from hktex.shading import fused
 from hktex.surface.visibility import visibility
 
@@ -37,7 +38,7 @@ def test_a_fit_grows_to_its_look_and_no_further():
         for name in ("low", "medium")
     )
     for texture, name in ((low, "low"), (medium, "medium")):
-        assert -0.7 < texture.report.look_psnr - LEVELS[name].psnr < 1.5
+        assert -0.7 < texture.report.look_psnr - (40 + LEVELS[name].margin) < 1.5
     assert 100 < low.kernels < medium.kernels / 1.3
     assert medium.report.verdict == "It looks the same as its source, up to 1,024 pixels across."
     # The progress goes back only where the second fit begins.
@@ -105,7 +106,8 @@ def test_a_speck_is_found_and_a_blur_is_not():
     field, rng = SourceField(mesh, edge(1e-6), (("values", 1),)), np.random.default_rng(0)
     assert len(find_specks(field, edge(0.0007), 100, 1 / 724, rng).faces) == 0
     found = find_specks(field, specked, 100, 1 / 724, rng)
-    assert found.worst == pytest.approx(0.3, abs=1e-3)
+    # On a flat colour it counts threefold.
+    assert found.worst == pytest.approx(3 * 0.3, abs=1e-3)
     assert np.abs(mesh.positions(found.faces, found.barycentrics)[:, :2] - 0.2).max() < 0.004
 
 

@@ -11,9 +11,9 @@ from hktex.fitting.descent.rebuild import IncrementalRebuild
 from hktex.fitting.descent.sampling import CellSampler
 from hktex.fitting.devices.cpu import Device
 from hktex.fitting.quantisation.precision import blame_for_change
-from hktex.fitting.source_field import SourceField
 from hktex.kernels import local
 from hktex.kernels.model import Kernels
+from hktex.look.source_field import SourceField
 from hktex.shading import fused
 from hktex.shading.jumps import Charted, jumps
 from hktex.surface.grid import make_grid

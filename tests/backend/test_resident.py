@@ -16,9 +16,9 @@ from hktex.fitting.devices.resident import charts
 from hktex.fitting.devices.resident.batches import Batch
 from hktex.fitting.devices.resident.device import ResidentDevice
 from hktex.fitting.fitter import Fitter
-from hktex.fitting.quality.look import Viewing, as_seen
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.local import LocalFootprints
+from hktex.look.source_field import SourceField
+from hktex.look.viewing import Viewing, as_seen
 from hktex.shading import fused
 from hktex.sources.model import Layer
 from hktex.surface.grid import locate, make_grid

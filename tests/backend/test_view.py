@@ -10,8 +10,9 @@ from PIL import Image
 from scenes import Builder
 
 import hktex
-from hktex.fitting.quality.allocation import Standing, allocate
-from hktex.fitting.quality.look import Viewing, closer_views
+from hktex.fitting.quality.allocation import RateDistortion, allocate
+from hktex.look.objects import closer_views
+from hktex.look.viewing import Viewing
 from hktex.sources.mipmaps import MipFilter
 from hktex.surface.grading import graded
 from hktex.surface.grid import describe_cells, locate, make_grid
@@ -74,7 +75,9 @@ def test_grain_finer_than_a_pixel_costs_nothing_and_a_closer_view_pays_for_it():
 def test_the_shared_price_is_the_cheapest_way_to_the_look():
     ones = np.ones(2)
     errors = np.array([4e-4, 1e-4])
-    standing = Standing(1000 * ones, errors, ones / 2, np.array([5, 9]), ones, ones, 1e9 * ones)
+    standing = RateDistortion(
+        1000 * ones, errors, ones / 2, np.array([5, 9]), ones, ones, 1e9 * ones
+    )
     counts = allocate(standing, 1e-4)
     assert standing.errors_at(counts).mean() == pytest.approx(1e-4, rel=1e-3)
     tried = np.stack(np.meshgrid(*[np.geomspace(300, 30_000, 400)] * 2), 2).reshape(-1, 2)

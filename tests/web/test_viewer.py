@@ -107,3 +107,13 @@ def test_it_fits_a_phone(stage, pair, tmp_path):
 def test_the_example_page_shows_the_kernels(stage, pair):
     pixels = stage.visit(f"examples/three/index.html?model={stage.url(pair[1])}")
     assert len(np.unique(pixels.reshape(-1, 3), axis=0)) > 1000
+
+
+def test_the_viewer_flies_to_the_worst_place(stage, pair, tmp_path):
+    assert main(["view", str(pair[1]), str(pair[0]), "--html", str(tmp_path / "page.html")]) == 0
+    page, problems = opened(stage, (tmp_path / "page.html").as_uri(), offline=True)
+    before = shot(page)
+    page.get_by_label("Go to").select_option(index=1)
+    page.wait_for_timeout(1500)
+    assert np.abs(shot(page) - before).mean() > 5
+    assert not problems

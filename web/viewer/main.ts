@@ -2,24 +2,20 @@
 
 import {
   AnimationMixer,
-  Box3,
   NeutralToneMapping,
-  PerspectiveCamera,
   PMREMGenerator,
   Scene,
-  Sphere,
   Vector2,
-  Vector3,
   WebGLRenderer,
 } from "three";
-import { OrbitControls } from "three/addons/controls/OrbitControls.js";
 import { RoomEnvironment } from "three/addons/environments/RoomEnvironment.js";
 import { type GLTF, GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
 import { HKTexPlugin, type KernelMaps } from "../src/index.js";
+import { Flights, type Tour } from "./flights.js";
 import { Panel, sizeText } from "./panel.js";
 import { showView, VIEWS } from "./views.js";
 
-interface Given {
+interface Given extends Tour {
   name: string;
   model: string;
   modelBytes: number;
@@ -33,19 +29,6 @@ function load(encoded: string): Promise<GLTF> {
   return new GLTFLoader()
     .register((parser) => new HKTexPlugin(parser))
     .parseAsync(bytes.buffer, "");
-}
-
-function framing(model: GLTF, canvas: HTMLElement) {
-  model.scene.updateMatrixWorld(true);
-  const { center, radius } = new Box3()
-    .setFromObject(model.scene, true)
-    .getBoundingSphere(new Sphere());
-  const camera = new PerspectiveCamera(35, 1, radius / 50, radius * 200);
-  camera.position.copy(center).add(new Vector3(0.5, 0.35, 1).setLength(3.1 * radius));
-  const controls = new OrbitControls(camera, canvas);
-  controls.target.copy(center);
-  controls.update();
-  return { camera, controls };
 }
 
 function describe(panel: Panel, given: Given, model: GLTF) {
@@ -78,7 +61,8 @@ async function main(panel: Panel, given: Given) {
     Object.assign(new Scene().add(model.scene), { environment }),
   );
   const mixers = models.map((model) => new AnimationMixer(model.scene));
-  const { camera, controls } = framing(models[0], renderer.domElement);
+  const flights = new Flights(models[0].scene, renderer.domElement, given, []);
+  const { camera, controls, stops } = flights;
   let isStale = true;
   let isPlaying = false;
   let split = 0;
@@ -91,6 +75,8 @@ async function main(panel: Panel, given: Given) {
     for (const scene of scenes) showView(scene, VIEWS[index]);
     redraw();
   });
+  const labels = stops.map(({ label }) => label);
+  if (stops.length > 1) panel.choice("Go to", labels, (index) => flights.flyTo(index));
   const clips = models[0].animations.map((clip) => clip.name);
   if (clips.length) {
     panel.choice("Animation", ["None", ...clips], (index) => {
@@ -122,6 +108,7 @@ async function main(panel: Panel, given: Given) {
   addEventListener("resize", resize);
   controls.addEventListener("change", redraw);
   renderer.setAnimationLoop((milliseconds) => {
+    flights.advance();
     if (!isStale && !isPlaying) return;
     isStale = false;
     const { x: width, y: height } = renderer.getSize(new Vector2());

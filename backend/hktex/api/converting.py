@@ -8,16 +8,21 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from hktex.assets.analysis import analyse
 from hktex.assets.baking import without_kernels
-from hktex.assets.converter import Converter
+from hktex.assets.cache import FitCache
+from hktex.assets.converter import Checked, convert_scene
 from hktex.assets.options import ConvertOptions
-from hktex.assets.stand_ins import StandIn
+from hktex.assets.overrides import MeshOverride
+from hktex.fitting.checking import report_look
 from hktex.fitting.options import FitKeywords, FitOptions
-from hktex.fitting.quality.look import USUAL_PIXELS
 from hktex.gltf.compression import DRACO, MESHOPT
 from hktex.gltf.document import KERNELS, Document, at
 from hktex.gltf.kernel_meshes import read_kernel_meshes
 from hktex.gltf.material_reader import AVIF
+from hktex.look.sheet import tour, worst_places
+from hktex.look.targets import USUAL_PIXELS
+from hktex.look.verdict import verdict
 from hktex.models import open_document
 from hktex.notes import NoteKind, kind_of
 from hktex.progress import Callback, Reporter
@@ -25,7 +30,8 @@ from hktex.texture import Texture
 from hktex.utils import atomic
 from hktex.utils.malformed import reading
 
-FITTING_SHARE = 0.95  # of the work; the rest is encoding images and writing
+ANALYSIS_SHARE = 0.05  # of the work
+SIMPLIFYING_SHARE = 0.3  # likewise, with the analysis
 
 
 @dataclass
@@ -41,6 +47,9 @@ class Conversion:
     verdict: str = ""
     # The name of each material that had images, what it got, and the reason if not kernels.
     materials: list[dict[str, str]] = field(default_factory=list)
+    look: float | None = None  # the PSNR from which it looks the same
+    view: str = ""  # "outside" or "inside": from where it was judged
+    tour: dict[str, Any] = field(default_factory=dict)  # the places to which `hktex view` can fly
 
     def summary(self) -> dict[str, Any]:
         """Return the figures and notes, ready for JSON."""
@@ -49,6 +58,8 @@ class Conversion:
             "kernels": sum(texture.kernels for texture in self.textures.values()),
             "kernel_bytes": sum(len(texture.to_bytes()) for texture in self.textures.values()),
             "look_psnr": self.look_psnr,
+            "look": self.look,
+            "view": self.view,
             "verdict": self.verdict,
             "seconds": self.seconds,
             "kept_materials": self.kept_materials,
@@ -60,20 +71,27 @@ class Conversion:
         }
 
 
-def _notes(converter: Converter, request: ConvertOptions) -> list[str]:
+def _notes(checked: Checked, request: ConvertOptions) -> list[str]:
     """Return what the user should know of the meshes and their kernels."""
-    notes = list(converter.notes)
-    if any(prepared.dropped_uvs for prepared in converter.prepared.values()):
+    notes = [*checked.notes, *checked.choice.analysis.notes]
+    if any(prepared.dropped_uvs for prepared in checked.choice.prepared.values()):
         notes.append(
             "UVs that no image uses, such as a light map's or a screen's, were dropped. "
             "--keep-uvs keeps them."
         )
-    if request.fit.colour_only and converter.textures:
+    for mesh, override in checked.choice.analysis.overrides.items():
+        if override.kernels and mesh in checked.fits and checked.fits[mesh].pipeline:
+            name = checked.choice.analysis.document.entry("meshes", mesh).get("name", mesh)
+            notes.append(
+                f'"{name}" was fitted anew, as kernels that several faces share cannot be carried '
+                "onto compressed triangles."
+            )
+    if request.fit.colour_only and checked.textures:
         notes.append("Only the colour has kernels. Every other input became its mean.")
-    for texture in converter.textures.values():
+    for texture in checked.textures.values():
         # Advice is about one texture's request, which the user of a conversion did not make.
         notes += [note for note in texture.report.notes if kind_of(note) is not NoteKind.ADVICE]
-    if not converter.textured and not converter.textures:
+    if not checked.choice.analysis.textured and not checked.textures:
         notes.append("It has no images, so only its geometry was compressed.")
     return notes
 
@@ -93,27 +111,39 @@ def convert_document(
     document: Document,
     request: ConvertOptions,
     report: Reporter,
-    stand_ins: dict[int, StandIn] | None = None,
+    overrides: dict[int, MeshOverride] | None = None,
+    cache: FitCache | None = None,
 ) -> Conversion:
-    """Convert an open document. `stand_ins` give some of its meshes another look."""
-    converter = Converter(document, request, report.part(0, FITTING_SHARE), stand_ins)
-    converter.fit()
-    report("Writing", FITTING_SHARE)
-    data, remarks = converter.assemble()
+    """Convert an open document. `overrides` give some of its meshes another look."""
+    share = SIMPLIFYING_SHARE if request.simplify else ANALYSIS_SHARE
+    with reading(document.path):
+        analysis = analyse(document, request, overrides or {}, report.part(0, share))
+        checked = convert_scene(analysis, report.part(share, 1), cache)
+    reference, comparison = analysis.reference, checked.comparison
+    margin = None if request.fit.quality is None else request.fit.margin
+    for mesh in checked.textures.keys() & reference.views.viewings.keys():
+        report_look(checked.textures[mesh], mesh, reference, comparison, margin)
     result = Conversion(
-        data, converter.textures, converter.look_psnr(), verdict=converter.verdict()
+        data=checked.data,
+        textures=checked.textures,
+        look_psnr=comparison.psnr,
+        verdict=verdict(reference.views, comparison),
+        look=comparison.target,
+        view="inside" if reference.views.is_inside else "outside",
+        tour=tour(reference.views, worst_places(reference, comparison)),
     )
-    for index in sorted(converter.textured):
+    kept = checked.choice.kept
+    for index in sorted(analysis.textured):
         name = str(document.entry("materials", index).get("name", index))
-        reason = converter.obstacles.get(index)
+        reason = kept.get(index)
         if reason is None:
             result.materials.append({"name": name, "got": "kernels", "reason": ""})
             continue
-        got = converter.contest.describe(index, set(converter.obstacles))
+        got = analysis.images.describe(index, set(kept), checked.image_errors)
         result.materials.append({"name": name, "got": f"images: {got}", "reason": reason})
         result.kept_materials.append(name)
         result.notes.append(f'Material "{name}" keeps its images, as {reason}. They are {got}.')
-    result.notes = list(dict.fromkeys([*result.notes, *remarks, *_notes(converter, request)]))
+    result.notes = list(dict.fromkeys([*result.notes, *_notes(checked, request)]))
     return result
 
 
@@ -139,7 +169,7 @@ def _unchanged(document: Document, request: ConvertOptions) -> Conversion | None
     wishes = (
         len(data) > (fit.max_bytes or len(data)),
         sum(texture.kernels for texture in textures.values()) > (fit.kernels or np.inf),
-        request.lead < 0 or fit.view_pixels < USUAL_PIXELS or fit.target_psnr,
+        fit.margin < 0 or fit.view_pixels < USUAL_PIXELS or fit.target_psnr,
         request.simplify or fit.colour_only,
         request.geometry != "draco" and DRACO in used,
         request.images != "avif" and AVIF in used,
@@ -159,6 +189,7 @@ def convert(
     geometry: str = "draco",
     keep_uvs: bool = False,
     simplify: int | None = None,
+    view: str = "auto",
     progress: Callback = None,
     colour_only: bool = False,
     with_mesh: bool = False,
@@ -168,14 +199,14 @@ def convert(
 
     `options` are those of `fit`, but `max_bytes` and `kernels` bound the whole file. The quality is
     medium unless `max_bytes` or `target_psnr` is given without one. `simplify` is a number of
-    triangles, or True for as few as the look allows.
+    triangles, or True for as few as the look allows. `view` is "auto", "outside" or "inside".
     """
     started = time.perf_counter()
     path = Path(path)
     if not any(options.get(name) for name in ("quality", "max_bytes", "target_psnr")):
         options["quality"] = "medium"
     fit = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
-    request = ConvertOptions(fit, images, geometry, keep_uvs, simplify or False)
+    request = ConvertOptions(fit, images, geometry, keep_uvs, simplify or False, view)
     report = Reporter(progress)
     with atomic.recording_reads() as inputs:
         document = open_document(path)

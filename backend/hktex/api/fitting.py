@@ -1,15 +1,18 @@
 """Fit a texture to a colour function, or to a model's materials."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
 from hktex.channels import Channels
+from hktex.fitting.meshes import fit_alone, fit_source
 from hktex.fitting.options import FitKeywords, FitOptions
-from hktex.fitting.quality.look import Viewing
-from hktex.fitting.source_field import ColourFunction
-from hktex.fitting.surface_fit import SurfaceFit
+from hktex.fitting.surface_fit import SurfaceFit, make_field
+from hktex.look.appearances import FieldAppearance
+from hktex.look.source_field import ColourFunction, checked_values
+from hktex.look.viewing import Viewing
 from hktex.progress import Callback, Reporter
 from hktex.sources.model import SourceModel
 from hktex.surface.mesh import Mesh
@@ -57,7 +60,13 @@ def fit(
         viewing=viewing,
         pixels=pixels,
     )
-    return SurfaceFit(mesh, colour, constants or {}, up, options).run(Reporter(progress))
+    given = constants or {}
+    if not options.has_view:
+        return SurfaceFit(mesh, colour, given, up, options).run(Reporter(progress))
+    field = make_field(mesh, colour, channels)
+    appearance = FieldAppearance(mesh, partial(checked_values, colour), field.channels, given)
+    plan = partial(SurfaceFit, mesh, colour, given, up)
+    return fit_alone(appearance, up, options, plan, Reporter(progress))
 
 
 def fit_model(
@@ -73,4 +82,4 @@ def fit_model(
     `with_mesh` keeps room under `max_bytes` for saving the mesh too.
     """
     request = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
-    return SurfaceFit.of_source(source, request).run(Reporter(progress))
+    return fit_source(source, request, Reporter(progress))

@@ -13,8 +13,8 @@ from hktex.fitting.instancing.choice import still_holds
 from hktex.fitting.instancing.deinstancing import deinstanced
 from hktex.fitting.options import FitOptions
 from hktex.fitting.pipeline import Pipeline
-from hktex.fitting.source_field import ColourFunction, SourceField
 from hktex.fitting.surface_fit import make_field, with_report
+from hktex.look.source_field import ColourFunction, SourceField
 from hktex.progress import Callback, Reporter
 from hktex.surface.instancing import Instancing
 from hktex.texture import Texture

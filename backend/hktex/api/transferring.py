@@ -4,10 +4,15 @@ from dataclasses import replace
 from typing import Unpack
 
 from hktex.errors import HKTexError
+from hktex.fitting.checking import check_transfer
+from hktex.fitting.meshes import fit_source
 from hktex.fitting.options import FitKeywords, FitOptions
-from hktex.fitting.quality.look import Viewing, diagonal_of
-from hktex.fitting.surface_fit import SurfaceFit
+from hktex.fitting.surface_fit import appearance_of
+from hktex.look.appearances import Appearance, FieldAppearance
+from hktex.look.scene import scene_of
+from hktex.look.viewing import Viewing, diagonal_of
 from hktex.progress import Callback, Reporter
+from hktex.sources.mipmaps import Pyramids
 from hktex.sources.model import SourceModel
 from hktex.sources.transferred import Donor, transferred
 from hktex.surface.mesh import Mesh
@@ -44,11 +49,15 @@ def transfer(
     report = Reporter(progress)
     if isinstance(source, Texture):
         donor = Donor(source, source.header.constants)
+        dense: Appearance = FieldAppearance.of(source)
         up, notes = source.header.up, tuple[str, ...]()
     else:
         donor = Donor.of(source, pixel)
+        dense = appearance_of(source, Pyramids())
         up, notes = source.up, source.notes
     model = transferred([donor], mesh, pixel, report.part(0, READING_SHARE)).model(mesh, up)
     model = replace(model, notes=(*notes, *model.notes))
-    fit = SurfaceFit.of_source(model, replace(request, viewing=viewing))
-    return fit.run(report.part(READING_SHARE, 1))
+    texture = fit_source(model, replace(request, viewing=viewing), report.part(READING_SHARE, 1))
+    shown = scene_of({0: FieldAppearance.of(texture)}, up)
+    check_transfer(texture, scene_of({0: dense}, up), shown, request)
+    return texture

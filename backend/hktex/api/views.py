@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hktex.fitting.options import FitOptions
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.photos.loss import gamma_space
 from hktex.photos.view_fit import COLOUR_ONLY, fit_pictures
 from hktex.progress import Callback, Reporter

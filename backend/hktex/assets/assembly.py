@@ -1,16 +1,24 @@
-"""Write a converted GLB from the source's scene, the prepared meshes and their kernels."""
+"""The last step of a conversion: write the source's scene with the chosen meshes and their kernels."""
 
 from hktex.assets import fallback
+from hktex.assets.analysis import Analysis
+from hktex.assets.choice import Choice
 from hktex.assets.factors import Factors
 from hktex.assets.preparation import Prepared, textured_channels
+from hktex.gltf.compression import MESHOPT
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import EXTENSION, attach_kernels
 from hktex.gltf.rewriting import Rewriter
-from hktex.gltf.writer import put
+from hktex.gltf.scene import parent_scales, skeleton_spans
+from hktex.gltf.writer import Meshopt, put
 from hktex.texture import Texture
+from hktex.utils.arrays import Array
+
+MOTION_STEPS = 16  # to a pixel, of an animated translation
+_MESHOPT: dict[str, Meshopt] = {"draco": "if it pays", "meshopt": "always", "none": "never"}
 
 
-def assemble(
+def _assemble(
     document: Document,
     meshes: dict[int, Prepared],
     textures: dict[int, Texture],
@@ -42,3 +50,39 @@ def assemble(
         material.get("extensions", {}).pop(fallback.GLOSSY, None)
         fallback.set_factors(material, factors.of(index))
     return rewriter
+
+
+def _tolerances(analysis: Analysis) -> dict[int, float]:
+    """Return how far each node's animated translation may be off, in its parent's units."""
+    steps = analysis.options.fit.view_pixels * MOTION_STEPS * analysis.options.finer
+    # Some exporters leave a skinned mesh a hundred times larger than its joints will show it.
+    length = min([*analysis.reference.views.diagonals, *skeleton_spans(analysis.document)]) / steps
+    scales = parent_scales(analysis.document)
+    return {node: length / scale for node, scale in scales.items() if scale > 0}
+
+
+def write_glb(
+    choice: Choice, textures: dict[int, Texture], image_errors: Array | None = None
+) -> tuple[bytes, list[str]]:
+    """Return the GLB, and notes on what it leaves out or needs.
+
+    `image_errors` may bound the error that each material's images add.
+    """
+    analysis = choice.analysis
+    originals = analysis.sharing.originals.items()
+    rewriter = _assemble(
+        analysis.document,
+        {mesh: choice.prepared[first] for mesh, first in originals},
+        {mesh: textures[first] for mesh, first in originals if first in textures},
+        choice.replaced,
+        choice.factors,
+    )
+    rewriter.new_images = analysis.images.new_images(set(choice.kept), image_errors)
+    meshopt = _MESHOPT[analysis.options.geometry]
+    data = rewriter.to_bytes(tolerances=_tolerances(analysis), meshopt=meshopt)
+    if meshopt == "if it pays" and MESHOPT[0] in rewriter.json["extensionsUsed"]:
+        rewriter.notes.append(
+            "Meshopt compresses its morph targets or animations. hktex-three loads that decoder "
+            "itself; any other page must be given it."
+        )
+    return data, rewriter.notes

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hktex.assets import fallback
-from hktex.assets.converter import LEAST_BYTES
 from hktex.assets.precision import position_grid
 from hktex.errors import HKTexError
+from hktex.fitting.scene_fit import LEAST_BYTES
 from hktex.gltf.document import KERNELS
 from hktex.gltf.from_model import local_origin, placed_upright
 from hktex.gltf.geometry_codecs import Precision, with_draco

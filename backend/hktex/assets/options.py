@@ -6,7 +6,7 @@ import numpy as np
 
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
-from hktex.fitting.quality.look import SAME_LOOK, level_named
+from hktex.look.views import VIEWS
 
 IMAGES = "avif", "webp", "never"
 GEOMETRIES = "draco", "meshopt", "none"
@@ -24,9 +24,10 @@ class ConvertOptions:
     geometry: str = "draco"
     keep_uvs: bool = False
     simplify: int = False  # to so many triangles, or with True as far as the look allows
+    view: str = "auto"
 
     def __post_init__(self) -> None:
-        for name, choices in (("images", IMAGES), ("geometry", GEOMETRIES)):
+        for name, choices in (("images", IMAGES), ("geometry", GEOMETRIES), ("view", VIEWS)):
             if (given := getattr(self, name)) not in choices:
                 raise HKTexError(f'{name} must be one of {", ".join(choices)}, not "{given}".')
         if not isinstance(self.simplify, int | np.integer) or self.simplify < 0:
@@ -41,11 +42,6 @@ class ConvertOptions:
             raise HKTexError("A GLB holds only the local model of kernels.")
 
     @property
-    def lead(self) -> float:
-        """Return by how many dB the quality is above that of the same look."""
-        return 0.0 if self.fit.quality is None else level_named(self.fit.quality).psnr - SAME_LOOK
-
-    @property
     def finer(self) -> float:
         """Return the factor that the quality puts on the precision of the geometry."""
-        return float(10 ** (max(self.lead, 0) / 20))
+        return float(10 ** (max(self.fit.margin, 0) / 20))

@@ -6,9 +6,9 @@ import numpy as np
 
 from hktex.channels import Layout
 from hktex.errors import HKTexError
-from hktex.fitting.quality.sensitivity import Sensitivity
 from hktex.gltf.kernel_meshes import joint_mesh
 from hktex.gltf.primitives import Primitive, QuantisationGrid
+from hktex.look.sensitivity import Sensitivity
 from hktex.sources.model import SourceModel
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.assets import fallback
-from hktex.assets.obstacles import textured_materials
-from hktex.assets.options import ConvertOptions
+from hktex.assets.analysis import Analysis
 from hktex.assets.precision import (
     CHEAP_FACTOR,
     CHEAP_VERTICES,
@@ -19,8 +18,6 @@ from hktex.assets.precision import (
     position_grid,
     uv_step,
 )
-from hktex.assets.sharing import Sharing
-from hktex.assets.stand_ins import StandIn
 from hktex.gltf.document import Document, at
 from hktex.gltf.geometry_codecs import CODECS, Precision
 from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
@@ -32,10 +29,12 @@ from hktex.gltf.primitives import (
     quantised,
     read_primitive,
 )
-from hktex.gltf.scene import Part, materials_of, rows_and_faces, surfaces_of
-from hktex.gltf.to_model import parts_model
-from hktex.sources.model import SourceModel, checked_numbers
+from hktex.gltf.scene import materials_of, surfaces_of
+from hktex.gltf.to_model import mesh_model
+from hktex.sources.model import SourceModel
 from hktex.utils.arrays import Array
+
+MOST_ZOOM = 64  # by which a small part may make its whole mesh's grid finer
 
 
 class Span(NamedTuple):
@@ -47,7 +46,7 @@ class Span(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """This is one mesh, ready to be fitted and written."""
+    """One mesh, ready to be fitted and written."""
 
     primitives: list[Primitive]
     materials: list[int | None]  # of each primitive, where kernels replace it
@@ -83,7 +82,7 @@ def _unneeded(
     if any(at(one, "extensions.KHR_materials_anisotropy") for one in materials):
         return unneeded - {"TEXCOORD_0"}
     paths = [] if is_replaced else [path for one in materials for path in texture_paths(one)]
-    if not keep_uvs and not any("ormalTexture" in path for path in paths):
+    if not keep_uvs and not any(path.lower().endswith("normaltexture") for path in paths):
         unneeded.add("TANGENT")
     return unneeded
 
@@ -94,39 +93,10 @@ def _is_blended(document: Document, entry: dict[str, Any]) -> bool:
     return any(material.get("alphaMode") == "BLEND" for material in materials)
 
 
-def laid_materials(
-    document: Document,
-    entries: list[dict[str, Any]],
-    primitives: list[Primitive],
-    corners: list[Array],
-    materials: list[int | None],
-) -> SourceModel:
-    """Lay the materials on the primitives.
-
-    `corners` holds, for each primitive, the (F, 3) places of its corners in its entry's triangles.
-    """
-    parts = []
-    for entry, chosen, material in zip(entries, corners, materials, strict=True):
-        rows, faces = rows_and_faces(document, entry)
-        attributes = {} if material is None else entry["attributes"]
-        parts.append(
-            Part(attributes, material, rows, faces.ravel()[chosen], np.eye(4)[None], np.eye(4), 0)
-        )
-    return checked_numbers(parts_model(document, parts, joint_mesh(primitives), True))
-
-
 def textured_channels(source: SourceModel, face: int) -> list[str]:
     """Return the channels that kernels replace in the material of a face."""
     layers = source.materials[source.face_materials[face]]
     return [name for name, layer in layers.items() if layer.image is not None]
-
-
-def _readable_materials(
-    document: Document, entries: list[dict[str, Any]], replaced: set[int]
-) -> list[int | None]:
-    """Return each primitive's material, or None where that keeps images and need not be read."""
-    kept = textured_materials(document) - replaced
-    return [None if entry.get("material") in kept else entry.get("material") for entry in entries]
 
 
 def _cleaned(
@@ -160,41 +130,37 @@ def _with_fallback_colours(
     return coloured
 
 
-def flat_materials(document: Document, sharing: Sharing) -> set[int]:
-    """Return the materials whose fallback is one colour, as vertex colours would part twins."""
-    entries = (entry for mesh in sharing.twins for entry in surfaces_of(document, mesh))
-    return {index for entry in entries for index in materials_of(entry)}
-
-
 def prepare(
-    document: Document,
     mesh: int,
     replaced: set[int],
-    sharing: Sharing,
-    options: ConvertOptions,
-    stand_in: StandIn | None = None,
+    analysis: Analysis,
+    finer: float = 1,
 ) -> Prepared:
     """Prepare a mesh on which kernels take the place of the `replaced` materials' images.
 
-    A `stand_in` takes the place of its triangles and its look.
+    `finer` is a factor on the precision of its geometry.
     """
+    document, options, sharing = analysis.document, analysis.options, analysis.sharing
+    override = analysis.overrides.get(mesh)
 
     def laid(primitives: list[Primitive], materials: list[int | None]) -> SourceModel:
-        if stand_in:
-            return stand_in.laid_on(primitives, corners)
-        return laid_materials(document, entries, primitives, corners, materials)
+        if override:
+            return override.laid_on(primitives, corners)
+        return mesh_model(document, entries, joint_mesh(primitives), corners, materials)
 
     entries = surfaces_of(document, mesh)
     originals = (
-        stand_in.primitives if stand_in else [read_primitive(document, one) for one in entries]
+        override.primitives if override else [read_primitive(document, one) for one in entries]
     )
-    placement = sharing.placements.get(mesh)
-    diagonal, area = (placement.diagonal, placement.area) if placement else (None, 1)
+    viewing = analysis.viewing(mesh)
+    diagonal = viewing.diagonal
+    if diagonal is not None and viewing.zooms is not None:
+        diagonal /= min(viewing.zooms.max(), MOST_ZOOM)
     is_twin = mesh in sharing.twins
     vertex_count = sum(len(original.positions) for original in originals)
-    is_cheap = vertex_count < CHEAP_VERTICES * area and not is_twin
-    finer = options.finer * (CHEAP_FACTOR if is_cheap else 1)
-    coarsest_step = placement.coarsest_step if placement else np.inf
+    is_cheap = vertex_count < CHEAP_VERTICES * viewing.area_share and not is_twin
+    finer *= options.finer * (CHEAP_FACTOR if is_cheap else 1)
+    coarsest_step = sharing.coarsest_steps.get(mesh, np.inf)
     grid = position_grid(originals, diagonal, options.fit.view_pixels, finer, coarsest_step)
     if options.geometry != "draco":
         grid = grid.binary()
@@ -202,7 +168,7 @@ def prepare(
     plain, corners, materials = [], [], []
     dropped_uvs = False
     for entry, original in zip(entries, originals, strict=True):
-        is_replaced = stand_in is not None or entry.get("material") in replaced
+        is_replaced = override is not None or entry.get("material") in replaced
         unneeded = _unneeded(document, entry, is_replaced, options.keep_uvs)
         dropped_uvs |= bool(unneeded - _read_uv_sets(document, entry) - {"TANGENT"})
         cleaned, own_corners = _cleaned(
@@ -214,13 +180,15 @@ def prepare(
 
     bits = [USUAL_NORMAL_BITS] * len(entries)
     if any(len(non_degenerate_faces(primitive)) for primitive in plain):
-        known = _readable_materials(document, entries, replaced)
+        # A material that keeps its images need not be read.
+        given = (entry.get("material") for entry in entries)
+        known = [one if one in replaced or one not in analysis.textured else None for one in given]
         source = laid(plain, known)
         for number, by_gloss in enumerate(normal_bits(source, face_ranges(plain), finer)):
             if known[number] is not None and not is_twin:
                 bits[number] = by_gloss
-        flat = flat_materials(document, sharing)
-        plain = _with_fallback_colours(plain, source, [one not in flat for one in materials])
+        are_coloured = [one not in analysis.twin_materials for one in materials]
+        plain = _with_fallback_colours(plain, source, are_coloured)
     else:
         materials = [None] * len(entries)
 

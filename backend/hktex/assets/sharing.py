@@ -2,13 +2,14 @@
 
 import json
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex.assets.placement import Placement
 from hktex.gltf.document import Document
 from hktex.gltf.scene import surfaces_of
+from hktex.look.viewing import Viewing
 
 
 class Sharing(NamedTuple):
@@ -16,7 +17,8 @@ class Sharing(NamedTuple):
 
     originals: dict[int, int]  # for each mesh, the first with the same shape and materials
     twins: set[int]  # the originals whose shape another has too, in other materials
-    placements: dict[int, Placement]  # of each original, with all its copies
+    viewings: dict[int, Viewing]  # of each original that is in the scene, with all its copies
+    coarsest_steps: dict[int, float]  # of those, that keep their decals off the ground
 
 
 def _shape(entry: dict[str, Any]) -> list[Any]:
@@ -31,32 +33,35 @@ def _groups(keys: dict[int, Any]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _joint(placements: list[Placement]) -> Placement:
-    area = sum(one.area for one in placements)
-    seen = sum(one.seen * (one.area + 1e-30) for one in placements) / (area + 1e-30)
-    closest = min(placements, key=lambda one: one.diagonal)
-    step = min(one.coarsest_step for one in placements)
-    return closest._replace(area=area, seen=np.asarray(seen), coarsest_step=step)
+def _joint(viewings: list[Viewing]) -> Viewing:
+    closest = min(viewings, key=lambda one: one.diagonal or 0)
+    if len(viewings) == 1:
+        return closest
+    areas = [one.area_share + 1e-30 for one in viewings]
+    seen = np.average(np.array([one.face_weights for one in viewings]), 0, areas)
+    return replace(closest, area_share=sum(areas), face_weights=seen)
 
 
-def find_sharing(document: Document, meshes: list[int], placed: dict[int, Placement]) -> Sharing:
-    """Group the meshes. Those of one shape get one view, so that they are rounded alike."""
+def find_sharing(
+    document: Document, meshes: list[int], viewings: dict[int, Viewing], steps: dict[int, float]
+) -> Sharing:
+    """Group the meshes. Those of one shape get one view and one step, to be rounded alike."""
     surfaces = {mesh: surfaces_of(document, mesh) for mesh in meshes}
-    originals: dict[int, int] = {}
-    placements = {}
+    sharing = Sharing({}, set(), {}, {})
     for group in _groups(surfaces):
-        originals |= dict.fromkeys(group, group[0])
-        if found := [placed[mesh] for mesh in group if mesh in placed]:
-            placements[group[0]] = found[0] if len(found) == 1 else _joint(found)
-    twins: set[int] = set()
-    shapes = {mesh: list(map(_shape, surfaces[mesh])) for mesh in sorted(set(originals.values()))}
-    for group in _groups(shapes):
+        sharing.originals.update(dict.fromkeys(group, group[0]))
+        if shown := [mesh for mesh in group if mesh in viewings]:
+            sharing.viewings[group[0]] = _joint([viewings[mesh] for mesh in shown])
+            sharing.coarsest_steps[group[0]] = min(steps[mesh] for mesh in shown)
+    originals = sorted(set(sharing.originals.values()))
+    for group in _groups({mesh: list(map(_shape, surfaces[mesh])) for mesh in originals}):
         if len(group) == 1:
             continue
-        twins.update(group)
-        in_scene = [mesh for mesh in group if mesh in placements]
-        for mesh in in_scene:
-            closest = min(placements[other].diagonal for other in in_scene)
-            step = min(placements[other].coarsest_step for other in in_scene)
-            placements[mesh] = placements[mesh]._replace(diagonal=closest, coarsest_step=step)
-    return Sharing(originals, twins, placements)
+        sharing.twins.update(group)
+        shown = [mesh for mesh in group if mesh in sharing.viewings]
+        diagonal = min((sharing.viewings[mesh].diagonal or 0 for mesh in shown), default=0)
+        step = min((sharing.coarsest_steps[mesh] for mesh in shown), default=0)
+        for mesh in shown:
+            sharing.viewings[mesh] = replace(sharing.viewings[mesh], diagonal=diagonal)
+            sharing.coarsest_steps[mesh] = step
+    return sharing

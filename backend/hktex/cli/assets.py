@@ -54,7 +54,7 @@ def convert(arguments: Arguments) -> Outcome:
         raise HKTexError("--with-mesh is for a .hktex file. A GLB always holds its meshes.")
     common.check_output(output, arguments.input)
     options = common.fit_options(arguments)
-    for name in ("images", "geometry", "keep_uvs", "simplify"):
+    for name in ("images", "geometry", "keep_uvs", "simplify", "view"):
         if (given := getattr(arguments, name)) is not None:
             options[name] = given
     with common.progress_bar(arguments) as progress, atomic.recording_reads() as inputs:
@@ -74,7 +74,9 @@ def convert(arguments: Arguments) -> Outcome:
         f"{result.seconds:.0f} s"
     ]
     if result.look_psnr is not None:
-        lines.append(f"{fields['verdict']} A lit view is estimated at {result.look_psnr:.1f} dB.")
+        lines.append(
+            f"{fields['verdict']} Lit pictures of both agree to {result.look_psnr:.1f} dB."
+        )
     return Outcome(fields, lines + [f"Note: {note}" for note in result.notes])
 
 
@@ -132,7 +134,18 @@ def bake(arguments: Arguments) -> Outcome:
     )
 
 
-def _page(path: Path, model: Path | None) -> str:
+def _tour(path: Path, model: Path | None, view: str) -> dict[str, Any]:
+    """Return where one can stand in a GLB, and its worst places if its source is known."""
+    from hktex.api.comparing import Comparer, file_scene
+    from hktex.look.interiors import find_eyes
+    from hktex.look.targets import USUAL_PIXELS
+
+    if model is None:
+        return {"eyes": find_eyes(file_scene(path), view).tolist()}
+    return Comparer(file_scene(path), file_scene(model), USUAL_PIXELS, view).tour()
+
+
+def _page(path: Path, model: Path | None, view: str) -> str:
     from hktex.assets.viewable import decompressed, texture_glb
     from hktex.codec import container
     from hktex.models import open_document, read_model
@@ -152,12 +165,12 @@ def _page(path: Path, model: Path | None) -> str:
             raise HKTexError(
                 "A browser shows only the local model. Use `hktex render` or `hktex bake`."
             )
-        shown = texture_glb(texture, path)
+        shown, tour = texture_glb(texture, path), {}
     else:
-        shown = decompressed(open_document(path))
+        shown, tour = decompressed(open_document(path)), _tour(path, model, view)
     with atomic.recording_reads() as inputs:
         source = decompressed(open_document(model)) if model else None
-    return page(path.name, shown, source, size, _total_bytes(inputs))
+    return page(path.name, shown, source, size, _total_bytes(inputs), tour)
 
 
 def view(arguments: Arguments) -> Outcome:
@@ -166,7 +179,7 @@ def view(arguments: Arguments) -> Outcome:
 
     if arguments.html:
         common.check_output(arguments.html, arguments.input, arguments.mesh)
-    data = _page(arguments.input, arguments.mesh).encode()
+    data = _page(arguments.input, arguments.mesh, arguments.view or "auto").encode()
     if arguments.html:
         atomic.write_bytes(arguments.html, data)
         return Outcome({"output": str(arguments.html)}, [f"Wrote {arguments.html}"])
@@ -199,6 +212,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "--html", type=Path, metavar="OUT", help="write the page as one file that works offline"
     )
+    common.add_view(parser)
     parser.add_argument("--port", type=int, default=0, help="by default, any that is free")
     parser.add_argument(
         "--no-browser", action="store_true", help="print the address, and open nothing"

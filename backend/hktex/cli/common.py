@@ -121,8 +121,7 @@ def add_convert_options(parser: Parser) -> None:
     parser.add_argument(
         "--images",
         choices=("avif", "webp", "never"),
-        help="what a material gets where kernels cannot hold it, or are over a fifth larger "
-        "(default: avif)",
+        help="what a material gets where kernels cannot hold it, or are larger (default: avif)",
     )
     parser.add_argument(
         "--geometry",
@@ -133,6 +132,15 @@ def add_convert_options(parser: Parser) -> None:
         "--keep-uvs", action="store_true", help="keep every UV set, also where no image needs it"
     )
     add_simplify(parser)
+    add_view(parser)
+
+
+def add_view(parser: Parser) -> None:
+    parser.add_argument(
+        "--view",
+        choices=("auto", "outside", "inside"),
+        help="from where the look must hold; auto takes inside for a room or a level (default: auto)",
+    )
 
 
 def add_simplify(parser: Parser) -> None:

@@ -74,7 +74,7 @@ def _described(fields: dict[str, Any]) -> Outcome:
         lines.append(f"  normals are {fields['normal_degrees']:.2f}° off, as a root mean square")
     if fields["look_psnr"] is not None:
         lines.append(
-            f"{fields['verdict']} A lit view is estimated at {fields['look_psnr']:.1f} dB."
+            f"{fields['verdict']} Lit pictures of both agree to {fields['look_psnr']:.1f} dB."
         )
     if fields["view_psnr"] is not None:
         lines.append(

@@ -7,7 +7,7 @@ import os
 import sys
 
 from hktex import __version__
-from hktex.cli import assets, batch, fitting, machine, pictures
+from hktex.cli import assets, batch, comparing, fitting, machine, pictures
 from hktex.errors import HKTexError
 from hktex.utils.process import tune_process
 from hktex.utils.supervision import supervised
@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"hktex {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (assets, fitting, batch, pictures, machine):
+    for module in (assets, fitting, batch, comparing, pictures, machine):
         module.add_commands(commands)
     return parser
 

@@ -11,8 +11,8 @@ from hktex.codec.fingerprint import fingerprint
 from hktex.fitting.instancing.deinstancing import Points, moved_codes, points_along
 from hktex.fitting.seams import find_seams
 from hktex.fitting.settings import Settings
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.local import LocalModel
+from hktex.look.source_field import SourceField
 from hktex.progress import Reporter
 from hktex.shading.table import spacing_of
 from hktex.surface.casting import Caster

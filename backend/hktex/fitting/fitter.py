@@ -12,7 +12,6 @@ from hktex.fitting.descent.rebuild import Rebuild, RebuildSettings
 from hktex.fitting.descent.settling import Settled, settled
 from hktex.fitting.devices.cpu import Device, DeviceBatch, DeviceTable
 from hktex.fitting.losses import Loss
-from hktex.fitting.source_field import ColourFunction
 from hktex.kernels.model import (
     COLOUR,
     GEOMETRY,
@@ -23,6 +22,7 @@ from hktex.kernels.model import (
     KernelModel,
     Kernels,
 )
+from hktex.look.source_field import ColourFunction
 from hktex.shading.table import Coefficients, spacing_of
 from hktex.surface.grading import crowded_faces
 from hktex.surface.grid import Grid, locate

@@ -12,10 +12,11 @@ from hktex.channels import Channels
 from hktex.codec.container import pack_mesh
 from hktex.errors import HKTexError
 from hktex.fitting.quality.growth import LookCriterion
-from hktex.fitting.quality.look import USUAL_PIXELS, Viewing, level_named
-from hktex.fitting.quality.probes import PixelProbes
 from hktex.fitting.settings import Settings, make_settings
 from hktex.kernels.registry import model_class
+from hktex.look.estimate import PixelProbes
+from hktex.look.targets import USUAL_PIXELS, level_named
+from hktex.look.viewing import Viewing
 from hktex.surface.mesh import Mesh
 from hktex.utils.colour import psnr
 
@@ -108,6 +109,16 @@ class FitOptions:
     def has_view(self) -> bool:
         """Return whether the fit is for a view, and not for every texel alike."""
         return not (self.quality is None and self.pixels is None and self.viewing is None)
+
+    @property
+    def margin(self) -> float:
+        """Return by how many dB the quality is above that of the same look."""
+        return 0.0 if self.quality is None else level_named(self.quality).margin
+
+    @property
+    def is_free(self) -> bool:
+        """Return whether a quality alone says when to stop, so that a shortfall can be made up."""
+        return self.quality is not None and self.max_bytes is None and self.kernels is None
 
     def random_numbers(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)

@@ -22,9 +22,11 @@ from hktex.fitting.quality.growth import GROWING_SHARE, Growth, LookCriterion, S
 from hktex.fitting.quantisation.quantiser import Budget, Quantised, Quantiser
 from hktex.fitting.seams import choose_base_colours, find_seams
 from hktex.fitting.settings import Settings
-from hktex.fitting.source_field import ColourFunction, SourceField
 from hktex.kernels.model import OFFSET, KernelModel, Kernels, Recipe
 from hktex.kernels.registry import model_class
+from hktex.look.estimate import Points
+from hktex.look.source_field import ColourFunction, SourceField
+from hktex.look.targets import squared_error
 from hktex.progress import Reporter
 from hktex.shading.table import CELL_SIZE, spacing_of
 from hktex.surface.grading import graded
@@ -250,6 +252,32 @@ class Pipeline:
         """Fit on from existing kernels, all of which may change."""
         fitter = self._fitter(model, base_colours, self._sampler(kernels), kernels)
         return self._finish(fitter, base_colours, None, report)
+
+    def repaired(self, texture: Texture, drops: Array, spots: Points) -> Texture:
+        """Fit a texture of this pipeline on, until each face's error has fallen by its (F,) factor.
+
+        `spots` are points that get particular care.
+        """
+        assert self.criterion is not None and self.field.importance is not None
+        self.criterion.probes.ask_for(drops, texture.sample_all, squared_error(self.criterion.psnr))
+        mesh = self.instancing.mesh
+        faces, barycentrics = mesh.random_points(20 * texture.kernels, self.rng)
+        faces = np.r_[faces, np.arange(len(mesh.faces))]
+        barycentrics = np.r_[barycentrics, np.full((len(mesh.faces), 3), 1 / 3)]
+        rows = self.instancing.to_prototypes(faces, barycentrics)[0]
+        factors = np.ones(len(self.field.mesh.faces))
+        np.maximum.at(factors, rows, drops[faces])
+        field = replace(self.field, importance=self.field.importance * factors)
+        settings = self.settings.sized(max(texture.kernels, self.criterion.least_kernels))
+        again = replace(self, field=field, settings=settings)
+
+        kernels = texture.decoded()
+        model, base_colours = texture.kernel_model, texture.base_colours
+        fitter = again._fitter(model, base_colours, again._sampler(kernels), kernels)
+        growth = Growth(fitter, settings, self.criterion, self.instancing, again._resize, self.rng)
+        share = float(np.mean(factors[kernels.faces] > 1)) if len(kernels) else 1.0
+        growth.repair(share, self.instancing.to_prototypes(*spots))
+        return again.quantised(fitter, growth.settings, base_colours)
 
     def retouched(
         self,

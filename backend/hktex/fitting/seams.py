@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hktex.codec.codes import BaseColours, face_bases
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.shading.table import spacing_of
 from hktex.surface.mesh import Mesh
 from hktex.surface.normals import turned, turns_of

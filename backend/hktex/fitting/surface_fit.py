@@ -19,25 +19,24 @@ from hktex.fitting.devices.cpu import Device
 from hktex.fitting.options import EMPTY_FILE_BYTES, USUAL_KERNELS, FitOptions
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.quality.advice import advice
-from hktex.fitting.quality.growth import LookCriterion
-from hktex.fitting.quality.look import SAME_LOOK, Viewing, as_seen, diagonal_of, verdict
-from hktex.fitting.quality.probes import ONE_SAMPLE_TEXELS, TEXEL_PIXELS, PixelProbes
 from hktex.fitting.quality.search import reach_psnr
-from hktex.fitting.quality.specks import find_specks
-from hktex.fitting.source_field import ColourFunction, SourceField, checked_values
+from hktex.look.appearances import Appearance, FieldAppearance, ImageAppearance
+from hktex.look.estimate import PixelProbes
+from hktex.look.settings import LOOK
+from hktex.look.source_field import ColourFunction, SourceField, checked_values
+from hktex.look.targets import USUAL_PIXELS
+from hktex.look.viewing import Viewing, as_seen, diagonal_of
 from hktex.progress import Reporter
 from hktex.sources.mipmaps import MipFilter, Pyramids
 from hktex.sources.model import SourceModel
+from hktex.sources.overlaid import SubdividedModel
 from hktex.sources.sampler import Sampler
 from hktex.surface.mesh import Mesh
 from hktex.texture import Report, Texture
 from hktex.utils.accelerators import FAISS_ADVICE
 from hktex.utils.arrays import Array
-from hktex.utils.colour import psnr
 from hktex.utils.memory import memory_errors
 
-# A fit that ends more than this many dB under its quality has not reached it.
-SHORTFALL = 2.0
 # Each mending after an edit costs bits and dB. From these on, the mesh is fitted afresh.
 MOST_GROWTH = 1.8  # times the usual bytes of a kernel
 MOST_MENDING_LOSS = 3.0
@@ -85,9 +84,11 @@ def make_field(
     return replace(field, importance=_checked_importance(importance, mesh))
 
 
-def with_report(texture: Texture, field: SourceField, device: Device, started: float) -> Texture:
+def with_report(
+    texture: Texture, field: SourceField, device: Device, started: float, share: float = 1
+) -> Texture:
     """Measure a texture against its field. `started` is a time of `time.perf_counter`."""
-    figures = field.measure(texture.sample_all)
+    figures = field.measure(texture.sample_all, share=share)
     texture.report = Report(
         psnr=figures.psnr[field.channels[0][0]],
         channel_psnr=figures.psnr,
@@ -141,7 +142,7 @@ class SurfaceFit:
         source: SourceModel, options: FitOptions, pyramids: Pyramids | None = None
     ) -> "SurfaceFit":
         """Plan a fit of a model's colour, and of the other inputs that vary."""
-        groups, constants = source.survey()
+        groups, constants = source.survey((options.viewing or Viewing()).area_share)
         groups = groups[:1] if options.colour_only else groups
         coarse = None
         if options.has_view:
@@ -164,19 +165,20 @@ class SurfaceFit:
         rng = self._options.random_numbers()
         return Pipeline.planned(self._field, self._header, self.plan, device, rng).with_instancing()
 
-    def measured(self, texture: Texture, device: Device) -> Texture:
-        return with_report(texture, self._field, device, self._started)
+    def add_report(self, texture: Texture, device: Device) -> None:
+        """Measure a texture on its surface, and note what the user should know."""
+        share = (self._options.viewing or Viewing()).area_share
+        with_report(texture, self._field, device, self._started, share)
+        self._add_notes(texture)
 
-    def judged(self, texture: Texture) -> Texture:
-        """Add to a measured texture's report how close it looks, and what the user should know."""
-        if self.probes is not None:
-            _report_look(texture, self._field, self.probes, self.plan.criterion)
+    def _add_notes(self, texture: Texture) -> None:
         if texture.model == "spectral" and sys.platform != "darwin" and not find_spec("faiss"):
             texture.report.notes.append(FAISS_ADVICE)
         if self.source is not None:
-            texture.report.notes += [*self.source.notes, *advice(self.source, texture)]
-        texture.report.seconds = time.perf_counter() - self._started
-        return texture
+            texture.report.notes += [
+                *self.source.notes,
+                *advice(self.source, texture, self._options.has_view),
+            ]
 
     def adopt(self, earlier: Texture, places: Array) -> Texture | None:
         """Return kernels of the same triangles in another order, if they can be carried over.
@@ -187,9 +189,10 @@ class SurfaceFit:
             return None
         texture = relisted_texture(earlier, self._field.mesh, places)
         texture.header = replace(texture.header, up=self._header.up)
-        return self.judged(self.measured(texture, Device()))
+        self.add_report(texture, Device())
+        return texture
 
-    def mend(self, earlier: Earlier, report: Reporter) -> Texture | None:
+    def refit_after_edit(self, earlier: Earlier, report: Reporter) -> Texture | None:
         """Fit only what an edit has changed. Return None where a fresh fit would serve better."""
         report("Carrying the kernels over", 0)
         start = carried(earlier, self._field, self.plan.settings)
@@ -211,10 +214,13 @@ class SurfaceFit:
             return with_report(texture, field, device, self._started)
 
         with memory_errors():
-            texture = self.judged(with_fallback(self.choose_device(), fit_on))
+            texture = with_fallback(self.choose_device(), fit_on)
+        self._add_notes(texture)
         most_bytes = MOST_GROWTH * texture.kernels * settings.kernel_bytes(field.width)
         is_large = len(texture.to_bytes()) > (self.plan.max_bytes or most_bytes + EMPTY_FILE_BYTES)
-        wanted = self._options.target_psnr or min(earlier.psnr or 0, SAME_LOOK) - MOST_MENDING_LOSS
+        wanted = (
+            self._options.target_psnr or min(earlier.psnr or 0, LOOK.same_psnr) - MOST_MENDING_LOSS
+        )
         is_short = texture.report.target_reached is False or (texture.report.psnr or 0) < wanted
         return None if is_large or is_short else texture
 
@@ -228,7 +234,8 @@ class SurfaceFit:
 
             def attempt(count: int, part: Reporter) -> tuple[Texture, float]:
                 texture = replace(pipeline, settings=settings.sized(count)).fresh(part)
-                return texture, self.measured(texture, device).report.psnr or 0.0
+                self.add_report(texture, device)
+                return texture, texture.report.psnr or 0.0
 
             if target_psnr is None:
                 return attempt(settings.kernels, report)[0]
@@ -237,7 +244,8 @@ class SurfaceFit:
             return texture
 
         with memory_errors():
-            texture = self.judged(with_fallback(self.choose_device(), fit_on))
+            texture = with_fallback(self.choose_device(), fit_on)
+        texture.report.seconds = time.perf_counter() - self._started
         report("Done", 1, texture.report.psnr, texture.kernels)
         return texture
 
@@ -248,31 +256,9 @@ def _as_pixels_show(
     """Return the source as a supersampled view shows it, and as one sample a pixel does."""
     viewing = options.viewing or Viewing()
     side = viewing.pixel_side(source.mesh, options.view_pixels)
-    fine = MipFilter(TEXEL_PIXELS * side, pyramids, viewing.decodes_first)
-    coarse = replace(fine, length=ONE_SAMPLE_TEXELS * side)
+    fine = MipFilter(LOOK.texel_pixels * side, pyramids, viewing.decodes_first, viewing.zooms)
+    coarse = replace(fine, length=LOOK.one_sample_texels * side)
     return source.sampler(groups, fine), source.sampler(groups, coarse)
-
-
-def _report_look(
-    texture: Texture, field: SourceField, probes: PixelProbes, criterion: LookCriterion | None
-) -> None:
-    def fitted(faces: Array, barycentrics: Array) -> Array:
-        return field.layout.to_fitted(texture.sample_all(faces, barycentrics))
-
-    report = texture.report
-    report.look_psnr = psnr(probes.error_of(texture.sample_all))
-    report.look = probes.look
-    report.pixels = probes.pixels_across
-    report.verdict = verdict(report.look_psnr - probes.look, probes.pixels_across)
-    specks = find_specks(field, fitted, texture.kernels, probes.side, np.random.default_rng(2))
-    report.worst_speck = specks.worst
-    if criterion is not None:
-        report.target_reached = report.look_psnr >= criterion.psnr - SHORTFALL
-        if not report.target_reached:
-            report.notes.append(
-                f"That quality was not reached with {texture.kernels:,} kernels. Lift any limit on "
-                "the size or the kernels, or keep the images."
-            )
 
 
 def detail(source: SourceModel, options: FitOptions, pyramids: Pyramids | None = None) -> float:
@@ -283,13 +269,11 @@ def detail(source: SourceModel, options: FitOptions, pyramids: Pyramids | None =
     return fit.probes.detail(max(round(USUAL_KERNELS * viewing.area_share), 1))
 
 
-def assess(texture: Texture, source: SourceModel, viewing: Viewing) -> None:
-    """Add to the report of any fit of `source` how close it looks in the usual view."""
-    options = FitOptions(viewing=viewing)
-    colour, coarse = _as_pixels_show(source, tuple(dict(texture.channels)), options, Pyramids())
-    # The texture has the ranges of the source's own texels.
-    field = replace(make_field(source.mesh, colour), ranges=texture.layout.ranges)
-    field = as_seen(field, texture.header.constants, source.up, viewing)
-    probes = PixelProbes(field, viewing, options.view_pixels)
-    probes.measure_aliasing(coarse)
-    _report_look(texture, field, probes, None)
+def appearance_of(source: SourceModel, pyramids: Pyramids) -> Appearance:
+    """Return what a model shows in Cycles."""
+    if not isinstance(source, SubdividedModel):
+        return ImageAppearance(source, pyramids, decodes_first=False)
+    groups, constants = source.survey()
+    side = diagonal_of(source.mesh) / USUAL_PIXELS
+    sampler = source.sampler(groups, MipFilter(side / 2, pyramids))
+    return FieldAppearance(source.mesh, sampler, sampler.channels, constants)

@@ -261,6 +261,11 @@ class Document:
             else bytes(self.view(entry["bufferView"]))
         )
 
+    def replace_image(self, index: int, pixels: Array) -> None:
+        """Hand out these pixels for an image from now on. Its file stays as it is."""
+        entry = self.entry("images", index)
+        self._images[entry.get("uri") or entry["bufferView"]] = pixels
+
     def image(self, index: int) -> Array:
         """Return (H, W, 4) pixels, bottom row first.
 

@@ -1,6 +1,7 @@
 """Open the kernels of a GLB with the extension HKTEX_kernels (docs/gltf.md)."""
 
 import hashlib
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,16 @@ def kernel_files(document: Document) -> dict[int, bytes]:
     }
 
 
-def read_kernel_meshes(document: Document) -> dict[int, KernelMesh]:
+def _is_same(texture: Texture, data: bytes, mesh: Mesh | None) -> bool:
+    if mesh is None or texture.to_bytes() != data:
+        return False
+    return np.array_equal(texture.mesh.vertices[texture.mesh.faces], mesh.vertices[mesh.faces])
+
+
+def read_kernel_meshes(
+    document: Document, known: Mapping[int, Texture] | None = None
+) -> dict[int, KernelMesh]:
+    """Open each mesh's kernels. A `known` texture serves if it has the same bytes and triangles."""
     found = {}
     for index, data in kernel_files(document).items():
         entry = document.entry("meshes", index)
@@ -91,7 +101,9 @@ def read_kernel_meshes(document: Document) -> dict[int, KernelMesh]:
         mesh = (
             None if container.unpack(data, name).mesh else joint_mesh(primitives, np.argsort(faces))
         )
-        texture = decode(data, mesh, name)
+        texture = (known or {}).get(index)
+        if texture is None or not _is_same(texture, data, mesh):
+            texture = decode(data, mesh, name)
         if len(texture.mesh.faces) != len(faces):
             raise Malformed(f"mesh {index} has other faces than its kernels")
         shown = [at(one, EXTENSION + ".channels", {}) for one in entries]

@@ -1,5 +1,6 @@
 """The triangles of a glTF scene, unposed, in the order of its nodes and their primitives."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ class Part(NamedTuple):
     matrices: Array  # (instances, 4, 4)
     node_matrix: Array  # by which release 0.1 placed it, once
     mesh: int
+    node: dict[str, Any] = {}
+    targets: Sequence[dict[str, int]] = ()
+    first_face: int = 0  # among its mesh's triangles
 
     @property
     def face_count(self) -> int:
@@ -161,17 +165,24 @@ def read_parts(document: Document) -> list[Part]:
             continue
         matrix = _bind_matrix(document, node["skin"], world) if "skin" in node else node_matrix
         matrices = matrix @ _instance_matrices(document, node)
-        parts += [
-            Part(
-                primitive["attributes"],
-                primitive.get("material"),
-                *pair,
-                matrices,
-                node_matrix,
-                node["mesh"],
+        first_face = 0
+        for primitive, (rows, faces) in zip(
+            surfaces[node["mesh"]], arrays[node["mesh"]], strict=True
+        ):
+            part = Part(
+                attributes=primitive["attributes"],
+                material=primitive.get("material"),
+                rows=rows,
+                faces=faces,
+                matrices=matrices,
+                node_matrix=node_matrix,
+                mesh=node["mesh"],
+                node=node,
+                targets=primitive.get("targets", ()),
+                first_face=first_face,
             )
-            for primitive, pair in zip(surfaces[node["mesh"]], arrays[node["mesh"]], strict=True)
-        ]
+            parts.append(part)
+            first_face += len(faces)
     return parts
 
 
@@ -217,7 +228,7 @@ def materials_of(entry: dict[str, Any]) -> list[int]:
     return [holder["material"] for holder in holders if "material" in holder]
 
 
-def _scene_matrices(document: Document) -> dict[int, Array]:
+def scene_matrices(document: Document) -> dict[int, Array]:
     """Return the (4, 4) world matrix of each node of the scene."""
     if not document.json.get("scenes"):
         return {}
@@ -227,7 +238,7 @@ def _scene_matrices(document: Document) -> dict[int, Array]:
 
 def parent_scales(document: Document) -> dict[int, float]:
     """Return, for each node of the scene, the world's length of a unit of its translation."""
-    world = _scene_matrices(document)
+    world = scene_matrices(document)
     scales = dict.fromkeys(world, 1.0)
     for index, matrix in world.items():
         largest = float(np.linalg.norm(matrix[:3, :3], axis=0).max())
@@ -237,7 +248,7 @@ def parent_scales(document: Document) -> dict[int, float]:
 
 def skeleton_spans(document: Document) -> list[float]:
     """Return the diagonal around the joints of each skin, where they are not all in one place."""
-    world = _scene_matrices(document)
+    world = scene_matrices(document)
     spans = []
     for skin in document.json.get("skins", []):
         if places := [world[joint][:3, 3] for joint in skin["joints"] if joint in world]:

@@ -1,14 +1,15 @@
 """A glTF scene as one mesh with materials."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hktex.errors import HKTexError
 from hktex.gltf.document import KERNELS, Document
 from hktex.gltf.material_reader import MaterialReader
-from hktex.gltf.scene import Part, placed_normals, placed_triangles, read_parts
-from hktex.sources.model import SourceModel
+from hktex.gltf.scene import Part, placed_normals, placed_triangles, read_parts, rows_and_faces
+from hktex.sources.model import SourceModel, checked_numbers
 from hktex.sources.readers.precision import read_mesh
 from hktex.surface.mesh import Mesh
 from hktex.utils.arrays import Array
@@ -69,3 +70,26 @@ def parts_model(
     return SourceModel(
         mesh, face_materials, materials, source_bytes, "Y", notes=tuple(reader.notes)
     )
+
+
+def mesh_model(
+    document: Document,
+    entries: list[dict[str, Any]],
+    mesh: Mesh,
+    corners: list[Array] | None = None,
+    materials: list[int | None] | None = None,
+) -> SourceModel:
+    """Lay the materials of one mesh's primitives on `mesh`, which has their triangles.
+
+    If it has them in another order, `corners` holds, for each primitive, the (F, 3) places of its
+    corners as 3 x face + corner. A primitive whose entry of `materials` is None is left plain.
+    """
+    parts = []
+    for number, entry in enumerate(entries):
+        rows, faces = rows_and_faces(document, entry)
+        if corners is not None:
+            faces = faces.ravel()[corners[number]]
+        material = entry.get("material") if materials is None else materials[number]
+        attributes = entry["attributes"] if materials is None or material is not None else {}
+        parts.append(Part(attributes, material, rows, faces, np.eye(4)[None], np.eye(4), 0))
+    return checked_numbers(parts_model(document, parts, mesh, True))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from hktex.api.converting import convert_document
+from hktex.assets.cache import FitCache
 from hktex.assets.options import ConvertOptions
-from hktex.assets.stand_ins import StandIn, relisted
+from hktex.assets.overrides import MeshOverride, relisted
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
-from hktex.fitting.quality.look import diagonal_of
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
 from hktex.gltf.material_writer import SLOTS
@@ -19,6 +19,7 @@ from hktex.gltf.primitives import read_primitive
 from hktex.gltf.scene import surfaces_of
 from hktex.jobs.folder import Job
 from hktex.jobs.outcomes import STORED, Outcome
+from hktex.look.viewing import diagonal_of
 from hktex.progress import Reporter
 from hktex.sources.layers import Layer
 from hktex.sources.lookup import full_scale
@@ -86,24 +87,26 @@ def _set_alpha_mode(source: SourceModel, faces: Array, material: dict[str, Any])
         material["alphaMode"] = "BLEND"
 
 
-def _from_kernels(part: Job, pixels: int) -> tuple[SourceModel, Texture]:
-    """Return the model of a mesh whose stored kernels feed its materials directly, and those."""
-    texture = decode(part.arrays["payload"].tobytes(), part.mesh("earlier_"), STORED)
+def _from_kernels(part: Job, texture: Texture, pixels: int) -> SourceModel:
+    """Return the model of a mesh whose stored kernels feed its materials directly."""
     layers = resampled(texture, TEXEL_PIXELS * diagonal_of(texture.mesh) / pixels)
     source = part.shown_source()
     for material, shown in zip(source.materials, part.request["shown"], strict=True):
         for name in shown.keys() & layers.keys():
             factor = tuple(shown[name] * one for one in layers[name].factor)
             material[name] = replace(layers[name], factor=factor)
-    return source, texture
+    return source
 
 
-def _stand_in(document: Document, index: int, part: Job, pixels: int) -> StandIn:
+def _override(document: Document, index: int, part: Job, pixels: int) -> MeshOverride:
     """Lay what the add-on has read of a mesh on its primitives, of which each slot in use has one."""
     entries = surfaces_of(document, index)
     primitives = [read_primitive(document, entry) for entry in entries]
-    has_kernels = "payload" in part.arrays
-    source, texture = _from_kernels(part, pixels) if has_kernels else (part.shown_source(), None)
+    texture = None
+    if "payload" in part.arrays:
+        texture = decode(part.arrays["payload"].tobytes(), part.mesh("earlier_"), STORED)
+    is_stored = texture is not None and "shown" in part.request
+    source = _from_kernels(part, texture, pixels) if texture and is_stored else part.shown_source()
     counts = np.unique(source.face_materials, return_counts=True)[1]
     if counts.tolist() != [len(primitive.faces) for primitive in primitives]:
         name = document.entry("meshes", index).get("name")
@@ -124,14 +127,17 @@ def _stand_in(document: Document, index: int, part: Job, pixels: int) -> StandIn
     for entry, faces in zip(entries, face_ranges(primitives), strict=True):
         _set_alpha_mode(source, faces, document.entry("materials", entry["material"]))
     may_serve = part.request.get("keeps_kernels")
-    return StandIn(primitives, source, None, (texture, order) if texture and may_serve else None)
+    return MeshOverride(
+        primitives, source, None, (texture, order) if texture and may_serve else None
+    )
 
 
 def export(job: Job, report: Reporter) -> Outcome:
     """Convert the job's GLB. Each part is the look of the mesh that it names."""
     options = dict(job.request["options"])
-    images, geometry = options.pop("images"), options.pop("geometry")
-    request = ConvertOptions(FitOptions(**options), images, geometry)
+    cache = FitCache(Path(options.pop("cache")))
+    formats = {name: options.pop(name) for name in ("images", "geometry", "view")}
+    request = ConvertOptions(FitOptions(**options), **formats)
     document = Document(Path(job.request["name"]), job.payload())
     meshes = {mesh.get("name"): index for index, mesh in enumerate(document.json.get("meshes", []))}
     for kind, names in job.request["names"].items():
@@ -139,13 +145,15 @@ def export(job: Job, report: Reporter) -> Outcome:
             if entry.get("name") in names:
                 entry["name"] = names[entry["name"]]
     parts = map(job.part, range(len(job.request["parts"])))
-    stand_ins = {
-        index: _stand_in(document, index, part, request.fit.view_pixels)
+    overrides = {
+        index: _override(document, index, part, request.fit.view_pixels)
         for part in parts
         if (index := meshes.get(part.request["name"])) is not None
     }
-    result = convert_document(document, request, report, stand_ins)
+    result = convert_document(document, request, report, overrides, cache)
     kernels = sum(texture.kernels for texture in result.textures.values())
     return Outcome(
-        {"kernels": kernels, "verdict": result.verdict, "notes": result.notes}, {}, result.data
+        {"kernels": kernels, "verdict": result.verdict, "notes": result.notes, "tour": result.tour},
+        {},
+        result.data,
     )

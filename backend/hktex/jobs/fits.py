@@ -1,5 +1,6 @@
 """The kinds of job that fit kernels, or prepare for that."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,34 +10,30 @@ from hktex.channels import channel_slices
 from hktex.errors import HKTexError
 from hktex.export import raster
 from hktex.fitting.carrying import Earlier
+from hktex.fitting.checking import check_transfer
+from hktex.fitting.meshes import PlacedModel, fit_source, fit_together
 from hktex.fitting.options import FitOptions
-from hktex.fitting.quality.look import Viewing, with_closer_views
-from hktex.fitting.scene_fit import fit_scene
-from hktex.fitting.source_field import MEASURE_POINTS
-from hktex.fitting.surface_fit import SurfaceFit, assess, detail
+from hktex.fitting.surface_fit import appearance_of
 from hktex.jobs.folder import Job
 from hktex.jobs.outcomes import STORED, Outcome, numbered, previewed, stored_texture
+from hktex.look.appearances import FieldAppearance
+from hktex.look.scene import Scene, scene_of
+from hktex.look.source_field import MEASURE_POINTS
+from hktex.look.viewing import Viewing, diagonal_of
 from hktex.progress import Reporter
 from hktex.sources.lookup import look_up
 from hktex.sources.mipmaps import Pyramids
 from hktex.sources.model import SourceModel
+from hktex.sources.overlaid import Field, Overlaid
 from hktex.sources.transferred import Donor, transferred
-from hktex.surface.visibility import visibility
+from hktex.surface.overlay import Overlay
 from hktex.texture import Texture, decode
 from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
 
 
-def _viewing(job: Job) -> Viewing:
-    given = job.request.get("viewing", {})
-    return Viewing(given.get("diagonal"), given.get("area_share", 1), job.arrays.get("visibility"))
-
-
 def _request(job: Job) -> FitOptions:
-    options = dict(job.request["options"])
-    if options.pop("by_look", False) or options.get("quality"):
-        options["viewing"] = _viewing(job)
-    return FitOptions(importance=job.arrays.get("importance"), **options)
+    return FitOptions(importance=job.arrays.get("importance"), **job.request["options"])
 
 
 def _earlier(job: Job) -> Earlier | None:
@@ -44,23 +41,10 @@ def _earlier(job: Job) -> Earlier | None:
     if "earlier_faces" not in job.arrays:
         return None
     try:
-        texture = decode(job.payload(), job.mesh("earlier_"), STORED)
+        texture = decode(job.arrays["payload"].tobytes(), job.mesh("earlier_"), STORED)
     except HKTexError:
         return None
     return Earlier(texture, job.arrays["rest"].astype(float), job.request.get("earlier_psnr"))
-
-
-def _fitted(job: Job, source: SourceModel, report: Reporter) -> Texture:
-    surface_fit = SurfaceFit.of_source(source, _request(job))
-    earlier = _earlier(job)
-    texture = earlier and surface_fit.mend(earlier, report) or surface_fit.run(report)
-    if texture.report.look_psnr is None:
-        assess(texture, source, _viewing(job))
-    return texture
-
-
-def fit(job: Job, report: Reporter) -> Outcome:
-    return previewed(_fitted(job, job.source(), report.part(0, 0.97)), job.arrays, report)
 
 
 def _corner_errors(texture: Texture, source: SourceModel, loops: Array) -> Array:
@@ -78,61 +62,78 @@ def _corner_errors(texture: Texture, source: SourceModel, loops: Array) -> Array
     return np.sqrt(sums / (counts + 1e-9)).astype(np.float32)
 
 
+def _shown_scene(target: Job, texture: Texture) -> Scene:
+    """Return a transfer's light mesh with its texture, subdivided or posed as it is shown."""
+    field: Field = texture
+    if target.is_subdivided:
+        field = Overlaid(texture, Overlay(target.flattened("fine_"), target.flattened()))
+    constants = texture.header.constants
+    appearance = FieldAppearance(field.mesh, field.sample_all, texture.channels, constants)
+    posed = {0: target.arrays["posed_vertices"]} if "posed_faces" in target.arrays else None
+    return scene_of({0: appearance}, "Z", posed=posed)
+
+
 def transfer(job: Job, report: Reporter) -> Outcome:
     """Fit the look of the job's further parts on its first."""
     target, *others = map(job.part, range(len(job.request["parts"])))
     light = target.mesh("fine_" if target.is_subdivided else "")
     posed = target.mesh("posed_") if "posed_faces" in target.arrays else None
     request = _request(target)
-    pixel = _viewing(target).pixel_side(light, request.view_pixels)
+    pixel = diagonal_of(light) / request.view_pixels
     report("Reading the sources", 0)
-    donors = [Donor.of(other.shown_source(), pixel, other.arrays["matrix"]) for other in others]
+    models = [other.shown_source() for other in others]
+    matrices = [other.arrays["matrix"] for other in others]
+    donors = [
+        Donor.of(model, pixel, matrix) for model, matrix in zip(models, matrices, strict=True)
+    ]
+    dense = [appearance_of(model, Pyramids()) for model in models]
     if not donors:
         # The target was remeshed, and only its stored kernels still know its look.
         stored = decode(job.payload(), target.mesh("stored_"), STORED)
         donors = [Donor(stored, stored.header.constants)]
+        dense = [FieldAppearance.of(stored)]
     model = transferred(donors, light, pixel, report.part(0.05, 0.3), posed).model(light, "Z")
     source = target.on_cage(model)
-    texture = _fitted(target, source, report.part(0.3, 0.97))
+    request = replace(request, viewing=Viewing(diagonal_of(light)))
+    texture = fit_source(source, request, report.part(0.3, 0.97))
+    names = {number: other.request.get("name", "") for number, other in enumerate(others)}
+    sources = scene_of(dict(enumerate(dense)), "Z", names, dict(enumerate(matrices)))
+    check_transfer(texture, sources, _shown_scene(target, texture), request)
     outcome = previewed(texture, target.arrays, report)
     outcome.arrays["errors"] = _corner_errors(texture, source, target.arrays["corners"])
     return outcome
 
 
-def fit_together(job: Job, report: Reporter) -> Outcome:
-    """Fit the objects of a selection side by side, to one look. One that fails costs only itself."""
+def _placed(part: Job) -> PlacedModel:
+    return PlacedModel(
+        source=part.source(),
+        options=_request(part),
+        name=part.request["name"],
+        matrix=part.arrays["matrix"],
+        posed=part.arrays.get("posed_vertices"),
+        earlier=_earlier(part),
+    )
+
+
+def fit_scene(job: Job, report: Reporter) -> Outcome:
+    """Fit the objects of a selection side by side. One that fails costs only itself."""
     parts = {number: job.part(number) for number in range(len(job.request["parts"]))}
-    outcomes = {}
-    sources = {}
+    models = {}
+    results: dict[int, Texture | HKTexError] = {}
     for number, part in parts.items():
         try:
-            sources[number] = part.source()
+            models[number] = _placed(part)
         except HKTexError as error:
-            outcomes[number] = Outcome({"error": str(error)}, {})
-    meshes = [source.mesh for source in sources.values()]
-    viewings = with_closer_views(meshes, [_viewing(parts[number]) for number in sources])
-    fits = {}
-    pyramids = Pyramids()
-    for (number, source), viewing in zip(sources.items(), viewings, strict=True):
-        part = parts[number]
-        importance = part.arrays.get("importance")
-        options = FitOptions(**part.request["options"], importance=importance, viewing=viewing)
-        try:
-            fits[number] = SurfaceFit.of_source(source, options, pyramids)
-        except HKTexError as error:
-            outcomes[number] = Outcome({"error": str(error)}, {})
-    for number, texture in fit_scene(fits, report.part(0, 0.97)).items():
-        outcomes[number] = previewed(texture, parts[number].arrays, report)
+            results[number] = error
+    if models:
+        results |= fit_together(models, report=report.part(0, 0.97), **job.request["options"])
+    outcomes = {
+        number: previewed(result, parts[number].arrays, report)
+        if isinstance(result, Texture)
+        else Outcome({"error": str(result)}, {})
+        for number, result in results.items()
+    }
     return numbered(outcomes)
-
-
-def find_visibility(job: Job, report: Reporter) -> Outcome:
-    """Find how much of each face of a whole selection is seen."""
-    return Outcome({}, {"visibility": visibility(job.mesh(), job.arrays["opaque"], "Z")})
-
-
-def find_detail(job: Job, report: Reporter) -> Outcome:
-    return Outcome({"detail": detail(job.source(), FitOptions(viewing=_viewing(job)))}, {})
 
 
 def fit_views(job: Job, report: Reporter) -> Outcome:

@@ -30,7 +30,7 @@ class Job:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.request: RequestFields = json.loads(atomic.read_bytes(folder / "job.json"))
-        if self.request.get("version") not in range(1, JOB_VERSION + 1):
+        if self.request.get("version") != JOB_VERSION:
             raise HKTexError(
                 f"The add-on writes jobs of version {self.request.get('version')}, but this "
                 "backend "

@@ -121,13 +121,16 @@ def _page(job: Job, report: Reporter) -> Outcome:
     shown = decompressed(Document(Path(name), job.payload()))
     source = job.arrays["source"].tobytes() if "source" in job.arrays else None
     return Outcome(
-        {}, {}, page(name, shown, source, len(job.payload()), len(source or b"")).encode()
+        {},
+        {},
+        page(
+            name, shown, source, len(job.payload()), len(source or b""), job.request["tour"]
+        ).encode(),
     )
 
 
 KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
-    "fit": fits.fit,
-    "fit_scene": fits.fit_together,
+    "fit_scene": fits.fit_scene,
     "fit_views": fits.fit_views,
     "transfer": fits.transfer,
     "refit": fits.refit,
@@ -136,8 +139,6 @@ KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "embed": _embed,
     "bake": _bake,
     "layout": _layout,
-    "visibility": fits.find_visibility,
-    "detail": fits.find_detail,
     "decompress": _decompress,
     "asset": _asset,
     "export": export,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hktex.fitting.settings import Settings
-from hktex.fitting.source_field import ColourFunction
+from hktex.look.source_field import ColourFunction
 from hktex.photos import lit
 from hktex.photos.alignment import Alignment
 from hktex.photos.fusion import Fused, fuse, spread

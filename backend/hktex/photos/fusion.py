@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hktex.errors import HKTexError
-from hktex.fitting.source_field import ColourFunction
+from hktex.look.source_field import ColourFunction
 from hktex.photos import sight
 from hktex.photos.alignment import face_densities
 from hktex.photos.photo import Photo

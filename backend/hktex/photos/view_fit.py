@@ -24,10 +24,10 @@ from hktex.fitting.options import FitOptions
 from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.presets import PAPER_VIEWS
 from hktex.fitting.quality.growth import LEAST_KERNELS
-from hktex.fitting.quality.look import Viewing, as_seen
-from hktex.fitting.quality.probes import PixelProbes
 from hktex.fitting.settings import Settings
-from hktex.fitting.source_field import SourceField
+from hktex.look.estimate import PixelProbes
+from hktex.look.source_field import SourceField
+from hktex.look.viewing import Viewing, as_seen
 from hktex.photos import findings
 from hktex.photos.evidence import Evidence, weigh_pictures
 from hktex.photos.subject import Subject

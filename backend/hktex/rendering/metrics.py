@@ -14,13 +14,13 @@ from hktex.utils.colour import psnr
 LEAST_SIZE = 176
 
 
+def missing_packages() -> list[str]:
+    names = "skimage", "flip_evaluator", "pytorch_msssim", "torch"
+    return [name for name in names if find_spec(name) is None]
+
+
 def check_available(size: int) -> None:
-    missing = [
-        name
-        for name in ("skimage", "flip_evaluator", "pytorch_msssim", "torch")
-        if find_spec(name) is None
-    ]
-    if missing:
+    if missing := missing_packages():
         raise HKTexError(
             f"Comparing needs {', '.join(missing)}. Install hktex with its [compare] extra."
         )

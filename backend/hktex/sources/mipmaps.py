@@ -6,17 +6,20 @@ apart, which makes a second lookup between two of them needless.
 """
 
 import threading
+from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from hktex.surface.mesh import Mesh
-from hktex.utils.arrays import Array, in_bands
+from hktex.utils.arrays import Array
 from hktex.utils.colour import to_linear, to_srgb
 
 LEVELS_AN_OCTAVE = 2
+ADDRESS_STEP = 16  # the channels of one image start within so many bytes, and share a lock
 # Columns of `Mips.levels`.
 START, COLUMNS, ROWS = range(3)
 
@@ -66,44 +69,49 @@ def nearest_levels(texels: Array, size: tuple[int, int]) -> Array:
     return levels.clip(0, level_count(size) - 1).astype(np.uint8)
 
 
-def _linear_planes(image: Array, srgb: bool) -> list[Image.Image]:
-    if image.dtype.kind == "f":
-        planes = [to_linear(plane) if srgb else plane for plane in np.moveaxis(image, 2, 0)]
-    else:
-        top = np.iinfo(image.dtype).max
-        shares = np.arange(top + 1, dtype=np.float32) / top
-        curve = to_linear(shares) if srgb else shares
-        planes = [curve[plane] for plane in np.moveaxis(image, 2, 0)]
-    return [Image.fromarray(np.ascontiguousarray(plane, np.float32)) for plane in planes]
+@cache
+def _curves(kind: np.dtype[Any], srgb: bool) -> tuple[Array, Array]:
+    """Return the linear value of each whole number of a type, and the number for 16 linear bits."""
+    top = np.iinfo(kind).max
+    shares, linear = np.arange(top + 1, dtype=np.float32) / top, np.arange(65536) / 65535
+    decoding, encoding = (to_linear(shares), to_srgb(linear)) if srgb else (shares, linear)
+    return decoding, np.round(encoding * top).astype(kind)
 
 
-def _stored(planes: list[Image.Image], srgb: bool, kind: np.dtype[Any]) -> Array:
-    def encoded(values: Array) -> Array:
-        if srgb:
-            values = to_srgb(np.maximum(values, 0))
-        if kind.kind != "f":
-            values = np.round(values.clip(0, 1) * np.iinfo(kind).max)
-        return values.astype(kind)
-
-    return np.dstack([in_bands(encoded, np.asarray(plane)) for plane in planes])
+def linear_plane(plane: Array, srgb: bool) -> Image.Image:
+    """Return one (H, W) channel as floats in linear light."""
+    if plane.dtype.kind != "f":
+        return Image.fromarray(_curves(plane.dtype, srgb)[0].take(plane))
+    return Image.fromarray(np.ascontiguousarray(to_linear(plane) if srgb else plane, np.float32))
 
 
-def pyramid(image: Array, srgb: bool) -> tuple[Array, Array]:
-    """Return the `texels` and `levels` of an (H, W, C) image, averaged in linear light."""
-    size = np.array(image.shape[1::-1])
-    chain = [_linear_planes(image, srgb)]
-    stored = [image]
-    for level in range(1, level_count(tuple(size))):
-        wanted = np.maximum(np.round(size / 2 ** (level / LEVELS_AN_OCTAVE)), 1).astype(int)
+def _stored(plane: Image.Image, srgb: bool, kind: np.dtype[Any]) -> Array:
+    values = np.asarray(plane)
+    if kind.kind != "f":
+        return _curves(kind, srgb)[1].take((values * 65535 + 0.5).astype(np.int32), mode="clip")
+    return (to_srgb(np.maximum(values, 0)) if srgb else values).astype(kind)
+
+
+def _level_sizes(width: int, height: int) -> Array:
+    """Return the (L, 2) widths and heights of an image's levels."""
+    factors = 2 ** (np.arange(level_count((width, height)))[:, None] / LEVELS_AN_OCTAVE)
+    return np.maximum(np.round([width, height] / factors), 1).astype(int)
+
+
+def _plane_pyramid(plane: Array, srgb: bool) -> Array:
+    """Return all levels of one (H, W) channel, one after the other, averaged in linear light."""
+    sizes = _level_sizes(*plane.shape[::-1])
+    if plane[::16].min() == plane[::16].max() and plane.min() == plane.max():
+        return np.full(sizes.prod(1).sum(), plane[0, 0])
+    chain = [linear_plane(plane, srgb)]
+    stored = [plane.ravel()]
+    for level, size in enumerate(sizes[1:], 1):
         # Only the first step is less than an octave, which a box would sample unevenly.
-        halves = level > 1 and (np.array(chain[0][0].size) == 2 * wanted).all()
+        halves = level > 1 and (chain[0].size == 2 * size).all()
         how = Image.Resampling.BOX if halves else Image.Resampling.HAMMING
-        planes = [plane.resize(tuple(wanted), how) for plane in chain[0]]
-        chain = [chain[-1], planes]
-        stored.append(_stored(planes, srgb, image.dtype))
-    starts = np.cumsum([0, *(one.size for one in stored[:-1])])
-    rows = [[start, *one.shape[1::-1]] for start, one in zip(starts, stored, strict=True)]
-    return np.concatenate([one.reshape(-1) for one in stored]), np.array(rows)
+        chain = [chain[-1], chain[0].resize(tuple(size), how)]
+        stored.append(_stored(chain[1], srgb, plane.dtype).ravel())
+    return np.concatenate(stored)
 
 
 class Pyramids:
@@ -113,7 +121,10 @@ class Pyramids:
         # Each entry holds its image too, so that no other can come to lie at that address.
         self._built: dict[Any, tuple[Array, Array, Array]] = {}
         self._decoded: dict[Any, tuple[Array, Array]] = {}
+        # Channels are filtered once, however they are grouped into images.
+        self._planes: dict[Any, tuple[Array, Array]] = {}
         self._lock = threading.Lock()
+        self._locks: dict[int, threading.Lock] = defaultdict(threading.Lock)
 
     def in_linear_light(self, image: Array) -> Array:
         """Return an (H, W, C) image of sRGB bytes as linear values of 16 bits."""
@@ -124,11 +135,25 @@ class Pyramids:
                 self._decoded[key] = image, curve[image]
             return self._decoded[key][1]
 
+    def _plane(self, plane: Array, srgb: bool) -> Array:
+        key = plane.ctypes.data, plane.shape, plane.strides, srgb
+        if key not in self._planes:
+            self._planes[key] = plane, _plane_pyramid(plane, srgb)
+        return self._planes[key][1]
+
     def of(self, image: Array, srgb: bool) -> tuple[Array, Array]:
+        """Return the `texels` and `levels` of an (H, W, C) image. A fourth channel is never sRGB."""
         key = image.ctypes.data, image.shape, image.strides, srgb
         with self._lock:
+            lock = self._locks[image.ctypes.data // ADDRESS_STEP]
+        with lock:
             if key not in self._built:
-                self._built[key] = image, *pyramid(image, srgb)
+                height, width, count = image.shape
+                planes = [self._plane(image[..., one], srgb and one < 3) for one in range(count)]
+                sizes = _level_sizes(width, height)
+                starts = count * (np.cumsum(sizes.prod(1)) - sizes.prod(1))
+                texels = planes[0] if count == 1 else np.stack(planes, 1).ravel()
+                self._built[key] = image, texels, np.column_stack([starts, sizes])
             return self._built[key][1:]
 
 
@@ -140,11 +165,13 @@ class MipFilter:
     pyramids: Pyramids = field(default_factory=Pyramids)
     # A graphics card decodes sRGB before it blends two texels. Cycles does so afterwards.
     decodes_first: bool = False
+    zooms: Array | None = None  # (F,) how many times shorter the length is on each face
 
     def _texels(self, image: Array, mesh: Mesh, uvs: Array, faces: Array) -> Array:
         """Return how many of an image's texels lie along the filter's length, on (n,) faces."""
         size = image.shape[1], image.shape[0]
-        return self.length * texel_densities(mesh.frames[faces] * mesh.scale, uvs[faces], size)
+        lengths = self.length / (1 if self.zooms is None else self.zooms[faces])
+        return lengths * texel_densities(mesh.frames[faces] * mesh.scale, uvs[faces], size)
 
     def magnifies(self, image: Array, mesh: Mesh, uvs: Array, faces: Array) -> bool:
         """Return whether texels are over twice the filter's length, on most of the (n,) faces."""

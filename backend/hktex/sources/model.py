@@ -54,15 +54,19 @@ class SourceModel:
         """Return the colour function of some channel groups, through a filter if one is given."""
         return Sampler(self.mesh, self.face_materials, self.materials, groups, None, mip_filter)
 
-    def survey(self) -> tuple[tuple[str, ...], dict[str, list[float]]]:
+    def survey(self, share: float = 1) -> tuple[tuple[str, ...], dict[str, list[float]]]:
         """Return the groups that vary over the surface, colour always among them, and the others'
-        values.
+        values. A mesh that is only a `share` of its scene is looked at in fewer points.
         """
         present = {*BASIC, *(name for material in self.materials for name in material)}
         names = [name for name in CHANNELS if name in present] + sorted(present - set(CHANNELS))
         names.sort(key=lambda name: listed_channel(name).encoding == "vector")
         everything = self.sampler(tuple(names))
-        values = everything(*self.mesh.random_points(50_000, np.random.default_rng(0)))
+        values = everything(
+            *self.mesh.random_points(
+                max(round(50_000 * share**0.5), 2000), np.random.default_rng(0)
+            )
+        )
         varying, constants = [], {}
         for name, columns in channel_slices(everything.channels).items():
             channel = listed_channel(name)

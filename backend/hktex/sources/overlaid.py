@@ -72,5 +72,5 @@ class SubdividedModel(SourceModel):
     ) -> Any:
         return Overlaid(self.fine.sampler(groups, mip_filter), self.overlay)
 
-    def survey(self) -> tuple[tuple[str, ...], dict[str, list[float]]]:
-        return self.fine.survey()
+    def survey(self, share: float = 1) -> tuple[tuple[str, ...], dict[str, list[float]]]:
+        return self.fine.survey(share)

@@ -78,7 +78,14 @@ def _entry(boxes: Array, node: int, origin: Vector, inverse: Vector, far: float)
 
 @inlined
 def _try_face(
-    tree: _Tree, row: int, origin: Vector, way: Vector, side: float, ray: int, hits: Hits
+    tree: _Tree,
+    row: int,
+    origin: Vector,
+    way: Vector,
+    side: float,
+    skipped: int,
+    ray: int,
+    hits: Hits,
 ) -> None:
     """Intersect a ray with a face by Möller and Trumbore's test."""
     corner = _three(tree.triangles, row, 0)
@@ -93,6 +100,7 @@ def _try_face(
     distance = _dot(to_third, lever) * inverse
     inside = second >= -SLACK and third >= -SLACK and second + third <= 1 + SLACK
     is_culled = side * inverse * tree.windings[row] < 0
+    is_culled |= tree.faces[row] == skipped
     if inside and not is_culled and 0 < distance < hits.distances[ray]:
         hits.faces[ray], hits.distances[ray] = tree.faces[row], distance
         hits.barycentrics[ray, 0] = max(1 - second - third, 0.0)
@@ -106,6 +114,7 @@ def _cast(
     origins: Array,
     directions: Array,
     side: float,
+    skipped: Array,
     stack: Array,
     entries: Array,
     hits: Hits,
@@ -127,7 +136,7 @@ def _cast(
             if node >= leaves:
                 first = (node - leaves) * uint64(LEAF_FACES)
                 for row in range(LEAF_FACES):
-                    _try_face(tree, first + uint64(row), origin, way, side, ray, hits)
+                    _try_face(tree, first + uint64(row), origin, way, side, skipped[ray], ray, hits)
                 continue
             left = _entry(tree.boxes, node + node, origin, inverse, nearest)
             right = _entry(tree.boxes, node + node + one, origin, inverse, nearest)
@@ -201,22 +210,26 @@ class Caster:
         directions: Array,
         lengths: Array | float = np.inf,
         side: float = EITHER_SIDE,
+        skipped: Array | int = -1,
     ) -> Hits:
         """Cast rays along (n, 3) directions, from one origin or from n, up to their `lengths`.
 
-        A ray passes through the faces that do not turn `side` to it. A direction of NaN hits nothing.
+        A ray passes through the faces that do not turn `side` to it, and through its own one of the
+        (n,) faces `skipped`. A direction of NaN hits nothing.
         """
         count = len(directions)
         origins = np.array(np.broadcast_to(origins, (count, 3)), np.float64, order="C")
         directions = np.ascontiguousarray(directions, np.float64)
         distances = np.array(np.broadcast_to(lengths, count), np.float64)
+        skips = np.array(np.broadcast_to(skipped, count), np.int64)
         found = Hits(np.full(count, -1), np.zeros((count, 3), np.float32), distances)
 
         def work(start: int, stop: int) -> None:
             rows = slice(start, stop)
             share = Hits(*(part[rows] for part in found))
             stack = np.empty(64, np.uint64)
-            _cast(self._tree, origins[rows], directions[rows], side, stack, np.empty(64), share)
+            rays = origins[rows], directions[rows], side, skips[rows]
+            _cast(self._tree, *rays, stack, np.empty(64), share)
 
         in_chunks(work, count, 2048)
         distances[found.faces < 0] = np.inf

@@ -144,6 +144,15 @@ class Mesh:
         share = rng.random(count)
         return faces, np.stack([1 - root, root * (1 - share), root * share], 1)
 
+    def weighted_points(
+        self, count: int, weights: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Draw stratified points by area times (F,) weights, sorted by face."""
+        chances = np.cumsum(self.areas * weights)
+        faces = np.searchsorted(chances, (np.arange(count) + 0.5) / count * chances[-1])
+        barycentrics = rng.standard_exponential((count, 3), np.float32)
+        return faces, barycentrics / np.einsum("nc->n", barycentrics)[:, None]
+
     def checked_points(self, faces: ArrayLike, barycentrics: ArrayLike) -> tuple[Array, Array]:
         """Return a caller's points as int64 and float32 arrays, or say what is wrong with them."""
         indices = _as_array(faces, "faces")

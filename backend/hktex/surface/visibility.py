@@ -13,7 +13,7 @@ DEPTH_SLACK = 1.5
 # Things are seldom seen from below.
 FROM_BELOW = 0.3
 PROBES_A_FACE = 2  # points that every face gets
-PROBES = 60_000  # further points, shared by area
+PROBES = 40_000  # further points, shared by area
 
 
 def _view_axes() -> Array:
@@ -66,7 +66,7 @@ def visibility(mesh: Mesh, opaque: Array, up: str) -> Array:
     faces = np.repeat(np.arange(len(counts)), counts)
     weights = np.random.default_rng(0).dirichlet([1, 1, 1], len(faces))
     probes = np.einsum("nc,ncd->nd", weights, vertices[mesh.faces[faces]])
-    normals = mesh.axes[faces, 2]
+    normals = mesh.axes[faces, 2].astype(float)
     views = _view_axes()
     hiding = np.ascontiguousarray(mesh.faces[opaque], np.int64)
 
@@ -75,12 +75,9 @@ def visibility(mesh: Mesh, opaque: Array, up: str) -> Array:
         for axes in views[start:stop]:
             nearest = np.full((RESOLUTION, RESOLUTION), -np.inf)
             seen = np.zeros(len(faces))
-            drawn, looked = (
-                np.einsum("nd,ad->na", points, axes, order="C") + RESOLUTION / 2
-                for points in (vertices, probes)
-            )
+            drawn, looked = (points @ axes.T + RESOLUTION / 2 for points in (vertices, probes))
             _draw(drawn, hiding, nearest)
-            _look(looked, np.abs(np.einsum("nd,d->n", normals, axes[2])), nearest, seen)
+            _look(looked, np.abs(normals @ axes[2]), nearest, seen)
             total += seen * np.interp(axes[2, "XYZ".index(up)], [-0.6, 0], [FROM_BELOW, 1])
         return total
 

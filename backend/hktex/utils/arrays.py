@@ -1,6 +1,6 @@
 """Array aliases, and the few helpers that let one formula serve numpy and torch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -123,3 +123,11 @@ def in_bands(change: Callable[[Array], Array], image: Array) -> Array:
     """
     starts = range(0, len(image), BAND_ROWS)
     return np.concatenate([change(image[start : start + BAND_ROWS]) for start in starts])
+
+
+def groups_of(labels: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each of (n,) whole numbers once, with the rows that have it, in rising order."""
+    order = np.argsort(labels, kind="stable")
+    starts = np.flatnonzero(np.diff(labels[order])) + 1
+    for rows in np.split(order, starts) if len(labels) else ():
+        yield int(labels[rows[0]]), rows

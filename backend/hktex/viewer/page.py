@@ -4,6 +4,7 @@ import base64
 import html
 import json
 from importlib.resources import files
+from typing import Any
 
 from hktex.errors import HKTexError
 
@@ -24,10 +25,12 @@ def page(
     source: bytes | None = None,
     model_bytes: int = 0,
     source_bytes: int = 0,
+    tour: dict[str, Any] | None = None,
 ) -> str:
     """Return the HTML of the viewer with its models.
 
     The models are uncompressed GLBs. The sizes are of the files that they came from.
+    `tour` holds the places to which the page can fly.
     """
     given = {"name": name, "model": base64.b64encode(model).decode()}
     sizes = {
@@ -37,7 +40,7 @@ def page(
     if source is not None:
         given["source"] = base64.b64encode(source).decode()
     # Without a "<", nothing in the data can end its element.
-    data = json.dumps(given | sizes).replace("<", "\\u003c")
+    data = json.dumps(given | sizes | (tour or {})).replace("<", "\\u003c")
     script = viewer_script().replace("</script", "<\\/script")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

@@ -1,7 +1,7 @@
 """Choose each image's size and quality, so that together they keep a look in the fewest bytes.
 
-All images pay one price for an error. The search starts from a guess for each, and encodes only the
-neighbours of the settings that are best so far.
+This is rate-distortion optimisation, with one λ for all images. The search starts from a guess for
+each, and encodes only the neighbours of the settings that are best so far.
 """
 
 from collections import defaultdict
@@ -12,10 +12,11 @@ import numpy as np
 
 from hktex.assets.images import coding
 from hktex.assets.images.uses import Use, find_uses
-from hktex.assets.placement import Placement
-from hktex.fitting.quality.look import OBJECT_SLACK, mark_weights, same_look
-from hktex.fitting.quality.probes import ALIASING_FACTOR, ONE_SAMPLE_TEXELS, TEXEL_PIXELS
 from hktex.gltf.document import Document
+from hktex.look.estimate import mark_weights
+from hktex.look.settings import LOOK
+from hktex.look.targets import squared_error, target_psnr
+from hktex.look.viewing import Viewing
 from hktex.sources.lookup import full_scale
 from hktex.sources.mipmaps import LEVELS_AN_OCTAVE, Pyramids, nearest_levels
 from hktex.sources.readers.images import decode_image, mime_type
@@ -30,7 +31,7 @@ TINY_BYTES = 700
 MOST_ROUNDS = 14
 # A material that is further off than its slack allows counts this many times more, so many times.
 REWEIGHTING = 1.5
-REWEIGHTINGS = 12
+REWEIGHTINGS = 24
 # In steps of size and of quality.
 NEIGHBOURS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1)
 
@@ -72,9 +73,9 @@ class ImageSearch:
         self._kind = "webp" if has_alpha else kind
         self._wanted = [use.shown(self.image, pyramids, 1).mean(1) for use in uses]
         coarse = [
-            use.at_centres().shown(self.image, pyramids, 1, ONE_SAMPLE_TEXELS) for use in uses
+            use.at_centres().shown(self.image, pyramids, 1, LOOK.one_sample_texels) for use in uses
         ]
-        self.aliasing = ALIASING_FACTOR * self._errors(coarse)
+        self.aliasing = LOOK.aliasing_factor * self._errors(coarse)
         self._uses = [_with_marks(*pair) for pair in zip(uses, self._wanted, strict=True)]
         size = self.image.shape[1], self.image.shape[0]
         self.original = Candidate(document.image_file(index), np.zeros(self._material_count), size)
@@ -122,20 +123,23 @@ class ImageSearch:
         """Try a palette, and a middling quality at the size that most of the picture needs."""
         if not self._may_change or self._tried:
             return
-        if self.image.dtype == np.uint8:
+        texels = np.concatenate([use.texels for use in self._uses])
+        level = nearest_levels(np.quantile(LOOK.texel_pixels * texels, [0.3]), self.original.size)[
+            0
+        ]
+        # A palette keeps every texel, so it cannot win where the view needs under a quarter of them.
+        if self.image.dtype == np.uint8 and level <= LEVELS_AN_OCTAVE:
             palette = coding.palette_png(coding.plain_channels(self.image, self._is_read))
             if palette:
                 self._lossless.append(self.original._replace(data=palette))
-        texels = np.concatenate([use.texels for use in self._uses])
-        level = nearest_levels(np.quantile(TEXEL_PIXELS * texels, [0.3]), self.original.size)[0]
         first = Setting(min(int(level) + 1, self._last_level), FIRST_RANK)
         self._tried[first] = self.encoded(first)
 
-    def explore(self, prices: Array, is_thorough: bool) -> bool:
-        """Try the neighbours of the best lossy file at these prices. Return whether any were new."""
+    def explore(self, lambdas: Array, is_thorough: bool) -> bool:
+        """Try the neighbours of the best lossy file at these lambdas. Return whether any were new."""
         if not self._tried:
             return False
-        best = min(self._tried, key=lambda one: _cost(self._tried[one], prices))
+        best = min(self._tried, key=lambda one: _rate_distortion_cost(self._tried[one], lambdas))
         count = len(self._tried)
         for levels, ranks in NEIGHBOURS[: None if is_thorough else 4]:
             setting = Setting(best.level + levels, best.rank + ranks)
@@ -143,14 +147,16 @@ class ImageSearch:
             is_valid &= 0 <= setting.rank < len(coding.QUALITIES[self._kind])
             if is_valid and setting not in self._tried:
                 self._tried[setting] = self.encoded(setting)
-                if _cost(self._tried[setting], prices) < _cost(self._tried[best], prices):
+                if _rate_distortion_cost(self._tried[setting], lambdas) < _rate_distortion_cost(
+                    self._tried[best], lambdas
+                ):
                     break
         return len(self._tried) > count
 
 
-def _cost(candidate: Candidate, prices: Array) -> float:
-    """Return a candidate's bytes plus its errors at (materials,) prices, in bytes."""
-    return len(candidate.data) + float(prices @ candidate.errors)
+def _rate_distortion_cost(candidate: Candidate, lambdas: Array) -> float:
+    """Return the Lagrangian cost R + λ·D, in bytes. `lambdas` is (materials,)."""
+    return len(candidate.data) + float(lambdas @ candidate.errors)
 
 
 class ImageChoice:
@@ -160,12 +166,12 @@ class ImageChoice:
         self,
         document: Document,
         materials: set[int],
-        placements: dict[int, Placement],
+        viewings: dict[int, Viewing],
         pixels: int,
         kind: str,
         pyramids: Pyramids,
     ) -> None:
-        uses, shares = find_uses(document, materials, placements, pixels, pyramids)
+        uses, shares = find_uses(document, materials, viewings, pixels, pyramids)
         by_image = defaultdict(list)
         for use in uses:
             by_image[use.sampling.image].append(use)
@@ -173,7 +179,8 @@ class ImageChoice:
             index: ImageSearch(document, index, own, kind, pyramids)
             for index, own in by_image.items()
         }
-        self._shares = np.zeros(len(document.json.get("materials", [])))
+        self.material_count = len(document.json.get("materials", []))
+        self._shares = np.zeros(self.material_count)
         self._shares[list(shares)] = list(shares.values())
         self._aliasing = sum((one.aliasing for one in self.searches.values()), 0 * self._shares)
 
@@ -181,18 +188,26 @@ class ImageChoice:
         """Return the part of the picture that these materials cover."""
         return float(self._shares[list(materials)].sum())
 
-    def _allowed(self, aliasing: float, share: float, lead: float) -> float:
+    def _allowed(self, aliasing: float, share: float, margin: float) -> float:
         """Return the error that a part of the picture may add to the whole."""
-        return share * 10 ** (-(same_look(psnr(aliasing / max(share, 1e-30))) + lead) / 10)
+        return share * squared_error(target_psnr(psnr(aliasing / max(share, 1e-30))) + margin)
 
-    def _best(self, searches: list[ImageSearch], prices: Array) -> list[Candidate]:
-        return [min(one.candidates, key=lambda found: _cost(found, prices)) for one in searches]
-
-    def _prices(self, searches: list[ImageSearch], counted: Array, lead: float) -> Array:
-        """Return the lowest (materials,) prices at which the known candidates keep the look."""
-        allowed = self._allowed(self._aliasing[counted].sum(), self._shares[counted].sum(), lead)
+    def most_errors(self, margin: float) -> Array:
+        """Return the (materials,) errors that each may add, whatever the others do."""
         pairs = zip(self._aliasing, self._shares, strict=True)
-        worst = np.array([self._allowed(*pair, lead - OBJECT_SLACK) for pair in pairs])
+        return np.array([self._allowed(*pair, margin - LOOK.estimate_slack) for pair in pairs])
+
+    def _best(self, searches: list[ImageSearch], lambdas: Array) -> list[Candidate]:
+        return [
+            min(one.candidates, key=lambda found: _rate_distortion_cost(found, lambdas))
+            for one in searches
+        ]
+
+    def _lambdas(
+        self, searches: list[ImageSearch], counted: Array, margin: float, worst: Array
+    ) -> Array:
+        """Return the lowest (materials,) lambdas at which the known candidates keep the look."""
+        allowed = self._allowed(self._aliasing[counted].sum(), self._shares[counted].sum(), margin)
         weights = counted.astype(float)
         for _ in range(REWEIGHTINGS):
             # These are decades of bytes for a mean squared error of 1.
@@ -201,17 +216,20 @@ class ImageChoice:
                 middle = (low + high) / 2
                 errors = sum(one.errors for one in self._best(searches, 10**middle * weights))
                 low, high = (middle, high) if np.sum(errors * counted) > allowed else (low, middle)
-            prices = 10**high * weights
-            is_off = counted & (sum(one.errors for one in self._best(searches, prices)) > worst)
+            lambdas = 10**high * weights
+            is_off = counted & (sum(one.errors for one in self._best(searches, lambdas)) > worst)
             if not is_off.any():
                 break
             weights = np.where(is_off, REWEIGHTING * weights, weights)
-        return prices
+        return lambdas
 
-    def choose(self, materials: set[int], lead: float, carefully: bool) -> dict[int, Candidate]:
-        """Return a file for each image of these materials, `lead` dB above their look.
+    def choose(
+        self, materials: set[int], margin: float, carefully: bool, most_errors: Array
+    ) -> dict[int, Candidate]:
+        """Return a file for each image of these materials, `margin` dB above their look.
 
-        Without `carefully` it is a quick estimate, whose files are about a tenth too large.
+        No material adds more than its entry of `most_errors`. Without `carefully` it is a quick
+        estimate, whose files are about a tenth too large.
         """
         indices = [index for index, one in self.searches.items() if one.materials & materials]
         searches = [self.searches[index] for index in indices]
@@ -220,20 +238,22 @@ class ImageChoice:
         counted = np.isin(np.arange(len(self._shares)), list(materials))
         costs = [one.image.size for one in searches]
         side_by_side(ImageSearch.begin, searches, costs)
-        prices = self._prices(searches, counted, lead)
+        lambdas = self._lambdas(searches, counted, margin, most_errors)
         for _ in range(MOST_ROUNDS if carefully else MOST_ROUNDS // 2):
-            explore = partial(ImageSearch.explore, prices=prices, is_thorough=carefully)
+            explore = partial(ImageSearch.explore, lambdas=lambdas, is_thorough=carefully)
             if not any(side_by_side(explore, searches, costs)):
                 break
-            prices = self._prices(searches, counted, lead)
+            lambdas = self._lambdas(searches, counted, margin, most_errors)
 
         def polished(pair: tuple[ImageSearch, Candidate]) -> Candidate:
             search, quick = pair
             if quick.setting is None or not carefully:
                 return quick
             return min(
-                quick, search.encoded(quick.setting, True), key=lambda one: _cost(one, prices)
+                quick,
+                search.encoded(quick.setting, True),
+                key=lambda one: _rate_distortion_cost(one, lambdas),
             )
 
-        pairs = list(zip(searches, self._best(searches, prices), strict=True))
+        pairs = list(zip(searches, self._best(searches, lambdas), strict=True))
         return dict(zip(indices, side_by_side(polished, pairs, costs), strict=True))

@@ -8,8 +8,9 @@ import numpy as np
 from PIL import Image
 
 from hktex.sources.lookup import full_scale
+from hktex.sources.mipmaps import linear_plane
 from hktex.utils.arrays import Array
-from hktex.utils.colour import to_linear, to_srgb
+from hktex.utils.colour import to_srgb
 
 # Each format's qualities, a step of about 2 dB apart.
 QUALITIES = {
@@ -36,10 +37,9 @@ def resized(image: Array, size: tuple[int, int], srgb: bool) -> Array:
     planes = []
     for number in range(image.shape[2]):
         # One plane at a time, as all four of a 4K image take 270 MB as floats.
-        plane = image[..., number] / np.float32(full_scale(image))
         is_curved = srgb and number < 3
-        whole = Image.fromarray(np.ascontiguousarray(to_linear(plane) if is_curved else plane))
-        small = np.asarray(whole.resize(size, Image.Resampling.LANCZOS)).clip(0, 1)
+        whole = linear_plane(image[..., number], is_curved)
+        small = np.asarray(whole.resize(size, Image.Resampling.LANCZOS, reducing_gap=2)).clip(0, 1)
         planes.append(255 * (to_srgb(small) if is_curved else small))
     return np.dstack(planes)
 
@@ -101,7 +101,7 @@ def palette_png(values: Array) -> bytes | None:
     indexed = Image.fromarray(indices.reshape(image.size[::-1]).astype(np.uint8))
     indexed.putpalette(colours[:, :3].tobytes())
     alphas = {"transparency": colours[:, 3].tobytes()} if values.shape[2] == 4 else {}
-    return _saved(indexed, "PNG", optimize=True, **alphas)
+    return _saved(indexed, "PNG", compress_level=9 if indices.size < 1 << 20 else 6, **alphas)
 
 
 def thumbnail(image: Array, srgb: bool) -> bytes:

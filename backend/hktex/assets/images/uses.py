@@ -1,6 +1,6 @@
 """Find where a picture shows each image, and how much an error in each of its channels matters.
 
-Each primitive gets probes, as in `fitting/quality/probes.py`, but they are carried into the UVs of
+Each primitive gets probes, as in `look/estimate.py`, but they are carried into the UVs of
 each texture. So any texture can be judged, also one that no channel of ours holds.
 """
 
@@ -11,11 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hktex.assets.obstacles import is_animated
-from hktex.assets.placement import Placement
 from hktex.channels import CHANNELS, Layout, channel_slices
-from hktex.fitting.quality.look import LEAST_VISIBILITY
-from hktex.fitting.quality.probes import ERROR_FACTOR, FILTER_WIDTH, TEXEL_PIXELS
-from hktex.fitting.quality.sensitivity import OTHER_WEIGHT, Sensitivity
 from hktex.gltf.document import Document, at
 from hktex.gltf.material_reader import (
     Sampling,
@@ -26,6 +22,9 @@ from hktex.gltf.material_reader import (
 )
 from hktex.gltf.material_writer import SLOTS, STRENGTH
 from hktex.gltf.scene import materials_of, rows_and_faces, surfaces_of
+from hktex.look.sensitivity import OTHER_WEIGHT, Sensitivity
+from hktex.look.settings import LOOK
+from hktex.look.viewing import Viewing
 from hktex.sources.lookup import look_up
 from hktex.sources.mipmaps import Mips, Pyramids, nearest_levels, texel_densities, uv_slopes
 from hktex.utils.arrays import Array
@@ -33,7 +32,7 @@ from hktex.utils.colour import to_linear, to_srgb
 from hktex.utils.malformed import Malformed
 
 PROBES = 30_000  # of a whole scene
-LEAST_PROBES = 300  # of one primitive
+LEAST_PROBES = 300  # of one primitive, in a scene of few
 # The points of a probe, in deviations of its Gaussian.
 TAPS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]], float)
 # A material that is on no triangle of the scene counts as this part of the picture, at full size.
@@ -49,7 +48,7 @@ Json = dict[str, Any]
 
 
 class Use(NamedTuple):
-    """A use is one texture of one material on one primitive, at n probes."""
+    """A use is one texture of one material, at n probes."""
 
     material: int
     sampling: Sampling
@@ -63,7 +62,7 @@ class Use(NamedTuple):
         return self._replace(uvs=self.uvs.mean(1, keepdims=True).repeat(len(TAPS), 1))
 
     def shown(
-        self, image: Array, pyramids: Pyramids, scale: float, pixels: float = TEXEL_PIXELS
+        self, image: Array, pyramids: Pyramids, scale: float, pixels: float = LOOK.texel_pixels
     ) -> Array:
         """Return the (n, taps, 4) values of an image that has `scale` times the source's side.
 
@@ -80,12 +79,18 @@ class Use(NamedTuple):
 
 
 class _Probes(NamedTuple):
-    """These are the n probes of one primitive."""
+    """The n probes of one primitive, or of all that have one material."""
 
     uv_sets: dict[str, Array]  # (n, 3, 2) at the corners of each one's face
     frames: Array  # (n, 3) of those faces, in pixels
     barycentrics: Array
-    share: float  # of the picture
+    shares: Array  # (n,) of the picture
+
+    @staticmethod
+    def joined(groups: "list[_Probes]") -> "_Probes":
+        names = set.intersection(*(set(one.uv_sets) for one in groups))
+        uv_sets = {name: np.concatenate([one.uv_sets[name] for one in groups]) for name in names}
+        return _Probes(uv_sets, *map(np.concatenate, list(zip(*groups, strict=True))[1:]))
 
 
 def _frames(corners: Array) -> Array:
@@ -98,29 +103,42 @@ def _frames(corners: Array) -> Array:
 
 
 def _mesh_probes(
-    document: Document, mesh: int, placement: Placement, pixels: int, materials: set[int]
+    document: Document, mesh: int, viewing: Viewing, pixels: int, materials: set[int], least: int
 ) -> Iterator[tuple[Json, _Probes]]:
+    assert viewing.diagonal is not None and viewing.face_weights is not None
     entries = surfaces_of(document, mesh)
     arrays = [rows_and_faces(document, entry) for entry in entries]
     frames = []
     for entry, (rows, faces) in zip(entries, arrays, strict=True):
         positions = document.accessor(entry["attributes"]["POSITION"], rows).astype(float)
-        frames.append(_frames(positions[faces] * (pixels / placement.diagonal)))
+        frames.append(_frames(positions[faces] * (pixels / viewing.diagonal)))
+    if viewing.zooms is not None:
+        zooms = np.split(viewing.zooms, np.cumsum([len(own) for own in frames])[:-1])
+        frames = [own * zoom[:, None] for own, zoom in zip(frames, zooms, strict=True)]
     areas = np.concatenate([own[:, 0] * own[:, 2] for own in frames]) + 1e-30
-    shares = placement.area * areas / areas.sum() * np.maximum(placement.seen, LEAST_VISIBILITY)
+    shares = (
+        viewing.area_share
+        * areas
+        / areas.sum()
+        * np.maximum(viewing.face_weights, LOOK.least_visibility)
+    )
     by_entry = np.split(shares, np.cumsum([len(own) for own in frames])[:-1])
     rng = np.random.default_rng(mesh)
     for entry, (rows, faces), own, chances in zip(entries, arrays, frames, by_entry, strict=True):
         if materials.isdisjoint(materials_of(entry)) or not chances.sum() > 0:
             continue
-        count = int(np.clip(PROBES * chances.sum(), LEAST_PROBES, PROBES))
+        count = int(np.clip(PROBES * chances.sum(), least, PROBES))
         chosen = np.sort(rng.choice(len(faces), count, p=chances / chances.sum()))
         uv_sets = {
             name: document.accessor(index, rows)[faces[chosen]] * [1, -1] + [0, 1]
             for name, index in entry["attributes"].items()
             if name.startswith("TEXCOORD")
         }
-        yield entry, _Probes(uv_sets, own[chosen], rng.dirichlet([1, 1, 1], count), chances.sum())
+        barycentrics = rng.dirichlet([1, 1, 1], count)
+        yield (
+            entry,
+            _Probes(uv_sets, own[chosen], barycentrics, np.full(count, chances.sum() / count)),
+        )
 
 
 def _placed_use(document: Document, material: int, path: str, probes: _Probes) -> Use:
@@ -132,10 +150,10 @@ def _placed_use(document: Document, material: int, path: str, probes: _Probes) -
     corners = transformed_uvs(probes.uv_sets[uv_set(info)], info)
     by_x, by_y = uv_slopes(probes.frames, corners)
     centres = np.einsum("nc,ncd->nd", probes.barycentrics, corners)
-    offsets = FILTER_WIDTH * np.einsum("ta,and->ntd", TAPS, [by_x, by_y])
+    offsets = LOOK.filter_width * np.einsum("ta,and->ntd", TAPS, [by_x, by_y])
     uvs = np.nan_to_num(centres[:, None] + offsets).clip(-1e6, 1e6)
     texels = texel_densities(probes.frames, corners, (width, height))
-    weights = np.full((len(uvs), 4), probes.share / len(uvs))
+    weights = probes.shares[:, None].repeat(4, 1)
     return Use(material, sampling, path.endswith(_COLOUR_TEXTURES), uvs, texels, weights)
 
 
@@ -216,30 +234,32 @@ def _material_uses(
         for path, use in uses.items()
     }
     weights = _channel_weights(material, texels, len(probes.frames))
-    return [
-        use._replace(weights=ERROR_FACTOR * use.weights * weights[path])
-        for path, use in uses.items()
-    ]
+    return [use._replace(weights=use.weights * weights[path]) for path, use in uses.items()]
 
 
 def find_uses(
     document: Document,
     materials: set[int],
-    placements: dict[int, Placement],
+    viewings: dict[int, Viewing],
     pixels: int,
     pyramids: Pyramids,
 ) -> tuple[list[Use], dict[int, float]]:
     """Return the uses of these materials' textures, and each material's share of the picture."""
     uses = []
     shares: dict[int, float] = defaultdict(float)
-    for mesh, placement in placements.items():
-        for entry, probes in _mesh_probes(document, mesh, placement, pixels, materials):
-            for material in sorted(materials.intersection(materials_of(entry))):
-                uses += _material_uses(document, material, probes, pyramids)
-                shares[material] += probes.share
+    found: dict[int, list[_Probes]] = defaultdict(list)
+    least = int(np.clip(PROBES / max(len(viewings), 1), 16, LEAST_PROBES))
+    for mesh, viewing in viewings.items():
+        for entry, probes in _mesh_probes(document, mesh, viewing, pixels, materials, least):
+            for material in materials.intersection(materials_of(entry)):
+                found[material].append(probes)
+    for material in sorted(found):
+        probes = _Probes.joined(found[material])
+        uses += _material_uses(document, material, probes, pyramids)
+        shares[material] = float(probes.shares.sum())
     elsewhere = materials - shares.keys()
     for number, mesh in enumerate(document.json.get("meshes", [])):
-        surfaces = surfaces_of(document, number) if number in placements else []
+        surfaces = surfaces_of(document, number) if number in viewings else []
         for entry in mesh["primitives"]:
             if not any(entry is surface for surface in surfaces):
                 elsewhere |= materials.intersection(materials_of(entry))

@@ -8,18 +8,18 @@ import numpy as np
 
 from hktex.assets.obstacles import is_animated
 from hktex.assets.options import ConvertOptions
-from hktex.assets.preparation import laid_materials
+from hktex.assets.overrides import MeshOverride
 from hktex.assets.sharing import Sharing
 from hktex.assets.simplifying.attributes import Pairs
 from hktex.assets.simplifying.collapsing import Collapsed, collapsed
 from hktex.assets.simplifying.pieces import pieces_of
-from hktex.assets.stand_ins import StandIn
 from hktex.errors import HKTexError
-from hktex.fitting.quality.look import diagonal_of
 from hktex.gltf.document import Document, at
 from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
 from hktex.gltf.primitives import Primitive, read_primitive
 from hktex.gltf.scene import materials_of, surfaces_of
+from hktex.gltf.to_model import mesh_model
+from hktex.look.viewing import Viewing
 from hktex.progress import Reporter
 from hktex.sources.layers import Layer
 from hktex.sources.model import SourceModel
@@ -33,7 +33,7 @@ MOST_KEPT_SHARE = 0.9
 
 
 class Simplified(NamedTuple):
-    meshes: dict[int, StandIn]
+    meshes: dict[int, MeshOverride]
     notes: list[str]
 
 
@@ -69,9 +69,10 @@ class _Dense:
         self._entries = surfaces_of(document, mesh)
         self._primitives = [read_primitive(document, entry) for entry in self._entries]
         self._mesh = joint_mesh(self._primitives)
-        placement = sharing.placements.get(mesh)
-        self._seen = placement.seen if placement else np.ones(len(self._mesh.faces))
-        self._pixel = (placement.diagonal if placement else diagonal_of(self._mesh)) / pixels
+        self._viewing = sharing.viewings.get(mesh, Viewing())
+        seen = self._viewing.face_weights
+        self._seen = np.ones(len(self._mesh.faces)) if seen is None else seen
+        self._pixel = self._viewing.pixel_side(self._mesh, pixels)
         materials: list[dict[str, Any]] = [
             document.entry("materials", entry["material"]) if "material" in entry else {}
             for entry in self._entries
@@ -122,14 +123,10 @@ class _Dense:
                 )
                 entry["material"] = len(materials) - 1
 
-    def light(self, report: Reporter) -> StandIn:
+    def light(self, report: Reporter) -> MeshOverride:
         """Transfer the look to the light mesh. Each material keeps the inputs that are constant."""
         self._own_materials()
-        in_order = [np.arange(one.faces.size).reshape(-1, 3) for one in self._primitives]
-        materials = [entry["material"] for entry in self._entries]
-        source = laid_materials(
-            self._document, self._entries, self._primitives, in_order, materials
-        )
+        source = mesh_model(self._document, self._entries, self._mesh)
         varying = {
             name for one in source.materials for name, layer in one.items() if _varies(layer)
         }
@@ -150,7 +147,10 @@ class _Dense:
         numbers = [source.face_materials[faces[0]] for faces in face_ranges(self._primitives)]
         face_materials = np.repeat(numbers, [len(one.faces) for one in self._light])
         model = SourceModel(mesh, face_materials, mixed, up="Y", notes=source.notes + notes)
-        return StandIn(self._light, model, self._light_seen)
+        # Each light triangle counts in the region of its primitive's first dense one.
+        firsts = [faces[0] for faces in face_ranges(self._primitives)]
+        viewing = self._viewing.on_faces(np.repeat(firsts, [len(one.faces) for one in self._light]))
+        return MeshOverride(self._light, model, replace(viewing, face_weights=self._light_seen))
 
 
 def _face_count(document: Document, mesh: int) -> int:

@@ -7,9 +7,9 @@ import numpy as np
 from hktex.export.preview.panel_table import PanelTable, Points, compare, entry_ranks
 from hktex.export.preview.panels import Panels
 from hktex.export.preview.records import Cells, Listed, Reached, list_records
-from hktex.fitting.quality.sensitivity import Sensitivity
 from hktex.kernels.model import PER_X, PER_Y, SHARPNESS, THRESHOLD, WARP_U, WARP_V
 from hktex.kernels.profile import least_heat, step_terms
+from hktex.look.sensitivity import Sensitivity
 from hktex.shading import fused
 from hktex.surface.grid import MAX_CELLS_ALONG
 from hktex.surface.normals import nearest_turns, turned

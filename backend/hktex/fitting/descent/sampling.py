@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.shading.fused import Batch
 from hktex.sources.sampler import POINTS_IN_CACHE
 from hktex.surface.grid import (

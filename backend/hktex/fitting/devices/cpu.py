@@ -8,8 +8,8 @@ import numpy as np
 from hktex.fitting.descent.optimiser import Moments, OptimiserSettings
 from hktex.fitting.descent.rebuild import IncrementalRebuild, Rebuild
 from hktex.fitting.descent.sampling import CellSampler
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.model import Geometry, KernelModel, Kernels, to_host_geometry
+from hktex.look.source_field import SourceField
 from hktex.shading import fused
 from hktex.shading.table import Coefficients
 from hktex.surface.grid import Grid

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.shading.table import spacing_of
 from hktex.surface.geodesics import exponential_map
 from hktex.surface.instancing import Instancing

@@ -16,8 +16,8 @@ from hktex.fitting.instancing.sheet_layout import (
     place,
     sheet_sampler,
 )
-from hktex.fitting.source_field import MEASURE_POINTS, ColourFunction, SourceField
 from hktex.kernels.model import KernelModel
+from hktex.look.source_field import MEASURE_POINTS, ColourFunction, SourceField
 from hktex.shading.table import spacing_of
 from hktex.sources.sampler import Sampler
 from hktex.surface.instancing import Instancing

@@ -28,7 +28,7 @@ def _image_reuse(source: SourceModel, faces: Array) -> float:
     return float(most)
 
 
-def _size_advice(source: SourceModel, texture: Texture) -> str | None:
+def _size_advice(source: SourceModel, texture: Texture, has_view: bool) -> str | None:
     size = len(texture.to_bytes())
     if not 0 < source.source_bytes < size:
         return None
@@ -37,15 +37,14 @@ def _size_advice(source: SourceModel, texture: Texture) -> str | None:
         f"({source.source_bytes / 1000:.1f} KB), as happens with tiny or palette images. "
         "Set a size limit or a target PSNR, or keep the image."
     )
-    if texture.report.look_psnr is not None:
+    if has_view:
         return f"This look cannot be had in fewer bytes than the source. {text}"
     return text
 
 
 def _quality_advice(source: SourceModel, texture: Texture) -> str | None:
     psnr = texture.report.psnr
-    # A fit by look has its verdict instead.
-    if psnr is None or psnr >= VISIBLE_LOSS or texture.report.look_psnr is not None:
+    if psnr is None or psnr >= VISIBLE_LOSS:
         return None
     reuse = _image_reuse(source, texture.instancing.prototype_faces)
     cause = "It has more detail than this many kernels can hold."
@@ -60,7 +59,11 @@ def _quality_advice(source: SourceModel, texture: Texture) -> str | None:
     )
 
 
-def advice(source: SourceModel, texture: Texture) -> list[Note]:
+def advice(source: SourceModel, texture: Texture, has_view: bool) -> list[Note]:
     """Return what to try if the texture is larger than its source, or visibly worse."""
-    texts = _size_advice(source, texture), _quality_advice(source, texture)
+    # A fit for a view has its verdict on the quality instead.
+    texts = (
+        _size_advice(source, texture, has_view),
+        not has_view and _quality_advice(source, texture),
+    )
     return [Note(text, NoteKind.ADVICE) for text in texts if text]

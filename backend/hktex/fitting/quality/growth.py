@@ -16,11 +16,13 @@ import numpy as np
 from hktex.fitting.descent.density import relocate, shed
 from hktex.fitting.fitter import Fitter
 from hktex.fitting.loop import optimise
-from hktex.fitting.quality.allocation import Standing, allocate
+from hktex.fitting.quality.allocation import ERROR_EXPONENT, RateDistortion, allocate
 from hktex.fitting.quality.despeckling import remove_specks
-from hktex.fitting.quality.look import OBJECT_SLACK, SAME_LOOK, QualityLevel, Viewing, same_look
-from hktex.fitting.quality.probes import PixelProbes
 from hktex.fitting.settings import Settings
+from hktex.look.estimate import PixelProbes, Points
+from hktex.look.settings import LOOK
+from hktex.look.targets import QualityLevel, squared_error, target_psnr
+from hktex.look.viewing import Viewing
 from hktex.progress import Reporter
 from hktex.surface.instancing import Instancing
 from hktex.utils.arrays import Array
@@ -53,17 +55,11 @@ OVERHEAD_KERNELS = 1000  # a step costs as much as if it had this many more kern
 GROWING_SHARE = 0.3  # of the work, up to the end of growth
 
 LEAST_KERNELS = 100
-# The errors of few kernels are broad, and one side of a model may show most of them. So a scene aims
-# this many dB higher, as long as it has few kernels and they are no larger than its images.
-FEW_KERNELS = 1000
-FEW_KERNELS_LEAD = 2.0
+# A region that holds few of a mesh's kernels may still need this part of them more.
+LEAST_REPAIR_SHARE = 0.2
 
 # Moves a fitter to the cells and batches of other settings.
 Resize = Callable[[Fitter, Settings], None]
-
-
-def _error_of(decibels: float) -> float:
-    return float(10 ** (-decibels / 10))
 
 
 @dataclass(frozen=True)
@@ -71,12 +67,12 @@ class LookCriterion:
     """A fit by look stops when its probes estimate the look, within these counts of kernels."""
 
     probes: PixelProbes
-    lead: float  # dB above the look, or below it
+    margin: float  # dB above the target, or below it
     least_kernels: int
     most_kernels: int
     kernel_bytes: float
     break_even: float  # the count of kernels that are as large as the images
-    few_kernels: float  # this mesh's part of FEW_KERNELS
+    few_kernels: float  # this mesh's part of the setting of that name
 
     @staticmethod
     def at(
@@ -87,18 +83,17 @@ class LookCriterion:
         break_even = viewing.source_bytes / kernel_bytes or math.inf
         cheap = min(cheap_count * viewing.area_share, viewing.cheap_share * break_even)
         least = min(max(round(cheap), LEAST_KERNELS), most)
-        few = FEW_KERNELS * viewing.area_share
-        lead = level.psnr - SAME_LOOK
-        return LookCriterion(probes, lead, least, most, kernel_bytes, break_even, few)
+        few = LOOK.few_kernels * viewing.area_share
+        return LookCriterion(probes, level.margin, least, most, kernel_bytes, break_even, few)
 
     @property
     def psnr(self) -> float:
         """Return the estimate that this mesh would aim at if it were alone."""
-        return self.probes.look + self.lead
+        return self.probes.target + self.margin
 
 
 class Growth:
-    """This is one mesh's part in a fit by look."""
+    """Add and remove one mesh's kernels until its estimated PSNR reaches the target."""
 
     def __init__(
         self,
@@ -114,13 +109,16 @@ class Growth:
         self.criterion = criterion
         self.most_kernels = criterion.most_kernels
         self.error = math.inf  # as the probes last measured it
+        self.worst_error = math.inf  # likewise, of its worst region
         self.report = Reporter()  # for the steps of the part of the schedule that runs next
         self._instancing = instancing
         self._resize_fitter = resize
         self._rng = rng
 
     def _measure(self) -> None:
-        self.error = self.criterion.probes.error(self._instancing, self.fitter.shown())
+        self.error, self.worst_error = self.criterion.probes.errors(
+            self._instancing, self.fitter.shown()
+        )
 
     def _cool(self, hot_steps: int = 0) -> None:
         if len(self.fitter):
@@ -189,10 +187,27 @@ class Growth:
         self._move_towards(wanted)
         self._optimise(1 - CORRECTION_SHARE * self.settings.optimiser.decay_share, 1)
 
-    def finish(self, allowed_error: float) -> None:
+    def repair(self, kernel_share: float, spots: Points) -> None:
+        """Add kernels to a finished fit until its regions have what the probes now ask of them.
+
+        `kernel_share` of its kernels lie on those regions. `spots` are points of the prototypes.
+        """
+        allowed = squared_error(self.criterion.psnr + ROUNDING_LOSS)
+        for _ in range(CORRECTIONS + 1):
+            self._measure()
+            if self.worst_error <= allowed or len(self.fitter) >= self.most_kernels:
+                break
+            more = (self.worst_error / allowed) ** (1 / ERROR_EXPONENT) - 1
+            count = max(len(self.fitter), LEAST_KERNELS / 2)
+            self.correct(
+                min(count * (1 + max(kernel_share, LEAST_REPAIR_SHARE) * more), self.most_kernels)
+            )
+        self.finish(0, spots)
+
+    def finish(self, allowed_error: float, spots: Points | None = None) -> None:
         """Remove specks, and let quantising take up what is left of the allowed error."""
-        probes = self.criterion.probes
-        remove_specks(self.fitter, self.settings, probes.side, self.most_kernels, self._rng)
+        side = self.criterion.probes.side
+        remove_specks(self.fitter, self.settings, side, self.most_kernels, self._rng, spots)
         self._measure()
         share = float(np.clip(allowed_error / max(self.error, 1e-12) - 1, *ROUNDING_SHARES))
         if len(self.fitter) > self.criterion.least_kernels:
@@ -215,29 +230,30 @@ class SceneGrowth:
         self._weights = np.array([one.probes.weight for one in criteria])
         self._weights /= max(self._weights.sum(), picture_share, 1e-30)
         aliasing = self._weights @ [one.probes.aliasing for one in criteria]
-        self.look = same_look(psnr(aliasing))
-        self._allowed_error = _error_of(self.look + criteria[0].lead)
+        self._allowed_error = squared_error(target_psnr(psnr(aliasing)) + criteria[0].margin)
 
-    def _standing(self, gain: float) -> Standing:
+    def _curves(self, gain: float) -> RateDistortion:
         """Return where the fits would stand after gaining so many more dB."""
-        rows = [
-            (
-                max(len(part.fitter), 1),
-                part.error * _error_of(gain) + 1e-12,
-                weight,
-                part.criterion.kernel_bytes,
-                _error_of(part.criterion.psnr - OBJECT_SLACK),
-                min(part.criterion.least_kernels, max(part.most_kernels, 1)),
-                max(part.most_kernels, 1),
-            )
-            for part, weight in zip(self._parts, self._weights, strict=True)
-        ]
-        return Standing(*np.array(rows).T)
+        parts = self._parts
+        errors = np.array([part.error for part in parts]) + 1e-12
+        # A region's error is taken to fall as its mesh's does.
+        worst_ratios = np.array([part.worst_error for part in parts]) / errors + 1e-12
+        own_targets = np.array([squared_error(part.criterion.psnr) for part in parts])
+        most_counts = np.array([max(part.most_kernels, 1) for part in parts], float)
+        return RateDistortion(
+            counts=np.array([max(len(part.fitter), 1) for part in parts], float),
+            errors=errors * squared_error(gain),
+            weights=self._weights,
+            kernel_bytes=np.array([part.criterion.kernel_bytes for part in parts]),
+            worst_errors=own_targets / worst_ratios,
+            least_counts=np.minimum([part.criterion.least_kernels for part in parts], most_counts),
+            most_counts=most_counts,
+        )
 
-    def _wanted(self, standing: Standing) -> Array:
+    def _wanted(self, curves: RateDistortion) -> Array:
         """Return the (M,) counts of kernels with which the fits would end."""
-        needed = allocate(standing, self._allowed_error)
-        safer = allocate(standing, self._allowed_error * _error_of(FEW_KERNELS_LEAD))
+        needed = allocate(curves, self._allowed_error)
+        safer = allocate(curves, self._allowed_error * squared_error(LOOK.few_kernels_margin))
         break_even = [part.criterion.break_even for part in self._parts]
         extra = np.maximum(np.minimum(safer, break_even) - needed, 0)
         spare = sum(part.criterion.few_kernels for part in self._parts) - needed.sum()
@@ -264,22 +280,22 @@ class SceneGrowth:
         """
         done = 0.0
         while True:
-            standing = self._standing(SETTLING_GAIN)
-            wanted = self._wanted(standing)
-            is_short = wanted > standing.counts * (1 + LEAST_ROUND / 2)
-            is_short &= standing.counts * standing.kernel_bytes <= most_bytes
+            curves = self._curves(SETTLING_GAIN)
+            wanted = self._wanted(curves)
+            is_short = wanted > curves.counts * (1 + LEAST_ROUND / 2)
+            is_short &= curves.counts * curves.kernel_bytes <= most_bytes
             if not is_short.any():
                 return
             self._for_each(Growth.add_round, wanted, is_short)
-            done = max(done, min(standing.counts.sum() / wanted.sum(), 1))
-            figure = psnr(self._weights @ standing.errors)
-            report("Adding kernels", done, figure, int(standing.counts.sum()))
+            done = max(done, min(curves.counts.sum() / wanted.sum(), 1))
+            figure = psnr(self._weights @ curves.errors)
+            report("Adding kernels", done, figure, int(curves.counts.sum()))
 
     def settle(self, report: Reporter) -> None:
         """Let the rates fall, land on the look from below or above, and remove specks."""
         marks = [*np.linspace(0, 0.35, len(HOLDING_GAINS) + 1), 0.85]
         for number, gain in enumerate((SETTLING_GAIN, *HOLDING_GAINS)):
-            wanted = self._wanted(self._standing(gain))
+            wanted = self._wanted(self._curves(gain))
             reporters = report.part(marks[number], marks[number + 1]).shared(wanted.tolist())
             for part, reporter in zip(self._parts, reporters, strict=True):
                 part.report = reporter
@@ -287,16 +303,14 @@ class SceneGrowth:
         for part in self._parts:
             part.report = Reporter()
         for number in range(CORRECTIONS + 1):
-            standing = self._standing(-ROUNDING_LOSS)
-            wanted = self._wanted(standing)
+            curves = self._curves(-ROUNDING_LOSS)
+            wanted = self._wanted(curves)
             # A fit that found no use for its cheap kernels does not get them again.
-            is_short = (wanted > LACK_TOLERANCE * standing.counts) & (
-                wanted > standing.least_counts
-            )
-            is_off = is_short | (wanted < standing.counts / SURPLUS_TOLERANCE)
+            is_short = (wanted > LACK_TOLERANCE * curves.counts) & (wanted > curves.least_counts)
+            is_off = is_short | (wanted < curves.counts / SURPLUS_TOLERANCE)
             if number == CORRECTIONS or not is_off.any():
                 break
             report("Adjusting the kernels", 0.85 + 0.1 * number / CORRECTIONS)
             self._for_each(Growth.correct, wanted, is_off)
         report("Removing specks", 0.95)
-        self._for_each(Growth.finish, standing.errors_at(wanted))
+        self._for_each(Growth.finish, curves.errors_at(wanted))

@@ -5,23 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from hktex.channels import channel_slices
-from hktex.fitting.source_field import ColourFunction, SourceField
+from hktex.look.source_field import ColourFunction, SourceField
 from hktex.surface.geodesics import exponential_map
 from hktex.utils.arrays import Array, rotate
 
 SPECK = 0.06  # by how much, in 0..1, a colour must pass all those near it
+FLAT_SPECK = 0.02  # likewise where those are all one colour, which hides nothing
 REACH = 2.5  # pixels within which a colour counts as near
 POINTS_A_KERNEL = 20  # at which specks are looked for
-LEAST_POINTS = 200_000  # however few the kernels are
+LEAST_POINTS = 200_000  # however few the kernels are, unless the surface has fewer pixels
 POINTS_AT_ONCE = 1_000_000  # this bounds the memory
 POINTS_AROUND = 24  # at which the source near a suspect is sampled
-MOST_SUSPECTS = 20_000  # of each chunk, the worst first
+MOST_SUSPECTS = 5000  # of each chunk, the worst first
 
 
 class Specks(NamedTuple):
     faces: Array
     barycentrics: Array
-    worst: float  # the most by which any colour passes those around it
+    worst: float  # the most by which any colour passes those around it, counted more on a flat one
 
 
 def _excesses(
@@ -38,7 +39,9 @@ def _excesses(
     ends = mesh.to_barycentrics(walk.faces, walk.points).clip(0, 1)
     around = field.values(walk.faces, ends / ends.sum(1, keepdims=True))[:, : shown.shape[1]]
     around = around.reshape(len(faces), POINTS_AROUND, -1)
-    return np.maximum(shown - around.max(1), around.min(1) - shown).max(1)
+    low, high = around.min(1), around.max(1)
+    excesses = np.maximum(shown - high, low - shown).max(1)
+    return excesses * np.where((high - low).max(1) < FLAT_SPECK / 4, SPECK / FLAT_SPECK, 1)
 
 
 def find_specks(
@@ -48,7 +51,9 @@ def find_specks(
 
     `pixel` is in the mesh's units.
     """
-    count = max(POINTS_A_KERNEL * kernels, LEAST_POINTS)
+    count = max(
+        POINTS_A_KERNEL * kernels, int(min((field.mesh.scale / pixel) ** 2, LEAST_POINTS)), 100
+    )
     width = field.channels[0][1]
     chances = np.cumsum(field.mesh.areas * (1 if field.importance is None else field.importance))
     alpha = channel_slices(field.channels).get("alpha")
@@ -64,7 +69,7 @@ def find_specks(
             [np.abs(shown[:, column] - wanted[:, column]) for column in range(width)]
         )
         errors *= 1 if alpha is None else wanted[:, alpha.start] > 0.5
-        rows = np.flatnonzero(errors > SPECK / 2)
+        rows = np.flatnonzero(errors > FLAT_SPECK)
         rows = rows[np.argsort(-errors[rows])[:MOST_SUSPECTS]]
         if len(rows):
             found.append(

@@ -15,9 +15,9 @@ from hktex.fitting.devices.resident.optimiser import ResidentMoments
 from hktex.fitting.devices.resident.rebuild import ResidentRebuild
 from hktex.fitting.devices.resident.sampling import ResidentSampler, Source
 from hktex.fitting.devices.resident.table import Table, values_at
-from hktex.fitting.source_field import SourceField
 from hktex.kernels.local import LocalModel
 from hktex.kernels.model import KernelModel, Kernels
+from hktex.look.source_field import SourceField
 from hktex.surface.grid import Grid
 from hktex.utils import jit
 from hktex.utils.arrays import Array

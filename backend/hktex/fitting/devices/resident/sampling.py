@@ -12,7 +12,7 @@ from hktex.fitting.descent.sampling import ERROR_UPDATE, WATCHED_SHARE, CellSamp
 from hktex.fitting.devices.resident.batches import Batch
 from hktex.fitting.devices.resident.sources import fitted_values, load_materials, weighted
 from hktex.fitting.devices.resident.table import JitGrid
-from hktex.fitting.source_field import SourceField
+from hktex.look.source_field import SourceField
 from hktex.surface.grid import Grid
 from hktex.utils import jit
 from hktex.utils.arrays import Array

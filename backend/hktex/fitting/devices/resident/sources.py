@@ -7,7 +7,7 @@ import drjit as dr
 import numpy as np
 
 from hktex.channels import channel_slices, is_srgb
-from hktex.fitting.source_field import ColourFunction, PrototypeColours, SourceField
+from hktex.look.source_field import ColourFunction, PrototypeColours, SourceField
 from hktex.sources.jit_layers import JitLayers, Part, linear_values, load_layers, mapped_normal
 from hktex.sources.sampler import Sampler
 from hktex.utils.arrays import Array

@@ -9,7 +9,7 @@ import numpy as np
 
 from hktex.channels import Channels, Layout, channel_named, channel_slices
 from hktex.errors import HKTexError
-from hktex.fitting.quality.sensitivity import Sensitivity
+from hktex.look.sensitivity import Sensitivity
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
 from hktex.surface.normals import degrees_between
@@ -206,11 +206,13 @@ class SourceField:
             weights *= (targets[..., alpha, :] > 0) | is_alpha
         return weights
 
-    def measure(self, sample: ColourFunction, seed: int = 0) -> Figures:
-        """Measure the surface PSNR of each channel group, at points that no fit has seen."""
-        faces, barycentrics = self.mesh.random_points(
-            MEASURE_POINTS, np.random.default_rng([seed, 1])
-        )
+    def measure(self, sample: ColourFunction, seed: int = 0, share: float = 1) -> Figures:
+        """Measure the surface PSNR of each channel group, at points that no fit has seen.
+
+        A mesh that is only a `share` of its scene gets that share of the points.
+        """
+        count = max(round(share * MEASURE_POINTS), MEASURE_POINTS // 100)
+        faces, barycentrics = self.mesh.random_points(count, np.random.default_rng([seed, 1]))
         wanted = self.values(faces, barycentrics)
         got = self.layout.to_fitted(sample(faces, barycentrics))
         squares = (got - wanted) ** 2

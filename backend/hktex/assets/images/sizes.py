@@ -1,21 +1,23 @@
-"""Weigh each material's kernels against the smallest images that keep the same look."""
+"""What the smallest images that keep the look would take, and the files of those that stay."""
 
 from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from hktex.assets.images import coding
 from hktex.assets.images.choice import Candidate, ImageChoice
 from hktex.assets.obstacles import textured_materials
 from hktex.assets.options import ConvertOptions
-from hktex.assets.placement import Placement
 from hktex.gltf.document import Document, at
 from hktex.gltf.material_reader import sampling_of, texture_paths
 from hktex.gltf.rewriting import NewImage
+from hktex.look.check import Reference
+from hktex.look.viewing import Viewing
 from hktex.sources.mipmaps import Pyramids
 from hktex.sources.readers.images import mime_type
+from hktex.utils.arrays import Array
 
-# Kernels have no seams and no UVs, so they stay unless they are this many times larger.
-MARGIN = 1.2
 QUICK_EXCESS = 1.1  # a quick encoding's size, over that of a careful one
 # Flat art is the exception, as care shrinks it to a half or a third. Images that quickly come to
 # fewer bytes than this may be such art, and are weighed with care.
@@ -30,22 +32,24 @@ class Group(NamedTuple):
     image_bytes: float
 
 
-class Contest:
-    """A contest knows what images would cost, and makes those that are needed in the end."""
+class ImageSizes:
+    """Search for images when they are first asked for, and remember what was found."""
 
     def __init__(
         self,
         document: Document,
-        placements: dict[int, Placement],
+        viewings: dict[int, Viewing],
+        reference: Reference,
         options: ConvertOptions,
         pyramids: Pyramids,
     ) -> None:
         self._document = document
-        self._placements = placements
+        self._viewings = viewings
+        self._reference = reference
         self._options = options
         self._pyramids = pyramids
         self._materials = textured_materials(document)
-        self._chosen: dict[frozenset[int], dict[int, Candidate]] = {}
+        self._chosen: dict[tuple[frozenset[int], bytes], dict[int, Candidate]] = {}
 
     def images_of(self, index: int) -> set[int]:
         material = self._document.entry("materials", index)
@@ -57,8 +61,32 @@ class Contest:
         pixels = self._options.fit.view_pixels
         kind = self._options.images
         return ImageChoice(
-            self._document, self._materials, self._placements, pixels, kind, self._pyramids
+            self._document, self._materials, self._viewings, pixels, kind, self._pyramids
         )
+
+    def _by_material(self, factors: Array) -> Array:
+        """Return the (materials,) greatest of the (R,) factors of each one's regions, or 1."""
+        views = self._reference.views
+        materials = views.scene.per_triangle(
+            {key: one.materials for key, one in views.scene.meshes.items()}
+        )
+        found = np.ones(len(views.scene.material_names))
+        np.maximum.at(found, materials, factors[views.regions])
+        return found[: self._choice.material_count]
+
+    @cached_property
+    def _usual_errors(self) -> Array:
+        return self._choice.most_errors(self._options.fit.margin)
+
+    def lowered(self, kept: set[int], most_errors: Array | None, drops: Array) -> Array | None:
+        """Return bounds under which the `kept` materials' errors fall by their regions' (R,) drops."""
+        files = self._files(kept, most_errors)
+        if not files:
+            return most_errors
+        errors = np.sum([one.errors for one in files.values()], 0)
+        factors = self._by_material(drops) * np.isin(np.arange(len(errors)), list(kept))
+        earlier = self._usual_errors if most_errors is None else most_errors
+        return np.where(factors > 1, errors / np.maximum(factors, 1), earlier)
 
     @cached_property
     def _sizes(self) -> dict[int, float]:
@@ -66,8 +94,10 @@ class Contest:
         if self._options.fit.quality is None or self._options.fit.max_bytes is not None:
             # Kernels that do not aim at a look give way only to the images that the source has.
             images = {image for index in self._materials for image in self.images_of(index)}
-            return {image: len(self._document.image_file(image)) / MARGIN for image in images}
-        quick = self._choice.choose(self._materials, self._options.lead, carefully=False)
+            return {image: len(self._document.image_file(image)) for image in images}
+        quick = self._choice.choose(
+            self._materials, self._options.fit.margin, False, self._usual_errors
+        )
         if sum(len(found.data) for found in quick.values()) < SMALL_BYTES:
             files = self._files(self._materials)
             return {image: IMAGE_BYTES + len(found.data) for image, found in files.items()}
@@ -99,18 +129,21 @@ class Contest:
         """Return the part of the picture in which the `kept` materials' images add an error."""
         return self._choice.share(kept) if kept and self._options.images != "never" else 0.0
 
-    def _files(self, kept: set[int]) -> dict[int, Candidate]:
-        key = frozenset(kept)
-        if not key or self._options.images == "never":
+    def _files(self, kept: set[int], most_errors: Array | None = None) -> dict[int, Candidate]:
+        if not kept or self._options.images == "never":
             return {}
+        most_errors = self._usual_errors if most_errors is None else most_errors
+        key = frozenset(kept), most_errors.tobytes()
         if key not in self._chosen:
-            self._chosen[key] = self._choice.choose(kept, self._options.lead, carefully=True)
+            self._chosen[key] = self._choice.choose(
+                kept, self._options.fit.margin, True, most_errors
+            )
         return self._chosen[key]
 
-    def new_images(self, kept: set[int]) -> dict[int, NewImage]:
+    def new_images(self, kept: set[int], most_errors: Array | None) -> dict[int, NewImage]:
         """Return the files that take the place of the `kept` materials' images."""
         images = {}
-        for index, found in self._files(kept).items():
+        for index, found in self._files(kept, most_errors).items():
             search = self._choice.searches[index]
             if mime_type(found.data) == "image/avif":
                 # Blender and many viewers read no AVIF, and would refuse a file that required it.
@@ -119,9 +152,9 @@ class Contest:
                 images[index] = NewImage(found.data)
         return images
 
-    def describe(self, material: int, kept: set[int]) -> str:
+    def describe(self, material: int, kept: set[int], most_errors: Array | None) -> str:
         """Return what became of a kept material's images, such as "AVIF at 512 x 512"."""
-        files = self._files(kept)
+        files = self._files(kept, most_errors)
         kinds = []
         for index in sorted(self.images_of(material)):
             if index not in files or files[index] is self._choice.searches[index].original:

@@ -1,11 +1,11 @@
-"""Estimate how close a lit picture of a fit would come to its source's, without a renderer."""
-
-from collections.abc import Callable
+"""Estimate how close a lit picture of a fit would come to its source's. This only steers the fit."""
 
 import numpy as np
 
-from hktex.fitting.quality.look import Viewing, diagonal_of, mark_weights, same_look
-from hktex.fitting.source_field import ColourFunction, SourceField
+from hktex.look.settings import LOOK
+from hktex.look.source_field import ColourFunction, SourceField
+from hktex.look.targets import squared_error, target_psnr
+from hktex.look.viewing import Viewing, diagonal_of
 from hktex.surface.geodesics import exponential_map
 from hktex.surface.instancing import Instancing
 from hktex.surface.mesh import Mesh
@@ -14,19 +14,9 @@ from hktex.utils.arrays import Array, rotate
 from hktex.utils.colour import psnr
 
 PROBES = 12_000  # of a whole scene, each of which stands for one pixel
-LEAST_PROBES = 1500  # of one of its meshes
+LEAST_PROBES = 300  # of one of its meshes
+REGION_PROBES = 100  # further ones on each region of a mesh that has several
 POINTS_A_PROBE = 8
-# The deviation of a pixel's filter on a surface that it sees at an average slant, in pixels.
-FILTER_WIDTH = 0.5
-# A fit reads images at texels of this many pixels. Finer ones would only add noise to its steps.
-TEXEL_PIXELS = 0.7
-# A pixel at an average slant reads texels of about this many times its own side.
-ONE_SAMPLE_TEXELS = 1.5
-# These factors on squared errors match the estimates to Chromium (docs/benchmarks.md).
-ERROR_FACTOR = 1.0
-ALIASING_FACTOR = 0.38
-# An object counts in full from this mean visibility on. One that is seldom seen may be further off.
-FULL_VISIBILITY = 0.5
 # A fit's error, as a part of how much the source changes over half a kernel spacing.
 DETAIL_SHARE = 0.05
 GOLDEN_ANGLE = 2.4
@@ -45,6 +35,16 @@ def walked(mesh: Mesh, faces: Array, starts: Array, steps: Array) -> tuple[Point
     return points, inverted(turns_of(walk.turns, walk.mirrored))
 
 
+def mark_weights(values: Array) -> Array:
+    """Return (n,) factors on the squared errors of probes that show (n, C) values.
+
+    A label on a plain wall could vanish without harm to the PSNR, but the eye goes straight to it.
+    """
+    is_mark = (np.abs(values - np.median(values, 0)) > LOOK.mark_contrast).any(1)
+    weight = LOOK.least_mark_share * len(values) / max(is_mark.sum(), 1)
+    return np.where(is_mark, max(weight, 1), 1)
+
+
 class PixelProbes:
     """Probes are small discs of points, spread over the surface as a camera's pixels would be."""
 
@@ -55,27 +55,34 @@ class PixelProbes:
         self._field = field
         self.side = viewing.pixel_side(mesh, pixels)
         self.pixels_across = max(round(diagonal_of(mesh) / self.side), 1)
-        count = int(np.clip(PROBES * viewing.area_share**0.5, LEAST_PROBES, PROBES))
-        chances = np.cumsum(mesh.areas * field.importance)
-        homes = np.searchsorted(chances, (np.arange(count) + 0.5) / count * chances[-1])
-        self._centres = homes, rng.dirichlet([1, 1, 1], count)
+        self._main = int(np.clip(PROBES * viewing.area_share**0.5, LEAST_PROBES, PROBES))
+        regions = np.zeros(len(mesh.faces), int) if viewing.regions is None else viewing.regions
+        self._face_regions = np.unique(regions, return_inverse=True)[1]
+        self._centres = self._draw_centres(rng)
+        homes = self._centres[0]
+        self._regions = self._face_regions[homes]
+        count = len(homes)
 
         # The points of a probe lie on a sunflower, at the quantiles of a Gaussian.
         ranks = np.tile(np.arange(POINTS_A_PROBE), count)
         radii = np.sqrt(-2 * np.log((ranks + 0.5) / POINTS_A_PROBE))
-        radii *= FILTER_WIDTH * self.side / mesh.scale
+        radii *= LOOK.filter_width * self.side / mesh.scale
+        radii /= 1 if viewing.zooms is None else viewing.zooms[homes].repeat(POINTS_A_PROBE)
         angles = GOLDEN_ANGLE * ranks + rng.uniform(0, 2 * np.pi, count).repeat(POINTS_A_PROBE)
         starts = mesh.to_frame(*self._centres).repeat(POINTS_A_PROBE, 0)
         steps = rotate(np.column_stack([radii, 0 * radii]), angles)
         self._points, self._turns_home = walked(mesh, homes.repeat(POINTS_A_PROBE), starts, steps)
         self._wanted = field.values(*self._points)
 
-        visibility = viewing.mean_visibility(mesh)
-        exposure = min(visibility / FULL_VISIBILITY, 1)
         # The picture's error is the sum of each mesh's, times this.
-        self.weight = viewing.area_share * visibility / exposure
+        self.weight = viewing.area_share * viewing.mean_visibility(mesh)
         # A probe's error is the fit's own, filtered, times this.
-        self.gain = ERROR_FACTOR * exposure * viewing.harshness
+        self.gain = viewing.harshness
+        # Each region's mean error, times its entry here, must stay within the mesh's target too.
+        self._region_gains = np.full(
+            self._face_regions.max() + 1, squared_error(LOOK.estimate_slack)
+        )
+        self._mean_gain = 1.0
         gains = np.full((1, len(ranks)), self.gain, np.float32)
         self._roots = np.sqrt(field.weighted(gains, self._wanted.T)).T
         scalars = self._wanted[:, : field.layout.scalar_width]
@@ -83,31 +90,65 @@ class PixelProbes:
         # The mean squared error of the source's own ordinary picture, if that is known.
         self.aliasing = 0.0
 
+    def _draw_centres(self, rng: np.random.Generator) -> Points:
+        """Draw the main probes, and then some on each region, so that none goes unmeasured."""
+        mesh, weights = self._field.mesh, self._field.importance
+        assert weights is not None
+        main = mesh.weighted_points(self._main, weights, rng)
+        count = self._face_regions.max() + 1
+        if count == 1:
+            return main
+        totals = np.bincount(self._face_regions, mesh.areas * weights) + 1e-300
+        further = min(REGION_PROBES * count, PROBES)
+        faces, barycentrics = mesh.weighted_points(
+            further, weights / totals[self._face_regions], rng
+        )
+        return np.r_[main[0], faces], np.r_[main[1], barycentrics]
+
+    def _region_means(self, values: Array) -> Array:
+        count = self._face_regions.max() + 1
+        sums = np.bincount(self._regions, values, count)
+        return sums / np.maximum(np.bincount(self._regions, minlength=count), 1)
+
     @property
-    def look(self) -> float:
-        """Return the PSNR from which this mesh looks the same."""
-        return same_look(psnr(self.aliasing))
+    def target(self) -> float:
+        """Return the estimate of the PSNR from which this mesh looks the same."""
+        return target_psnr(psnr(self.aliasing))
 
     def measure_aliasing(self, coarse: ColourFunction) -> None:
         """Compare the probes with one sample each of the source, filtered as for a whole pixel."""
         samples = self._field.layout.to_fitted(coarse(*self._centres)).repeat(POINTS_A_PROBE, 0)
         errors = samples - self._at_home(self._wanted.copy())
-        self.aliasing = ALIASING_FACTOR * float(self._squares(errors).mean())
+        self.aliasing = LOOK.aliasing_factor * float(self._squares(errors)[: self._main].mean())
 
-    def error(self, instancing: Instancing, prototype_values: ColourFunction) -> float:
-        """Return the mean squared error of the pixels, given the fitted values on the prototypes."""
+    def errors(
+        self, instancing: Instancing, prototype_values: ColourFunction
+    ) -> tuple[float, float]:
+        """Return the pixels' mean squared error, and the one by which the worst region counts.
+
+        `prototype_values` gives the fitted values on the prototypes.
+        """
         rows, weights = instancing.to_prototypes(*self._points)
         got = prototype_values(rows, weights)
         scalars = self._field.layout.scalar_width
         got[:, :scalars] = got[:, :scalars].clip(0, 1)
         if self._field.vectors and not instancing.is_trivial:
             got[:, scalars:] = turned(got[:, scalars:], instancing.turns_at(self._points[0], rows))
-        return self._mean_square(self._at_home(got - self._wanted))
+        squares = self._squares(self._at_home(got - self._wanted)) * self._marks
+        worst = (self._region_means(squares) * self._region_gains).max()
+        return self._mean_gain * float(squares[: self._main].mean()), float(worst)
 
-    def error_of(self, sample: Callable[[Array, Array], Array]) -> float:
-        """Return the mean squared error of the pixels, given a texture's values on the whole mesh."""
+    def ask_for(self, drops: Array, sample: ColourFunction, allowed: float) -> None:
+        """From now on, reach the `allowed` error once a texture's has fallen by (F,) factors.
+
+        The check has found that it must, so the estimate is trusted only for the change.
+        """
         got = self._field.layout.to_fitted(sample(*self._points))
-        return self._mean_square(self._at_home(got - self._wanted))
+        squares = self._squares(self._at_home(got - self._wanted)) * self._marks
+        region_drops = self._region_means(drops[self._centres[0]])
+        gains = allowed * region_drops / (self._region_means(squares) + 1e-12)
+        self._region_gains = np.where(region_drops > 1, gains, 0)
+        self._mean_gain = 0.0
 
     def _at_home(self, values: Array) -> Array:
         """Turn the vectors among the points' values, in place, into their probes' frames."""
@@ -121,9 +162,6 @@ class PixelProbes:
         by_probe = (errors * self._roots).reshape(-1, POINTS_A_PROBE, errors.shape[1])
         means = np.einsum("npc->nc", by_probe) / POINTS_A_PROBE
         return np.einsum("nc,nc->n", means, means)
-
-    def _mean_square(self, errors: Array) -> float:
-        return float((self._squares(errors) * self._marks).mean())
 
     def detail(self, kernels: int) -> float:
         """Estimate the error that so many kernels would leave, from how fast the source changes."""

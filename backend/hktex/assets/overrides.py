@@ -7,6 +7,7 @@ import numpy as np
 
 from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
 from hktex.gltf.primitives import Primitive
+from hktex.look.viewing import Viewing
 from hktex.sources.layers import Layer
 from hktex.sources.model import SourceModel
 from hktex.texture import Texture
@@ -34,13 +35,12 @@ def relisted(source: SourceModel, places: Array) -> SourceModel:
     return replace(source, face_materials=face_materials, materials=materials)
 
 
-class StandIn(NamedTuple):
-    """A stand-in takes the place of one of a document's meshes. All its materials get kernels."""
+class MeshOverride(NamedTuple):
+    """This takes the place of one of a document's meshes. All its materials get kernels."""
 
     primitives: list[Primitive]
     source: SourceModel  # on their triangles
-    # (F,) each triangle's share of the pixels over its share of the area, if they are new ones.
-    seen: Array | None = None
+    viewing: Viewing | None = None  # of its triangles, if they are new ones
     # Kernels that show the source already, and the (F,) face of theirs that each triangle is.
     kernels: tuple[Texture, Array] | None = None
 

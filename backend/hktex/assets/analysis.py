@@ -1,0 +1,104 @@
+"""The first step of a conversion: what the scene holds, how it is seen, and how it looks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from hktex.assets.decals import coarsest_steps
+from hktex.assets.images.reduction import reduce_images
+from hktex.assets.images.sizes import ImageSizes
+from hktex.assets.obstacles import find_obstacles, textured_materials
+from hktex.assets.options import ConvertOptions
+from hktex.assets.overrides import MeshOverride
+from hktex.assets.sharing import Sharing, find_sharing
+from hktex.assets.simplifying.scene import simplify_scene
+from hktex.errors import HKTexError
+from hktex.gltf.document import Document
+from hktex.gltf.extensions import refuse_unsafe_extensions
+from hktex.gltf.rewriting import REPLACED
+from hktex.gltf.scene import materials_of, surfaces_of
+from hktex.look.check import Reference
+from hktex.look.documents import document_scene
+from hktex.look.viewing import Viewing
+from hktex.look.views import Views
+from hktex.progress import Reporter
+from hktex.sources.mipmaps import Pyramids
+
+
+@dataclass(frozen=True)
+class Analysis:
+    document: Document
+    options: ConvertOptions
+    reference: Reference  # pictures of the source
+    sharing: Sharing
+    overrides: dict[int, MeshOverride]
+    textured: frozenset[int]  # the materials that have images, or a look that needs kernels
+    obstacles: dict[int, str]  # why some of those must keep their images
+    images: ImageSizes
+    pyramids: Pyramids
+    notes: list[str]
+
+    @cached_property
+    def originals(self) -> list[int]:
+        """Return the first of each set of meshes that are copies of each other."""
+        return sorted(set(self.sharing.originals.values()))
+
+    @cached_property
+    def twin_materials(self) -> set[int]:
+        """Return the materials whose fallback is one colour, as vertex colours would part twins."""
+        entries = (
+            entry for mesh in self.sharing.twins for entry in surfaces_of(self.document, mesh)
+        )
+        return {index for entry in entries for index in materials_of(entry)}
+
+    def viewing(self, mesh: int) -> Viewing:
+        """Return how a mesh's triangles are seen, before they are rounded and reordered."""
+        if mesh in self.overrides and (own := self.overrides[mesh].viewing) is not None:
+            return own
+        return self.sharing.viewings.get(mesh) or Viewing(area_share=1 / len(self.originals))
+
+
+def analyse(
+    document: Document,
+    options: ConvertOptions,
+    overrides: dict[int, MeshOverride],
+    report: Reporter,
+) -> Analysis:
+    """Analyse a document. `overrides` give some of its meshes another look, on the same triangles."""
+    report("Looking at the source", 0)
+    refuse_unsafe_extensions(document, REPLACED)
+    all_meshes = range(len(document.json.get("meshes", [])))
+    meshes = [mesh for mesh in all_meshes if surfaces_of(document, mesh)]
+    if not meshes:
+        raise HKTexError(f'"{document.path.name}" has no triangles.')
+    pyramids = Pyramids()
+    models = {mesh: override.source for mesh, override in overrides.items()}
+    views = Views(document_scene(document, pyramids, models), options.fit.view_pixels, options.view)
+    if reduce_images(document, views):
+        views.scene = document_scene(document, pyramids, models)
+    reference = Reference(views)
+    viewings = views.viewings
+    sharing = find_sharing(document, meshes, viewings, coarsest_steps(views))
+    textured = textured_materials(document)
+    obstacles = find_obstacles(document)
+    images = ImageSizes(document, viewings, reference, options, pyramids)
+
+    notes: list[str] = []
+    for mesh in overrides:
+        textured |= {entry["material"] for entry in surfaces_of(document, mesh)}
+    if options.simplify:
+        simplified, notes = simplify_scene(document, sharing, obstacles, options, report)
+        overrides = overrides | simplified
+        entries = [entry for mesh in simplified for entry in surfaces_of(document, mesh)]
+        textured |= {entry["material"] for entry in entries if "COLOR_0" in entry["attributes"]}
+    return Analysis(
+        document=document,
+        options=options,
+        reference=reference,
+        sharing=sharing,
+        overrides=overrides,
+        textured=frozenset(textured),
+        obstacles=obstacles,
+        images=images,
+        pyramids=pyramids,
+        notes=notes,
+    )
