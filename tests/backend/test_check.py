@@ -52,7 +52,8 @@ def still_life(path, fault=""):
         builder.json["materials"][stone]["emissiveFactor"] = [0.2, 0.1, 0]
 
     for material, place in ((painted, [0, 0, 0]), (wood, [1, 0, 0]), (stone, [0, 1, 0])):
-        builder.place(builder.hill(material), translation=place)
+        uvs = 0.1 + 0.8 * shapes.grid(8).vertices[:, :2]
+        builder.place(builder.hill(material, TEXCOORD_0=uvs), translation=place)
     half = shapes.grid(2)
     for left in (0, 0.5 + 0.008 * (fault == "a crack")):
         corners = half.vertices * [0.5, 1, 1] + [left, 0, 0]

@@ -144,8 +144,8 @@ def convert_scene(analysis: Analysis, report: Reporter, cache: FitCache | None =
             "Mending what falls short", FITTING_SHARE + (1 - FITTING_SHARE) * number / MOST_REPAIRS
         )
         following = _given_more(checked, Reporter())
-        growth = len(following.data) / len(checked.data)
-        if not is_worth_it(checked.shortfalls, following.shortfalls, growth):
+        sizes = len(checked.data), len(following.data)
+        if not is_worth_it(checked.shortfalls, following.shortfalls, *sizes):
             break
         checked = following
     if cache:

@@ -22,9 +22,9 @@ MOST_REPAIRS = 3
 REPAIR_NOISE = 0.6  # dB under its target from which a whole picture is given more
 MOST_DROP = 9.0  # dB that one repair asks for
 LEAST_GAIN = 0.2  # dB by which a repair must lessen the shortfalls, or it is undone
-DOUBLING_GAIN = (
-    1.5  # and dB more if it doubles the size: half of what twice the kernels usually gain
-)
+# And so many more if it doubles the size, which is half of what twice the kernels usually gain.
+DOUBLING_GAIN = 1.5
+CHEAP_BYTES = 10_000  # so many more are worth any gain
 
 
 def region_drops(found: list[Shortfall], count: int, with_patches: bool = False) -> Array:
@@ -66,10 +66,14 @@ def total_shortfall(found: list[Shortfall]) -> float:
     return sum(decibels + LEAST_GAIN for decibels in worst.values())
 
 
-def is_worth_it(before: list[Shortfall], after: list[Shortfall], growth: float) -> bool:
-    """Return whether a repair has gained enough for the factor by which it made the result grow."""
-    cost = LEAST_GAIN + DOUBLING_GAIN * max(np.log2(growth), 0)
-    return bool(total_shortfall(before) - total_shortfall(after) >= cost)
+def is_worth_it(
+    before: list[Shortfall], after: list[Shortfall], old_bytes: int, new_bytes: int
+) -> bool:
+    """Return whether a repair has gained enough for the bytes that it has added."""
+    gain = total_shortfall(before) - total_shortfall(after)
+    if new_bytes < old_bytes + CHEAP_BYTES:
+        return gain > 0 or len(after) < len(before)
+    return bool(gain >= LEAST_GAIN + DOUBLING_GAIN * np.log2(new_bytes / old_bytes))
 
 
 def with_textures(scene: Scene, textures: dict[int, Texture]) -> Scene:
@@ -124,6 +128,10 @@ def report_look(
         report.target_reached = not shortfalls(comparison, margin)
 
 
+def _bytes_of(finished: dict[int, Finished]) -> int:
+    return sum(len(one.texture.to_bytes()) for one in finished.values())
+
+
 def check_and_repair(
     finished: dict[int, Finished],
     reference: Reference,
@@ -148,10 +156,7 @@ def check_and_repair(
         report("Mending what falls short", number / MOST_REPAIRS)
         repaired = repair(finished, repairs)
         outcome = compare(repaired)
-        new, old = (
-            sum(one.texture.kernels + 1 for one in fits.values()) for fits in (repaired, finished)
-        )
-        if not is_worth_it(found, outcome[1], new / old):
+        if not is_worth_it(found, outcome[1], _bytes_of(finished), _bytes_of(repaired)):
             break
         finished, (comparison, found, scene) = repaired, outcome
     margin = None if options.quality is None else options.margin

@@ -15,6 +15,7 @@ from hktex.fitting.pipeline import Pipeline
 from hktex.fitting.quality.growth import GROWING_SHARE, Growth, SceneGrowth
 from hktex.fitting.surface_fit import SurfaceFit, detail
 from hktex.look.estimate import Points
+from hktex.look.settings import LOOK
 from hktex.look.viewing import Viewing
 from hktex.progress import Reporter
 from hktex.sources.mipmaps import Pyramids
@@ -146,7 +147,11 @@ def repair(finished: dict[Any, Finished], repairs: dict[Any, Repair]) -> dict[An
     def work(key: Hashable) -> Finished:
         texture, fit, pipeline = finished[key]
         assert fit is not None and pipeline is not None
-        texture = pipeline.repaired(texture, *repairs[key])
+        drops, spots = repairs[key]
+        if len(spots[0]) and texture.kernels < LOOK.few_kernels:
+            # Among so few, mending one spot opens another, and twice as many cost little.
+            drops = np.maximum(drops, 2)
+        texture = pipeline.repaired(texture, drops, spots)
         fit.add_report(texture, pipeline.device)
         return Finished(texture, fit, pipeline)
 

@@ -25,6 +25,7 @@ NEAREST_PAIR, FURTHEST_PAIR = 2, 40  # pixels between the two of a pair, which s
 GRAIN_WIDTH = 2  # pixels. A finer weave shimmers in a viewer, and does not count as grain
 CALM = 0.06  # a pair that differs by more than this has an edge between, and no grain
 FLAT = 0.3 / 255  # a pair that differs by less is on a flat colour
+FLAT_SPECK_FACTOR = 2  # a speck counts this much more there, as nothing hides it
 PATCHES = 24
 PATCH_SIDE = 12
 SPECK_REACH = 2  # pixels within which the source's colours count as near
@@ -227,10 +228,9 @@ class Reference:
         ours, theirs = (one.soft.reshape(-1, side, side, 4) for one in (got, wanted))
         inner = slice(None), *[slice(SPECK_REACH, -SPECK_REACH)] * 2
         window = 1, *[2 * SPECK_REACH + 1] * 2, 1
-        excess = np.maximum(
-            ours - ndimage.maximum_filter(theirs, window),
-            ndimage.minimum_filter(theirs, window) - ours,
-        )
+        low, high = ndimage.minimum_filter(theirs, window), ndimage.maximum_filter(theirs, window)
+        is_flat = (high - low).max(3, keepdims=True) < FLAT
+        excess = np.maximum(ours - high, low - ours) * np.where(is_flat, FLAT_SPECK_FACTOR, 1)
         specks = np.sort(excess[inner].max(3).reshape(len(ours), -1))[:, -SPECK_PIXELS]
         errors = np.sqrt(((ours - theirs)[inner][..., :3] ** 2).mean((1, 2, 3)))
         allowed = np.hypot(LOOK.patch_error, theirs[inner][..., :3].std((1, 2)).max(1) / 3)
