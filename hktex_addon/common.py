@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 ADDON = __package__ or ""
 _SCRATCH = "HKTex scratch"
+_COPY_OF = "hktex_copy_of"
 
 
 class Refusal(Exception):
@@ -97,6 +98,23 @@ def stand_in(
     return copy
 
 
+def stand_for(scratch: bpy.types.Object, obj: bpy.types.Object) -> None:
+    """Note which of the user's objects a scratch object is a copy of, and take its colour."""
+    scratch[_COPY_OF] = obj.get(_COPY_OF, obj)
+    scratch.color = obj.color
+    scratch.pass_index = obj.pass_index
+
+
+def neighbours_of(scratch: bpy.types.Object) -> list[bpy.types.Object]:
+    """Return the objects that a render shows beside the one which a scratch object stands for."""
+    shown = (obj for obj in bpy.context.view_layer.objects if is_shown(obj))
+    return [obj for obj in shown if obj != scratch.get(_COPY_OF)]
+
+
+def is_shown(obj: bpy.types.Object) -> bool:
+    return bool(obj.visible_get() and not obj.hide_render)
+
+
 def evaluated(obj: bpy.types.Object) -> bpy.types.Object:
     return obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
 
@@ -112,6 +130,13 @@ def evaluated_mesh(obj: bpy.types.Object, original: bpy.types.Mesh) -> bpy.types
     mesh.texspace_location = original.texspace_location
     mesh.texspace_size = original.texspace_size
     return mesh
+
+
+def copy_properties(source: bpy.types.ID, target: bpy.types.ID) -> None:
+    """Copy the user's custom properties."""
+    for key in source.keys():  # noqa: SIM118 (a data-block cannot be iterated)
+        if not key.lower().startswith("hktex") and key not in source.bl_rna.properties:
+            target[key] = source[key]
 
 
 def select_only(obj: bpy.types.Object) -> None:

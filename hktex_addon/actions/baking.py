@@ -6,17 +6,21 @@ import bpy
 import numpy as np
 
 from ..channels import channel_named, channel_of_output, listed
-from ..common import Array, Refusal, about, scratch_data
+from ..common import Array, Caution, Refusal, about, scratch_data
 from ..export import geometry, images
 from ..export.geometry import Triangles
 from ..export.materials import Source, SourceReader
 from ..export.subdivision import cage_points, shown_mesh
+from ..nodes.liveness import FUNCTIONS
 from ..nodes.plan import Cut, Plan
 from ..nodes.search import Place, is_kernel_node, rendered_inputs, upstream
 from ..preview import apply, display, families, store
+from ..preview.materials import bare_copy
 from ..protocol import RequestFields
 from ..runner.jobs import Request
 from ..runner.process import Task
+from .flat_materials import FlatMaterials
+from .sources import choose_sources
 from .watch import Watched
 
 Object: TypeAlias = bpy.types.Object
@@ -59,8 +63,37 @@ def _kernel_source(preview: bpy.types.Material) -> Source:
     return Source(preview, Plan(cuts))
 
 
+def _has_live_nodes(preview: bpy.types.Material, made: list[bpy.types.ID]) -> bool:
+    """Return whether images in the kernels' place would leave more than one shader and its maps."""
+    made.append(bare := bare_copy(preview, "HKTex bake"))
+    sources = list(upstream(*rendered_inputs(bare.node_tree)))
+    others = [one.node for one in sources if not is_kernel_node(one.node)]
+    shaders = [one for one in sources if one.socket.type == "SHADER"]
+    known = ("BSDF_PRINCIPLED", "EMISSION", "BACKGROUND")
+    is_whole = all(one.node.type in known for one in shaders)
+    return not is_whole or any(
+        one.type not in known and one.bl_idname not in FUNCTIONS for one in others
+    )
+
+
+def _flat_sources(
+    obj: Object, flat: FlatMaterials, made: list[bpy.types.ID]
+) -> list[Source | None]:
+    """Return each slot's flattened preview, or nothing if the kernels alone make all their images."""
+    previews = [family and family[families.PREVIEW] for family in families.of_slots(obj)]
+    if not any(preview and _has_live_nodes(preview, made) for preview in previews):
+        return []
+    materials = [flat.of(obj, preview) for preview in previews]
+    return choose_sources(obj, materials, colour_only=False, freezes=True).sources
+
+
 def _request(
-    obj: Object, triangles: Triangles, points: Array | None, uvs: Array, fields: RequestFields
+    obj: Object,
+    triangles: Triangles,
+    points: Array | None,
+    uvs: Array,
+    fields: RequestFields,
+    flattened: list[Source | None],
 ) -> Request:
     with scratch_data() as made:
         mesh, name = obj.data, ""
@@ -72,14 +105,14 @@ def _request(
         shown = shown_mesh(obj, mesh, triangles, points, made)
         uvs = geometry.corner_uvs(shown.mesh.uv_layers[name]) if name else uvs
         layout = {"uvs": uvs[shown.triangles.corners]}
-        if store.is_intact(obj.data):
+        if store.is_intact(obj.data) and not flattened:
             return Request(fields, shown.arrays | layout, store.payload(obj.data))
-        sources = [
+        sources = flattened or [
             family and _kernel_source(family[families.PREVIEW]) for family in families.of_slots(obj)
         ]
         side = int(np.clip(OVERSAMPLING * fields["options"]["resolution"], *READING_SIDES))
         layers, arrays = SourceReader(obj, shown, sources).read(side)
-    names = dict.fromkeys(["colour", *(name for material in layers for name in material)])
+    names = dict.fromkeys(["colour", *(name for one in sources if one for name in one.plan.cuts)])
     groups = sorted(names, key=lambda name: listed(name).encoding == "vector")
     return Request(
         fields | RequestFields(materials=layers, groups=groups, source_bytes=0), arrays | layout
@@ -115,7 +148,10 @@ def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) ->
                 else geometry.unwrapped(mesh, options["resolution"])
             )
             fields: RequestFields = {"options": options, "check_layout": bool(uv_map)}
-            answer = yield from watched.run("bake", _request(obj, triangles, points, uvs, fields))
+            with scratch_data() as made:
+                sources = _flat_sources(obj, flat := FlatMaterials(made), made)
+                request = _request(obj, triangles, points, uvs, fields, sources)
+            answer = yield from watched.run("bake", request)
             if "layout_obstacle" not in answer.fields:
                 break
             notes.append(
@@ -124,7 +160,7 @@ def bake(obj: Object, uv_map: str, new_layout: bool, options: dict[str, int]) ->
             uv_map = ""
         obj = watched.unchanged()
         uv_map = uv_map or geometry.add_uv_layer(obj.data, BAKE_UV_MAP, uvs)
-        apply.attach_baked(
-            obj, _baked_images(obj.name, answer.arrays), answer.fields["ranges"], uv_map
-        )
+        baked = _baked_images(obj.name, answer.arrays)
+        apply.attach_baked(obj, baked, answer.fields["ranges"], uv_map, flattens=bool(sources))
+    notes += [*flat.notes, *filter(None, [Caution(flat.verdict(""))])]
     return [f'"{obj.name}" now shows images baked to the UV map "{uv_map}"', *notes]

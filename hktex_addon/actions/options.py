@@ -1,6 +1,6 @@
 """A fit as the panel describes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ..runner import backend
@@ -47,4 +47,30 @@ class Options:
             "preset": self.preset.lower(),
             "seed": self.seed,
             "device": backend.device(),
+        }
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What an exported GLB holds, and in which form. The names are those of the operator."""
+
+    images: str = "AVIF"
+    geometry: str = "DRACO"
+    plain: bool = False
+    keep_uvs: bool = False
+    use_cameras: bool = False
+    use_lights: bool = False
+    use_extras: bool = False
+
+    @staticmethod
+    def of(given: Any) -> "FileOptions":
+        """Return the options that an operator, or the arguments of a command, have as attributes."""
+        return FileOptions(**{one.name: getattr(given, one.name) for one in fields(FileOptions)})
+
+    def for_backend(self) -> dict[str, Any]:
+        return {
+            "images": self.images.lower(),
+            "geometry": self.geometry.lower(),
+            "plain": self.plain,
+            "keep_uvs": self.keep_uvs,
         }

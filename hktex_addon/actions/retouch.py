@@ -1,5 +1,6 @@
 """Paint on a stand-in, then move the kernels after the paint or after a changed source."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -18,7 +19,7 @@ from ..protocol import (
     ResultFields,
 )
 from ..runner.process import Task
-from .convert import summary
+from .convert import convert, summary
 from .files import stored_request
 from .options import Options
 from .sources import choose_sources, source_request
@@ -95,6 +96,34 @@ def start(obj: Object) -> Task[list[str]]:
     with bpy.context.temp_override(active_object=canvas, object=canvas):
         bpy.ops.object.mode_set(mode="TEXTURE_PAINT")
     return ["Paint on the surface, then press Refit"]
+
+
+def is_bare(obj: Object | None) -> bool:
+    """Return whether an object is a mesh with neither a material nor kernels."""
+    if obj is None or obj.type != "MESH" or store.is_converted(obj):
+        return False
+    return not any(slot.material for slot in obj.material_slots)
+
+
+def start_bare(obj: Object) -> Task[list[str]]:
+    """Give a bare mesh a plain material with kernels, and start painting it."""
+    material = copy_of(None, f"{obj.name} paint")
+    slots = obj.data.materials
+    count = len(slots)
+    if not count:
+        slots.append(None)
+    for index in range(len(slots)):
+        slots[index] = material
+    watched = Watched(obj)
+    try:
+        yield from convert([obj], Options())
+    except (Refusal, GeneratorExit):
+        with suppress(ReferenceError):
+            bpy.data.materials.remove(material)
+            if not count:
+                slots.clear()
+        raise
+    return (yield from start(watched.present()))
 
 
 def discard(canvas: Object) -> None:

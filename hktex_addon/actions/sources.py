@@ -1,5 +1,6 @@
 """Choose what to read from each slot of an object, and write it into a job."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import bpy
@@ -10,7 +11,7 @@ from ..export import geometry, modifiers
 from ..export.geometry import Triangles
 from ..export.materials import Source, SourceReader, weigh
 from ..export.subdivision import shown_mesh
-from ..nodes.liveness import Circumstances
+from ..nodes.liveness import NOT_FIXED, Circumstances
 from ..nodes.plan import Plan, make_plan
 from ..nodes.search import has_nodes, inputs_on_uvs
 from ..preview import data_image, families, kernel_group, store, wiring
@@ -47,8 +48,10 @@ def materials_to_read(obj: Object) -> list[Material | None]:
     ]
 
 
-def _check_preview(material: Material, mesh: bpy.types.Mesh) -> None:
+def check_preview(material: Material, mesh: bpy.types.Mesh) -> None:
     """Refuse to read kernels that do not show, which would put black or noise in their place."""
+    if store.KEY not in material:
+        return
     readers = (kernel_group.reader_of(node.node_tree) for node in wiring.kernel_nodes(material))
     nodes = [data_image.node_of(reader) for reader in readers if reader]
     if any(map(data_image.is_missing, nodes)):
@@ -63,9 +66,12 @@ def _check_preview(material: Material, mesh: bpy.types.Mesh) -> None:
 def _source(material: Material, circumstances: Circumstances, colour_only: bool) -> Source:
     if not has_nodes(material):
         return Source(material, Plan(constants={"colour": list(material.diffuse_color)[:3]}))
-    if store.KEY in material:
-        _check_preview(material, circumstances.mesh)
+    check_preview(material, circumstances.mesh)
     plan = make_plan(material, circumstances, colour_only)
+    if plan.live and not plan.has_texture and all(NOT_FIXED in reason for reason in plan.live):
+        # Nothing else could be converted, so these nodes are baked as they now are.
+        frozen = make_plan(material, circumstances._replace(freezes=True), colour_only)
+        plan = replace(frozen, frozen=plan.live) if frozen.has_texture else plan
     if plan.live and not plan.has_texture:
         cause = (
             f'material "{material.name}" has nothing that kernels can replace, as {plan.live[0]}.'
@@ -93,13 +99,15 @@ def _share_of(obj: Object, material: Material) -> float:
     return areas[obj.data] / sum(areas.values()) if areas[obj.data] > 0 else 1
 
 
-def choose_sources(obj: Object, materials: list[Material | None], colour_only: bool) -> Chosen:
-    """Choose what to read from each material slot.
+def choose_sources(
+    obj: Object, materials: list[Material | None], colour_only: bool, freezes: bool = False
+) -> Chosen:
+    """Choose what to read from each material slot. With `freezes`, no node stays live.
 
     A slot that cannot be read is left as it is, and named; only if none can is that a refusal.
     """
     used = set(geometry.polygon_slots(obj).tolist())
-    circumstances = modifiers.circumstances_of(obj)
+    circumstances = modifiers.circumstances_of(obj)._replace(freezes=freezes)
     sources: dict[Material | None, Source] = {}
     weights: dict[object, int] = {}
     refusals = []
@@ -126,6 +134,10 @@ def choose_sources(obj: Object, materials: list[Material | None], colour_only: b
         notes += [
             f'Part of "{material.name}" stays as nodes, and is not in the HKTex file: {reason}.'
             for reason in sources[material].plan.live
+        ]
+        notes += [
+            f'"{material.name}" was baked as it now is, though {reason}.'
+            for reason in sources[material].plan.frozen
         ]
     if len(refusals) == len(sources):
         raise (

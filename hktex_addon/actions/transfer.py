@@ -1,5 +1,6 @@
 """Fit the look of some objects on another, which needs no UVs and no cage."""
 
+import copy
 from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
@@ -17,6 +18,7 @@ from ..common import (
     read,
     scratch_data,
     scratch_scene,
+    stand_for,
     stand_in,
 )
 from ..export import checks, geometry, modifiers
@@ -24,8 +26,8 @@ from ..export.geometry import Triangles
 from ..export.materials import Source
 from ..export.subdivision import cage_points, shown_mesh
 from ..nodes.graph import Graph
-from ..nodes.plan import takeover_plan
-from ..nodes.search import find_surface, has_nodes, is_fed, origin
+from ..nodes.plan import make_plan, takeover_plan
+from ..nodes.search import Place, find_surface, has_nodes, is_fed, origin
 from ..preview import apply, store
 from ..preview.materials import copy_of
 from ..protocol import LayerFields
@@ -33,6 +35,7 @@ from ..runner import backend
 from ..runner.jobs import Request, joint_request
 from ..runner.process import Task
 from .convert import check_target, convert, summary
+from .flat_materials import FlatMaterials
 from .options import Options
 from .sources import choose_sources, materials_to_read, source_request
 from .watch import Watched
@@ -47,6 +50,7 @@ class _Donor(NamedTuple):
     request: Request
     sources: list[Source | None]  # by slot; None where it had no material of its own
     notes: list[str]
+    glowing: list[dict[str, LayerFields]]  # its layers, with each emission's strength multiplied in
 
 
 def _plain_material(mesh: bpy.types.Mesh, made: list[bpy.types.ID]) -> Material:
@@ -84,22 +88,55 @@ def _as_rendered(obj: Object, skipped: Collection[str], made: list[bpy.types.ID]
     return rendered
 
 
-def _read(obj: Object, target: Object, skipped: Collection[str], options: Options) -> _Donor:
+def _can_be_lent(rendered: Object, material: Material | None) -> bool:
+    """Return whether kernels can take a material's one shader as it is, without flattening."""
+    if not has_nodes(material):
+        return True
+    try:
+        surface = find_surface(material)
+    except Refusal:
+        return True
+    shader, displacement = (
+        Place(surface.output.inputs[name]) for name in ("Surface", "Displacement")
+    )
+    is_whole = surface.shader.type == "BSDF_PRINCIPLED" or surface.is_unlit
+    is_whole &= origin(shader).node == surface.shader and not is_fed(displacement)
+    strength = surface.shader.inputs.get("Emission Strength")
+    is_whole &= strength is None or not strength.is_linked
+    return is_whole and not make_plan(material, modifiers.circumstances_of(rendered)).live
+
+
+def _read(
+    obj: Object,
+    target: Object,
+    skipped: Collection[str],
+    options: Options,
+    flat: FlatMaterials | None,
+) -> _Donor:
+    """Read a source. Without `flat`, nodes that kernels cannot hold stay live in its materials."""
     with about(obj.name), scratch_data() as made:
         rendered = _as_rendered(obj, skipped, made)
+        stand_for(rendered, obj)
         own = list(rendered.data.materials)
-        for index in (index for index, material in enumerate(own) if material is None):
-            rendered.data.materials[index] = _plain_material(rendered.data, made)
-        chosen = choose_sources(rendered, list(rendered.data.materials), options.colour_only)
+        for index, material in enumerate(own):
+            if material is None:
+                rendered.data.materials[index] = _plain_material(rendered.data, made)
+            elif flat is not None and not _can_be_lent(rendered, material):
+                rendered.data.materials[index] = flat.of(rendered, material)
+                own[index] = None
+        materials = list(rendered.data.materials)
+        chosen = choose_sources(rendered, materials, options.colour_only, flat is not None)
         triangles = geometry.triangles(rendered.data)
         plain = replace(options, detail_group="")
         request = source_request(rendered, triangles, None, chosen, plain, {})
+        glowing = copy.deepcopy(request.fields["materials"])
+        fold_glow_in(chosen.sources, glowing)
     for name in ("corners", "polygons"):
         del request.arrays[name]
     request.fields["name"] = obj.name
     request.arrays["matrix"] = np.array(target.matrix_world.inverted_safe() @ obj.matrix_world)
     sources = [material and source for material, source in zip(own, chosen.sources, strict=True)]
-    return _Donor(request, sources, chosen.notes)
+    return _Donor(request, sources, chosen.notes, glowing)
 
 
 def _posed(obj: Object, triangles: Triangles) -> dict[str, Array]:
@@ -193,12 +230,16 @@ def transfer(
         request = _target_request(target, triangles, points, options)
         if points is None and not is_at_rest:
             request.arrays.update(_posed(target, triangles))
-    donors = [_read(other.present(), target, skipped, options) for other in others]
+    with scratch_data() as made:
+        flat = FlatMaterials(made)
+        # A copy of the source keeps its slots, and so whatever is live in their materials.
+        flattener = None if has_same_slots else flat
+        donors = [_read(other.present(), target, skipped, options, flattener) for other in others]
     sources = _lent_materials(donors, target, has_same_slots)
-    notes = [note for donor in donors for note in donor.notes]
+    notes = [*flat.notes, *(note for donor in donors for note in donor.notes)]
     if not sources:
         for donor in donors:
-            fold_glow_in(donor.sources, donor.request.fields["materials"])
+            donor.request.fields["materials"] = donor.glowing
     with about(watched.name):
         whole = joint_request([request, *(donor.request for donor in donors)])
         answer = yield from watched.run("transfer", whole)
@@ -211,6 +252,7 @@ def transfer(
     if not sources and any(name.startswith("extra") or name == "height" for name in channels):
         notes.append("Its new material shows only the inputs of a Principled BSDF.")
     answer.fields["notes"] += notes
+    answer.fields["verdict"] = flat.verdict(answer.fields["verdict"])
     answer.fields["options"] = options.asked()
     sources = [source and _with_normals(source, channels) for source in sources]
     attached = apply.attach(

@@ -8,7 +8,7 @@ import bpy
 import numpy as np
 
 from ..channels import listed
-from ..common import Array, Refusal, read, scratch_data, scratch_scene
+from ..common import Array, Refusal, neighbours_of, read, scratch_data, scratch_scene, stand_for
 from ..nodes.graph import Graph
 from ..nodes.rewiring import editable_copy, feed
 from ..nodes.search import Address, Place, has_nodes, rendered_inputs, upstream
@@ -18,6 +18,7 @@ from .geometry import add_uv_layer
 # One colour or normal, or up to three numbers side by side. None leaves a column empty.
 Sources = list[Address | None]
 Slots = list[tuple[bpy.types.Material, Sources] | None]
+RAY_SAMPLES = 8  # of a texel behind which Ambient Occlusion or Bevel cast rays of their own
 
 
 @contextmanager
@@ -104,18 +105,34 @@ def _emitter(
     return copy
 
 
-def _run_bake(obj: bpy.types.Object, made: list[bpy.types.ID], **options: Any) -> None:
-    with cycles_scene(made) as scene:
-        scene.collection.objects.link(obj)
-        scene.view_layers[0].update()
-        chosen = {"selected_objects": [obj], "selected_editable_objects": [obj]}
-        with bpy.context.temp_override(active_object=obj, object=obj, **chosen):
-            try:
-                done = bpy.ops.object.bake(type="EMIT", **options)
-            except RuntimeError as error:
-                raise Refusal(f"Cycles could not bake its nodes: {error}") from error
+def casts_rays(*places: Place) -> bool:
+    """Return whether nodes behind these look at the surface around a point, and so are noisy."""
+    return any(one.node.type in ("AMBIENT_OCCLUSION", "BEVEL") for one in upstream(*places))
+
+
+def run_bake(obj: bpy.types.Object, **options: Any) -> None:
+    """Bake an object of the current scene."""
+    bpy.context.view_layer.update()
+    chosen = {"selected_objects": [obj], "selected_editable_objects": [obj]}
+    with bpy.context.temp_override(active_object=obj, object=obj, **chosen):
+        try:
+            done = bpy.ops.object.bake(**options)
+        except RuntimeError as error:
+            raise Refusal(f"Cycles could not bake it: {error}") from error
     if done != {"FINISHED"}:
-        raise Refusal("Cycles could not bake its nodes. Feed the colour from one image.")
+        raise Refusal("Cycles could not bake it. Feed the colour from one image.")
+
+
+def _bake_emission(obj: bpy.types.Object, made: list[bpy.types.ID], **options: Any) -> None:
+    trees = [material.node_tree for material in obj.data.materials]
+    is_noisy = casts_rays(*(place for tree in trees for place in rendered_inputs(tree)))
+    neighbours = neighbours_of(obj) if is_noisy else []
+    with cycles_scene(made) as scene:
+        scene.cycles.samples = RAY_SAMPLES if is_noisy else 1
+        scene.cycles.use_adaptive_sampling = False
+        for shown in (obj, *neighbours):
+            scene.collection.objects.link(shown)
+        run_bake(obj, type="EMIT", **options)
 
 
 def _bake(
@@ -130,7 +147,7 @@ def _bake(
         nodes.active = nodes.new("ShaderNodeTexImage")
         nodes.active.image = target
         nodes.active.select = True
-    _run_bake(obj, made, margin=atlas.PADDING, margin_type="EXTEND", uv_layer=layer)
+    _bake_emission(obj, made, margin=atlas.PADDING, margin_type="EXTEND", uv_layer=layer)
     return images.pixels(target)[..., :3]
 
 
@@ -149,6 +166,7 @@ def _emitting_copy(
     copy = _new_object(mesh.copy(), made)
     copy.shape_key_clear()
     copy.matrix_world = obj.matrix_world
+    stand_for(copy, obj)
     blank = bpy.data.materials.new("HKTex bake")
     made.append(blank)
     if not has_nodes(blank):
@@ -187,7 +205,7 @@ def bake_on_corners(
         attributes = copy.data.color_attributes
         name = attributes.new("HKTex bake", "FLOAT_COLOR", "CORNER").name
         attributes.active_color = attributes[name]
-        _run_bake(copy, made, target="VERTEX_COLORS")
+        _bake_emission(copy, made, target="VERTEX_COLORS")
         return read(attributes[name].data, "color", np.float32, 4)[:, :3]
 
 

@@ -12,7 +12,7 @@ from ..nodes.search import upstream, uv_maps_used
 from ..protocol import LayerFields
 from . import images
 from .atlas import polygon_atlas
-from .baking import Slots, bake_on_corners, bake_on_mesh
+from .baking import Slots, bake_on_corners, bake_on_mesh, casts_rays
 from .geometry import polygon_slots, uv_layer
 from .pictures import PictureReader
 from .subdivision import Shown
@@ -109,6 +109,13 @@ class SourceReader:
         if chosen.sum() > DENSE_POLYGONS and listed(names[0]).encoding != "vector":
             self._bake_on_corners(names, left, slots)
             return
+        places = [
+            address.resolve(material.node_tree)
+            for material, addresses in filter(None, slots)
+            for address in filter(None, addresses)
+        ]
+        # Several samples of a larger texel cost as much as one of each smaller, and are less noisy.
+        resolution = resolution // 2 if casts_rays(*places) else resolution
         uvs, size = polygon_atlas(self._shown.mesh, chosen, resolution)
         image = "baked_" + names[0]
         atlas = "atlas_" + names[0]

@@ -22,6 +22,7 @@ _PROCEDURALS = "TexBrick TexChecker TexGabor TexGradient TexMagic TexNoise TexVo
 FUNCTIONS, PROCEDURALS = (
     {"ShaderNode" + name for name in names.split()} for names in (_FUNCTIONS, _PROCEDURALS)
 )
+NOT_FIXED = "is not fixed on the surface"
 # The space on which an output depends.
 _SPACES = {
     ("TEX_COORD", "Generated"): "generated",
@@ -39,6 +40,7 @@ class Circumstances(NamedTuple):
     mesh: bpy.types.Mesh
     spaces: dict[str, str]  # why "generated", "object" or "world" coordinates are not fixed
     attributes: dict[str, str]  # the modifier that writes each
+    freezes: bool = False  # whether what is not fixed on the surface is baked as it now is
 
 
 class Nature(NamedTuple):
@@ -63,6 +65,10 @@ class Liveness:
         self._known: dict[Place, Nature] = {}
 
     def __call__(self, place: Place) -> Nature:
+        nature = self._of_chain(place)
+        return nature._replace(live="") if self._circumstances.freezes else nature
+
+    def _of_chain(self, place: Place) -> Nature:
         source = origin(place)
         if not source.socket.is_output:
             moving = is_animated(source.socket)
@@ -126,4 +132,4 @@ class Liveness:
             other = node.object if source.socket.name == "Object" else None
             if not can_move(other):
                 return self._in_space("world" if other else space, node)
-        return Nature(f"its {title(node)} node is not fixed on the surface", True)
+        return Nature(f"its {title(node)} node {NOT_FIXED}", True)

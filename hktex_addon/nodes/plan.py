@@ -35,6 +35,7 @@ class Plan:
     cuts: dict[str, Cut] = field(default_factory=dict)
     constants: dict[str, list[float]] = field(default_factory=dict)  # linear
     live: list[str] = field(default_factory=list)  # why parts stay as they are
+    frozen: list[str] = field(default_factory=list)  # why parts that are baked might have stayed
     has_texture: bool = False  # whether any cut varies over the surface
 
 

@@ -69,20 +69,26 @@ def _new_passage(group: Node, direction: str, kind: str) -> Any:
     return group.node_tree.interface.new_socket("HKTex", in_out=direction, socket_type=socket_type)
 
 
-def feed(source: Place, target: Socket) -> None:
-    """Wire what an input has, or an output, to an input of the outermost tree.
+def brought_out(source: Place) -> Socket:
+    """Return an output of the outermost tree that has an output's value.
 
     The groups on the way gain an output, so they must come from `editable_copy`.
     """
-    socket, groups = origin(source)
-    if not socket.is_output:
-        set_constant(target, constant_of(socket, 3))
-        return
+    socket, groups = source
     for group in reversed(groups):
         added = _new_passage(group, "OUTPUT", socket.type)
         group.node_tree.links.new(socket, matching(group_output(group.node_tree).inputs, added))
         socket = matching(group.outputs, added)
-    target.id_data.links.new(socket, target)
+    return socket
+
+
+def feed(source: Place, target: Socket) -> None:
+    """Wire what an input has, or an output, to an input of the outermost tree."""
+    source = origin(source)
+    if source.socket.is_output:
+        target.id_data.links.new(brought_out(source), target)
+    else:
+        set_constant(target, constant_of(source.socket, 3))
 
 
 def supply(source: Socket, target: Place) -> None:

@@ -16,7 +16,7 @@ from ..runner.jobs import Answer
 from . import data_image, fallback, families, kernel_group, store, tiers, wiring
 from .display import show, view_obstacle
 from .families import BAKED, ERROR, LOST_UVS, ORIGINAL, OUTLINES, OWN_LOOK, PREVIEW
-from .materials import bare_copy, copy_of, untiered_copy
+from .materials import bare_copy, copy_of, flat_copy, untiered_copy
 
 Object: TypeAlias = bpy.types.Object
 Material: TypeAlias = bpy.types.Material
@@ -240,14 +240,23 @@ def update(
 
 
 def attach_baked(
-    obj: Object, images: dict[str, bpy.types.Image], ranges: dict[str, list[float]], uv_map: str
+    obj: Object,
+    images: dict[str, bpy.types.Image],
+    ranges: dict[str, list[float]],
+    uv_map: str,
+    flattens: bool,
 ) -> None:
+    """Show baked images. With `flattens`, they hold the inputs of the flattened previews."""
     families.show(obj, PREVIEW)
     keep_baked(obj.data)
 
     def add_baked(family: Any) -> None:
         family[BAKED] = bare_copy(family[PREVIEW], f"{(family.get(ORIGINAL) or obj).name} baked")
-        wiring.wire_images(family[BAKED], images, ranges, uv_map)
+        if flattens:
+            family[BAKED] = flat_copy(family[BAKED])
+            wiring.wire_shader(family[BAKED], images, ranges, uv_map)
+        else:
+            wiring.wire_images(family[BAKED], images, ranges, uv_map)
 
     revise(obj, add_baked)
     families.show(obj, BAKED)

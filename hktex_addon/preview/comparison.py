@@ -40,7 +40,6 @@ def _stage(scene: bpy.types.Scene, made: list[bpy.types.ID]) -> None:
     for obj in (scene.camera, lamp):
         scene.collection.objects.link(obj)
     cycles, render = scene.cycles, scene.render
-    cycles.samples = SAMPLES
     cycles.use_adaptive_sampling = False
     cycles.diffuse_bounces = cycles.glossy_bounces = 0
     render.resolution_x = render.resolution_y = SIZE
@@ -62,7 +61,9 @@ def _as_shown(
         return material
 
 
-def render(obj: bpy.types.Object, materials: list[bpy.types.Material | None]) -> Array:
+def render(
+    obj: bpy.types.Object, materials: list[bpy.types.Material | None], samples: int = SAMPLES
+) -> Array:
     """Return the (views, SIZE / 2, SIZE / 2, 4) display values of the object alone, with these
     materials.
     """
@@ -76,6 +77,7 @@ def render(obj: bpy.types.Object, materials: list[bpy.types.Material | None]) ->
             slot.link = "OBJECT"
             slot.material = _as_shown(material, made)
         _stage(scene, made)
+        scene.cycles.samples = samples
         posed = evaluated(copy)
         corners = np.array([posed.matrix_world @ Vector(corner) for corner in posed.bound_box])
         centre = corners.mean(0)
@@ -98,12 +100,15 @@ def render(obj: bpy.types.Object, materials: list[bpy.types.Material | None]) ->
     return np.concatenate([(linear[..., :3] + 0.01) ** (1 / 2.2), linear[..., 3:]], 3)
 
 
+def squared_error(before: Array, after: Array) -> float:
+    """Return the mean squared error of two renders, where either shows the object."""
+    covered = np.maximum(before[..., 3], after[..., 3]) > 0.1
+    return float(((before - after)[covered] ** 2).sum() / 3 / max(covered.sum(), 1))
+
+
 def unexplained(before: Array, after: Array, fields: ResultFields) -> float | None:
     """Return the pictures' PSNR, if they differ by more than the fit's error explains."""
-    covered = np.maximum(before[..., 3], after[..., 3]) > 0.1
-    if not covered.any():
-        return None
-    error = float(((before - after)[covered] ** 2).sum(1).mean() / 3)
+    error = squared_error(before, after)
     explained = sum(
         _EFFECTS.get(name, 1) * 10 ** (-psnr / 10) for name, psnr in fields["channel_psnr"].items()
     )

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import bpy
 
+from ..nodes.flattening import flatten
 from ..nodes.rewiring import editable_copy
 from ..nodes.search import Address
 from . import fallback, store, tiers
@@ -44,3 +45,13 @@ def bare_copy(preview: Material, name: str) -> Material:
     for key in (store.KEY, "hktex_signature"):
         copy.pop(key, None)
     return copy
+
+
+def flat_copy(material: Material) -> Material:
+    """Return a material with one shader, which takes this one's name. This one is deleted."""
+    made: list[bpy.types.ID] = []
+    flat = flatten(material, made).material
+    name = material.name
+    bpy.data.materials.remove(material)
+    flat.name = name
+    return flat

@@ -10,7 +10,7 @@ from ..common import Array
 from ..nodes.graph import Graph, Socket
 from ..nodes.plan import Plan
 from ..nodes.rewiring import OWNED, Pruner, feed, set_constant, supply
-from ..nodes.search import Place, find_surface, gltf_inputs, is_kernel_node
+from ..nodes.search import Place, find_surface, gltf_inputs, is_fed, is_kernel_node
 
 KERNEL_NODE = "HKTex"
 # The difference in sRGB that the heat map shows as its hottest colour.
@@ -151,6 +151,24 @@ def wire_images(
                 for target in targets:
                     tree.links.new(socket, target)
         tree.nodes.remove(kernels)
+
+
+def wire_shader(
+    material: bpy.types.Material,
+    images: dict[str, bpy.types.Image],
+    ranges: dict[str, list[float]],
+    uv_map: str,
+) -> None:
+    """Feed a flattened material's shader from images where nodes did, and delete all other nodes."""
+    tree, surface = material.node_tree, find_surface(material)
+    fed = {name: place.socket for name, place in surface.inputs().items() if is_fed(place)}
+    for node in [node for node in tree.nodes if node not in (surface.shader, surface.output)]:
+        tree.nodes.remove(node)
+    surface.shader.location, surface.output.location = (0, 0), (300, 0)
+    baked = _BakedNodes(Graph(tree, -900), images, ranges, uv_map)
+    for name, socket in fed.items():
+        if listed(name).image in images:
+            tree.links.new(baked.socket(listed(name)), socket)
 
 
 def _emit(graph: Graph, colour: Socket) -> None:

@@ -22,7 +22,18 @@ from .exits import crash_cause
 
 Result = TypeVar("Result")
 # Long work is a generator that yields the process it waits for. Closing it cancels the work.
-Task = Generator["Process", None, Result]
+Task = Generator["Process | Step", None, Result]
+
+
+class Step:
+    """A task yields this before work that runs in Blender itself, on scratch data.
+
+    The interface redraws and takes Esc. It takes nothing else, which could free that data.
+    """
+
+    def __init__(self, label: str, stage: str, fraction: float) -> None:
+        self.label = label
+        self.progress = ProgressLine(stage=stage, fraction=fraction)
 
 
 @contextmanager

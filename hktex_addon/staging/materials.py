@@ -1,11 +1,11 @@
-"""Which materials the glTF add-on exports truly, and plain ones that stand in for the others."""
+"""Choose the material to export for a slot, and derive plain ones for the glTF add-on."""
 
 from typing import TypeAlias
 
 import bpy
 
 from ..channels import CHANNELS
-from ..common import Refusal
+from ..common import copy_properties
 from ..nodes.graph import Graph
 from ..nodes.plan import constant_of
 from ..nodes.rewiring import set_constant
@@ -16,85 +16,14 @@ from ..nodes.search import (
     inputs_on_uvs,
     is_fed,
     origin,
-    upstream,
 )
 from ..preview import families, store
 from ..preview.families import BAKED, LOST_UVS, ORIGINAL, OWN_LOOK, PREVIEW
 from ..preview.materials import copy_of
 from ..protocol import LayerFields
+from .patterns import exports_truly
 
 Material: TypeAlias = bpy.types.Material
-_PLAIN_NODES = {"UVMAP", "RGB", "VALUE"}
-# The glTF add-on reads these as a cut-off.
-_CUTTING = {"ROUND", "LESS_THAN", "GREATER_THAN", "SUBTRACT"}
-_COLOURS = {row.socket for row in CHANNELS.values() if row.encoding == "srgb"} | {
-    "Color",
-    "Surface",
-}
-
-
-def _is_plain_image(source: Place, input_name: str) -> bool:
-    node, image = source.node, source.node.image
-    if image is None or image.source not in ("FILE", "GENERATED") or node.projection != "FLAT":
-        return False
-    is_colour = not image.colorspace_settings.is_data
-    has_right_space = source.socket.name == "Alpha" or is_colour == (input_name in _COLOURS)
-    return has_right_space and node.extension != "CLIP" and not (image.is_float and is_colour)
-
-
-def _is_plain(source: Place, input_name: str) -> bool:
-    """Return whether glTF has a way to say what a node does on the way to an input."""
-    node = source.node
-    fed = [place for place in source.inputs() if is_fed(place)]
-    match node.type:
-        case "TEX_IMAGE":
-            return _is_plain_image(source, input_name)
-        case "TEX_COORD":
-            return bool(source.socket.name == "UV")
-        case "MAPPING":
-            is_flat = not any(node.inputs["Rotation"].default_value[:2])
-            return is_flat and node.vector_type == "POINT" and len(fed) == 1
-        case "VERTEX_COLOR":
-            return input_name in ("Base Color", "Color", "Surface", "Alpha")
-        case "NORMAL_MAP":
-            return bool(node.space == "TANGENT" and len(fed) <= 1)
-        case "SEPARATE_COLOR":
-            return bool(node.mode == "RGB")
-        case "MATH":
-            return (
-                node.operation == "MULTIPLY" or input_name == "Alpha" and node.operation in _CUTTING
-            )
-        case "MIX":
-            factor = source.inputs()[0]
-            is_whole = not is_fed(factor) and factor.socket.default_value == 1
-            return is_whole and (node.data_type, node.blend_type) == ("RGBA", "MULTIPLY")
-    return node.type in _PLAIN_NODES
-
-
-def _is_plain_chain(place: Place) -> bool:
-    sources = list(upstream(place))
-    images = {source.node for source in sources if source.node.type == "TEX_IMAGE"}
-    # Paint alone is smaller as kernels than as a colour for each vertex.
-    is_paint = not images and any(source.node.type == "VERTEX_COLOR" for source in sources)
-    is_plain = all(_is_plain(source, place.socket.name) for source in sources)
-    return is_plain and len(images) <= 1 and not is_paint
-
-
-def exports_truly(material: Material | None) -> bool:
-    """Return whether the glTF add-on writes all that a material shows on its surface."""
-    if not has_nodes(material):
-        return True
-    try:
-        surface = find_surface(material)
-    except Refusal:
-        return True
-    if surface.is_unlit:
-        return _is_plain_chain(surface.inputs()["colour"])
-    is_alone = origin(Place(surface.output.inputs["Surface"])).node == surface.shader
-    places = (Place(socket, surface.groups) for socket in surface.shader.inputs)
-    return (
-        is_alone and surface.shader.type == "BSDF_PRINCIPLED" and all(map(_is_plain_chain, places))
-    )
 
 
 def to_export(shown: Material | None, mesh: bpy.types.Mesh) -> Material | None:
@@ -146,6 +75,7 @@ def constants_only(
     shader = surface.shader
     if material is not None:
         plain.use_backface_culling = material.use_backface_culling
+        copy_properties(material, plain)
     if has_nodes(material) and (live := find_surface(material)).shader.type == shader.type:
         for socket, other in zip(live.shader.inputs, shader.inputs, strict=True):
             given = origin(Place(socket, live.groups)).socket

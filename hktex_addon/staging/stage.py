@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import bpy
 from mathutils import Matrix
 
-from ..common import Refusal
+from ..common import Refusal, copy_properties
 from .instances import SHEAR_TOLERANCE, has_shear, with_instances, without_shear
 from .meshes import applied_mesh, shaping_modifiers
 
@@ -20,7 +20,8 @@ _SETTINGS = {
     "use_active_scene": True,
     "export_all_vertex_colors": False,
     "export_active_vertex_color_when_no_material": False,
-    "export_extras": False,
+    "export_cameras": True,
+    "export_lights": True,
     "will_save_settings": False,
 }
 
@@ -32,10 +33,6 @@ class StagedMesh(NamedTuple):
     owner: Object
     matrix: Matrix  # into the world
     is_owners: bool  # whether it has the very faces of its owner's mesh
-
-
-def is_shown(obj: Object) -> bool:
-    return bool(obj.visible_get() and not obj.hide_render)
 
 
 def _with_supports(objects: list[Object]) -> list[Object]:
@@ -60,9 +57,15 @@ def _no_geometry(obj: Object) -> bpy.types.ID | None:
 class Stage:
     """A stage is a scratch scene with a stand-in for each object, and for each of its instances."""
 
-    def __init__(self, objects: list[Object], made: list[bpy.types.ID]) -> None:
-        """Stage some visible objects of the current scene. All that is made is added to `made`."""
+    def __init__(
+        self, objects: list[Object], made: list[bpy.types.ID], lists_instances: bool = True
+    ) -> None:
+        """Stage some visible objects of the current scene. All that is made is added to `made`.
+
+        Without `lists_instances`, each instance is a node, however many there are.
+        """
         self._made = made
+        self._lists_instances = lists_instances
         self.meshes: dict[Any, StagedMesh] = {}
         self.cautions: list[str] = []
         # By list of the GLB: the real name for each stand-in's.
@@ -71,6 +74,7 @@ class Stage:
         self._scene = scene = bpy.data.scenes.new("HKTex scratch")
         made.append(scene)
         self.names["scenes"][scene.name] = user.name
+        copy_properties(user, scene)
         scene.frame_start, scene.frame_end = user.frame_start, user.frame_end
         scene.frame_current = user.frame_current
         scene.render.fps, scene.render.fps_base = user.render.fps, user.render.fps_base
@@ -111,10 +115,11 @@ class Stage:
 
     def _place(self, instances: list[tuple[Object, str, Mesh, Matrix]]) -> None:
         shared: dict[tuple[Object, Mesh], Object] = {}
+        are_many = self._lists_instances and len(instances) >= MANY_INSTANCES
         for owner, name, mesh, world in instances:
             parent, local = self._frame_for(owner, world)
             # A graphics card's instances cannot be sheared, and are not turned over when mirrored.
-            if len(instances) < MANY_INSTANCES or has_shear(local) or local.is_negative:
+            if not are_many or has_shear(local) or local.is_negative:
                 self._child(parent, local, name, mesh)
                 continue
             if (parent, mesh) not in shared:
@@ -223,7 +228,7 @@ class Stage:
                 if isinstance(other, bpy.types.Object) and other in self._twins:
                     setattr(holder, name, self._twins[other])
 
-    def export(self, path: Path) -> bytes:
+    def export(self, path: Path, with_properties: bool) -> bytes:
         """Return the stage as a GLB, which the glTF add-on writes at a scratch path."""
         operator = bpy.ops.export_scene.gltf
         known = operator.get_rna_type().properties
@@ -236,6 +241,7 @@ class Stage:
                 bpy.context.view_layer.update()
                 operator(
                     filepath=str(path),
+                    export_extras=with_properties,
                     **{name: _SETTINGS[name] for name in _SETTINGS if name in known},
                 )
         except RuntimeError as error:

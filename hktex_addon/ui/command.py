@@ -9,11 +9,11 @@ from pathlib import Path
 import bpy
 
 from ..actions import convert, small_glb
-from ..actions.options import Options
+from ..actions.options import FileOptions, Options
 from ..common import Refusal
 from ..preview import store
 from .driver import finish
-from .properties import MODELS, PRESETS, QUALITIES, VIEWS
+from .properties import FILE_SWITCHES, GEOMETRIES, IMAGES, MODELS, PRESETS, QUALITIES, VIEWS
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -45,6 +45,11 @@ def _parser() -> argparse.ArgumentParser:
         "--preset", choices=[key.lower() for key, *_ in PRESETS], default="standard"
     )
     parser.add_argument("--seed", type=int, default=0)
+    for name, choices in (("images", IMAGES), ("geometry", GEOMETRIES)):
+        keys = [key.lower() for key, *_ in choices]
+        parser.add_argument(f"--{name}", choices=keys, default=keys[0])
+    for name, (_, text) in FILE_SWITCHES.items():
+        parser.add_argument("--" + name.replace("_", "-"), action="store_true", help=text)
     return parser
 
 
@@ -54,7 +59,9 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     arguments.glb |= arguments.output is not None and arguments.output.suffix.lower() == ".glb"
     is_for_blend = arguments.in_place or arguments.kernels or arguments.target_psnr
     if arguments.glb and (is_for_blend or arguments.model != "local"):
-        parser.error("a GLB takes --quality, --pixels, --max-kb, --preset and --seed alone")
+        parser.error("--in-place, --kernels, --target-psnr and --model are not for a GLB")
+    if not arguments.glb and any(getattr(arguments, name) for name in FILE_SWITCHES):
+        parser.error("those options are for a GLB. Add --glb, or end the output's name in .glb")
     return arguments
 
 
@@ -102,13 +109,13 @@ def convert_file(source: Path, destination: Path, options: Options) -> list[str]
     ]
 
 
-def export_file(source: Path, destination: Path, options: Options) -> list[str]:
+def export_file(source: Path, destination: Path, options: Options, file: FileOptions) -> list[str]:
     """Write all that is visible in a file's scene as a small GLB."""
     _open(source)
     destination.parent.mkdir(parents=True, exist_ok=True)
     objects = small_glb.objects_to_export(bpy.context, use_selection=False)
     asked = replace(options, quality=options.quality or "MEDIUM")
-    return finish(small_glb.export_glb(objects, destination, asked, small_glb.Formats()))
+    return finish(small_glb.export_glb(objects, destination, asked, file))
 
 
 def main(argv: list[str]) -> int:
@@ -146,8 +153,12 @@ def main(argv: list[str]) -> int:
                 destination in inputs or destination.exists() and destination.samefile(source)
             ):
                 raise Refusal("the output is an input. Use --in-place to overwrite it.")
-            work = export_file if arguments.glb else convert_file
-            lines = work(source.resolve(), destination, options)
+            if arguments.glb:
+                lines = export_file(
+                    source.resolve(), destination, options, FileOptions.of(arguments)
+                )
+            else:
+                lines = convert_file(source.resolve(), destination, options)
             print(
                 json.dumps({"input": str(source), "output": str(destination), "report": lines}),
                 flush=True,

@@ -8,7 +8,7 @@ from typing import Any
 import bpy
 
 from ..common import Caution, Headline, NeedsAppliedCopy, Refusal
-from ..runner.process import Process, Result, Task
+from ..runner.process import Process, Result, Step, Task
 
 POLL_SECONDS = 0.1
 BLOCKING_POLL_SECONDS = 0.02
@@ -19,7 +19,7 @@ class Status:
     """The status is what the panels show: the one running task, and how the last one ended."""
 
     task: Task[list[str]] | None = None
-    process: Process | None = None
+    process: Process | Step | None = None
     message: str = ""
     failed: bool = False
     survives_undo: bool = False
@@ -58,8 +58,8 @@ def finish(task: Task[Result]) -> Result:
     """Block until a task has ended."""
     try:
         while True:
-            next(task)
-            time.sleep(BLOCKING_POLL_SECONDS)
+            if isinstance(next(task), Process):
+                time.sleep(BLOCKING_POLL_SECONDS)
     except StopIteration as done:
         return done.value
     finally:
@@ -168,7 +168,7 @@ class Job(Guarded):
             outcome = self._advance() if event.type == "TIMER" else None
         if outcome is not None:
             context.window_manager.event_timer_remove(self._timer)
-        return outcome or {"PASS_THROUGH"}
+        return outcome or {"RUNNING_MODAL" if isinstance(status.process, Step) else "PASS_THROUGH"}
 
     def cancel(self, context: bpy.types.Context) -> None:
         """End the task. Blender calls this when it closes the window or the file, and when a dialog

@@ -14,17 +14,23 @@ from bpy.props import (
 from bpy.types import Context, Event, Operator
 
 from ..actions import baking, files, lean_files, retouch, small_glb
-from ..actions.options import Options
+from ..actions.options import FileOptions, Options
 from ..common import Refusal
 from ..preview import store
 from ..runner import backend
 from ..runner.process import Task
 from .driver import Guarded, Job
 from .fit_operators import arguments, converted_obstacle
-from .properties import GEOMETRIES, IMAGES, chosen_options
+from .properties import FILE_SWITCHES, GEOMETRIES, IMAGES, chosen_options
+from .widgets import paragraph
 
 _TRANSIENT = {"HIDDEN", "SKIP_SAVE"}
 _ASKED = "quality", "pixels", "view", "preset", "seed"  # of the panel, by an export
+# What opens a file, without and with For Game Engines.
+READERS = (
+    "Opens in three.js with hktex-three, and in Blender with this add-on. Others show coarse colours.",
+    "Opens in Godot, Unity, Unreal, Blender and any glTF viewer, with nothing installed.",
+)
 _FILE = {
     "filepath": StringProperty(
         name="File", description="The .hktex file", subtype="FILE_PATH", options={"SKIP_SAVE"}
@@ -274,6 +280,10 @@ class ExportGlb(SmallGlbJob, Operator):
         "geometry": EnumProperty(
             name="Geometry", description="How meshes are compressed", items=GEOMETRIES
         ),
+        **{
+            name: BoolProperty(name=label, description=text)
+            for name, (label, text) in FILE_SWITCHES.items()
+        },
     }
 
     def check(self, context: Context) -> bool:
@@ -296,17 +306,25 @@ class ExportGlb(SmallGlbJob, Operator):
         return {"RUNNING_MODAL"}
 
     def draw(self, context: Context) -> None:
-        self.layout.use_property_split = True
-        for name in ("use_selection", "quality", "pixels", "view", "max_kb", "images", "geometry"):
-            self.layout.prop(self, name)
+        layout = self.layout
+        layout.use_property_split = True
+        layout.prop(self, "plain")
+        paragraph(layout.box(), context, READERS[self.plain], "INFO")
+        for name in ("use_selection", "quality", "pixels", "view"):
+            layout.prop(self, name)
+        for name in () if self.plain else ("max_kb", "images", "geometry"):
+            layout.prop(self, name)
+        kept = layout.column(heading="Keep")
+        for name in ("use_cameras", "use_lights", "use_extras", "keep_uvs"):
+            kept.prop(self, name)
 
     def task(self, context: Context) -> Task[list[str]]:
         if not Path(self.filepath).name:
             raise Refusal("Give the file a name.")
         path = Path(bpy.path.abspath(bpy.path.ensure_ext(self.filepath, ".glb")))
         objects = small_glb.objects_to_export(context, self._uses_selection(context))
-        formats = small_glb.Formats(self.images.lower(), self.geometry.lower())
-        return (yield from small_glb.export_glb(objects, path, self.asked(context), formats))
+        file = FileOptions.of(self)
+        return (yield from small_glb.export_glb(objects, path, self.asked(context), file))
 
 
 class ViewInBrowser(SmallGlbJob, Operator):

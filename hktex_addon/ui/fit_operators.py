@@ -200,10 +200,13 @@ class StartRetouch(Job, Operator):
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
-        return converted_obstacle(context) or backend.problem()
+        obj = context.active_object
+        obstacle = checks.obstacle(obj) if retouch.is_bare(obj) else converted_obstacle(context)
+        return obstacle or backend.problem()
 
     def task(self, context: Context) -> Task[list[str]]:
-        return retouch.start(context.active_object)
+        obj = context.active_object
+        return retouch.start_bare(obj) if retouch.is_bare(obj) else retouch.start(obj)
 
 
 class DiscardRetouch(Guarded, Operator):

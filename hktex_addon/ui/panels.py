@@ -149,8 +149,13 @@ class MainPanel(Sidebar, Panel):
         if settings.model == "SPECTRAL" and (note := install.fetch_note("spectral")):
             paragraph(layout, context, note, "IMPORT")
         _large(layout).operator("hktex.convert", icon="OUTLINER_OB_POINTCLOUD")
-        if Transfer.sources(context):
-            layout.operator("hktex.transfer", icon="MOD_DATA_TRANSFER")
+        layout.operator("hktex.transfer", icon="MOD_DATA_TRANSFER")
+        if not Transfer.sources(context):
+            hint = layout.column()
+            hint.enabled = False
+            paragraph(hint, context, f"{Transfer.obstacle(context)}.")
+        if retouch.is_bare(obj):
+            layout.operator("hktex.start_retouch", text="Paint", icon="BRUSH_DATA")
         if store.is_converted(obj):
             _draw_result(layout, context, obj)
         layout.separator()

@@ -41,6 +41,14 @@ IMAGES = [
     ("WEBP", "WebP", "Larger images, which more viewers read"),
     ("NEVER", "Never", "Kernels wherever they can hold the material"),
 ]
+# For each switch of an export: its label and its description.
+FILE_SWITCHES = {
+    "plain": ("For Game Engines", "Write an ordinary GLB, with UVs and images in place of kernels"),
+    "use_cameras": ("Cameras", "Keep the scene's cameras"),
+    "use_lights": ("Lights", "Keep the scene's sun, point and spot lamps"),
+    "use_extras": ("Custom Properties", "Keep custom properties, as glTF extras"),
+    "keep_uvs": ("Spare UVs", "Keep the UV maps that no image of the file needs"),
+}
 GEOMETRIES = [
     ("DRACO", "Draco", "The smallest meshes"),
     ("MESHOPT", "Meshopt", "Larger meshes, with a smaller decoder that needs no worker"),

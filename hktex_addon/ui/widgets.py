@@ -5,6 +5,7 @@ import textwrap
 
 import bpy
 
+from ..runner.process import Step
 from .driver import status
 
 
@@ -33,6 +34,9 @@ def draw_status(layout: bpy.types.UILayout, context: bpy.types.Context) -> None:
         box.progress(
             factor=progress["fraction"], text=f"{progress['stage']} {progress['fraction']:.0%}"
         )
+        if isinstance(status.process, Step):
+            box.label(text="Press Esc to cancel")
+            return
         if (seconds := status.process.seconds_left()) is not None:
             box.label(text=time_left(seconds))
         box.operator("hktex.cancel", icon="CANCEL")

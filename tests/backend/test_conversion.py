@@ -16,16 +16,12 @@ from scenes import Builder
 
 import hktex
 from hktex.assets.baking import baked_glb
-from hktex.assets.images.choice import ImageChoice
 from hktex.channels import channel_slices
 from hktex.cli.main import main
 from hktex.gltf.compression import DRACO, MESHOPT
 from hktex.gltf.document import KERNELS, Document
 from hktex.gltf.kernel_meshes import read_kernel_meshes
 from hktex.gltf.primitives import read_primitive
-from hktex.look.documents import document_scene
-from hktex.look.views import Views
-from hktex.sources.mipmaps import Pyramids
 from hktex.sources.readers.images import mime_type
 
 pytestmark = pytest.mark.slow
@@ -288,11 +284,12 @@ def test_a_small_label_on_a_plain_wall_outlasts_the_choice_of_images(tmp_path):
     pixels[504:520:4, 504:520] = 255
     builder = Builder()
     builder.place(builder.hill(builder.paint(pixels)))
-    document = Document(builder.save(tmp_path / "in.glb"))
-    viewings = Views(document_scene(document, Pyramids()), 1024).viewings
-    choice = ImageChoice(document, {0}, viewings, 1024, "avif", Pyramids())
-    (chosen,) = choice.choose({0}, 0, True, choice.most_errors(0)).values()
-    shown = Image.open(io.BytesIO(chosen.data)).convert("RGB").resize((1024, 1024), Image.BILINEAR)
+    _, out = converted(builder.save(tmp_path / "in.glb"), plain=True, pixels=1024)
+    shown = (
+        Image.open(io.BytesIO(out.image_file(0)))
+        .convert("RGB")
+        .resize((1024, 1024), Image.BILINEAR)
+    )
     label = np.s_[500:524, 500:524]
     assert np.abs(np.asarray(shown, float) - pixels)[label].mean() < 30
 

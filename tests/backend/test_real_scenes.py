@@ -161,3 +161,21 @@ def test_an_image_with_alpha_is_never_avif(tmp_path):
     )
     _, out = converted(source, pixels=512)
     assert [mime_type(out.image_file(0))] * len(out.json["images"]) == ["image/webp"]
+
+
+def test_a_plain_glb_needs_nothing_and_has_small_core_images(tmp_path):
+    builder = Builder()
+    clear = np.dstack([scenes.blotches(512, 1), scenes.blotches(512, 2)[..., 0]])
+    builder.place(builder.hill(builder.paint(scenes.blotches(1024))))
+    places = {"TRANSLATION": scenes.floats(builder, [[1, 0, 0], [0, 1, 0]])}
+    listed = {"EXT_mesh_gpu_instancing": {"attributes": places}}
+    builder.place(builder.hill(builder.paint(clear, alphaMode="BLEND")), extensions=listed)
+    source = builder.save(tmp_path / "in.glb", *listed)
+    result, out = converted(source, plain=True)
+    assert not {"extensionsUsed", "extensionsRequired"} & out.json.keys()
+    assert [mime_type(out.image_file(index)) for index in (0, 1)] == ["image/jpeg", "image/png"]
+    assert sum("mesh" in node for node in out.json["nodes"]) == 3
+    assert len(result.data) < source.stat().st_size / 20
+    assert result.look_psnr > result.look - 1
+    with pytest.raises(hktex.HKTexError, match="made for a quality"):
+        hktex.convert(source, plain=True, max_bytes=9000)

@@ -11,9 +11,10 @@ import numpy as np
 from hktex.assets.analysis import analyse
 from hktex.assets.baking import without_kernels
 from hktex.assets.cache import FitCache
-from hktex.assets.converter import Checked, convert_scene
+from hktex.assets.converter import Checked
 from hktex.assets.options import ConvertOptions
 from hktex.assets.overrides import MeshOverride
+from hktex.assets.routes import convert_by_best_route
 from hktex.fitting.checking import report_look
 from hktex.fitting.options import FitKeywords, FitOptions
 from hktex.gltf.compression import DRACO, MESHOPT
@@ -31,7 +32,6 @@ from hktex.utils import atomic
 from hktex.utils.malformed import reading
 
 ANALYSIS_SHARE = 0.05  # of the work
-SIMPLIFYING_SHARE = 0.3  # likewise, with the analysis
 
 
 @dataclass
@@ -91,7 +91,7 @@ def _notes(checked: Checked, request: ConvertOptions) -> list[str]:
     for texture in checked.textures.values():
         # Advice is about one texture's request, which the user of a conversion did not make.
         notes += [note for note in texture.report.notes if kind_of(note) is not NoteKind.ADVICE]
-    if not checked.choice.analysis.textured and not checked.textures:
+    if not (checked.choice.analysis.textured or checked.textures or request.plain):
         notes.append("It has no images, so only its geometry was compressed.")
     return notes
 
@@ -100,7 +100,7 @@ def _why_larger(result: Conversion, source_bytes: int, request: ConvertOptions) 
     excess = len(result.data) - source_bytes
     if result.summary()["kernel_bytes"] > excess:
         reason = "its kernels take more than its images did"
-    elif request.geometry == "none":
+    elif request.codec == "none":
         reason = "its geometry is not compressed"
     else:
         reason = "the source was already as small as this look allows"
@@ -115,10 +115,10 @@ def convert_document(
     cache: FitCache | None = None,
 ) -> Conversion:
     """Convert an open document. `overrides` give some of its meshes another look."""
-    share = SIMPLIFYING_SHARE if request.simplify else ANALYSIS_SHARE
     with reading(document.path):
-        analysis = analyse(document, request, overrides or {}, report.part(0, share))
-        checked = convert_scene(analysis, report.part(share, 1), cache)
+        analysis = analyse(document, request, overrides or {}, report.part(0, ANALYSIS_SHARE))
+        checked = convert_by_best_route(analysis, report.part(ANALYSIS_SHARE, 1), cache)
+    analysis = checked.choice.analysis
     reference, comparison = analysis.reference, checked.comparison
     margin = None if request.fit.quality is None else request.fit.margin
     for mesh in checked.textures.keys() & reference.views.viewings.keys():
@@ -134,7 +134,7 @@ def convert_document(
     )
     kept = checked.choice.kept
     for index in sorted(analysis.textured):
-        name = str(document.entry("materials", index).get("name", index))
+        name = str(analysis.document.entry("materials", index).get("name", index))
         reason = kept.get(index)
         if reason is None:
             result.materials.append({"name": name, "got": "kernels", "reason": ""})
@@ -142,7 +142,8 @@ def convert_document(
         got = analysis.images.describe(index, set(kept), checked.image_errors)
         result.materials.append({"name": name, "got": f"images: {got}", "reason": reason})
         result.kept_materials.append(name)
-        result.notes.append(f'Material "{name}" keeps its images, as {reason}. They are {got}.')
+        if not request.plain:
+            result.notes.append(f'Material "{name}" keeps its images, as {reason}. They are {got}.')
     result.notes = list(dict.fromkeys([*result.notes, *_notes(checked, request)]))
     return result
 
@@ -170,7 +171,7 @@ def _unchanged(document: Document, request: ConvertOptions) -> Conversion | None
         len(data) > (fit.max_bytes or len(data)),
         sum(texture.kernels for texture in textures.values()) > (fit.kernels or np.inf),
         fit.margin < 0 or fit.view_pixels < USUAL_PIXELS or fit.target_psnr,
-        request.simplify or fit.colour_only,
+        request.simplify or request.plain or fit.colour_only,
         request.geometry != "draco" and DRACO in used,
         request.images != "avif" and AVIF in used,
     )
@@ -190,6 +191,7 @@ def convert(
     keep_uvs: bool = False,
     simplify: int | None = None,
     view: str = "auto",
+    plain: bool = False,
     progress: Callback = None,
     colour_only: bool = False,
     with_mesh: bool = False,
@@ -200,13 +202,14 @@ def convert(
     `options` are those of `fit`, but `max_bytes` and `kernels` bound the whole file. The quality is
     medium unless `max_bytes` or `target_psnr` is given without one. `simplify` is a number of
     triangles, or True for as few as the look allows. `view` is "auto", "outside" or "inside".
+    With `plain` it is an ordinary GLB for any engine, with the smallest images that keep the look.
     """
     started = time.perf_counter()
     path = Path(path)
     if not any(options.get(name) for name in ("quality", "max_bytes", "target_psnr")):
         options["quality"] = "medium"
     fit = FitOptions(colour_only=colour_only, with_mesh=with_mesh, **options)
-    request = ConvertOptions(fit, images, geometry, keep_uvs, simplify or False, view)
+    request = ConvertOptions(fit, images, geometry, keep_uvs, simplify or False, view, plain)
     report = Reporter(progress)
     with atomic.recording_reads() as inputs:
         document = open_document(path)

@@ -1,6 +1,7 @@
 """The first step of a conversion: what the scene holds, how it is seen, and how it looks."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hktex.assets.decals import coarsest_steps
@@ -11,6 +12,7 @@ from hktex.assets.options import ConvertOptions
 from hktex.assets.overrides import MeshOverride
 from hktex.assets.sharing import Sharing, find_sharing
 from hktex.assets.simplifying.scene import simplify_scene
+from hktex.assets.unwrapping import with_baked_images
 from hktex.errors import HKTexError
 from hktex.gltf.document import Document
 from hktex.gltf.extensions import refuse_unsafe_extensions
@@ -75,30 +77,72 @@ def analyse(
     views = Views(document_scene(document, pyramids, models), options.fit.view_pixels, options.view)
     if reduce_images(document, views):
         views.scene = document_scene(document, pyramids, models)
-    reference = Reference(views)
     viewings = views.viewings
     sharing = find_sharing(document, meshes, viewings, coarsest_steps(views))
     textured = textured_materials(document)
-    obstacles = find_obstacles(document)
-    images = ImageSizes(document, viewings, reference, options, pyramids)
-
-    notes: list[str] = []
     for mesh in overrides:
         textured |= {entry["material"] for entry in surfaces_of(document, mesh)}
-    if options.simplify:
-        simplified, notes = simplify_scene(document, sharing, obstacles, options, report)
-        overrides = overrides | simplified
-        entries = [entry for mesh in simplified for entry in surfaces_of(document, mesh)]
-        textured |= {entry["material"] for entry in entries if "COLOR_0" in entry["attributes"]}
     return Analysis(
         document=document,
         options=options,
-        reference=reference,
+        reference=Reference(views),
         sharing=sharing,
         overrides=overrides,
         textured=frozenset(textured),
-        obstacles=obstacles,
-        images=images,
+        obstacles=find_obstacles(document),
+        images=ImageSizes(document, viewings, options, pyramids),
         pyramids=pyramids,
+        notes=[],
+    )
+
+
+def simplified(analysis: Analysis, report: Reporter) -> Analysis:
+    """Return the analysis of a scene whose meshes are simplified where they allow it."""
+    document = copy.copy(analysis.document)
+    document.json = copy.deepcopy(document.json)
+    meshes, notes = simplify_scene(
+        document, analysis.sharing, analysis.obstacles, analysis.overrides, analysis.options, report
+    )
+    entries = [entry for mesh in meshes for entry in surfaces_of(document, mesh)]
+    painted = {entry["material"] for entry in entries if "COLOR_0" in entry["attributes"]}
+    # Its materials are numbered anew, and the images are weighed by those numbers.
+    viewings = analysis.reference.views.viewings
+    return replace(
+        analysis,
+        document=document,
+        overrides=analysis.overrides | meshes,
+        textured=analysis.textured | painted,
+        images=ImageSizes(document, viewings, analysis.options, analysis.pyramids),
         notes=notes,
+    )
+
+
+def with_images_only(analysis: Analysis, reason: str, report: Reporter) -> Analysis:
+    """Return the analysis of a scene in which no material gets kernels, for a reason.
+
+    The looks of the overrides are baked to new images. The source stays the one that was looked at.
+    """
+    document, sharing = analysis.document, analysis.sharing
+    viewings = dict(analysis.reference.views.viewings)
+    if analysis.overrides:
+        overrides = {
+            mesh: analysis.overrides[first]
+            for mesh, first in sharing.originals.items()
+            if first in analysis.overrides
+        }
+        viewings |= {
+            mesh: analysis.viewing(sharing.originals[mesh]) for mesh in overrides.keys() & viewings
+        }
+        document = with_baked_images(document, overrides, viewings, analysis.options, report)
+        steps = {mesh: sharing.coarsest_steps[sharing.originals[mesh]] for mesh in viewings}
+        sharing = find_sharing(document, list(sharing.originals), viewings, steps)
+    textured = frozenset(textured_materials(document))
+    return replace(
+        analysis,
+        document=document,
+        sharing=sharing,
+        overrides={},
+        textured=textured,
+        obstacles=dict.fromkeys(textured, reason),
+        images=ImageSizes(document, viewings, analysis.options, analysis.pyramids),
     )

@@ -4,7 +4,7 @@ from hktex.assets import fallback
 from hktex.assets.analysis import Analysis
 from hktex.assets.choice import Choice
 from hktex.assets.factors import Factors
-from hktex.assets.preparation import Prepared, textured_channels
+from hktex.assets.preparation import Prepared
 from hktex.gltf.compression import MESHOPT
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import EXTENSION, attach_kernels
@@ -40,7 +40,7 @@ def _assemble(
         if texture is not None:
             attach_kernels(rewriter.writer, mesh, texture)
         for span in prepared.spans():
-            shown = textured_channels(prepared.source, span.faces[0])
+            shown = prepared.source.textured_channels(span.faces[0])
             if texture is not None:
                 shown = [name for name in shown if name in dict(texture.channels)]
             put(entries[span.number], EXTENSION + ".channels", dict.fromkeys(shown, 1))
@@ -78,8 +78,10 @@ def write_glb(
         choice.factors,
     )
     rewriter.new_images = analysis.images.new_images(set(choice.kept), image_errors)
-    meshopt = _MESHOPT[analysis.options.geometry]
-    data = rewriter.to_bytes(tolerances=_tolerances(analysis), meshopt=meshopt)
+    meshopt = _MESHOPT[analysis.options.codec]
+    if analysis.options.plain:
+        rewriter.make_plain()
+    data = rewriter.to_bytes(analysis.options.plain, _tolerances(analysis), meshopt)
     if meshopt == "if it pays" and MESHOPT[0] in rewriter.json["extensionsUsed"]:
         rewriter.notes.append(
             "Meshopt compresses its morph targets or animations. hktex-three loads that decoder "

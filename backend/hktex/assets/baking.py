@@ -2,23 +2,26 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hktex.channels import CHANNELS
+from hktex.channels import CHANNELS, Baked
 from hktex.export import baking
 from hktex.export.raster import new_layout
 from hktex.gltf.document import Document, at
-from hktex.gltf.kernel_meshes import KernelMesh, has_kernels, joint_mesh, read_kernel_meshes
+from hktex.gltf.kernel_meshes import face_ranges, has_kernels, joint_mesh, read_kernel_meshes
 from hktex.gltf.material_reader import texture_paths, uv_set
 from hktex.gltf.material_writer import SLOTS, STRENGTH, plain_material, png_files
+from hktex.gltf.primitives import Primitive
 from hktex.gltf.rewriting import Rewriter
 from hktex.gltf.to_model import scene_model
 from hktex.gltf.writer import put
 from hktex.models import open_document, read_model
 from hktex.sources.model import SourceModel, checked_numbers
+from hktex.sources.overlaid import Field
 from hktex.surface.tangents import mikk_tangents
+from hktex.utils.arrays import Array
 from hktex.utils.malformed import reading
 
 LEAST_RESOLUTION = 128
@@ -47,25 +50,30 @@ def _use_images(
         material["alphaCutoff"] = 0.5
 
 
-def _bake_mesh(
-    rewriter: Rewriter,
-    index: int,
-    kernels: KernelMesh,
-    resolution: int,
-    margin: int,
-    antialias: bool,
+class Baking(NamedTuple):
+    """What is to be baked of one mesh."""
+
+    field: Field
+    primitives: list[Primitive]
+    channels: list[dict[str, float]]  # for each primitive, those that it shows, and their scales
+    faces: Array  # for each triangle of the primitives, the field's face
+    layout: Array  # (F, 3, 2) UVs of the field's faces
+
+
+def use_baked(
+    rewriter: Rewriter, index: int, given: Baking, baked: Baked, keeps_uvs: bool = False
 ) -> None:
-    texture = kernels.texture
-    in_order = np.argsort(kernels.faces)
-    layout = new_layout(texture.mesh, resolution)
-    baked = baking.bake(texture, layout, resolution, margin, antialias)
-    tangents = mikk_tangents(joint_mesh(kernels.primitives, in_order), layout)[kernels.faces]
+    """Give a mesh's primitives their layout, and copies of their materials with the baked images."""
+    layout, in_order = given.layout, np.argsort(given.faces)
+    tangents = mikk_tangents(joint_mesh(given.primitives, in_order), layout)[given.faces]
     tangents[~tangents[..., :3].any(2), 0] = 1
     made: dict[tuple[str, ...], dict[str, Any]] = {}
+    spans = face_ranges(given.primitives)
     for (_, entry), primitive, channels, span in zip(
-        rewriter.surfaces(index), kernels.primitives, kernels.channels, kernels.spans, strict=True
+        rewriter.surfaces(index), given.primitives, given.channels, spans, strict=True
     ):
         if not channels or "material" not in entry:
+            rewriter.replace(entry, primitive)
             continue
         if (names := tuple(channels)) not in made:
             maps = {
@@ -79,10 +87,11 @@ def _bake_mesh(
         others = {
             uv_set(at(material, path)) for path in texture_paths(material) if path not in replaced
         }
-        number = sum(name.startswith("TEXCOORD") for name in primitive.attributes) if others else 0
+        uv_sets = sum(name.startswith("TEXCOORD") for name in primitive.attributes)
+        number = uv_sets if others or keeps_uvs else 0
         entry["material"] = rewriter.copy_of_material(entry["material"])
         _use_images(rewriter.json["materials"][-1], made[names], channels, number)
-        corners = {f"TEXCOORD_{number}": layout[kernels.faces[span]] * [1, -1] + [0, 1]}
+        corners = {f"TEXCOORD_{number}": layout[given.faces[span]] * [1, -1] + [0, 1]}
         if any(name.endswith("normal") for name in channels):
             corners["TANGENT"] = tangents[span]
             # glTF ignores tangents that come without normals.
@@ -97,7 +106,7 @@ def _bake_mesh(
         rewriter.replace(entry, replace(loose, attributes=loose.attributes | added).weld())
 
 
-def _drop_unused_materials(rewriter: Rewriter) -> None:
+def drop_unused_materials(rewriter: Rewriter) -> None:
     """Drop the materials that nothing uses, unless variants or animations know them by their
     numbers.
     """
@@ -125,16 +134,12 @@ def baked_glb(
         most = max((kernels.texture.kernels for kernels in meshes.values()), default=0)
         for index, kernels in meshes.items():
             halvings = int(np.log2((most + 1) / (kernels.texture.kernels + 1)) / 2)
-            _bake_mesh(
-                rewriter,
-                index,
-                kernels,
-                max(resolution >> halvings, min(LEAST_RESOLUTION, resolution)),
-                margin,
-                antialias,
-            )
+            side = max(resolution >> halvings, min(LEAST_RESOLUTION, resolution))
+            layout = new_layout(kernels.texture.mesh, side)
+            baked = baking.bake(kernels.texture, layout, side, margin, antialias)
+            use_baked(rewriter, index, Baking(*kernels, layout), baked)
         if meshes and "materials" in rewriter.json:
-            _drop_unused_materials(rewriter)
+            drop_unused_materials(rewriter)
         return rewriter.to_bytes(core_images=True)
 
 

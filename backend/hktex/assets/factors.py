@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hktex.assets import fallback
-from hktex.assets.preparation import Prepared, Span, textured_channels
+from hktex.assets.preparation import Prepared, Span
 from hktex.channels import is_srgb
 from hktex.gltf.document import Document, at
 from hktex.sources.model import LEAST_SPAN
@@ -25,7 +25,7 @@ def _totals(prepared: Prepared, span: Span, material: dict[str, Any]) -> Totals:
     """Return the totals of the inputs whose factors must stand in for a primitive's images."""
     source = prepared.source
     assert source is not None
-    textured = textured_channels(source, span.faces[0])
+    textured = source.textured_channels(span.faces[0])
     names = [name for name in textured if not name.endswith("normal")]
     if at(material, f"extensions.{fallback.GLOSSY}"):
         names += [name for name in ("colour", "roughness", "metallic") if name not in names]

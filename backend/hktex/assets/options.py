@@ -25,6 +25,9 @@ class ConvertOptions:
     keep_uvs: bool = False
     simplify: int = False  # to so many triangles, or with True as far as the look allows
     view: str = "auto"
+    plain: bool = (
+        False  # no kernels, no compression, and JPEG or PNG; `images` and `geometry` are idle
+    )
 
     def __post_init__(self) -> None:
         for name, choices in (("images", IMAGES), ("geometry", GEOMETRIES), ("view", VIEWS)):
@@ -38,8 +41,22 @@ class ConvertOptions:
             raise HKTexError(
                 "A simplified mesh has no UVs to keep. Leave out one of the two options."
             )
+        if self.plain and not self.fit.is_free:
+            raise HKTexError(
+                "A plain GLB is made for a quality, not for a size, a PSNR or a count of kernels. "
+                "For a smaller one, lower the quality or the pixels."
+            )
         if self.fit.model != "local":
             raise HKTexError("A GLB holds only the local model of kernels.")
+
+    @property
+    def image_format(self) -> str:
+        return "jpeg" if self.plain else self.images
+
+    @property
+    def codec(self) -> str:
+        """Return how the geometry is compressed."""
+        return "none" if self.plain else self.geometry
 
     @property
     def finer(self) -> float:

@@ -93,12 +93,6 @@ def _is_blended(document: Document, entry: dict[str, Any]) -> bool:
     return any(material.get("alphaMode") == "BLEND" for material in materials)
 
 
-def textured_channels(source: SourceModel, face: int) -> list[str]:
-    """Return the channels that kernels replace in the material of a face."""
-    layers = source.materials[source.face_materials[face]]
-    return [name for name, layer in layers.items() if layer.image is not None]
-
-
 def _cleaned(
     primitive: Primitive, grid: QuantisationGrid, is_blended: bool
 ) -> tuple[Primitive, Array]:
@@ -121,7 +115,7 @@ def _with_fallback_colours(
     for primitive, faces, is_coloured in zip(
         primitives, face_ranges(primitives), are_coloured, strict=True
     ):
-        if "colour" in textured_channels(source, faces[0]):
+        if "colour" in source.textured_channels(faces[0]):
             attributes = primitive.without({"COLOR_0"}).attributes
             if is_coloured:
                 attributes["COLOR_0"] = fallback.vertex_colours(primitive, sampler, faces)
@@ -162,7 +156,7 @@ def prepare(
     finer *= options.finer * (CHEAP_FACTOR if is_cheap else 1)
     coarsest_step = sharing.coarsest_steps.get(mesh, np.inf)
     grid = position_grid(originals, diagonal, options.fit.view_pixels, finer, coarsest_step)
-    if options.geometry != "draco":
+    if options.codec != "draco":
         grid = grid.binary()
 
     plain, corners, materials = [], [], []
@@ -198,7 +192,7 @@ def prepare(
         precision = Precision(grid, bits[number])
         if not options.keep_uvs:
             precision = precision._replace(uv_step=uv_step(primitive, pixel / finer))
-        result = CODECS[options.geometry](primitive, precision, _is_blended(document, entry))
+        result = CODECS[options.codec](primitive, precision, _is_blended(document, entry))
         packed.append(result.primitive)
         precisions.append(precision)
         corners[number] = corners[number].ravel()[result.corners]

@@ -54,7 +54,7 @@ def convert(arguments: Arguments) -> Outcome:
         raise HKTexError("--with-mesh is for a .hktex file. A GLB always holds its meshes.")
     common.check_output(output, arguments.input)
     options = common.fit_options(arguments)
-    for name in ("images", "geometry", "keep_uvs", "simplify", "view"):
+    for name in ("images", "geometry", "keep_uvs", "simplify", "view", "plain"):
         if (given := getattr(arguments, name)) is not None:
             options[name] = given
     with common.progress_bar(arguments) as progress, atomic.recording_reads() as inputs:
@@ -67,10 +67,12 @@ def convert(arguments: Arguments) -> Outcome:
         "source_bytes": _total_bytes(inputs),
         "inputs": list(map(str, inputs)),
     }
+    kernels = (
+        f", of which {fields['kernel_bytes'] / 1000:,.1f} KB are {fields['kernels']:,} kernels"
+    )
     lines = [
         f"{output}: {fields['bytes'] / 1000:,.1f} KB "
-        f"(source: {fields['source_bytes'] / 1000:,.1f} KB), of which "
-        f"{fields['kernel_bytes'] / 1000:,.1f} KB are {fields['kernels']:,} kernels; "
+        f"(source: {fields['source_bytes'] / 1000:,.1f} KB){kernels if result.textures else ''}; "
         f"{result.seconds:.0f} s"
     ]
     if result.look_psnr is not None:

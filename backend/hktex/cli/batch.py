@@ -16,7 +16,7 @@ from hktex.utils import atomic
 REPORT = "report.json"
 # The flags that suit only one of the two formats.
 FIT_FLAGS = "--model", "--with-mesh"
-CONVERT_FLAGS = "--images", "--geometry", "--keep-uvs", "--simplify", "--view"
+CONVERT_FLAGS = "--images", "--geometry", "--keep-uvs", "--simplify", "--view", "--plain"
 # Models that only Blender reads for us.
 OTHER_MODELS = {".3ds", ".3mf", ".abc", ".blend", ".dae", ".fbx", ".off", ".stl", ".vrm", ".x3d"}
 OTHER_MODELS |= {".usd", ".usda", ".usdc", ".usdz"}
@@ -26,7 +26,7 @@ def _option_words(arguments: Arguments) -> list[str]:
     """Return the flags that each model's own command gets."""
     valued = "kernels quality max_kb target_psnr model preset device seed pixels images geometry"
     words = []
-    for name in [*valued.split(), "colour_only", "with_mesh", "keep_uvs", "simplify", "view"]:
+    for name in f"{valued} colour_only with_mesh keep_uvs simplify view plain".split():
         flag = "--" + name.replace("_", "-")
         value = getattr(arguments, name)
         if value is True:

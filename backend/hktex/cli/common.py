@@ -131,6 +131,12 @@ def add_convert_options(parser: Parser) -> None:
     parser.add_argument(
         "--keep-uvs", action="store_true", help="keep every UV set, also where no image needs it"
     )
+    parser.add_argument(
+        "--plain",
+        action="store_true",
+        help="an ordinary GLB for any engine: no kernels, no required extension, and JPEG or PNG "
+        "images of the least size that keeps the look",
+    )
     add_simplify(parser)
     add_view(parser)
 

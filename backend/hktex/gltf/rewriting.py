@@ -63,6 +63,8 @@ class Rewriter:
         self._textures: dict[int, int] = {}
         self._images: dict[bytes, int] = {}
         self._written: set[int] = set()
+        self._core_types = {"image/png", "image/jpeg", "image/webp"}
+        self._inherited_requirements = {*document.json.get("extensionsRequired", ())}
         self._drop_extensions(self.json)
         # The texture references that still count in the source.
         self._inherited = {
@@ -100,6 +102,22 @@ class Rewriter:
         self._inherited |= {id(info): info for info in _infos(material)}
         return self.writer.add("materials", material)
 
+    def make_plain(self) -> None:
+        """Require no extension, read no WebP, and give each listed instance a node of its own."""
+        self._inherited_requirements = set()
+        self._core_types.remove("image/webp")
+        for node in list(self.json.get("nodes", ())):
+            attributes = at(node.get("extensions", {}).pop(_INSTANCING, {}), "attributes", {})
+            names = [name for name in ("TRANSLATION", "ROTATION", "SCALE") if name in attributes]
+            if not names or "mesh" not in node:
+                continue
+            shared = {key: node.pop(key) for key in ("mesh", "skin", "weights") if key in node}
+            for row in zip(
+                *(self.document.accessor(attributes[one]) for one in names), strict=False
+            ):
+                placed = {name.lower(): one.tolist() for name, one in zip(names, row, strict=True)}
+                node.setdefault("children", []).append(self.writer.add("nodes", shared | placed))
+
     def _copy_primitives(self) -> None:
         for index, mesh in enumerate(self.json.get("meshes", [])):
             for source, entry in self.surfaces(index):
@@ -133,7 +151,7 @@ class Rewriter:
         self.document.image(index)
         data = self.document.image_file(index)
         kind = mime_type(data)
-        if kind is None or core_images and kind in ("image/avif", "image/ktx2"):
+        if kind is None or core_images and kind not in self._core_types:
             data = _as_png(self.document, index)
         return NewImage(data)
 
@@ -178,8 +196,7 @@ class Rewriter:
             used |= {*holder.get("extensions", ())}
             if holder.get("extensions") == {}:
                 del holder["extensions"]
-        inherited = {*self.document.json.get("extensionsRequired", ())}
-        inherited -= {KERNELS, *_IMAGE_EXTENSIONS.values()}
+        inherited = self._inherited_requirements - {KERNELS, *_IMAGE_EXTENSIONS.values()}
         required = {DRACO, *inherited, *self.json.get("extensionsRequired", ())}
         self.json["extensionsUsed"] = sorted(used)
         self.json["extensionsRequired"] = sorted(used & required)

@@ -115,11 +115,11 @@ def surfaces_of(document: Document, mesh: int) -> list[dict[str, Any]]:
         for primitive in document.entry("meshes", mesh)["primitives"]
         if primitive.get("mode", TRIANGLES) in (TRIANGLES, STRIP, FAN)
         and "POSITION" in primitive["attributes"]
-        and _triangle_count(document, primitive) > 0
+        and triangle_count(document, primitive) > 0
     ]
 
 
-def _triangle_count(document: Document, primitive: dict[str, Any]) -> int:
+def triangle_count(document: Document, primitive: dict[str, Any]) -> int:
     corners = document.claimed_count(primitive.get("indices", primitive["attributes"]["POSITION"]))
     return corners // 3 if primitive.get("mode", TRIANGLES) == TRIANGLES else corners - 2
 
@@ -152,7 +152,7 @@ def read_parts(document: Document) -> list[Part]:
     placed = [(node, matrix) for node, matrix in placed if "mesh" in node]
     surfaces = {mesh: surfaces_of(document, mesh) for mesh in {node["mesh"] for node, _ in placed}}
     counts = {
-        mesh: sum(_triangle_count(document, primitive) for primitive in primitives)
+        mesh: sum(triangle_count(document, primitive) for primitive in primitives)
         for mesh, primitives in surfaces.items()
     }
     totals = [counts[node["mesh"]] * _instance_count(document, node) for node, _ in placed]

@@ -13,6 +13,7 @@ from hktex.assets.overrides import MeshOverride, relisted
 from hktex.errors import HKTexError
 from hktex.fitting.options import FitOptions
 from hktex.gltf.document import Document
+from hktex.gltf.extensions import objects_in
 from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
 from hktex.gltf.material_writer import SLOTS
 from hktex.gltf.primitives import read_primitive
@@ -132,11 +133,22 @@ def _override(document: Document, index: int, part: Job, pixels: int) -> MeshOve
     )
 
 
+def _drop_our_properties(document: Document) -> None:
+    """Leave the add-on's own records out of the custom properties."""
+    for holder in list(objects_in(document.json)):
+        if isinstance(extras := holder.get("extras"), dict):
+            holder["extras"] = {key: extras[key] for key in extras if not key.startswith("hktex")}
+            if not holder["extras"]:
+                del holder["extras"]
+
+
 def export(job: Job, report: Reporter) -> Outcome:
     """Convert the job's GLB. Each part is the look of the mesh that it names."""
     options = dict(job.request["options"])
     cache = FitCache(Path(options.pop("cache")))
-    formats = {name: options.pop(name) for name in ("images", "geometry", "view")}
+    formats = {
+        name: options.pop(name) for name in ("images", "geometry", "view", "plain", "keep_uvs")
+    }
     request = ConvertOptions(FitOptions(**options), **formats)
     document = Document(Path(job.request["name"]), job.payload())
     meshes = {mesh.get("name"): index for index, mesh in enumerate(document.json.get("meshes", []))}
@@ -144,6 +156,7 @@ def export(job: Job, report: Reporter) -> Outcome:
         for entry in document.json.get(kind, ()):
             if entry.get("name") in names:
                 entry["name"] = names[entry["name"]]
+    _drop_our_properties(document)
     parts = map(job.part, range(len(job.request["parts"])))
     overrides = {
         index: _override(document, index, part, request.fit.view_pixels)

@@ -54,6 +54,11 @@ class SourceModel:
         """Return the colour function of some channel groups, through a filter if one is given."""
         return Sampler(self.mesh, self.face_materials, self.materials, groups, None, mip_filter)
 
+    def textured_channels(self, face: int) -> list[str]:
+        """Return the channels that have an image in the material of a face."""
+        layers = self.materials[self.face_materials[face]]
+        return [name for name, layer in layers.items() if layer.image is not None]
+
     def survey(self, share: float = 1) -> tuple[tuple[str, ...], dict[str, list[float]]]:
         """Return the groups that vary over the surface, colour always among them, and the others'
         values. A mesh that is only a `share` of its scene is looked at in fewer points.

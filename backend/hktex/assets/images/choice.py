@@ -70,7 +70,7 @@ class ImageSearch:
         self._is_read = np.any([use.weights.any(0) for use in uses], 0)
         has_alpha = self._is_read[3] and self.image[..., 3].min() < full_scale(self.image)
         # Chromium stretches an AVIF's alpha, and shows WebP's exactly.
-        self._kind = "webp" if has_alpha else kind
+        self._kind = ("png" if kind == "jpeg" else "webp") if has_alpha else kind
         self._wanted = [use.shown(self.image, pyramids, 1).mean(1) for use in uses]
         coarse = [
             use.at_centres().shown(self.image, pyramids, 1, LOOK.one_sample_texels) for use in uses
@@ -84,7 +84,9 @@ class ImageSearch:
         self._lossless = [self.original]
         # Float and 16-bit images hold more than any format of the web would keep.
         self._may_change = len(self.original.data) > TINY_BYTES and self.image.dtype.kind != "f"
-        if has_alpha and mime_type(self.original.data) == "image/avif":
+        given = mime_type(self.original.data)
+        is_foreign = kind == "jpeg" and given not in ("image/png", "image/jpeg")
+        if is_foreign or has_alpha and given == "image/avif":
             self._lossless = []
             self._may_change = True
         is_blocky = any(use.sampling.nearest for use in uses)

@@ -1,4 +1,4 @@
-"""Resize an image, and encode it as AVIF, WebP or a palette PNG."""
+"""Resize an image, and encode it as AVIF, WebP, JPEG or PNG."""
 
 import io
 from functools import cache
@@ -15,6 +15,8 @@ from hktex.utils.colour import to_srgb
 # Each format's qualities, a step of about 2 dB apart.
 QUALITIES = {
     "avif": (15, 28, 40, 50, 60, 69, 77, 84, 90, 95, 100),
+    "jpeg": (20, 35, 50, 65, 75, 83, 89, 93, 96, 98, 100),
+    "png": (8, 11, 16, 22, 32, 43, 52, 64, 86, 128, 256),  # the levels of each channel
     "webp": (5, 20, 40, 60, 75, 83, 89, 93, 96, 99, 100),
 }
 # The encoders' efforts: while sizes and qualities are tried, and for the file.
@@ -80,7 +82,13 @@ def plain_channels(values: Array, is_read: Array) -> Array:
 
 
 def encode(values: Array, kind: str, quality: int, carefully: bool) -> bytes:
-    """Encode what `plain_channels` returns as "avif" or "webp"."""
+    """Encode what `plain_channels` returns in one of the formats of `QUALITIES`."""
+    if kind == "jpeg":
+        return _saved(_picture(values), "JPEG", quality=quality, subsampling=0, optimize=True)
+    if kind == "png":
+        step = 255 / (quality - 1)
+        coarse = np.round(values / step) * step
+        return palette_png(coarse) or _saved(_picture(coarse), "PNG", compress_level=6)
     if kind == "webp":
         effort = WEBP_METHODS[carefully]
         options = {"lossless": quality == 100, "exact": True, "use_sharp_yuv": True}

@@ -12,7 +12,7 @@ from hktex.assets.options import ConvertOptions
 from hktex.gltf.document import Document, at
 from hktex.gltf.material_reader import sampling_of, texture_paths
 from hktex.gltf.rewriting import NewImage
-from hktex.look.check import Reference
+from hktex.gltf.scene import materials_of, surfaces_of, triangle_count
 from hktex.look.viewing import Viewing
 from hktex.sources.mipmaps import Pyramids
 from hktex.sources.readers.images import mime_type
@@ -39,13 +39,11 @@ class ImageSizes:
         self,
         document: Document,
         viewings: dict[int, Viewing],
-        reference: Reference,
         options: ConvertOptions,
         pyramids: Pyramids,
     ) -> None:
         self._document = document
         self._viewings = viewings
-        self._reference = reference
         self._options = options
         self._pyramids = pyramids
         self._materials = textured_materials(document)
@@ -59,20 +57,21 @@ class ImageSizes:
     @cached_property
     def _choice(self) -> ImageChoice:
         pixels = self._options.fit.view_pixels
-        kind = self._options.images
+        kind = self._options.image_format
         return ImageChoice(
             self._document, self._materials, self._viewings, pixels, kind, self._pyramids
         )
 
     def _by_material(self, factors: Array) -> Array:
         """Return the (materials,) greatest of the (R,) factors of each one's regions, or 1."""
-        views = self._reference.views
-        materials = views.scene.per_triangle(
-            {key: one.materials for key, one in views.scene.meshes.items()}
-        )
-        found = np.ones(len(views.scene.material_names))
-        np.maximum.at(found, materials, factors[views.regions])
-        return found[: self._choice.material_count]
+        found = np.ones(self._choice.material_count)
+        for mesh, viewing in self._viewings.items():
+            assert viewing.regions is not None
+            entries = surfaces_of(self._document, mesh)
+            ends = np.cumsum([triangle_count(self._document, entry) for entry in entries])
+            for entry, regions in zip(entries, np.split(viewing.regions, ends), strict=False):
+                np.maximum.at(found, materials_of(entry), factors[regions].max())
+        return found
 
     @cached_property
     def _usual_errors(self) -> Array:
@@ -108,7 +107,7 @@ class ImageSizes:
 
     def groups(self, replaced: set[int]) -> list[Group]:
         """Return the groups of the `replaced` materials, each with what its kernels would save."""
-        if self._options.images == "never" or not replaced:
+        if self._options.image_format == "never" or not replaced:
             return []
         kept = {image for index in self._materials - replaced for image in self.images_of(index)}
         found: list[tuple[set[int], set[int]]] = []
@@ -127,10 +126,10 @@ class ImageSizes:
 
     def lossy_share(self, kept: set[int]) -> float:
         """Return the part of the picture in which the `kept` materials' images add an error."""
-        return self._choice.share(kept) if kept and self._options.images != "never" else 0.0
+        return self._choice.share(kept) if kept and self._options.image_format != "never" else 0.0
 
     def _files(self, kept: set[int], most_errors: Array | None = None) -> dict[int, Candidate]:
-        if not kept or self._options.images == "never":
+        if not kept or self._options.image_format == "never":
             return {}
         most_errors = self._usual_errors if most_errors is None else most_errors
         key = frozenset(kept), most_errors.tobytes()

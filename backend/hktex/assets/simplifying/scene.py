@@ -64,7 +64,15 @@ def _with_normals(primitive: Primitive, normals: Array) -> Primitive:
 class _Dense:
     """This is one mesh, on its way to a light one."""
 
-    def __init__(self, document: Document, mesh: int, sharing: Sharing, pixels: int) -> None:
+    def __init__(
+        self,
+        document: Document,
+        mesh: int,
+        sharing: Sharing,
+        pixels: int,
+        override: MeshOverride | None,
+    ) -> None:
+        self._override = override
         self._document = document
         self._entries = surfaces_of(document, mesh)
         self._primitives = [read_primitive(document, entry) for entry in self._entries]
@@ -126,7 +134,11 @@ class _Dense:
     def light(self, report: Reporter) -> MeshOverride:
         """Transfer the look to the light mesh. Each material keeps the inputs that are constant."""
         self._own_materials()
-        source = mesh_model(self._document, self._entries, self._mesh)
+        source = (
+            self._override.source
+            if self._override
+            else mesh_model(self._document, self._entries, self._mesh)
+        )
         varying = {
             name for one in source.materials for name, layer in one.items() if _varies(layer)
         }
@@ -174,6 +186,7 @@ def simplify_scene(
     document: Document,
     sharing: Sharing,
     kept: dict[int, str],
+    overrides: dict[int, MeshOverride],
     options: ConvertOptions,
     report: Reporter,
 ) -> Simplified:
@@ -188,7 +201,9 @@ def simplify_scene(
             reasons[mesh] = reason
             continue
         try:
-            dense[mesh] = _Dense(document, mesh, sharing, options.fit.view_pixels)
+            dense[mesh] = _Dense(
+                document, mesh, sharing, options.fit.view_pixels, overrides.get(mesh)
+            )
         except HKTexError:
             reasons[mesh] = "it has no area"
     wanted = None if options.simplify is True else int(options.simplify)
