@@ -25,7 +25,9 @@ def main() -> None:
     commands.add_parser("setup", help="make .venv with the backend and the development tools")
     commands.add_parser("lint", help="run ruff, mypy, Biome and tsc")
     commands.add_parser("check-pins", help="resolve the installer's pins for every platform")
-    commands.add_parser("demo", help="convert a generated model through the add-on, into out/")
+    commands.add_parser(
+        "demo", help="convert a vase and light a room through the add-on, into out/"
+    )
     script = commands.add_parser(
         "blender", help="run a script in bpy, with the add-on built and the backend set"
     )

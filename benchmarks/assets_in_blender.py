@@ -24,7 +24,6 @@ OUT = harness.ROOT / "out" / "blender"
 PIXELS = 512
 SAMPLES = 8  # paths a pixel
 TURNS = 3
-BYTES_A_KERNEL, BYTES_A_TRIANGLE = 300, 50
 TEXEL_BYTES = 16
 FILES = harness.MODEL_FILES
 
@@ -82,12 +81,9 @@ def preview(name: str) -> None:
     owners = {obj.data: obj for obj in plain if "hktex" in obj.data}.values()
     infos = [harness.info(obj) for obj in owners]
     texels = sum(info["shader"]["width"] * info["shader"]["height"] for info in infos)
-    allowance = BYTES_A_KERNEL * sum(info["kernels"] for info in infos)
-    allowance += BYTES_A_TRIANGLE * sum(len(obj.data.polygons) for obj in owners)
     row(
         name,
         f"{TEXEL_BYTES * texels / 1e6:.1f}",
-        f"{TEXEL_BYTES * texels / allowance:.2f}",
         max(info["shader"]["slots"] for info in infos),
         f"{harness.psnr(*(studio.to_srgb(one[covered, :3]) for one in pictures[:2])):.1f}",
         *(f"{median / medians[0]:.1f}" for median in medians[1:]),
@@ -108,7 +104,6 @@ def export(name: str) -> None:
 HEADINGS = {
     preview: (
         "Table, MB",
-        "Of its allowance",
         "Most slots",
         "Lit, dB",
         "Cycles, times",

@@ -1,4 +1,4 @@
-"""Transfer to Active against Blender's own bake, and `--simplify` against glTF-Transform's.
+"""Transfer to Active against Blender's own bake.
 
 Pictures are Chromium's, as in yardstick.py. Results are kept in `--out`; delete one to make it again.
 """
@@ -15,13 +15,10 @@ import suite
 from PIL import Image
 from scipy import ndimage
 
-import hktex
-
 sys.path.insert(0, str(suite.ROOT / "tests" / "web"))
 browser = importlib.import_module("browser")
 looks = importlib.import_module("looks")
 PIXELS = 1024
-SIMPLIFIED_SHARE = 0.2
 MOST_TRIES = 5
 
 
@@ -82,44 +79,16 @@ def transfers(stage, out: Path, names: list[str], program: list[str]) -> None:
         suite.row(name, baked, ours, *(round(size / 1000) for size in sizes), *map(round, others))
 
 
-def simplifications(stage, out: Path, files: dict[str, Path], program: list[str]) -> None:
-    suite.heading("Model", "Simplified by", "Triangles", "Inside the outline, dB", "With it, dB")
-    for name, source in files.items():
-        plain = rival.without_tangents(source, out / f"{name}-plain.glb")
-        paths = {kind: out / f"{name}-{kind}.glb" for kind in ("glTF-Transform", "hktex")}
-        if not paths["hktex"].exists():
-            count = round(SIMPLIFIED_SHARE * len(hktex.read_model(plain, False).mesh.faces))
-            paths["hktex"].write_bytes(hktex.convert(source, simplify=count).data)
-        # Without a bound on its error, it comes as near to the count as its seams allow.
-        words = [
-            "simplify",
-            plain,
-            paths["glTF-Transform"],
-            f"--ratio={SIMPLIFIED_SHARE}",
-            "--error=1",
-        ]
-        subprocess.run([*program, *words], check=True, capture_output=True)
-        judge = Judge(stage, plain if source.suffix == ".obj" else source)
-        for kind, path in paths.items():
-            suite.row(
-                name, kind, f"{len(hktex.read_model(path, False).mesh.faces):,}", *judge(path)
-            )
-
-
 def main() -> None:
     parser = suite.parser(__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/transfer"))
     parser.add_argument("--gltf-transform", nargs="+", default=rival.GLTF_TRANSFORM)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    names = arguments.only or ["sculpt", "scan", "ycb_banana", "toy_car"]
-    generated = [name for name in names if name in ("sculpt", "scan")]
-    files = {
-        name: suite.model_files(arguments.models)[name] for name in names if name not in generated
-    }
     with browser.stage() as stage:
-        transfers(stage, arguments.out, generated, arguments.gltf_transform)
-        simplifications(stage, arguments.out, files, arguments.gltf_transform)
+        transfers(
+            stage, arguments.out, arguments.only or ["sculpt", "scan"], arguments.gltf_transform
+        )
 
 
 if __name__ == "__main__":

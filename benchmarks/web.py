@@ -19,7 +19,6 @@ looks = importlib.import_module("looks")
 PIXELS = 1024
 FAR = 8  # times further away
 MID_ANIMATION = {"time": 0.5}
-BYTES_A_KERNEL, BYTES_A_TRIANGLE = 240, 48
 
 
 def timings(stage, paths: list[Path], turns: int) -> np.ndarray:
@@ -34,13 +33,11 @@ def timings(stage, paths: list[Path], turns: int) -> np.ndarray:
 def live_row(stage, webp: Path, kernels: Path, turns: int) -> list[float | str]:
     (webp_start, webp_frame), (start, frame) = timings(stage, [webp, kernels], turns)
     images, bare, ours = stage.load(webp), stage.load(kernels, plugin=False), stage.load(kernels)
-    allowed = BYTES_A_KERNEL * ours["kernels"] + BYTES_A_TRIANGLE * ours["triangles"]
     return [
         (start - webp_start) / 1000,
         f"{frame / webp_frame:.2f}",
         images["videoBytes"] / 1e6,
         ours["tableBytes"] / 1e6,
-        f"{ours['tableBytes'] / allowed:.2f}",
         (ours["geometryBytes"] - bare["geometryBytes"]) / 1e6,
     ]
 
@@ -79,7 +76,7 @@ def main() -> None:
         if arguments.part != "expanded":
             suite.heading(
                 *("Model", "Later than WebP, s", "A frame, over WebP's", "WebP's images, MB"),
-                *("Tables, MB", "Of their allowance", "Geometry grows by, MB"),
+                *("Tables, MB", "Geometry grows by, MB"),
             )
             for name in files:
                 stage.load(webp[name], frame=True, **MID_ANIMATION)

@@ -164,7 +164,11 @@ def light_world(brightness: float = 0.8, sun: float = 0) -> None:
 
 
 def render(
-    size: int | tuple[int, int], samples: int, engine: str = "CYCLES", filter_width: float = 1.5
+    size: int | tuple[int, int],
+    samples: int,
+    engine: str = "CYCLES",
+    filter_width: float = 1.5,
+    denoises: bool = False,
 ) -> np.ndarray:
     """(H, W, 4) linear pixels, bottom row first, with the background transparent."""
     scene = bpy.context.scene
@@ -175,7 +179,7 @@ def render(
     ).tolist()
     scene.cycles.samples = scene.eevee.taa_render_samples = samples
     scene.cycles.filter_width = scene.render.filter_size = filter_width
-    scene.cycles.use_denoising = scene.cycles.use_adaptive_sampling = False
+    scene.cycles.use_denoising, scene.cycles.use_adaptive_sampling = denoises, False
     scene.render.film_transparent = True
     scene.render.image_settings.file_format = "OPEN_EXR"
     with tempfile.TemporaryDirectory() as folder:

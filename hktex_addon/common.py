@@ -132,6 +132,20 @@ def evaluated_mesh(obj: bpy.types.Object, original: bpy.types.Mesh) -> bpy.types
     return mesh
 
 
+def triangle_mesh(name: str, vertices: Array, faces: Array) -> bpy.types.Mesh:
+    """Return a new smooth mesh of (V, 3) vertices and (F, 3) faces."""
+    mesh = bpy.data.meshes.new(name)
+    mesh.vertices.add(len(vertices))
+    mesh.vertices.foreach_set("co", vertices.ravel())
+    mesh.loops.add(faces.size)
+    mesh.loops.foreach_set("vertex_index", faces.ravel().astype(np.int32))
+    mesh.polygons.add(len(faces))
+    mesh.polygons.foreach_set("loop_start", np.arange(0, faces.size, 3, dtype=np.int32))
+    mesh.update(calc_edges=True)
+    mesh.shade_smooth()
+    return mesh
+
+
 def copy_properties(source: bpy.types.ID, target: bpy.types.ID) -> None:
     """Copy the user's custom properties."""
     for key in source.keys():  # noqa: SIM118 (a data-block cannot be iterated)

@@ -16,6 +16,7 @@ Kind = Literal[
     "layout",
     "decompress",
     "asset",
+    "plan_light",
     "export",
     "page",
 ]
@@ -60,6 +61,7 @@ class RequestFields(TypedDict, total=False):
     source_bytes: int
     groups: list[str]  # those of `materials` to bake, in place of a stored texture
     earlier_psnr: float | None  # of the kernels from before an edit, which the job brings along
+    reach: float | None  # how far from a transfer's target its sources may lie, in its mesh's units
     check_layout: bool
     cameras: list[CameraFields]
     finish: dict[str, float]
@@ -70,6 +72,7 @@ class RequestFields(TypedDict, total=False):
     ]  # by material: the stored channels that it shows, and their scales
     keeps_kernels: bool  # whether those may go into the file as they are
     tour: dict[str, Any]  # the places to which the page of a GLB can fly
+    light: dict[str, Any]  # the members of HKTEX_light at the root, where the job has a bake
     prefer_embedded: bool
     kept_shader: (
         "ShaderLayout"  # of nodes that cannot be rebuilt, which the preview's image must suit

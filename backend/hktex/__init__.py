@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from hktex.surface.mesh import Mesh
     from hktex.texture import Report, Texture, load
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Camera",
     "HKTexError",

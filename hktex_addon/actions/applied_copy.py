@@ -153,13 +153,15 @@ def convert_copies(objects: list[Object], options: Options) -> Task[list[str]]:
     return _standing_in(objects, work)
 
 
-def transfer_to_active(objects: list[Object], target: Object, options: Options) -> Task[list[str]]:
+def transfer_to_active(
+    objects: list[Object], target: Object, options: Options, reach: float
+) -> Task[list[str]]:
     """Transfer to an object, or to an applied copy if kernels cannot follow its modifiers."""
     try:
-        lines = yield from transfer(objects, target, options)
+        lines = yield from transfer(objects, target, options, reach=reach)
     except NeedsAppliedCopy:
         lines = yield from _standing_in(
-            [target], lambda copies: transfer(objects, copies[0], options)
+            [target], lambda copies: transfer(objects, copies[0], options, reach=reach)
         )
     return [*lines, "Hide the sources to see it."]
 

@@ -7,7 +7,7 @@ import bpy
 import numpy as np
 from mathutils import Vector
 
-from ..common import Array, Refusal, about, kilobytes, select_only, write_file
+from ..common import Array, Refusal, about, kilobytes, select_only, triangle_mesh, write_file
 from ..export import checks, geometry
 from ..export.geometry import Triangles
 from ..export.subdivision import cage_points
@@ -85,15 +85,7 @@ def _new_object(name: str, answer: Answer) -> tuple[Object, Triangles]:
         * np.ptp(vertices, axis=0).max()
     )
     vertices = (vertices - origin).astype(np.float32)
-    mesh = bpy.data.meshes.new(name)
-    mesh.vertices.add(len(vertices))
-    mesh.vertices.foreach_set("co", vertices.ravel())
-    mesh.loops.add(faces.size)
-    mesh.loops.foreach_set("vertex_index", faces.ravel())
-    mesh.polygons.add(len(faces))
-    mesh.polygons.foreach_set("loop_start", np.arange(0, faces.size, 3, dtype=np.int32))
-    mesh.update(calc_edges=True)
-    mesh.shade_smooth()
+    mesh = triangle_mesh(name, vertices, faces)
     if "shading_normals" in answer.arrays:
         mesh.normals_split_custom_set(answer.arrays["shading_normals"].reshape(-1, 3))
     else:

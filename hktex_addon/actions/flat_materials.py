@@ -16,8 +16,11 @@ from ..staging.patterns import exports_truly
 from .sources import check_preview
 
 Material: TypeAlias = bpy.types.Material
-KEPT_PSNR = 30  # dB in Cycles, from which a flattened material counts as kept
-SAMPLES = 32  # at which the noise between two renders is about 10 dB under that
+# dB in Cycles from which a flattened material counts as kept. A larger picture under a sharper sun
+# gave up to 5 dB less on examples/materials.py, and is to have 30.
+KEPT_PSNR = 34
+# The noise between two such renders is well under that.
+EFFORT = comparison.Effort(size=128, samples=16, bounces=4)
 MOST_NAMED = 3
 
 
@@ -32,7 +35,7 @@ class FlatMaterials:
 
     def _psnr(self, obj: bpy.types.Object, source: Material, flat: Material) -> float:
         count = len(obj.material_slots)
-        pictures = (comparison.render(obj, [one] * count, SAMPLES) for one in (source, flat))
+        pictures = (comparison.render(obj, [one] * count, EFFORT) for one in (source, flat))
         return -10 * math.log10(comparison.squared_error(*pictures) + 1e-10)
 
     def _flattened(self, obj: bpy.types.Object, material: Material) -> Material:
@@ -42,7 +45,7 @@ class FlatMaterials:
             self._made.append(material)
         flat, notes = flatten(material, self._made)
         if (psnr := self._psnr(obj, material, flat)) < KEPT_PSNR:
-            cause = "; ".join(notes) or "one glTF material cannot show its shaders together"
+            cause = "; ".join(notes) or "one glTF material cannot show it"
             self.lost[name] = f"{psnr:.0f} dB in Cycles: {cause}"
         self.notes += [Caution(f'Material "{name}": {note}.') for note in notes]
         return flat

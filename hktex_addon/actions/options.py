@@ -57,10 +57,13 @@ class FileOptions:
     images: str = "AVIF"
     geometry: str = "DRACO"
     plain: bool = False
+    simplify: bool = False
     keep_uvs: bool = False
     use_cameras: bool = False
     use_lights: bool = False
     use_extras: bool = False
+    bake_light: bool = False
+    light_samples: int = 0  # 0 chooses by the noise
 
     @staticmethod
     def of(given: Any) -> "FileOptions":
@@ -72,5 +75,6 @@ class FileOptions:
             "images": self.images.lower(),
             "geometry": self.geometry.lower(),
             "plain": self.plain,
+            "simplify": self.simplify,
             "keep_uvs": self.keep_uvs,
         }

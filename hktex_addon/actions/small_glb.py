@@ -15,6 +15,7 @@ from ..runner.jobs import Answer, Request, joint_request, run_job
 from ..runner.process import Step, Task, job_folder
 from ..staging.stage import Stage
 from .assets import check_gltf_addon
+from .light import bake_light
 from .options import FileOptions, Options
 from .staged_looks import LookReader
 
@@ -57,6 +58,12 @@ def _digest(request: Request) -> str:
 def _exported(objects: list[Object], options: Options, file: FileOptions) -> Task[_Exported]:
     check_gltf_addon()
     backend.interpreter()
+    if file.bake_light and options.max_kb:
+        raise Refusal("Baked light is made for a quality, not for a size. Set the size limit to 0.")
+    if file.bake_light and file.simplify:
+        raise Refusal(
+            "Light cannot be baked on a mesh that is then simplified. Transfer to a light mesh first."
+        )
     # The dialog closes before the work begins.
     yield Step(LABEL, "Reading the scene", 0)
     with scratch_data() as made, job_folder() as folder:
@@ -70,6 +77,11 @@ def _exported(objects: list[Object], options: Options, file: FileOptions) -> Tas
     asked = options.for_backend("quality", "pixels", "max_bytes") | file.for_backend()
     asked |= {"view": options.view.lower(), "cache": str(Path(bpy.app.tempdir, "hktex-fits"))}
     request.fields.update({"name": "The scene", "names": stage.names, "options": asked})
+    if file.bake_light:
+        light = yield from bake_light(objects, plain, options, file.light_samples)
+        request.fields["light"] = light.root
+        request.arrays.update(light.arrays)
+        stage.cautions += light.notes
     digest = _digest(request)
     if digest not in _last:
         answer = yield from run_job("export", request, LABEL)
@@ -79,7 +91,7 @@ def _exported(objects: list[Object], options: Options, file: FileOptions) -> Tas
     fields = answer.fields.copy()
     fields["notes"] = [*stage.cautions, *reader.flat.notes, *fields["notes"]]
     fields["verdict"] = reader.flat.verdict(fields["verdict"])
-    return _Exported(answer._replace(fields=fields), None if looks else plain)
+    return _Exported(answer._replace(fields=fields), None if looks or file.bake_light else plain)
 
 
 def export_glb(
@@ -93,9 +105,11 @@ def export_glb(
     return [*answer.fields["notes"], Headline(headline.strip())]
 
 
-def view_in_browser(objects: list[Object], name: str, options: Options) -> Task[list[str]]:
+def view_in_browser(
+    objects: list[Object], name: str, options: Options, file: FileOptions
+) -> Task[list[str]]:
     """Show the file that Export Small GLB would write, beside its source."""
-    answer, source = yield from _exported(objects, options, FileOptions())
+    answer, source = yield from _exported(objects, options, file)
     arrays = {} if source is None else {"source": np.frombuffer(source, np.uint8)}
     shown = yield from run_job(
         "page", Request({"name": name, "tour": answer.fields["tour"]}, arrays, answer.payload), name

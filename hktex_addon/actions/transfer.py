@@ -11,6 +11,7 @@ import numpy as np
 from ..channels import CHANNELS
 from ..common import (
     Array,
+    NeedsAppliedCopy,
     Refusal,
     about,
     evaluated,
@@ -211,10 +212,12 @@ def transfer(
     skipped: Collection[str] = (),
     has_same_slots: bool = False,
     is_at_rest: bool = False,
+    reach: float = 0,
 ) -> Task[list[str]]:
     """Fit the look of `objects`, as they are without their `skipped` modifiers, on `target`.
 
-    With `is_at_rest`, the target lies on them as it is before its own modifiers.
+    With `is_at_rest`, the target lies on them as it is before its own modifiers. `reach` is how far
+    from it they may lie in the world, or 0 to measure that.
     """
     backend.interpreter()
     check_target(target)
@@ -222,12 +225,18 @@ def transfer(
     others = [Watched(obj) for obj in objects]
     with about(target.name):
         modifiers.check_modifiers(target)
+        copiers = [one.name for one in modifiers.in_use(target) if one.type in modifiers.COPIERS]
+        if copiers and not is_at_rest:
+            raise NeedsAppliedCopy(
+                f'its modifier "{copiers[0]}" would repeat one part of the look.'
+            )
         if any(obj.data == target.data for obj in objects):
             raise Refusal("it shares its mesh with a source. Give it a lighter mesh of its own.")
         triangles = geometry.triangles(target.data)
         points = None if is_at_rest else (yield from cage_points(target, triangles))
         target = watched.unchanged()
         request = _target_request(target, triangles, points, options)
+        request.fields["reach"] = reach / abs(target.matrix_world.median_scale or 1) or None
         if points is None and not is_at_rest:
             request.arrays.update(_posed(target, triangles))
     with scratch_data() as made:

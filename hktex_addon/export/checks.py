@@ -22,8 +22,10 @@ def _surface_hash(mesh: bpy.types.Mesh) -> str:
 
 def edit_stamp(obj: bpy.types.Object) -> tuple[object, ...]:
     """Return a value that changes when the object is edited in a way that outdates a running job."""
-    positions = hashlib.sha256(read(obj.data.vertices, "co", np.float32, 3).tobytes()).hexdigest()
     materials = [slot.material and slot.material.session_uid for slot in obj.material_slots]
+    if obj.type != "MESH":
+        return obj.data.session_uid, materials
+    positions = hashlib.sha256(read(obj.data.vertices, "co", np.float32, 3).tobytes()).hexdigest()
     return obj.data.session_uid, _surface_hash(obj.data), positions, materials
 
 

@@ -16,6 +16,7 @@ from . import EXTENSION, last_problems
 from .reordering import reorder_triangles
 
 MESHOPT = "EXT_meshopt_compression"
+LIGHT = "HKTEX_light"
 AVIF = "EXT_texture_avif"
 
 
@@ -64,7 +65,9 @@ class glTF2ImportUserExtension:
         # The importer's own list has the name a second time if it reads meshopt itself.
         lacks_meshopt = MESHOPT in used and gltf.extensions_managed.count(MESHOPT) == 1
         # Some builds list meshopt and lack its library, so our own files never rely on it.
-        is_ours = gltf.data.asset.generator == "hktex" and (AVIF in used or MESHOPT in used)
+        is_ours = gltf.data.asset.generator == "hktex" and not {AVIF, MESHOPT, LIGHT}.isdisjoint(
+            used
+        )
         if not (lacks_meshopt or is_ours):
             return
         name = gltf.filename
@@ -72,7 +75,8 @@ class glTF2ImportUserExtension:
             answer = finish(run_job("decompress", Request({"name": name}, {}), "The file"))
         except Refusal as refusal:
             gltf.log.warning(
-                f"Its meshopt data and AVIF images were not read: {refusal}", popup=True
+                f"Its meshopt data, AVIF images and baked light were not read: {refusal}",
+                popup=True,
             )
             return
         with job_folder() as folder:

@@ -117,17 +117,21 @@ class _Mixer:
         ]
         return next(({"IOR": ior} for ior in known if not is_socket(ior)), {})
 
-    def _metallic(self, surfaces: list[Lobe]) -> dict[str, Operand]:
-        """Return the part of the reflected light, not of the weights, that metals reflect."""
-        if len({str(lobe.inputs.get("Metallic", 0.0)) for lobe in surfaces}) > 1:
-            greys = [self._math.clamp(lobe.inputs["Base Color"]) for lobe in surfaces]
-            surfaces = [
-                lobe._replace(
-                    weight=self._math.multiply(lobe.weight, self._math.add(grey, DARKEST))
-                )
-                for lobe, grey in zip(surfaces, greys, strict=True)
-            ]
-        return self._mean("Metallic", surfaces, 0.0)
+    def _by_light(self, name: str, lobes: list[Lobe], is_specular: bool) -> dict[str, Operand]:
+        """Return an input's mean by the light that each lobe reflects, or reflects specularly.
+
+        By their weights alone, a little rust would blur the far brighter reflection of its metal.
+        """
+        if all(is_number(lobe.inputs.get("Metallic", 0), 0) for lobe in lobes) or len(lobes) == 1:
+            return self._mean(name, lobes, 0.0)
+        weighted = []
+        for lobe in lobes:
+            light = self._math.clamp(lobe.inputs["Base Color"])
+            if is_specular:
+                light = self._math.multiply(light, lobe.inputs.get("Metallic", 0.0))
+            weight = self._math.multiply(lobe.weight, self._math.add(light, DARKEST))
+            weighted.append(lobe._replace(weight=weight))
+        return self._mean(name, weighted, 0.0)
 
     def inputs(self) -> dict[str, Operand]:
         surfaces = self._having("Base Color")
@@ -135,8 +139,8 @@ class _Mixer:
         if not surfaces:
             inputs["Specular IOR Level"] = 0.0
         inputs |= self._ior(surfaces)
-        inputs |= self._metallic(surfaces)
-        inputs |= self._mean("Roughness", self._having("Roughness")) or {"Roughness": 1.0}
+        inputs |= self._by_light("Metallic", surfaces, False)
+        inputs |= self._by_light("Roughness", self._having("Roughness"), True) or {"Roughness": 1.0}
         dielectrics = [
             lobe for lobe in surfaces if not is_number(lobe.inputs.get("Metallic", 0), 1)
         ]

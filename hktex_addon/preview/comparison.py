@@ -1,5 +1,7 @@
 """Small renders of an object from before and after, as a net under all that reading may miss."""
 
+from typing import NamedTuple
+
 import bpy
 import numpy as np
 from mathutils import Vector
@@ -11,8 +13,14 @@ from ..nodes.search import find_surface, has_nodes
 from ..protocol import ResultFields
 from ..runner.process import job_folder
 
-SIZE = 80  # pixels a side
-SAMPLES = 8  # paths a pixel
+
+class Effort(NamedTuple):
+    size: int = 80  # pixels a side
+    samples: int = 8  # paths a pixel
+    bounces: int = 0
+
+
+QUICK = Effort()
 # Opposite corners, so that nearly all that can be seen is.
 DIRECTIONS = ((0.5, -0.7, 0.5), (-0.5, 0.7, -0.5))
 # How much of each channel's error shows in a render; for the others, all of it.
@@ -21,7 +29,7 @@ MARGIN = 2.0  # times the error that the fit explains may pass without a warning
 UNSEEN_ERROR = 10**-3.7  # a mean squared error that never earns one
 
 
-def _stage(scene: bpy.types.Scene, made: list[bpy.types.ID]) -> None:
+def _stage(scene: bpy.types.Scene, made: list[bpy.types.ID], effort: Effort) -> None:
     camera = bpy.data.cameras.new("HKTex")
     sun = bpy.data.lights.new("HKTex", "SUN")
     scene.camera = bpy.data.objects.new("HKTex", camera)
@@ -41,8 +49,9 @@ def _stage(scene: bpy.types.Scene, made: list[bpy.types.ID]) -> None:
         scene.collection.objects.link(obj)
     cycles, render = scene.cycles, scene.render
     cycles.use_adaptive_sampling = False
-    cycles.diffuse_bounces = cycles.glossy_bounces = 0
-    render.resolution_x = render.resolution_y = SIZE
+    cycles.samples = effort.samples
+    cycles.diffuse_bounces = cycles.glossy_bounces = effort.bounces
+    render.resolution_x = render.resolution_y = effort.size
     render.film_transparent = True
     render.use_file_extension = False
     render.image_settings.file_format = "OPEN_EXR"
@@ -62,11 +71,9 @@ def _as_shown(
 
 
 def render(
-    obj: bpy.types.Object, materials: list[bpy.types.Material | None], samples: int = SAMPLES
+    obj: bpy.types.Object, materials: list[bpy.types.Material | None], effort: Effort = QUICK
 ) -> Array:
-    """Return the (views, SIZE / 2, SIZE / 2, 4) display values of the object alone, with these
-    materials.
-    """
+    """Return the (views, size / 2, size / 2, 4) display values of the object alone, in materials."""
     pictures = []
     with job_folder() as folder, scratch_data() as made, cycles_scene(made) as scene:
         copy = stand_in(obj, scene, made)
@@ -76,8 +83,7 @@ def render(
         for slot, material in zip(copy.material_slots, materials, strict=False):
             slot.link = "OBJECT"
             slot.material = _as_shown(material, made)
-        _stage(scene, made)
-        scene.cycles.samples = samples
+        _stage(scene, made, effort)
         posed = evaluated(copy)
         corners = np.array([posed.matrix_world @ Vector(corner) for corner in posed.bound_box])
         centre = corners.mean(0)
@@ -94,9 +100,8 @@ def render(
             made.append(bpy.data.images.load(scene.render.filepath))
             pictures.append(images.pixels(made[-1]))
     # Halving the size evens out the noise where the two take different paths.
-    linear = (
-        np.clip(pictures, 0, 1).reshape(len(pictures), SIZE // 2, 2, SIZE // 2, 2, 4).mean((2, 4))
-    )
+    half = effort.size // 2
+    linear = np.clip(pictures, 0, 1).reshape(len(pictures), half, 2, half, 2, 4).mean((2, 4))
     return np.concatenate([(linear[..., :3] + 0.01) ** (1 / 2.2), linear[..., 3:]], 3)
 
 

@@ -12,7 +12,7 @@ from ..common import Array
 EXTENSION = "EXT_mesh_gpu_instancing"
 SHEAR_TOLERANCE = 1e-4  # of the cosine between two axes
 _FLOAT = 5126
-_TO_Y_UP = Matrix(((1, 0, 0, 0), (0, 0, 1, 0), (0, -1, 0, 0), (0, 0, 0, 1)))
+TO_Y_UP = Matrix(((1, 0, 0, 0), (0, 0, 1, 0), (0, -1, 0, 0), (0, 0, 0, 1)))
 
 
 def has_shear(matrix: Matrix) -> bool:
@@ -31,7 +31,7 @@ def without_shear(matrix: Matrix) -> list[Matrix]:
 
 def _members(matrices: list[Matrix]) -> dict[str, Array]:
     """Return the attributes of the extension, for matrices in Blender's axes."""
-    parts = [(_TO_Y_UP @ matrix @ _TO_Y_UP.transposed()).decompose() for matrix in matrices]
+    parts = [(TO_Y_UP @ matrix @ TO_Y_UP.transposed()).decompose() for matrix in matrices]
     translations, rotations, scales = (np.array(part, "<f4") for part in zip(*parts, strict=True))
     return {"TRANSLATION": translations, "ROTATION": np.roll(rotations, -1, 1), "SCALE": scales}
 

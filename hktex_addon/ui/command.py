@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         parser.add_argument(f"--{name}", choices=keys, default=keys[0])
     for name, (_, text) in FILE_SWITCHES.items():
         parser.add_argument("--" + name.replace("_", "-"), action="store_true", help=text)
+    parser.add_argument("--light-samples", type=int, default=0, help="0 chooses by the noise")
     return parser
 
 

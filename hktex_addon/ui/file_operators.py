@@ -280,6 +280,9 @@ class ExportGlb(SmallGlbJob, Operator):
         "geometry": EnumProperty(
             name="Geometry", description="How meshes are compressed", items=GEOMETRIES
         ),
+        "light_samples": IntProperty(
+            name="Light Samples", description="Paths for each texel; 0 chooses by the noise", min=0
+        ),
         **{
             name: BoolProperty(name=label, description=text)
             for name, (label, text) in FILE_SWITCHES.items()
@@ -314,6 +317,10 @@ class ExportGlb(SmallGlbJob, Operator):
             layout.prop(self, name)
         for name in () if self.plain else ("max_kb", "images", "geometry"):
             layout.prop(self, name)
+        layout.prop(self, "simplify")
+        layout.prop(self, "bake_light")
+        if self.bake_light:
+            layout.prop(self, "light_samples")
         kept = layout.column(heading="Keep")
         for name in ("use_cameras", "use_lights", "use_extras", "keep_uvs"):
             kept.prop(self, name)
@@ -331,12 +338,19 @@ class ViewInBrowser(SmallGlbJob, Operator):
     """Show the small GLB of the selection in your web browser, beside its source"""
 
     bl_idname, bl_label = "hktex.view_in_browser", "View in Browser"
+    __annotations__ = {
+        "bake_light": BoolProperty(
+            name="Bake Light", description=FILE_SWITCHES["bake_light"][1], options={"SKIP_SAVE"}
+        )
+    }
 
     def task(self, context: Context) -> Task[list[str]]:
         objects = small_glb.objects_to_export(context, True)
         objects = objects or small_glb.objects_to_export(context, False)
         name = getattr(context.active_object, "name", context.scene.name)
-        return small_glb.view_in_browser(objects, name, self.asked(context))
+        return small_glb.view_in_browser(
+            objects, name, self.asked(context), FileOptions(bake_light=self.bake_light)
+        )
 
 
 CLASSES = (

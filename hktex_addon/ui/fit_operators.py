@@ -11,7 +11,7 @@ from ..preview import apply, display, families, store
 from ..runner import backend
 from ..runner.process import Task
 from .driver import Guarded, Job, status
-from .properties import chosen_options, fit_properties
+from .properties import chosen_options, fit_properties, reach_property
 
 VIEWS = [
     ("ORIGINAL", "Original", "The materials as they were before converting"),
@@ -121,11 +121,12 @@ class Transfer(FitJob, Operator):
     """Fit the look and the fine shape of the selected meshes on the active one. It needs no UVs"""
 
     bl_idname, bl_label = "hktex.transfer", "Transfer to Active"
-    __annotations__ = arguments()
+    __annotations__ = {**arguments(), "reach": reach_property(options={"SKIP_SAVE"})}
 
     @staticmethod
     def sources(context: Context) -> list[bpy.types.Object]:
-        return [obj for obj in selected_meshes(context) if obj != context.active_object]
+        others = [obj for obj in context.selected_objects if obj != context.active_object]
+        return [obj for obj in others if obj.type in ("MESH", "CURVE", "SURFACE", "FONT")]
 
     @classmethod
     def obstacle(cls, context: Context) -> str | None:
@@ -137,8 +138,11 @@ class Transfer(FitJob, Operator):
 
     def task(self, context: Context) -> Task[list[str]]:
         options = chosen_options(self, context.scene)
+        reach = (
+            self.reach if self.properties.is_property_set("reach") else context.scene.hktex.reach
+        )
         return applied_copy.transfer_to_active(
-            self.sources(context), context.active_object, options
+            self.sources(context), context.active_object, options, reach
         )
 
 

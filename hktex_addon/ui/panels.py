@@ -283,7 +283,7 @@ class AdvancedPanel(Folded, Panel):
         layout.prop(settings, "model")
         if obj is not None and obj.type == "MESH":
             layout.prop_search(settings, "detail_group", obj, "vertex_groups", text="Detail")
-        for name in ("colour_only", "fast_cycles", "bake_resolution", "seed"):
+        for name in ("colour_only", "fast_cycles", "bake_resolution", "seed", "reach"):
             layout.prop(settings, name)
 
 

@@ -44,6 +44,8 @@ IMAGES = [
 # For each switch of an export: its label and its description.
 FILE_SWITCHES = {
     "plain": ("For Game Engines", "Write an ordinary GLB, with UVs and images in place of kernels"),
+    "bake_light": ("Bake Light", "Store the diffuse light that Cycles sees, with its shadows"),
+    "simplify": ("Simplify", "Keep the look of sculpts and scans on as few triangles as it allows"),
     "use_cameras": ("Cameras", "Keep the scene's cameras"),
     "use_lights": ("Lights", "Keep the scene's sun, point and spot lamps"),
     "use_extras": ("Custom Properties", "Keep custom properties, as glTF extras"),
@@ -58,6 +60,11 @@ LIGHTING = [
     ("WORLD", "World", "The world lit the images; recover the colour under that light"),
     ("UNLIT", "Unlit", "Keep the images' light and shadow in the colour"),
 ]
+
+
+def reach_property(**options: Any) -> Any:
+    text = "How far from the light mesh a transfer's sources may lie; 0 measures it"
+    return FloatProperty(name="Reach", description=text, min=0, subtype="DISTANCE", **options)
 
 
 def fit_properties(**options: Any) -> dict[str, Any]:
@@ -168,6 +175,7 @@ class Settings(bpy.types.PropertyGroup):
             name="Goal", description="What to ask for", items=GOALS, default="QUALITY"
         ),
         **fit_properties(),
+        "reach": reach_property(),
     }
 
 

@@ -1,5 +1,7 @@
 """Transfer to Active, and the other ways in which a look changes mesh."""
 
+import importlib
+
 import bmesh
 import bpy
 import harness
@@ -183,3 +185,27 @@ def test_after_a_small_edit_the_rest_stays_and_after_a_remesh_the_look_comes_bac
     bpy.ops.hktex.convert(**QUICK)
     assert "remeshed" in harness.notes(vase)
     assert closeness(wanted, vase) > 26
+
+
+def test_text_reaches_a_mirrored_target_on_its_own_side_alone():
+    bpy.ops.mesh.primitive_plane_add(size=4)
+    wall = bpy.context.object
+    bpy.ops.object.text_add(location=(0.2, 0, 0.02))
+    text = bpy.context.object
+    text.data.body, text.data.size = "H", 2
+    text.data.materials.append(importlib.import_module("rooms").matt("Ink", (1, 0, 0)))
+    bpy.ops.mesh.primitive_plane_add(size=2, location=(1, 0, 0))
+    bpy.ops.object.transform_apply()
+    light = bpy.context.object
+    light.scale.y = 2
+    light.modifiers.new("Mirror", "MIRROR")
+    harness.studio.aim_camera([wall], (0, -0.1, 1))
+    light.hide_render = True
+    before = harness.lit()
+    light.hide_render = False
+    harness.select(wall, text, light)
+    bpy.context.view_layer.objects.active = light
+    assert bpy.ops.hktex.transfer(quality="MEDIUM", pixels=256, preset="DRAFT")
+    wall.hide_render = text.hide_render = True
+    assert np.ptp(before, axis=2).max() > 0.5
+    assert harness.psnr(before, harness.lit()) > 28

@@ -131,12 +131,27 @@ def test_the_page_of_image_codecs_shows_the_measured_rows(tmp_path):
     assert (tmp_path / "rows.csv").read_text() == rivals_page.ROWS.read_text()
 
 
-def test_every_path_that_the_design_page_walks_through_exists():
-    page = (ROOT / "docs" / "design.md").read_text("utf-8")
-    paths = re.findall(r"`([\w/]+\.py|[\w/]+/)`", page)
-    homes = PACKAGE, ROOT, ROOT / "hktex_addon", ROOT / "web"
-    assert len(paths) > 30
-    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
+def test_every_path_and_link_in_the_docs_exists():
+    homes = PACKAGE, ROOT, ROOT / "hktex_addon", ROOT / "web", ROOT / "tests" / "golden"
+    missing, count = [], 0
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "web" / "README.md"):
+        text = page.read_text("utf-8")
+        paths = re.findall(r"`(?:python |python dev.py blender )?([\w/-]+\.(?:py|ts))[` ]", text)
+        if page.name == "design.md":
+            paths += re.findall(r"`([\w/]+/)`", text)
+        missing += [one for one in paths if not any((home / one).exists() for home in homes)]
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            if not target.exists() or anchor and anchor not in anchors_of(target):
+                missing.append(f"{page.name}: {name}#{anchor}")
+        count += len(paths)
+    assert count > 60
+    assert missing == []
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_each_long_test_exists():

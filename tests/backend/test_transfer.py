@@ -11,6 +11,10 @@ import hktex
 from hktex.cli.main import main
 from hktex.gltf.document import Document
 from hktex.gltf.primitives import read_primitive
+from hktex.progress import Reporter
+from hktex.sources.layers import Layer
+from hktex.sources.model import SourceModel
+from hktex.sources.transferred import Donor, transferred
 from hktex.surface.casting import BACK, FRONT, Caster
 from hktex.surface.mesh import Mesh
 from hktex.surface.projection import Projection, Surface
@@ -158,3 +162,39 @@ def test_a_ray_passes_through_faces_that_turn_the_other_side_and_ends_at_its_len
     assert caster.hits(origin, up, side=FRONT).distances == pytest.approx([1])
     assert caster.hits(origin, up, side=BACK).distances == pytest.approx([2])
     assert caster.hits(origin, up, 1.9, BACK).faces == [-1]
+
+
+def painted(mesh, colours):
+    """A model whose faces have these (F, 4) colours and alphas."""
+    tints = np.float32(colours)[:, None].repeat(3, 1)
+    layers = {
+        "colour": Layer((1, 1, 1), tint=tints[..., :3]),
+        "alpha": Layer((1,), tint=tints[..., 3:]),
+    }
+    return SourceModel(mesh, np.zeros(len(mesh.faces), int), [layers])
+
+
+@pytest.mark.parametrize(
+    ("height", "alpha", "reach", "green"),
+    [(0.04, 1, None, 0), (0.2, 1, None, 1), (0.2, 1, 0.3, 0), (0.002, 0, None, 1)],
+    ids=["a floater", "out of reach", "a given reach", "a clear decal"],
+)
+def test_what_lies_over_a_surface_is_laid_on_it(height, alpha, reach, green):
+    badge = card(1, height, True)
+    mesh = joined(card(1, 0, True), Mesh(badge.vertices * [0.4, 0.4, 1], badge.faces))
+    source = painted(mesh, [[1, 1, 1, 1]] * 2 + [[1, 0, 0, alpha]] * 2)
+    texture = hktex.transfer(source, shapes.grid(1), reach=reach, kernels=100, **DRAFT)
+    faces, weights, places = places_on(texture.mesh)
+    under = np.abs(places[:, :2] - 0.2).max(1) < 0.15
+    assert texture.sample(faces, weights)[under, 1].mean() == pytest.approx(green, abs=0.1)
+    assert "alpha" not in dict(texture.channels)
+
+
+def test_a_source_that_gives_nothing_is_named():
+    white = [[1, 1, 1, 1]] * 2
+    donors = [
+        Donor.of(painted(card(1, height, True), white), 0.02, name=name)
+        for name, height in (("Wall", 0), ("Lamp", 1))
+    ]
+    (note,) = transferred(donors, shapes.grid(1), 0.02, Reporter()).notes
+    assert note.startswith('"Lamp" gave nothing')

@@ -142,6 +142,10 @@ class Stage:
         download.value.save_as(target)
         return outcome
 
+    def from_eye(self, eye, direction, yfov, size, **light):
+        data = self.call("fromEye", eye, direction, yfov, size, light).partition(",")[2]
+        return np.asarray(Image.open(io.BytesIO(base64.b64decode(data))).convert("RGBA")) / 255
+
     def picture(self, size):
         return (
             np.frombuffer(base64.b64decode(self.call("picture", size)), np.uint8).reshape(

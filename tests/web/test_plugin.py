@@ -187,8 +187,9 @@ def test_the_deprecated_members_give_the_golden_values(stage, name):
 def test_a_released_glb_looks_as_it_did_live_and_expanded(stage, tmp_path, release):
     """The golden picture is that of the release's own plugin."""
     path = GOLDEN / f"scene-{release}.glb"
-    wanted = np.asarray(Image.open(path.with_suffix(".png"))) / 255
+    # Each release filters the finest detail in its own way, so that is averaged out.
+    wanted = reduced(np.asarray(Image.open(path.with_suffix(".png"))) / 255, 2)
     stage.expand(path, tmp_path / "plain.glb")
     for shown, least in (path, 38), (tmp_path / "plain.glb", 33):
         stage.load(shown, frame=True, time=0.5)
-        assert psnr(wanted, reduced(stage.picture(512), 2)) > least
+        assert psnr(wanted, reduced(stage.picture(512), 4)) > least

@@ -164,6 +164,20 @@ window.stage = {
     camera.lookAt(x, y, z);
   },
 
+  /** Returns the pixels of a perspective camera, in a page that has no light unless it asks. */
+  fromEye(eye, direction, yfov, size, { environment = false, ...light } = {}) {
+    const lens = new THREE.PerspectiveCamera((180 * yfov) / Math.PI, 1, 0.05, 200);
+    lens.position.set(...eye);
+    lens.lookAt(new THREE.Vector3(...direction).add(lens.position));
+    Object.assign(shown.userData.hktexLight ?? {}, { enabled: true, intensity: 1 }, light);
+    const page = new THREE.Scene().add(shown.scene);
+    page.environment = environment ? scene.environment : null;
+    renderer.setSize(size, size, false);
+    renderer.render(page, lens);
+    scene.add(shown.scene);
+    return renderer.domElement.toDataURL();
+  },
+
   /** Returns the milliseconds that `expand` took, and an address of its result. */
   async expand(url, options = {}) {
     const bytes = await (await fetch(url)).arrayBuffer();

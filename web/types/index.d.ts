@@ -30,6 +30,19 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
   afterRoot(gltf: GLTF): Promise<void>;
 }
 
+/** A file's baked light, in `gltf.userData.hktexLight`. A page may set the first two at any time. */
+export interface BakedLight {
+  /** With false, the page's own lights and environment light the file as any other. */
+  enabled: boolean;
+  intensity: number;
+  /** For `renderer.toneMappingExposure`. */
+  readonly exposure: number;
+  /** Blender's name for its tone mapping, such as "AgX" or "Standard". */
+  readonly viewTransform: string;
+  /** The scene's camera, in the file's space. `yfov` is in radians. */
+  readonly camera?: { position: number[]; direction: number[]; yfov?: number };
+}
+
 /** One mesh's kernels in video memory. The meshes of a file share one texture. */
 export interface KernelMaps {
   readonly kernels: number;

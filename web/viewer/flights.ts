@@ -61,7 +61,7 @@ export class Flights {
     this.camera.far = 200 * radius;
     this.controls = new OrbitControls(this.camera, canvas);
     this.controls.addEventListener("change", () => {
-      const distance = Math.max(this.controls.getDistance(), inside.length ? 1 : 0);
+      const distance = Math.max(this.controls.getDistance(), inside.length + first.length ? 1 : 0);
       this.camera.near = Math.min(distance, radius) / 30;
       this.camera.updateProjectionMatrix();
     });

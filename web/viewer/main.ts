@@ -1,17 +1,22 @@
 // The page of `hktex view`. Its models are in the element "given".
 
 import {
+  AgXToneMapping,
   AnimationMixer,
+  LinearToneMapping,
   NeutralToneMapping,
   PMREMGenerator,
   Scene,
+  type ToneMapping,
   Vector2,
+  Vector3,
   WebGLRenderer,
 } from "three";
 import { RoomEnvironment } from "three/addons/environments/RoomEnvironment.js";
 import { type GLTF, GLTFLoader } from "three/addons/loaders/GLTFLoader.js";
 import { HKTexPlugin, type KernelMaps } from "../src/index.js";
-import { Flights, type Tour } from "./flights.js";
+import type { BakedLight } from "../types/index.js";
+import { Flights, type Stop, standing, type Tour } from "./flights.js";
 import { Panel, sizeText } from "./panel.js";
 import { showView, VIEWS } from "./views.js";
 
@@ -21,6 +26,19 @@ interface Given extends Tour {
   modelBytes: number;
   source?: string;
   sourceBytes: number;
+}
+
+const TONE_MAPPINGS: Record<string, ToneMapping> = {
+  Standard: LinearToneMapping,
+  Raw: LinearToneMapping,
+  "Khronos PBR Neutral": NeutralToneMapping,
+};
+
+function cameraStops(light?: BakedLight): Stop[] {
+  if (!light?.camera) return [];
+  const { position, direction, yfov } = light.camera;
+  const degrees = yfov && (180 * yfov) / Math.PI;
+  return [standing("Camera", new Vector3(...position), new Vector3(...direction), degrees)];
 }
 
 function load(encoded: string): Promise<GLTF> {
@@ -61,7 +79,12 @@ async function main(panel: Panel, given: Given) {
     Object.assign(new Scene().add(model.scene), { environment }),
   );
   const mixers = models.map((model) => new AnimationMixer(model.scene));
-  const flights = new Flights(models[0].scene, renderer.domElement, given, []);
+  const light: BakedLight | undefined = models[0].userData.hktexLight;
+  if (light) {
+    renderer.toneMapping = TONE_MAPPINGS[light.viewTransform] ?? AgXToneMapping;
+    renderer.toneMappingExposure = light.exposure;
+  }
+  const flights = new Flights(models[0].scene, renderer.domElement, given, cameraStops(light));
   const { camera, controls, stops } = flights;
   let isStale = true;
   let isPlaying = false;
@@ -75,6 +98,12 @@ async function main(panel: Panel, given: Given) {
     for (const scene of scenes) showView(scene, VIEWS[index]);
     redraw();
   });
+  if (light) {
+    panel.choice("Light", ["Baked", "Studio"], (index) => {
+      light.enabled = index === 0;
+      redraw();
+    });
+  }
   const labels = stops.map(({ label }) => label);
   if (stops.length > 1) panel.choice("Go to", labels, (index) => flights.flyTo(index));
   const clips = models[0].animations.map((clip) => clip.name);

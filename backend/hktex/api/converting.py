@@ -18,7 +18,7 @@ from hktex.assets.routes import convert_by_best_route
 from hktex.fitting.checking import report_look
 from hktex.fitting.options import FitKeywords, FitOptions
 from hktex.gltf.compression import DRACO, MESHOPT
-from hktex.gltf.document import KERNELS, Document, at
+from hktex.gltf.document import KERNELS, LIGHT, Document, at
 from hktex.gltf.kernel_meshes import read_kernel_meshes
 from hktex.gltf.material_reader import AVIF
 from hktex.look.sheet import tour, worst_places
@@ -32,6 +32,7 @@ from hktex.utils import atomic
 from hktex.utils.malformed import reading
 
 ANALYSIS_SHARE = 0.05  # of the work
+HEAVY_TRIANGLES = 100_000  # few meshes that an artist has modelled have more
 
 
 @dataclass
@@ -86,6 +87,13 @@ def _notes(checked: Checked, request: ConvertOptions) -> list[str]:
                 f'"{name}" was fitted anew, as kernels that several faces share cannot be carried '
                 "onto compressed triangles."
             )
+    meshes = checked.choice.analysis.reference.views.scene.meshes.values()
+    triangles = max(len(mesh.materials) for mesh in meshes)
+    if triangles > HEAVY_TRIANGLES and not request.simplify:
+        notes.append(
+            f"A mesh of it has {triangles:,} triangles. If that is a sculpt, a scan or a generated "
+            "mesh, --simplify (Simplify, in Blender) keeps its look on far fewer, in a smaller file."
+        )
     if request.fit.colour_only and checked.textures:
         notes.append("Only the colour has kernels. Every other input became its mean.")
     for texture in checked.textures.values():
@@ -118,6 +126,12 @@ def convert_document(
     with reading(document.path):
         analysis = analyse(document, request, overrides or {}, report.part(0, ANALYSIS_SHARE))
         checked = convert_by_best_route(analysis, report.part(ANALYSIS_SHARE, 1), cache)
+    return describe(checked)
+
+
+def describe(checked: Checked) -> Conversion:
+    """Return a written file with its figures, its verdict and its notes."""
+    request = checked.choice.analysis.options
     analysis = checked.choice.analysis
     reference, comparison = analysis.reference, checked.comparison
     margin = None if request.fit.quality is None else request.fit.margin
@@ -151,7 +165,7 @@ def convert_document(
 def _is_converted(document: Document) -> bool:
     """Return whether a document is the result of a conversion, with kernels or with images."""
     used = document.json.get("extensionsUsed", ())
-    is_compressed = any(name in used for name in (KERNELS, DRACO, *MESHOPT, AVIF))
+    is_compressed = any(name in used for name in (KERNELS, LIGHT, DRACO, *MESHOPT, AVIF))
     return is_compressed and at(document.json, "asset.generator") == "hktex"
 
 

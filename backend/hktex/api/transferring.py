@@ -25,6 +25,7 @@ def transfer(
     source: SourceModel | Texture,
     mesh: Mesh,
     *,
+    reach: float | None = None,
     colour_only: bool = False,
     with_mesh: bool = False,
     progress: Callback = None,
@@ -33,7 +34,8 @@ def transfer(
     """Return a texture on `mesh` that looks like `source`, whose shape goes into its normals.
 
     The two must lie in the same place, and neither needs UVs. `options` are those of `fit`. The
-    quality is medium unless a count, a size or a PSNR is given.
+    quality is medium unless a count, a size or a PSNR is given. `reach` is how far from `mesh`
+    the source may lie, in their units; by default it is measured.
     """
     if not isinstance(source, SourceModel | Texture):
         raise HKTexError(
@@ -55,7 +57,9 @@ def transfer(
         donor = Donor.of(source, pixel)
         dense = appearance_of(source, Pyramids())
         up, notes = source.up, source.notes
-    model = transferred([donor], mesh, pixel, report.part(0, READING_SHARE)).model(mesh, up)
+    model = transferred([donor], mesh, pixel, report.part(0, READING_SHARE), reach=reach).model(
+        mesh, up
+    )
     model = replace(model, notes=(*notes, *model.notes))
     texture = fit_source(model, replace(request, viewing=viewing), report.part(READING_SHARE, 1))
     shown = scene_of({0: FieldAppearance.of(texture)}, up)

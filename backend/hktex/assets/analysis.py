@@ -1,7 +1,7 @@
 """The first step of a conversion: what the scene holds, how it is seen, and how it looks."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from hktex.assets.decals import coarsest_steps
@@ -24,6 +24,7 @@ from hktex.look.viewing import Viewing
 from hktex.look.views import Views
 from hktex.progress import Reporter
 from hktex.sources.mipmaps import Pyramids
+from hktex.utils.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Analysis:
     images: ImageSizes
     pyramids: Pyramids
     notes: list[str]
+    # By mesh: the (F, 3, 3) encoded light near its corners, for the fallback.
+    fallback_light: dict[int, Array] = field(default_factory=dict)
 
     @cached_property
     def originals(self) -> list[int]:
@@ -98,8 +101,7 @@ def analyse(
 
 def simplified(analysis: Analysis, report: Reporter) -> Analysis:
     """Return the analysis of a scene whose meshes are simplified where they allow it."""
-    document = copy.copy(analysis.document)
-    document.json = copy.deepcopy(document.json)
+    document = analysis.document.with_json(copy.deepcopy(analysis.document.json))
     meshes, notes = simplify_scene(
         document, analysis.sharing, analysis.obstacles, analysis.overrides, analysis.options, report
     )

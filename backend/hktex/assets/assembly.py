@@ -5,6 +5,7 @@ from hktex.assets.analysis import Analysis
 from hktex.assets.choice import Choice
 from hktex.assets.factors import Factors
 from hktex.assets.preparation import Prepared
+from hktex.gltf import light
 from hktex.gltf.compression import MESHOPT
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import EXTENSION, attach_kernels
@@ -32,8 +33,10 @@ def _assemble(
     rewriter = Rewriter(document)
     for mesh, prepared in meshes.items():
         entries = [entry for _, entry in rewriter.surfaces(mesh)]
-        for entry, primitive in zip(entries, prepared.primitives, strict=True):
-            rewriter.replace(entry, primitive)
+        for number, entry in enumerate(entries):
+            rewriter.replace(entry, prepared.primitives[number])
+            if prepared.has_fallback_light[number]:
+                put(entry, light.EXTENSION, {"fallbackColours": True})
         if prepared.source is None:
             continue
         texture = textures.get(mesh)
@@ -62,7 +65,10 @@ def _tolerances(analysis: Analysis) -> dict[int, float]:
 
 
 def write_glb(
-    choice: Choice, textures: dict[int, Texture], image_errors: Array | None = None
+    choice: Choice,
+    textures: dict[int, Texture],
+    image_errors: Array | None = None,
+    lighting: light.Lighting | None = None,
 ) -> tuple[bytes, list[str]]:
     """Return the GLB, and notes on what it leaves out or needs.
 
@@ -78,6 +84,8 @@ def write_glb(
         choice.factors,
     )
     rewriter.new_images = analysis.images.new_images(set(choice.kept), image_errors)
+    if lighting is not None:
+        light.write_lighting(rewriter.writer, lighting)
     meshopt = _MESHOPT[analysis.options.codec]
     if analysis.options.plain:
         rewriter.make_plain()

@@ -1,5 +1,6 @@
 """What a viewer without the extension shows: each input's mean, and the colour at the vertices."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from hktex.utils.colour import to_linear
 
 GLOSSY = "KHR_materials_pbrSpecularGlossiness"
 COLOUR_LEVELS = 24  # steps of each sRGB channel
+LIGHT_LEVELS = 8  # likewise of baked light
 PALETTE = 8  # colours of a dense mesh
 # A face between two colours costs a byte or two. There may be so many, or this part of all.
 CHEAP_BORDERS = 200
@@ -103,6 +105,19 @@ def vertex_colours(primitive: Primitive, sampler: Field, faces: Array) -> Array:
             colours = (colours + means(corners.ravel(), around - shown.reshape(-1, 3))).clip(0, 1)
     levels = np.round(colours.clip(0, 1) * COLOUR_LEVELS) / COLOUR_LEVELS
     return np.round(to_linear(levels) * 255).astype(np.uint8)[numbers]
+
+
+def with_light(primitive: Primitive, light: Array) -> Primitive:
+    """Return a primitive whose vertex colours are multiplied by (F, 3, 3) light, as encoded."""
+    corners = primitive.positions[primitive.faces]
+    areas = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1)
+    weights, vertices = (areas + 1e-20).repeat(3), primitive.faces.ravel()
+    sums = [np.bincount(vertices, weights * channel) for channel in light.reshape(-1, 3).T]
+    means = np.stack(sums, 1) / np.bincount(vertices, weights)[:, None]
+    # The encoding is a tone curve, which keeps the brightest light under white.
+    shades = to_linear(np.round(means * LIGHT_LEVELS) / LIGHT_LEVELS)
+    colours = np.round(primitive.attributes.get("COLOR_0", 255) * shades).astype(np.uint8)
+    return replace(primitive, attributes=primitive.attributes | {"COLOR_0": colours})
 
 
 def channel_totals(sampler: Sampler, faces: Array) -> dict[str, Array]:

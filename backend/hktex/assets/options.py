@@ -14,7 +14,7 @@ GEOMETRIES = "draco", "meshopt", "none"
 
 @dataclass(frozen=True)
 class ConvertOptions:
-    """A request for a conversion. docs/command-line.md describes each member.
+    """A request for a conversion. docs/command-line.md describes each member as a flag.
 
     ConvertOptions(FitOptions(quality="medium", pixels=2048), images="never")
     """

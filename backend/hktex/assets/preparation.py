@@ -54,6 +54,7 @@ class Prepared(NamedTuple):
     places: Array  # (F, 3) each corner as 3 x face + corner among the source's triangles
     precisions: list[Precision]  # of each primitive
     dropped_uvs: bool  # whether it lost UVs that none of its images had used
+    has_fallback_light: list[bool]  # whether each primitive's vertex colours hold baked light
 
     def spans(self) -> list[Span]:
         faces = face_ranges(self.primitives)
@@ -148,10 +149,11 @@ def prepare(
     )
     viewing = analysis.viewing(mesh)
     diagonal = viewing.diagonal
-    if diagonal is not None and viewing.zooms is not None:
+    vertex_count = sum(len(original.positions) for original in originals)
+    # A dense mesh gets a finer grid for a small part only if the check finds that it needs one.
+    if diagonal is not None and viewing.zooms is not None and vertex_count < CHEAP_VERTICES:
         diagonal /= min(viewing.zooms.max(), MOST_ZOOM)
     is_twin = mesh in sharing.twins
-    vertex_count = sum(len(original.positions) for original in originals)
     is_cheap = vertex_count < CHEAP_VERTICES * viewing.area_share and not is_twin
     finer *= options.finer * (CHEAP_FACTOR if is_cheap else 1)
     coarsest_step = sharing.coarsest_steps.get(mesh, np.inf)
@@ -186,6 +188,24 @@ def prepare(
     else:
         materials = [None] * len(entries)
 
+    firsts = [3 * faces[0] for faces in face_ranges(originals)]
+    has_light = [False] * len(entries)
+    if mesh in analysis.fallback_light and not is_twin:
+        light = analysis.fallback_light[mesh].reshape(-1, 3)
+        # Vertex colours that a reader with the light needs cannot hold it too.
+        has_light = [
+            "COLOR_0" not in original.attributes
+            or material is not None
+            and "colour" in source.textured_channels(faces[0])
+            for original, material, faces in zip(
+                originals, materials, face_ranges(plain), strict=True
+            )
+        ]
+        plain = [
+            fallback.with_light(primitive, light[own + first]) if is_lit else primitive
+            for primitive, own, first, is_lit in zip(plain, corners, firsts, has_light, strict=True)
+        ]
+
     packed, precisions = [], []
     pixel = (diagonal or grid.side) / options.fit.view_pixels
     for number, (entry, primitive) in enumerate(zip(entries, plain, strict=True)):
@@ -196,8 +216,7 @@ def prepare(
         packed.append(result.primitive)
         precisions.append(precision)
         corners[number] = corners[number].ravel()[result.corners]
-    firsts = [3 * faces[0] for faces in face_ranges(originals)]
     places = np.concatenate([own + first for own, first in zip(corners, firsts, strict=True)])
     is_fitted = any(material is not None for material in materials)
     final = laid(packed, materials) if is_fitted else None
-    return Prepared(packed, materials, final, places, precisions, dropped_uvs)
+    return Prepared(packed, materials, final, places, precisions, dropped_uvs, has_light)

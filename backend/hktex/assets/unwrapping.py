@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hktex.assets.baking import Baking, drop_unused_materials, use_baked
+from hktex.assets.mesh_baking import Baking, drop_unused_materials, use_baked
 from hktex.assets.options import ConvertOptions
 from hktex.assets.overrides import MeshOverride
 from hktex.export import baking
-from hktex.export.raster import new_layout
+from hktex.export.raster import new_layout, uv_areas
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import face_ranges
 from hktex.gltf.material_writer import SLOTS
@@ -25,11 +25,6 @@ USUAL_COVERAGE = 0.6  # of an image, by the islands of a new layout
 LEAST_COVERAGE = 0.25  # of an image, by an artist's layout that is kept
 
 
-def _coverage(uvs: Array) -> float:
-    first, second = uvs[:, 1] - uvs[:, 0], uvs[:, 2] - uvs[:, 0]
-    return float(np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]).sum() / 2)
-
-
 def _side(mesh: Mesh, texel: float, coverage: float) -> int:
     """Return the side, a multiple of 16, at which texels have this length on the mesh."""
     return int(np.clip(16 * np.ceil(mesh.scale / texel / max(coverage, 1e-6) ** 0.5 / 16), *SIDES))
@@ -41,7 +36,7 @@ def _own_layout(override: MeshOverride, field: Field) -> Array | None:
         return None
     uvs = np.concatenate([one.attributes["TEXCOORD_0"][one.faces] for one in override.primitives])
     uvs = uvs * [1, -1] + [0, 1]
-    is_roomy = np.isfinite(uvs).all() and LEAST_COVERAGE < _coverage(uvs) <= 1.001
+    is_roomy = np.isfinite(uvs).all() and LEAST_COVERAGE < uv_areas(uvs).sum() <= 1.001
     return uvs if is_roomy and baking.layout_obstacle(field, uvs) is None else None
 
 
@@ -77,7 +72,7 @@ def with_baked_images(
         # Gaps of twice the usual width keep the islands apart in a smaller image too.
         spaced = _side(source.mesh, texel, USUAL_COVERAGE) // 2
         layout = new_layout(source.mesh, spaced) if own is None else own
-        side = _side(source.mesh, texel, _coverage(layout))
+        side = _side(source.mesh, texel, uv_areas(layout).sum())
         baked = baking.bake(field, layout, side, MARGIN, antialias=False)
         given = Baking(field, override.primitives, shown, np.arange(len(layout)), layout)
         use_baked(rewriter, index, given, baked, options.keep_uvs and own is None)

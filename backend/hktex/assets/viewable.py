@@ -9,6 +9,7 @@ from hktex.channels import Baked
 from hktex.gltf.document import KERNELS, Document, at
 from hktex.gltf.from_model import local_origin, placed_upright
 from hktex.gltf.kernel_meshes import EXTENSION, kernel_files
+from hktex.gltf.light import has_light, read_lighting, write_lighting
 from hktex.gltf.material_writer import SLOTS, plain_material
 from hktex.gltf.primitive_writer import write_primitive
 from hktex.gltf.primitives import Primitive
@@ -34,6 +35,8 @@ def decompressed(document: Document) -> bytes:
             for source, entry in rewriter.surfaces(index):
                 if (given := at(source, EXTENSION)) is not None:
                     put(entry, EXTENSION, given)
+        if has_light(document):
+            write_lighting(rewriter.writer, read_lighting(document))
         return rewriter.to_bytes(core_images=True)
 
 

@@ -18,7 +18,7 @@ REPORT = "report.json"
 FIT_FLAGS = "--model", "--with-mesh"
 CONVERT_FLAGS = "--images", "--geometry", "--keep-uvs", "--simplify", "--view", "--plain"
 # Models that only Blender reads for us.
-OTHER_MODELS = {".3ds", ".3mf", ".abc", ".blend", ".dae", ".fbx", ".off", ".stl", ".vrm", ".x3d"}
+OTHER_MODELS = {".3ds", ".abc", ".blend", ".fbx", ".vrm", ".x3d"}
 OTHER_MODELS |= {".usd", ".usda", ".usdc", ".usdz"}
 
 
@@ -60,12 +60,12 @@ def _earlier(path: Path) -> dict[str, Entry]:
 
 def _outputs(folder: Path, out: Path, suffix: str) -> dict[str, Path]:
     """Return each model's output. Models that differ in their suffix alone keep it in the name."""
-    from hktex.models import READERS
+    from hktex.models import SUFFIXES
 
     models = sorted(
         path.relative_to(folder)
         for path in folder.rglob("*")
-        if path.suffix.lower() in READERS
+        if path.suffix.lower() in SUFFIXES
         and path.is_file()
         and (out == folder or out not in path.parents)
         and not (out == folder and path.name.endswith(suffix))

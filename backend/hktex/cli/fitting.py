@@ -35,6 +35,7 @@ def fit_file(
     options: dict[str, Any],
     progress: Callable[[Progress], None] | None = None,
     onto: Path | None = None,
+    reach: float | None = None,
 ) -> dict[str, Any]:
     """Fit a model's look, on its own mesh or on that of the file `onto`, and save the kernels."""
     from hktex.api.fitting import fit_model
@@ -49,7 +50,9 @@ def fit_file(
     if light is None:
         texture = fit_model(source, progress=progress, **options)
     else:
-        texture = transfer(replace(source, up=light.up), light.mesh, progress=progress, **options)
+        texture = transfer(
+            replace(source, up=light.up), light.mesh, reach=reach, progress=progress, **options
+        )
     fields = _saved(texture, output, options["with_mesh"], source.source_bytes)
     return {**fields, "inputs": [str(path) for path in inputs]}
 
@@ -87,10 +90,14 @@ def _described(fields: dict[str, Any]) -> Outcome:
 
 def fit(arguments: Arguments) -> Outcome:
     """Fit kernels to the textures of a glTF, GLB, OBJ or PLY model."""
+    if arguments.reach and not arguments.onto:
+        raise HKTexError("--reach is for a transfer. Name the light mesh with --onto.")
     with common.progress_bar(arguments) as progress:
         output = arguments.output or (arguments.onto or arguments.input).with_suffix(".hktex")
         options = common.fit_options(arguments)
-        return _described(fit_file(arguments.input, output, options, progress, arguments.onto))
+        return _described(
+            fit_file(arguments.input, output, options, progress, arguments.onto, arguments.reach)
+        )
 
 
 def _simplified(data: bytes, simplify: int, options: dict[str, Any]) -> tuple[bytes, list[str]]:
@@ -230,6 +237,12 @@ def add_commands(commands: Any) -> None:
         type=Path,
         metavar="LIGHT_MODEL",
         help="fit the look on this mesh instead, which lies in the same place and needs no UVs",
+    )
+    parsers[0].add_argument(
+        "--reach",
+        type=common.positive(float),
+        metavar="LENGTH",
+        help="how far from the light mesh the model may lie (default: measured)",
     )
     views = parsers[1]
     views.add_argument(

@@ -13,10 +13,17 @@ from hktex.utils.parallel import compiled, inlined
 
 # Beyond this many tiles a face is refused: such a layout cannot hold a bake.
 MAX_TILES = 4
+MOST_STRETCH = 20  # of a triangle in a new layout. One that has more becomes a point
 
 
 def can_hold_a_bake(uvs: Array) -> bool:
     return bool(np.isfinite(uvs).all() and np.ptp(uvs, axis=1).max() <= MAX_TILES)
+
+
+def uv_areas(uvs: Array) -> Array:
+    """Return the (F,) areas of (F, 3, 2) UVs."""
+    first, second = uvs[:, 1] - uvs[:, 0], uvs[:, 2] - uvs[:, 0]
+    return np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
 
 
 class Raster(NamedTuple):
@@ -125,13 +132,21 @@ def new_layout(mesh: Mesh, resolution: int) -> Array:
     """Return the (F, 3, 2) UVs without overlaps."""
     import xatlas
 
-    atlas = xatlas.Atlas()
-    packing = xatlas.PackOptions()
     # xatlas skips triangles under a fixed area, so the mesh is made large.
     vertices = (mesh.vertices - mesh.vertices.mean(0)) * (1000 / mesh.scale)
-    atlas.add_mesh(vertices.astype(np.float32), mesh.faces.astype(np.uint32))
+    packing = xatlas.PackOptions()
     packing.resolution = resolution
     packing.padding = 2
-    atlas.generate(pack_options=packing)
-    _, faces, uvs = atlas[0]
-    return uvs[faces]
+    faces = mesh.faces.astype(np.uint32)
+    while True:
+        atlas = xatlas.Atlas()
+        atlas.add_mesh(vertices.astype(np.float32), faces)
+        atlas.generate(pack_options=packing)
+        _, corners, uvs = atlas[0]
+        # It may stretch a sliver across thousands of texels, which would leave the rest no room.
+        spans = np.ptp(uvs[corners] * [atlas.width, atlas.height], axis=1).max(1)
+        expected = np.ptp(vertices[faces], axis=1).max(1) * atlas.texels_per_unit
+        is_stretched = spans > MOST_STRETCH * (expected + 1)
+        if not is_stretched.any():
+            return uvs[corners]
+        faces[is_stretched] = faces[is_stretched, :1]

@@ -119,6 +119,7 @@ def fit_together(
     requests = {}
     for key, viewing in reference.views.viewings.items():
         request = models[key].options
+        viewing = replace(viewing, most_kernels=(request.viewing or Viewing()).most_kernels)
         # A lone object with a quality alone may be seen from any distance.
         if len(models) == 1 and request.pixels is None:
             viewing = replace(viewing, diagonal=None)

@@ -176,7 +176,7 @@ class Plan:
             level_named(quality),
             probes,
             viewing,
-            self.most_kernels,
+            min(self.most_kernels, viewing.most_kernels or self.most_kernels),
             self.settings.kernel_bytes(width),
         )
         likely = criterion.least_kernels

@@ -1,6 +1,7 @@
 """The bytes of a glTF or GLB file: its JSON, buffers, accessors and images."""
 
 import base64
+import copy
 import json
 import struct
 from functools import cached_property
@@ -26,6 +27,7 @@ WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
 FREE_BYTES = 16 << 20
 MOST_EXPANSION = 400
 KERNELS = "HKTEX_kernels"
+LIGHT = "HKTEX_light"
 _MATERIAL_KINDS = (
     "anisotropy clearcoat diffuse_transmission dispersion emissive_strength ior iridescence "
     "pbrSpecularGlossiness sheen specular transmission unlit variants volume"
@@ -86,6 +88,23 @@ class Document:
                     f'"{path.name}" needs the extension {extension}, which is not supported. '
                     "Export it without that, or import it in Blender and convert it there."
                 )
+
+        if LIGHT in self.json.get("extensionsUsed", ()):
+            self._hide_fallback_light()
+
+    def _hide_fallback_light(self) -> None:
+        """Forget the vertex colours that hold baked light for viewers which do not know it."""
+        for mesh in self.json.get("meshes", ()):
+            for entry in mesh["primitives"]:
+                if entry.get("extensions", {}).pop(LIGHT, None) is not None:
+                    entry["attributes"].pop("COLOR_0", None)
+                    at(entry, f"extensions.{DRACO}.attributes", {}).pop("COLOR_0", None)
+
+    def with_json(self, root: dict[str, Any]) -> "Document":
+        """Return a document with the same data, and other JSON."""
+        changed = copy.copy(self)
+        changed.json = root
+        return changed
 
     def _check_version(self, version: str) -> None:
         major = version.partition(".")[0]

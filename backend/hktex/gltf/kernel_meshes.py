@@ -55,15 +55,16 @@ def joint_mesh(primitives: list[Primitive], order: Array | slice = slice(None)) 
     )
 
 
+def positions_hash(texture: Texture) -> str:
+    corners = texture.mesh.vertices[texture.mesh.faces].astype("<f4")
+    return hashlib.sha256(corners.tobytes()).hexdigest()[:12]
+
+
 def attach_kernels(writer: GlbWriter, mesh: int, texture: Texture) -> None:
     """Store a texture on a mesh, with the hash of the exact positions, by which a reader can skip
     the slower proof.
     """
-    corners = texture.mesh.vertices[texture.mesh.faces].astype("<f4")
-    members = {
-        "bufferView": writer.view(texture.to_bytes()),
-        "positions": hashlib.sha256(corners.tobytes()).hexdigest()[:12],
-    }
+    members = {"bufferView": writer.view(texture.to_bytes()), "positions": positions_hash(texture)}
     put(writer.json["meshes"][mesh], EXTENSION, members)
 
 

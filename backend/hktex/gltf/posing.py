@@ -1,6 +1,5 @@
 """A glTF scene at a moment of one of its animations: nodes, morph targets and skins."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -44,9 +43,7 @@ def at_moment(document: Document, clip: int, share: float) -> Document:
         if node is not None and path in ("translation", "rotation", "scale", "weights"):
             sampler = samplers[channel["sampler"]]
             nodes[node][path] = _value_at(document, sampler, share * duration, path == "rotation")
-    posed = copy.copy(document)
-    posed.json = document.json | {"nodes": nodes}
-    return posed
+    return document.with_json(document.json | {"nodes": nodes})
 
 
 def _morphed(document: Document, part: Part, name: str) -> Array:
@@ -106,3 +103,16 @@ def posed_triangles(document: Document) -> tuple[Array, Array, Array]:
         faces.append((part.faces + starts[:, None, None]).reshape(-1, 3))
         start += len(vertices[-1])
     return np.concatenate(vertices), np.concatenate(faces), unit(np.concatenate(normals))
+
+
+def moving_nodes(document: Document) -> set[int]:
+    """Return the nodes that an animation moves or morphs, those beneath them, and the skinned ones."""
+    channels = [one for clip in document.json.get("animations", ()) for one in clip["channels"]]
+    pending = [node for one in channels if (node := at(one, "target.node")) is not None]
+    found = set()
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += document.entry("nodes", node).get("children", ())
+    nodes = enumerate(document.json.get("nodes", ()))
+    return found | {index for index, node in nodes if "skin" in node}

@@ -8,7 +8,7 @@ from PIL import Image
 
 from hktex.gltf.animations import copy_animation
 from hktex.gltf.compression import DRACO, MESHOPT
-from hktex.gltf.document import KERNELS, Document, at
+from hktex.gltf.document import KERNELS, LIGHT, Document, at
 from hktex.gltf.extensions import objects_in, unsafe_extensions
 from hktex.gltf.material_reader import AVIF, sampling_of, texture_paths
 from hktex.gltf.primitive_writer import write_primitive
@@ -22,7 +22,7 @@ Json = dict[str, Any]
 _REBUILT = "accessors", "bufferViews", "buffers", "images", "textures"
 _LISTS = "extensionsUsed", "extensionsRequired"
 # The rewriter's callers write these anew, where they want them.
-REPLACED = {DRACO, KERNELS, *MESHOPT}
+REPLACED = {DRACO, KERNELS, LIGHT, *MESHOPT}
 _INSTANCING = "EXT_mesh_gpu_instancing"
 # The extension under which a texture names an image, for the types that core glTF lacks.
 _IMAGE_EXTENSIONS = {

@@ -31,6 +31,7 @@ class Part(NamedTuple):
     node: dict[str, Any] = {}
     targets: Sequence[dict[str, int]] = ()
     first_face: int = 0  # among its mesh's triangles
+    node_index: int = -1
 
     @property
     def face_count(self) -> int:
@@ -150,6 +151,7 @@ def read_parts(document: Document) -> list[Part]:
         )
         placed = [(root["nodes"][index], matrix) for index, matrix in world.items()]
     placed = [(node, matrix) for node, matrix in placed if "mesh" in node]
+    indices = {id(root["nodes"][index]): index for index in world}
     surfaces = {mesh: surfaces_of(document, mesh) for mesh in {node["mesh"] for node, _ in placed}}
     counts = {
         mesh: sum(triangle_count(document, primitive) for primitive in primitives)
@@ -180,6 +182,7 @@ def read_parts(document: Document) -> list[Part]:
                 node=node,
                 targets=primitive.get("targets", ()),
                 first_face=first_face,
+                node_index=indices.get(id(node), -1),
             )
             parts.append(part)
             first_face += len(faces)

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from hktex.api.converting import convert_document
+from hktex.api.lighting import convert_with_light
 from hktex.assets.cache import FitCache
+from hktex.assets.light.bake import LightBake
+from hktex.assets.light.planning import LightPlan, plan_light
 from hktex.assets.options import ConvertOptions
 from hktex.assets.overrides import MeshOverride, relisted
 from hktex.errors import HKTexError
@@ -142,12 +145,21 @@ def _drop_our_properties(document: Document) -> None:
                 del holder["extras"]
 
 
+def plan_bake(job: Job, report: Reporter) -> Outcome:
+    """Return the triangles and the atlas on which Cycles is to bake the light of the job's GLB."""
+    report("Laying out the light", 0)
+    document = Document(Path(job.request["name"]), job.payload())
+    plan = plan_light(document, camera=job.arrays["camera"], **job.request["options"])
+    return Outcome({}, plan._asdict())
+
+
 def export(job: Job, report: Reporter) -> Outcome:
     """Convert the job's GLB. Each part is the look of the mesh that it names."""
     options = dict(job.request["options"])
     cache = FitCache(Path(options.pop("cache")))
     formats = {
-        name: options.pop(name) for name in ("images", "geometry", "view", "plain", "keep_uvs")
+        name: options.pop(name)
+        for name in ("images", "geometry", "view", "plain", "simplify", "keep_uvs")
     }
     request = ConvertOptions(FitOptions(**options), **formats)
     document = Document(Path(job.request["name"]), job.payload())
@@ -163,7 +175,12 @@ def export(job: Job, report: Reporter) -> Outcome:
         for part in parts
         if (index := meshes.get(part.request["name"])) is not None
     }
-    result = convert_document(document, request, report, overrides, cache)
+    if "light" in job.request:
+        plan = LightPlan(*(job.arrays[name] for name in LightPlan._fields))
+        bake = LightBake(plan, job.arrays["light"], job.request["light"])
+        result = convert_with_light(document, request, report, overrides, cache, bake)
+    else:
+        result = convert_document(document, request, report, overrides, cache)
     kernels = sum(texture.kernels for texture in result.textures.values())
     return Outcome(
         {"kernels": kernels, "verdict": result.verdict, "notes": result.notes, "tour": result.tour},

@@ -83,8 +83,10 @@ def transfer(job: Job, report: Reporter) -> Outcome:
     report("Reading the sources", 0)
     models = [other.shown_source() for other in others]
     matrices = [other.arrays["matrix"] for other in others]
+    names = [other.request.get("name", "") for other in others]
     donors = [
-        Donor.of(model, pixel, matrix) for model, matrix in zip(models, matrices, strict=True)
+        Donor.of(model, pixel, matrix, name)
+        for model, matrix, name in zip(models, matrices, names, strict=True)
     ]
     dense = [appearance_of(model, Pyramids()) for model in models]
     if not donors:
@@ -92,12 +94,16 @@ def transfer(job: Job, report: Reporter) -> Outcome:
         stored = decode(job.payload(), target.mesh("stored_"), STORED)
         donors = [Donor(stored, stored.header.constants)]
         dense = [FieldAppearance.of(stored)]
-    model = transferred(donors, light, pixel, report.part(0.05, 0.3), posed).model(light, "Z")
+    reach = target.request.get("reach")
+    model = transferred(donors, light, pixel, report.part(0.05, 0.3), posed, reach=reach).model(
+        light, "Z"
+    )
     source = target.on_cage(model)
     request = replace(request, viewing=Viewing(diagonal_of(light)))
     texture = fit_source(source, request, report.part(0.3, 0.97))
-    names = {number: other.request.get("name", "") for number, other in enumerate(others)}
-    sources = scene_of(dict(enumerate(dense)), "Z", names, dict(enumerate(matrices)))
+    sources = scene_of(
+        dict(enumerate(dense)), "Z", dict(enumerate(names)), dict(enumerate(matrices))
+    )
     check_transfer(texture, sources, _shown_scene(target, texture), request)
     outcome = previewed(texture, target.arrays, report)
     outcome.arrays["errors"] = _corner_errors(texture, source, target.arrays["corners"])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hktex.assets.baking import baked_glb
 from hktex.assets.viewable import decompressed
 from hktex.codec import container
 from hktex.export import baking
@@ -12,8 +13,9 @@ from hktex.export.preview.building import Kept
 from hktex.export.preview.polygons import lay_out
 from hktex.gltf.document import Document
 from hktex.gltf.kernel_meshes import kernel_files, read_kernel_meshes
+from hktex.gltf.light import has_light
 from hktex.jobs import fits
-from hktex.jobs.exporting import export
+from hktex.jobs.exporting import export, plan_bake
 from hktex.jobs.folder import Job
 from hktex.jobs.outcomes import STORED, Outcome, numbered, previewed, stored_texture
 from hktex.models import open_document
@@ -87,7 +89,9 @@ def _layout(job: Job, report: Reporter) -> Outcome:
 
 
 def _decompress(job: Job, report: Reporter) -> Outcome:
-    return Outcome({}, {}, decompressed(open_document(Path(job.request["name"]))))
+    """Return a GLB that Blender can import. It shows baked light only in the plain form."""
+    document = open_document(Path(job.request["name"]))
+    return Outcome({}, {}, baked_glb(document) if has_light(document) else decompressed(document))
 
 
 def _asset(job: Job, report: Reporter) -> Outcome:
@@ -141,6 +145,7 @@ KINDS: dict[Kind, Callable[[Job, Reporter], Outcome]] = {
     "layout": _layout,
     "decompress": _decompress,
     "asset": _asset,
+    "plan_light": plan_bake,
     "export": export,
     "page": _page,
 }

@@ -15,8 +15,8 @@ LEAST_FLOOR_SHARE = 0.15  # of its bounding box's footprint, that a room's floor
 MOST_EYES = 24
 
 
-def _is_walled(scene: Scene, places: Array, axis: int) -> Array:
-    """Return whether each of (n, 3) places is in free space, with walls around it."""
+def _is_walled(scene: Scene, places: Array, axis: int, are_free: bool = False) -> Array:
+    """Return whether each of (n, 3) places has walls around it, and is in free space."""
     turns = 2 * np.pi * np.arange(LOOKS) / LOOKS
     level = np.insert(np.column_stack([np.cos(turns), np.sin(turns)]), axis, -0.1, 1)
     directions = np.tile(unit(level), (len(places), 1))
@@ -30,7 +30,7 @@ def _is_walled(scene: Scene, places: Array, axis: int) -> Array:
         marks.reshape(-1, LOOKS).mean(1) for marks in (is_seen, is_wall & is_front, is_near)
     )
     # The inside of a closed solid has only back faces.
-    return (walled >= LEAST_WALLED) & (fronts > 0) & (near == 0)
+    return (walled >= LEAST_WALLED) & (are_free | (fronts > 0) & (near == 0))
 
 
 def _farthest_points(places: Array, spacing: float) -> Array:
@@ -55,6 +55,9 @@ def find_eyes(scene: Scene, view: str) -> Array:
     is_roomy = footprint.min() >= LEAST_WIDTH and extents[axis] > EYE_HEIGHT
     if view == "outside" or view == "auto" and not is_roomy:
         return np.zeros((0, 3))
+    cameras = scene.cameras[_is_walled(scene, scene.cameras, axis, are_free=True)]
+    if len(cameras):
+        return cameras
     upwards = scene.front_normals(0, np.arange(len(mesh.faces)))[:, axis]
     is_floor = np.where(scene.is_double_sided, np.abs(upwards), upwards) > 0.8
     places = np.zeros((0, 3))
@@ -69,9 +72,6 @@ def find_eyes(scene: Scene, view: str) -> Array:
     floor_area = (mesh.areas @ is_floor) * mesh.scale**2 * len(places) / CANDIDATES
     if view == "auto" and floor_area < LEAST_FLOOR_SHARE * footprint.prod():
         return np.zeros((0, 3))
-    cameras = scene.cameras[_is_walled(scene, scene.cameras, axis)]
-    if len(cameras):
-        return cameras
     if len(places):
         return _farthest_points(places, EYE_HEIGHT)
     middle = (mesh.vertices.min(0) + mesh.vertices.max(0)) / 2

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 DEFINITION = "the definition of the look"
-# benchmarks/check.py measures the check against Chromium, and benchmarks/yardstick.py the rest.
+# benchmarks/defaults.py measures what a change does to sizes, and to the picture in Chromium.
 TUNING_SET = "the stool, the avocado, the lumberjack, the cat and the ship"
 GENERATED = "the generated scenes of the tests"
 

@@ -28,6 +28,7 @@ class Viewing:
     decodes_first: bool = False  # whether its viewer blends texels in linear light, as glTF asks
     zooms: Array | None = None  # (F,) from how many times closer a face is seen
     regions: Array | None = None  # (F,) numbers the faces that must reach the target together
+    most_kernels: int | None = None  # where the source holds no more detail than so many can
 
     def pixel_side(self, mesh: Mesh, pixels: int) -> float:
         """Return a pixel's side, in the mesh's units, in a view of so many pixels across."""

@@ -4,6 +4,7 @@ The sources are read once, into images on a throw-away layout. A fit then needs 
 any device.
 """
 
+import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hktex.channels import CHANNELS, channel_slices, is_srgb
+from hktex.errors import HKTexError
 from hktex.progress import Reporter
 from hktex.sources.layers import Layer
 from hktex.sources.mipmaps import MipFilter
@@ -19,11 +21,12 @@ from hktex.sources.model import SourceModel
 from hktex.sources.normal_maps import leans_of
 from hktex.sources.overlaid import Field
 from hktex.sources.sampler import listed_channel
+from hktex.surface.casting import Hits
 from hktex.surface.face_atlas import FaceAtlas, Texels
 from hktex.surface.mesh import Mesh
 from hktex.surface.normals import normals_of, shading_normals
 from hktex.surface.projection import Projection, Surface, ray_directions
-from hktex.utils.arrays import Array, unit
+from hktex.utils.arrays import Array, groups_of, unit
 from hktex.utils.colour import to_linear, to_srgb
 from hktex.utils.parallel import each, thread_count
 
@@ -33,6 +36,7 @@ NEIGHBOUR_STRIDE = 23  # one in so many texels can be a neighbour
 # A neighbour that faces the other way counts as this far off, in parts of the mesh's size.
 OPPOSED_DISTANCE = 0.2
 LEAST_NOTED_SHARE = 0.001
+MOST_LAYERS = 4  # of decals and what they lie on
 _AS_THEY_ARE = np.array([[1, 1, 1], [0, 0, 0]], np.float32)
 
 
@@ -43,15 +47,18 @@ class Donor:
     values: Field  # the channels that vary
     constants: dict[str, list[float]]  # the others, encoded as those are
     matrix: Array = field(default_factory=lambda: np.eye(4))  # into the light mesh's coordinates
+    name: str = ""
 
     @staticmethod
-    def of(model: SourceModel, pixel: float, matrix: Array | None = None) -> "Donor":
+    def of(
+        model: SourceModel, pixel: float, matrix: Array | None = None, name: str = ""
+    ) -> "Donor":
         """Return a model as a view shows it whose pixels are so long in the light mesh's units."""
         matrix = np.eye(4) if matrix is None else matrix
         scale = abs(np.linalg.det(matrix[:3, :3])) ** (1 / 3) or 1.0
         groups, constants = model.survey()
         sampler = model.sampler(groups, MipFilter(TEXEL_PIXELS * pixel / scale))
-        return Donor(sampler, constants, matrix)
+        return Donor(sampler, constants, matrix, name)
 
     def constant(self, name: str) -> Array:
         """Return the encoded value of a channel that does not vary."""
@@ -159,12 +166,23 @@ class _Painter:
     """A painter fills the images of one transfer."""
 
     def __init__(
-        self, donors: Sequence[Donor], names: list[str], light: Mesh, posed: Mesh, texel: float
+        self,
+        donors: Sequence[Donor],
+        names: list[str],
+        light: Mesh,
+        posed: Mesh,
+        texel: float,
+        reach: float | None,
     ) -> None:
         surfaces = [Surface.of(donor.values.mesh, donor.matrix) for donor in donors]
         self._starts = np.cumsum([0, *(len(surface.corners) for surface in surfaces)])
         whole = Surface(*map(np.concatenate, zip(*surfaces, strict=True)))
-        self.projection = Projection(whole, posed)
+        shells = [
+            donor.values.mesh.shells() + start
+            for donor, start in zip(donors, 3 * self._starts, strict=False)
+        ]
+        self.projection = Projection(whole, posed, np.concatenate(shells), reach)
+        self.has_given = np.zeros(len(donors), bool)
         self._donors = donors
         self._light = light
         self._posed = posed
@@ -178,6 +196,38 @@ class _Painter:
             return normals
         leans = leans_of(self._posed, None, faces, weights, normals, _AS_THEY_ARE)
         return normals_of(self._light, faces, weights, leans)
+
+    def _sample(self, hits: Hits) -> dict[str, Array]:
+        found = {
+            name: np.empty((len(hits.faces), image.shape[1]), np.float32)
+            for name, image in self.images.by_name.items()
+        }
+        for number, rows in groups_of(np.searchsorted(self._starts, hits.faces, "right") - 1):
+            self.has_given[number] = True
+            faces = hits.faces[rows] - self._starts[number]
+            for name, values in (
+                self._donors[number].sample([*found], faces, hits.barycentrics[rows]).items()
+            ):
+                found[name][rows] = values
+        return found
+
+    def _layered(self, hits: Hits, ways: Array, layers: int = MOST_LAYERS) -> dict[str, Array]:
+        """Return the values at some hits, each laid over what lies behind it by its alpha."""
+        found = self._sample(hits)
+        if "alpha" not in found or layers == 1:
+            return found
+        rows = np.flatnonzero(found["alpha"][:, 0] < 1 - 1e-3)
+        behind = self.projection.behind(Hits(*(part[rows] for part in hits)), ways[rows])
+        rows, behind = rows[behind.faces >= 0], Hits(*(part[behind.faces >= 0] for part in behind))
+        if len(rows):
+            under = self._layered(behind, ways[rows], layers - 1)
+            top = found["alpha"][rows]
+            alphas = top + (1 - top) * under["alpha"]
+            shares = top / np.maximum(alphas, 1e-6)
+            for name, values in found.items():
+                values[rows] = under[name] + shares * (values[rows] - under[name])
+            found["alpha"][rows] = alphas
+        return found
 
     def paint(self, texels: Texels) -> tuple[_Spots, _Spots, Array]:
         """Read the sources at some texels.
@@ -199,15 +249,11 @@ class _Painter:
         )
 
         side = -1 if self.projection.is_inside_out else 1
-        for donor, start, stop in zip(self._donors, self._starts, self._starts[1:], strict=False):
-            rows = np.flatnonzero((hits.faces >= start) & (hits.faces < stop))
-            found = donor.sample(
-                [*self.images.by_name], hits.faces[rows] - start, hits.barycentrics[rows]
-            )
-            for name, values in found.items():
-                if _is_normal(name):
-                    values = self._at_rest(side * values, faces[rows], weights[rows])
-                self.images.store(name, places[rows], values)
+        rows = np.flatnonzero(hits.faces >= 0)
+        for name, values in self._layered(Hits(*(part[rows] for part in hits)), ways[rows]).items():
+            if _is_normal(name):
+                values = self._at_rest(side * unit(values), faces[rows], weights[rows])
+            self.images.store(name, places[rows], values)
 
         is_missed = hits.faces < 0
         for name in filter(_is_normal, self.images.by_name):
@@ -252,16 +298,19 @@ def transferred(
     report: Reporter,
     posed: Mesh | None = None,
     also: Collection[str] = (),
+    reach: float | None = None,
 ) -> Transferred:
     """Return the donors' look on a light mesh, for a view whose pixels are so long in its units.
 
     `posed` is the same mesh as it lies on the donors, if that differs. The channels in `also` get
-    images even where they do not vary.
+    images even where they do not vary. `reach` is how far from it they may lie, if that is known.
     """
+    if reach is not None and not 0 < reach < np.inf:
+        raise HKTexError(f"The reach must be a length above 0, not {reach!r}.")
     report("Lining up", 0)
     varying = _varying(donors) | set(also)
     names = [name for name in CHANNELS if name in varying] + sorted(varying - set(CHANNELS))
-    painter = _Painter(donors, names, light, posed or light, TEXEL_PIXELS * pixel)
+    painter = _Painter(donors, names, light, posed or light, TEXEL_PIXELS * pixel, reach)
     batches = painter.images.atlas.batches()
     results = []
     at_once = 2 * thread_count()
@@ -281,6 +330,8 @@ def transferred(
             f"{missed_count / count:.1%} of the surface has no source near it, and took the look of "
             "its neighbours."
         )
+    for donor in itertools.compress(donors, ~painter.has_given):
+        notes.append(f'"{donor.name}" gave nothing: it is covered, or needs a larger reach.')
     if painter.projection.is_inside_out:
         notes.append("The source's normals point the other way, and were turned round.")
     constants = {name for donor in donors for name in donor.constants} - varying

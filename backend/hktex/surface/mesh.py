@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hktex.errors import HKTexError
 from hktex.surface import topology
@@ -136,6 +138,12 @@ class Mesh:
         third = points[:, 1] / np.where(height > 0, height, np.inf)
         second = (points[:, 0] - third * along) / np.where(base > 0, base, np.inf)
         return np.stack([1 - second - third, second, third], 1)
+
+    def shells(self) -> Array:
+        """Number the (F,) faces by the connected part that they are in."""
+        edges = self.welded[:, :2].ravel(), self.welded[:, 1:].ravel()
+        graph = sparse.coo_array((np.ones(len(edges[0])), edges), (self.welded.max() + 1,) * 2)
+        return connected_components(graph, directed=False)[1][self.welded[:, 0]]
 
     def random_points(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the faces and barycentrics of points uniformly by area, sorted by face."""

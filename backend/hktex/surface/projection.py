@@ -97,28 +97,43 @@ def nearest_hits(
 class Projection:
     """A projection leads from the points of a light mesh to those of a source."""
 
-    def __init__(self, source: Surface, light: Mesh) -> None:
-        """Measure how far apart the two lie, and refuse them if they do not line up."""
+    def __init__(
+        self, source: Surface, light: Mesh, shells: Array | None = None, reach: float | None = None
+    ) -> None:
+        """Measure how far apart the two lie, and refuse them if they do not line up.
+
+        `shells` numbers the source's (F,) faces by connected part. `reach` is how far from the light
+        mesh the source may lie, if that is not to be measured.
+        """
         own = Surface.of(light)
         diagonal = float(np.linalg.norm(np.ptp(own.corners, axis=(0, 1))))
         self._light = Caster(own.corners, own.windings())
         self._source = Caster(source.corners, source.windings())
-        self._farthest = FARTHEST * diagonal
+        self._farthest = reach or FARTHEST * diagonal
+        self._corners = source.corners
         self._hair = HAIR * diagonal
 
         points, normals = own.random_points(TRIAL_POINTS)
-        alike, opposed = (
-            np.abs(nearest_hits(self._source, points, normals, self._farthest, side).distances)
+        trials = {
+            side: nearest_hits(self._source, points, normals, self._farthest, side)
             for side in (FRONT, BACK)
-        )
+        }
+        alike, opposed = np.abs(trials[FRONT].distances), np.abs(trials[BACK].distances)
         self.is_inside_out = bool(np.isfinite(opposed).sum() > 2 * np.isfinite(alike).sum())
         self._side = BACK if self.is_inside_out else FRONT
         distances = opposed if self.is_inside_out else alike
         near = distances[np.isfinite(distances)]
         if len(near) < LEAST_NEAR_SHARE * len(points):
             self._check_part(source, points, bool(len(near)))
-        reach = REACH_FACTOR * np.quantile(near, 0.9)
-        self._reach = float(np.clip(reach, LEAST_REACH * diagonal, self._farthest))
+        usual = REACH_FACTOR * np.quantile(near, 0.9)
+        self._reach = reach or float(np.clip(usual, LEAST_REACH * diagonal, self._farthest))
+
+        # A shell that is nowhere the nearest floats above the others, as a bolt or a badge may.
+        nearest = trials[self._side].faces
+        shells = np.zeros(len(source.corners), int) if shells is None else shells
+        self._floating = np.flatnonzero(~np.isin(shells, shells[nearest[nearest >= 0]]))
+        floaters = source.corners[self._floating], source.windings()[self._floating]
+        self._floaters = Caster(*floaters) if len(self._floating) else None
 
     def _check_part(self, source: Surface, light_points: Array, touches: bool) -> None:
         """Refuse a source that is not near the light mesh even as a part of it, as half a scan is."""
@@ -171,4 +186,29 @@ class Projection:
             points[rows], normals[rows], np.where(far.faces < 0, 0, far.distances)
         )
         _put(hits, rows, far, is_own & (far.faces >= 0))
+        self._take_floaters(points, normals, hits)
         return hits
+
+    def _positions(self, hits: Hits) -> Array:
+        return np.einsum("nc,ncd->nd", hits.barycentrics, self._corners[hits.faces])
+
+    def _take_floaters(self, points: Array, normals: Array, hits: Hits) -> None:
+        """Change the hits over which a shell floats that the light mesh has no part for."""
+        if self._floaters is None:
+            return
+        starts = points + self._farthest * normals
+        over = self._floaters.hits(starts, -normals, self._farthest, self._side)
+        rows = np.flatnonzero(over.faces >= 0)
+        over = Hits(self._floating[over.faces[rows]], over.barycentrics[rows], over.distances[rows])
+        points, normals, heights = points[rows], normals[rows], self._farthest - over.distances
+        found = Hits(*(part[rows] for part in hits))
+        is_above = np.einsum("nd,nd->n", self._positions(found) - points, normals) < heights
+        is_free = self._is_own(points, normals, 2 * heights)
+        _put(hits, rows, over, is_free & (is_above | (found.faces < 0)))
+
+    def behind(self, hits: Hits, normals: Array) -> Hits:
+        """Return the next hits beneath some, which show where those are clear."""
+        starts = self._positions(hits) + self._hair * normals
+        return self._source.hits(
+            starts, -normals, self._reach + self._farthest, self._side, hits.faces
+        )

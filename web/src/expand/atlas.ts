@@ -67,9 +67,9 @@ function islandOf({ panels }: Tables, panel: number, box: number[], scales: numb
   return { panel, left: 0, top: 0, width: box[0], height: box[1], frame };
 }
 
-function withGutter(tables: Tables, panel: number, density: number): Island {
+function withGutter(tables: Tables, panel: number, density: number, least: number): Island {
   const lengths = [0, 1].map((axis) => tables.panels.sizes[2 * panel + axis] * density);
-  const gutter = clamp(GUTTER_SHARE * Math.min(...lengths), LEAST_GUTTER, MOST_GUTTER);
+  const gutter = clamp(GUTTER_SHARE * Math.min(...lengths), least, MOST_GUTTER);
   const box = lengths.map((length) => inBlocks(length + 2 * gutter));
   return islandOf(tables, panel, box, [density, density]);
 }
@@ -97,14 +97,20 @@ function shelve(islands: Island[], width: number): number {
   return height;
 }
 
-function plainPage(tables: Tables, wanted: Float64Array, size?: number): Page {
+function plainPage(tables: Tables, wanted: Float64Array, texels: number, size?: number): Page {
   const count = tables.panels.firstSheet;
   const most = size ?? Math.max(MOST_SIDE, inBlocks(2 * BLOCK * Math.sqrt(count)));
   if (count > Math.floor(most / BLOCK) ** 2)
     throw new HKTexError(`A mesh has ${count} flat pieces, which need a "size" over ${size}.`);
   for (let scale = 1; ; scale *= SHRINK) {
+    // A sliver is seen at the mip level of its neighbours, so it gets the gutter of a usual island.
+    const usual = clamp(
+      GUTTER_SHARE * scale * Math.sqrt(texels / count),
+      LEAST_GUTTER,
+      MOST_GUTTER,
+    );
     const islands = Array.from({ length: count }, (_, panel) =>
-      withGutter(tables, panel, scale * wanted[panel]),
+      withGutter(tables, panel, scale * wanted[panel], usual),
     );
     const area = islands.reduce((sum, { width, height }) => sum + width * height, 0);
     const widest = islands.reduce((longest, { width }) => Math.max(longest, width), 0);
@@ -135,5 +141,30 @@ export function pagesOf(tables: Tables, { texels, size }: Allowance): Page[] {
       wraps: own,
     };
   });
-  return firstSheet ? [plainPage(tables, wanted, size), ...sheets] : sheets;
+  return firstSheet
+    ? [plainPage(tables, wanted, size ? size * size : texels, size), ...sheets]
+    : sheets;
+}
+
+/** Returns four numbers for each corner: its x and y in texels, 1 if its face is mirrored, and its page. */
+export function inTexels(tables: Tables, pages: Page[]): Float32Array {
+  const islands: [Island, number][] = [];
+  for (const [number, page] of pages.entries())
+    for (const island of page.islands) islands[island.panel] = [island, number];
+  const places = tables.places();
+  for (let at = 0; at < places.length; at += 4) {
+    const [{ frame, left, top }, page] = islands[places[at + 3]];
+    const [x, y, z] = [places[at], places[at + 1], places[at + 2]];
+    places[at] = left + frame[0] * x + frame[1] * y + frame[2] * z + frame[3];
+    places[at + 1] = top + frame[4] * x + frame[5] * y + frame[6] * z + frame[7];
+    places[at + 3] = page;
+  }
+  // A face and its mirror image have opposite tangents, so they may not share a vertex.
+  for (let at = 0; at < places.length; at += 12) {
+    const turn =
+      (places[at + 4] - places[at]) * (places[at + 9] - places[at + 1]) -
+      (places[at + 5] - places[at + 1]) * (places[at + 8] - places[at]);
+    places[at + 2] = places[at + 6] = places[at + 10] = Number(turn < 0);
+  }
+  return places;
 }

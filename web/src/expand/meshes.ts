@@ -6,7 +6,7 @@ import { columnOf, isNormal, slotsFor } from "../tables/slots.js";
 import { type Split, split } from "../tables/splitting.js";
 import { Tables } from "../tables/tables.js";
 import { floatsOf, indexAccessor, read, readFloats, vertexAccessor } from "./accessors.js";
-import { type Allowance, type Island, type Page, pagesOf } from "./atlas.js";
+import { type Allowance, inTexels, type Page, pagesOf } from "./atlas.js";
 import { type Document, type Json, KERNELS, type Mesh, type Primitive } from "./document.js";
 import { Encoding, type Materials, PageMaps, type Shown } from "./materials.js";
 import { Painter } from "./painter.js";
@@ -36,7 +36,7 @@ export function kernelCount(document: Document, mesh: Mesh): number {
   }
 }
 
-function partsOf(document: Document, mesh: Mesh): Part[] {
+export function partsOf(document: Document, mesh: Mesh): Part[] {
   let firstCorner = 0;
   const surfaces = mesh.primitives.filter(
     ({ mode = TRIANGLES, attributes }) => mode === TRIANGLES && "POSITION" in attributes,
@@ -53,7 +53,7 @@ function partsOf(document: Document, mesh: Mesh): Part[] {
   });
 }
 
-function jointTriangles(parts: Part[]) {
+export function jointTriangles(parts: Part[]) {
   const positions = new Float32Array(parts.reduce((sum, part) => sum + part.positions.length, 0));
   const indices = new Uint32Array(parts.reduce((sum, part) => sum + part.corners.length, 0));
   let firstVertex = 0;
@@ -68,31 +68,8 @@ function jointTriangles(parts: Part[]) {
   return { positions, indices };
 }
 
-/** Returns four numbers for each corner: its x and y in texels, 1 if its face is mirrored, and its page. */
-function inTexels(tables: Tables, pages: Page[]): Float32Array {
-  const islands: [Island, number][] = [];
-  for (const [number, page] of pages.entries())
-    for (const island of page.islands) islands[island.panel] = [island, number];
-  const places = tables.places();
-  for (let at = 0; at < places.length; at += 4) {
-    const [{ frame, left, top }, page] = islands[places[at + 3]];
-    const [x, y, z] = [places[at], places[at + 1], places[at + 2]];
-    places[at] = left + frame[0] * x + frame[1] * y + frame[2] * z + frame[3];
-    places[at + 1] = top + frame[4] * x + frame[5] * y + frame[6] * z + frame[7];
-    places[at + 3] = page;
-  }
-  // A face and its mirror image have opposite tangents, so they may not share a vertex.
-  for (let at = 0; at < places.length; at += 12) {
-    const turn =
-      (places[at + 4] - places[at]) * (places[at + 9] - places[at + 1]) -
-      (places[at + 5] - places[at + 1]) * (places[at + 8] - places[at]);
-    places[at + 2] = places[at + 6] = places[at + 10] = Number(turn < 0);
-  }
-  return places;
-}
-
 /** Returns those of a part's triangles that lie on a page, with their vertices split. */
-function onPage({ corners, firstCorner }: Part, places: Float32Array, page: number): Split {
+export function onPage({ corners, firstCorner }: Part, places: Float32Array, page: number): Split {
   const vertices = new Uint32Array(corners.length);
   const own = new Float32Array(4 * corners.length);
   let count = 0;
@@ -105,7 +82,13 @@ function onPage({ corners, firstCorner }: Part, places: Float32Array, page: numb
 }
 
 /** Returns a primitive of these triangles, with UVs in the first set that is free. */
-function withUvs(document: Document, part: Part, triangles: Split, page: Page, shown: Shown) {
+export function withUvs(
+  document: Document,
+  part: Part,
+  triangles: Split,
+  page: Page,
+  shown: Shown,
+) {
   const { primitive, positions } = part;
   const { rows, indices, places } = triangles;
   const add = (accessor: Json) => document.add("accessors", accessor);

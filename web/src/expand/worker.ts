@@ -5,6 +5,7 @@ import { HKTexError, UnsuitableError } from "../decoder/errors.js";
 import { answerWith } from "../workers/serving.js";
 import { DRACO, inflateDraco, inflateMeshopt } from "./compression.js";
 import { Document, KERNELS } from "./document.js";
+import { expandLight } from "./light.js";
 import { Materials } from "./materials.js";
 import { expandMesh, kernelCount } from "./meshes.js";
 
@@ -39,7 +40,6 @@ function expandMeshes(document: Document, size?: number) {
   const total = counts.reduce((sum, count) => sum + count, 1);
   const texelsAKernel = Math.max(TEXELS_A_KERNEL, LEAST_TEXELS / total);
   const materials = new Materials(document);
-  const earlier = accessorsOfPrimitives(document);
   meshes.forEach((mesh, number) => {
     try {
       expandMesh(document, mesh, materials, { texels: counts[number] * texelsAKernel, size });
@@ -51,7 +51,12 @@ function expandMeshes(document: Document, size?: number) {
     for (const owner of [mesh, ...mesh.primitives]) document.dropFrom(owner, KERNELS);
   });
   document.stopUsing(KERNELS);
-  // Nothing is renumbered, as other extensions may hold indices. Replaced accessors are emptied.
+}
+
+/** Do work that replaces accessors, and empty those. Other extensions may hold their indices. */
+function replacingAccessors(document: Document, replace: () => void) {
+  const earlier = accessorsOfPrimitives(document);
+  replace();
   const used = accessorsOfPrimitives(document);
   for (const index of earlier)
     if (!used.has(index)) document.json.accessors[index] = EMPTY_ACCESSOR;
@@ -63,7 +68,8 @@ export async function work({ glb, size, dracoBinary }: Request): Promise<Uint8Ar
     await checkClaims(document);
     await inflateMeshopt(document);
     if (dracoBinary) await inflateDraco(document, dracoBinary);
-    expandMeshes(document, size);
+    replacingAccessors(document, () => expandLight(document));
+    replacingAccessors(document, () => expandMeshes(document, size));
     return document.write();
   } catch (error) {
     if (error instanceof HKTexError || error instanceof UnsuitableError) throw error;

@@ -45,16 +45,8 @@ function taken(attribute: Attribute, rows: Uint32Array): BufferAttribute {
   return new BufferAttribute(values, itemSize, attribute.normalized);
 }
 
-/**
- * Split a geometry's vertices in place, and add the attribute `hktex`.
- *
- * That holds each vertex's place at rest and its panel, so the geometry can be moved or merged.
- */
-export function addPlaces(
-  geometry: BufferGeometry,
-  { rows, indices, places }: Split,
-  firstPanel: number,
-) {
+/** Split a geometry's vertices in place. */
+export function splitVertices(geometry: BufferGeometry, { rows, indices }: Split) {
   // A geometry that has been drawn must let go of its buffers, whose sizes change.
   geometry.dispose();
   for (const [name, attribute] of Object.entries(geometry.attributes))
@@ -62,11 +54,21 @@ export function addPlaces(
   const targets = Object.entries(geometry.morphAttributes) as [string, Attribute[]][];
   for (const [name, own] of targets)
     Object.assign(geometry.morphAttributes, { [name]: own.map((target) => taken(target, rows)) });
-  for (let at = 3; at < places.length; at += 4) places[at] += FIRST_PANEL + firstPanel;
-  geometry.setAttribute("hktex", new BufferAttribute(places, 4));
   geometry.setIndex(
     new BufferAttribute(rows.length < 65535 ? new Uint16Array(indices) : indices, 1),
   );
+}
+
+/**
+ * Split a geometry's vertices in place, and add the attribute `hktex`.
+ *
+ * That holds each vertex's place at rest and its panel, so the geometry can be moved or merged.
+ */
+export function addPlaces(geometry: BufferGeometry, triangles: Split, firstPanel: number) {
+  const { places } = triangles;
+  splitVertices(geometry, triangles);
+  for (let at = 3; at < places.length; at += 4) places[at] += FIRST_PANEL + firstPanel;
+  geometry.setAttribute("hktex", new BufferAttribute(places, 4));
 }
 
 /** Returns a geometry that has another's attributes, and can be given others without changing it. */

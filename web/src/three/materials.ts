@@ -1,19 +1,19 @@
 // Let three.js's own materials take their inputs from kernels.
 
-import type { Material, MeshPhysicalMaterial, WebGLProgramParametersWithUniforms } from "three";
+import type { Material, MeshPhysicalMaterial } from "three";
 import { toLinear } from "../tables/colour.js";
 import { isNormal, isSrgb, type Slots } from "../tables/slots.js";
 import { INPUTS } from "./channels.js";
 import { isOwnMap, type Term, withMapsOfMeans } from "./fallback.js";
+import { applyPatch, patchesOn, type Shader, type ShaderPatch } from "./patches.js";
 import { fragment, glslFloat, vertex } from "./shader.js";
 import type { Store } from "./store.js";
 
-type Hook = Material["onBeforeCompile"];
 const MAIN = "void main() {";
 const MARK = "hktexTables";
-const fed = new WeakSet<Material>();
 
-export const isFed = (material: Material) => fed.has(material);
+export const hasKernels = (material: Material) =>
+  patchesOn(material).some((patch) => patch instanceof KernelPatch);
 const isShadow = (material: Material) => /Depth|Distance/.test(material.type);
 
 const OCCLUDE = `
@@ -64,7 +64,7 @@ function declaration({ name, first, width, low, high }: Slots, bit: number, term
 }
 
 /** What the kernels give one material. */
-export class Feeder {
+export class KernelPatch implements ShaderPatch {
   private terms: Record<string, Term>;
   /** The terms go into a uniform, so that materials with the same channels share one program. */
   private numbers: Float32Array;
@@ -88,11 +88,11 @@ export class Feeder {
     this.shaderStart = fragment(store.layout, used);
   }
 
-  /** Feed another material those channels whose maps it was handed. A shadow needs only the alpha. */
+  /** Give another material those channels whose maps it was handed. A shadow needs only the alpha. */
   passOn(material: Material) {
     const names = isShadow(material) ? ["alpha"] : this.replaced(material);
     const terms = names.map((name) => [name, this.terms[name]]);
-    new Feeder(this.store, Object.fromEntries(terms)).feed(material);
+    applyPatch(material, new KernelPatch(this.store, Object.fromEntries(terms)));
   }
 
   /** Returns the channels whose maps are still the fallback's. A page's own map multiplies the kernels. */
@@ -101,7 +101,7 @@ export class Feeder {
     return Object.keys(this.terms).filter((name) => isOwnMap(maps[INPUTS[name].map]));
   }
 
-  private inject(material: Material, shader: WebGLProgramParametersWithUniforms) {
+  inject(material: Material, shader: Shader) {
     // A page's hook may call the one that it has replaced.
     if (shader.fragmentShader.includes(MARK)) return;
     // Addresses and places need 32 bits, whatever the renderer or the material has asked for.
@@ -135,46 +135,12 @@ export class Feeder {
     shader.fragmentShader = macros.map((macro) => `#undef ${macro}\n`).join("") + source;
   }
 
-  /** Change a material, and any clone made of it later, in place. */
-  feed<Fed extends Material>(material: Fed): Fed {
-    const combined = (own?: Hook): Hook => {
-      return (shader, renderer) => {
-        this.inject(material, shader);
-        own?.call(material, shader, renderer);
-      };
-    };
-    let hook = combined(material.onBeforeCompile);
-    let pageHook = String(material.onBeforeCompile);
-    const key = () =>
-      `${this.locals}${this.shaderStart.length}${this.replaced(material)}${pageHook}`;
-    let wholeKey = key;
-    // A page sets these two as on any material, and its own then run after ours.
-    Object.defineProperties(material, {
-      onBeforeCompile: {
-        configurable: true,
-        get: () => hook,
-        set(own: Hook) {
-          hook = combined(own);
-          pageHook = String(own);
-        },
-      },
-      customProgramCacheKey: {
-        configurable: true,
-        get: () => wholeKey,
-        set(own: () => string) {
-          wholeKey = () => key() + own.call(material);
-        },
-      },
-      clone: {
-        configurable: true,
-        writable: true,
-        value: () => this.feed(Object.getPrototypeOf(material).clone.call(material)),
-      },
-    });
-    material.addEventListener("dispose", () => this.store.dispose());
-    material.needsUpdate = true;
-    fed.add(material);
-    return material;
+  key(material: Material): string {
+    return `${this.locals}${this.shaderStart.length}${this.replaced(material)}`;
+  }
+
+  dispose() {
+    this.store.dispose();
   }
 }
 
@@ -205,12 +171,12 @@ export class KernelMaps {
       name,
       { scale: shown[name] * (INPUTS[name].unit ?? 1), mean: [1] },
     ]);
-    return new Feeder(this.store, Object.fromEntries(terms)).feed(material);
+    return applyPatch(material, new KernelPatch(this.store, Object.fromEntries(terms)));
   }
 
   /** Returns a copy of a fallback material that shows the kernels. */
   replace(fallback: Material, shown: Record<string, number>): Material {
     const material = fallback.clone();
-    return new Feeder(this.store, withMapsOfMeans(material, shown)).feed(material);
+    return applyPatch(material, new KernelPatch(this.store, withMapsOfMeans(material, shown)));
   }
 }

@@ -2,13 +2,16 @@ import type { Group, Material, Mesh, MeshBasicMaterial } from "three";
 import type { GLTF, GLTFLoaderPlugin, GLTFParser } from "three/addons/loaders/GLTFLoader.js";
 import type { HKTexOptions } from "../../types/index.js";
 import type { Header } from "../decoder/container.js";
+import { LIGHT } from "../tables/light.js";
 import { slotsFor } from "../tables/slots.js";
 import type { Block } from "./block.js";
 import { guardDraco } from "./draco.js";
 import { type Shown, withMapsOfMeans } from "./fallback.js";
 import { addPlaces, jointTriangles, sibling } from "./geometry.js";
-import { beforeRender, bequeath } from "./heirs.js";
-import { Feeder, KernelMaps } from "./materials.js";
+import { SceneLight } from "./light.js";
+import { KernelMaps, KernelPatch } from "./materials.js";
+import { applyPatch } from "./patches.js";
+import { beforeRender, registerMaps } from "./shared-maps.js";
 import { Store } from "./store.js";
 import { decoder, workers } from "./workers.js";
 
@@ -92,7 +95,9 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
     for (const surface of surfaces) surface.geometry = sibling(surface.geometry);
     const triangles = jointTriangles(surfaces.map(({ geometry }) => geometry));
     const request = { ...triangles, data, faces: order?.array, positions, layout: store.layout };
-    const block = workers.run(request).catch((error) => this.passOver(index, error));
+    const block = (workers.run(request) as Promise<Block>).catch((error) =>
+      this.passOver(index, error),
+    );
     // It is awaited once all meshes are loaded.
     block.catch(() => {});
     return { root, surfaces, shown, block };
@@ -144,7 +149,16 @@ export class HKTexPlugin implements GLTFLoaderPlugin {
       });
     if (this.maps.length || (this.meshes && this.options.wait === false))
       gltf.userData.hktex = this.maps;
-    if (this.options.wait === false) gltf.userData.hktexReady = this.ready;
+    let { ready } = this;
+    if (this.parser.json.extensions?.[LIGHT]) {
+      const light = new SceneLight(this.parser);
+      gltf.userData.hktexLight = light.settings;
+      // The light splits the vertices that the kernels have split.
+      ready = ready.then(() => light.show());
+      ready.catch(() => {});
+    }
+    if (this.options.wait === false) gltf.userData.hktexReady = ready;
+    else await ready;
   }
 }
 
@@ -161,7 +175,7 @@ function feedMaterials(meshes: Loaded[], store: Store) {
     const held = Object.entries(shown).filter(([name]) =>
       store.layout.some((slots) => slots.name === name),
     );
-    const feeder = new Feeder(store, withMapsOfMeans(material, Object.fromEntries(held)));
-    bequeath(feeder.feed(material as MeshBasicMaterial), feeder);
+    const patch = new KernelPatch(store, withMapsOfMeans(material, Object.fromEntries(held)));
+    registerMaps(applyPatch(material as MeshBasicMaterial, patch), patch);
   }
 }

@@ -137,6 +137,20 @@ class ImageSearch:
         first = Setting(min(int(level) + 1, self._last_level), FIRST_RANK)
         self._tried[first] = self.encoded(first)
 
+    def reject(self, candidate: Candidate) -> None:
+        """Allow only larger images than one that the check has found wanting.
+
+        Probes miss what a small size does to a label, or to the border of an image that repeats.
+        """
+        if candidate.setting is None or candidate.setting.level == 0:
+            return
+        self._last_level = max(candidate.setting.level - LEVELS_AN_OCTAVE, 0)
+        self._tried = {
+            one: self._tried[one] for one in self._tried if one.level <= self._last_level
+        }
+        larger = candidate.setting._replace(level=self._last_level)
+        self._tried[larger] = self.encoded(larger)
+
     def explore(self, lambdas: Array, is_thorough: bool) -> bool:
         """Try the neighbours of the best lossy file at these lambdas. Return whether any were new."""
         if not self._tried:

@@ -22,6 +22,7 @@ QUICK_EXCESS = 1.1  # a quick encoding's size, over that of a careful one
 # Flat art is the exception, as care shrinks it to a half or a third. Images that quickly come to
 # fewer bytes than this may be such art, and are weighed with care.
 SMALL_BYTES = 32_000
+RESIZING_DROP = 1.5  # an error that must fall by less needs only a higher quality
 IMAGE_BYTES = 350  # of the JSON that names an image, and of its thumbnail
 
 
@@ -84,6 +85,10 @@ class ImageSizes:
             return most_errors
         errors = np.sum([one.errors for one in files.values()], 0)
         factors = self._by_material(drops) * np.isin(np.arange(len(errors)), list(kept))
+        for index, found in files.items():
+            search = self._choice.searches[index]
+            if factors[list(search.materials)].max() > RESIZING_DROP:
+                search.reject(found)
         earlier = self._usual_errors if most_errors is None else most_errors
         return np.where(factors > 1, errors / np.maximum(factors, 1), earlier)
 

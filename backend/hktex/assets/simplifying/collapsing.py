@@ -1,30 +1,27 @@
-"""Collapse the edges of a scene's meshes by their quadric errors, all at one price for a pixel."""
+"""Collapse the edges of a scene's meshes by their quadric errors, all measured in pixels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from hktex.assets.simplifying.quadrics import Collapser
 from hktex.surface.casting import Caster
 from hktex.surface.projection import Surface, nearest_hits
 from hktex.utils.arrays import Array
 
-# The library sweeps with a threshold that rises to a fixed end. At the first of these units to a
-# pixel its steps are fine, and each further one lets it go on to larger errors.
-UNITS_A_PIXEL = 8, 1 / 2, 1 / 32, 1 / 512
-SHORTFALL = 1.02  # a count may end this many times above its aim
-# Open edges stay where they are, unless they would take more than this part of the triangles.
-MOST_BORDER_SHARE = 0.5
 # Without a count: the root mean square distance from the source, in pixels, that keeps the outline.
 ALLOWED_DISTANCE = 0.15
 FARTHEST_PIXELS = 4.0  # a point that is further off counts as this far
 FEWEST_FACES = 12
-BISECTIONS = 5
+# Without a count, each step keeps this part of the faces: while far from the limit, and near it.
+STEPS = 0.6, 0.87
 
 
 class Shape(NamedTuple):
     vertices: Array  # (V, 3) in pixels of its closest view
     faces: Array  # (F, 3)
+    motions: Array  # (V, K, 3) how far the vertices move in a few poses, in pixels
 
 
 class Collapsed(NamedTuple):
@@ -37,36 +34,8 @@ class Collapsed(NamedTuple):
     def faces_of(self, shape: Shape) -> Array:
         return self.clusters[shape.faces[self.rows]]
 
-
-def _border_count(faces: Array) -> int:
-    ends = np.sort(np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2), 1).astype(np.int64)
-    return int((np.unique(ends[:, 0] << 32 | ends[:, 1], return_counts=True)[1] == 1).sum())
-
-
-def _to_count(shape: Shape, count: int, keeps_borders: bool) -> Collapsed:
-    import fast_simplification
-
-    for units in UNITS_A_PIXEL:
-        points, faces, collapses = fast_simplification.simplify(
-            shape.vertices * units,
-            shape.faces,
-            target_count=count,
-            return_collapses=True,
-            preserve_border=keeps_borders,
-        )
-        if len(faces) <= SHORTFALL * count:
-            break
-    clusters = np.arange(len(shape.vertices))
-    kept, gone = collapses.reshape(-1, 2).T
-    clusters[gone] = kept
-    while not np.array_equal(clusters[clusters], clusters):
-        clusters = clusters[clusters]
-    # The library keeps the order of the faces that still have three corners.
-    corners = clusters[shape.faces]
-    rows = np.flatnonzero((corners != np.roll(corners, 1, 1)).all(1))
-    vertices = shape.vertices.copy()
-    vertices[corners[rows]] = points[faces] / units
-    return Collapsed(rows, clusters, vertices)
+    def corners_of(self, shape: Shape) -> Array:
+        return self.vertices[self.faces_of(shape)]
 
 
 def _joined(shapes: Sequence[Shape]) -> Shape:
@@ -80,39 +49,65 @@ def _joined(shapes: Sequence[Shape]) -> Shape:
         for shape, cell in zip(shapes, cells, strict=True)
     ]
     faces = [shape.faces + start for shape, start in zip(shapes, starts, strict=False)]
-    return Shape(np.concatenate(vertices), np.concatenate(faces).astype(np.int32))
+    poses = max(shape.motions.shape[1] for shape in shapes)
+    motions = [
+        np.pad(one.motions, ((0, 0), (0, poses - one.motions.shape[1]), (0, 0))) for one in shapes
+    ]
+    return Shape(*map(np.concatenate, (vertices, faces, motions)))
 
 
-def _as_few_as_look_allows(whole: Shape) -> Collapsed | None:
-    corners = whole.vertices[whole.faces]
-    source = Surface(corners, Surface(corners, corners[:, 0]).area_vectors())
-    points, normals = source.random_points(20_000)
-    best = None
-    low, high = np.log([FEWEST_FACES, len(whole.faces)])
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        tried = _to_count(whole, round(np.exp(middle)), keeps_borders=True)
-        caster = Caster(tried.vertices[tried.faces_of(whole)])
+def _left_of(collapser: Collapser) -> Collapsed:
+    return Collapsed(collapser.rows, collapser.clusters, collapser.best_positions())
+
+
+def distance_from(shape: Shape) -> Callable[[Array], float]:
+    """Return a function for the root mean square distance of (n, 3, 3) corners from a shape."""
+    corners = shape.vertices[shape.faces]
+    points, normals = Surface(
+        corners, Surface(corners, corners[:, 0]).area_vectors()
+    ).random_points(20_000)
+
+    def measure(triangles: Array) -> float:
+        if not len(triangles):
+            return FARTHEST_PIXELS
+        caster = Caster(triangles)
         distances = np.abs(nearest_hits(caster, points, normals, FARTHEST_PIXELS).distances)
-        if np.mean(distances.clip(0, FARTHEST_PIXELS) ** 2) <= ALLOWED_DISTANCE**2:
-            best, high = tried, middle
-        else:
-            low = middle
+        return float(np.sqrt(np.mean(distances.clip(0, FARTHEST_PIXELS) ** 2)))
+
+    return measure
+
+
+def _as_few_as_look_allows(whole: Shape, collapser: Collapser) -> Collapsed | None:
+    measure = distance_from(whole)
+    best, distance, earlier = None, 0.0, 0
+    while FEWEST_FACES < len(collapser.faces) != earlier:
+        earlier = len(collapser.faces)
+        collapser.reduce(max(int(earlier * STEPS[distance > ALLOWED_DISTANCE / 2]), FEWEST_FACES))
+        tried = _left_of(collapser)
+        if (distance := measure(tried.corners_of(whole))) > ALLOWED_DISTANCE:
+            break
+        best = tried
     return best
 
 
-def collapsed(shapes: Sequence[Shape], count: int | None) -> list[Collapsed] | None:
+def collapsed(
+    shapes: Sequence[Shape], count: int | None, keeps_borders: bool
+) -> list[Collapsed] | None:
     """Bring the shapes down to so many faces together, or else as far as their look allows.
 
-    Return None if they have no more than that.
+    With `keeps_borders` their open edges stay as they are, so that no crack opens where two meet.
+    Return None if they have no faces to spare.
     """
     whole = _joined(shapes)
     if len(whole.faces) <= max(count or 0, FEWEST_FACES):
         return None
+    poses = whole.vertices[:, None] + np.pad(whole.motions, ((0, 0), (1, 0), (0, 0)))
+    collapser = Collapser(poses, whole.faces, keeps_borders)
     if count is None:
-        result = _as_few_as_look_allows(whole)
+        result = _as_few_as_look_allows(whole, collapser)
     else:
-        result = _to_count(whole, count, _border_count(whole.faces) < MOST_BORDER_SHARE * count)
+        collapser.reduce(count)
+        result = _left_of(collapser)
     if result is None:
         return None
     parts = []

@@ -11,6 +11,8 @@ from hktex.assets.simplifying.collapsing import Collapsed, Shape
 from hktex.gltf.primitives import Primitive
 from hktex.utils.arrays import Array, row_numbers, run_starts
 
+MOST_POSES = 4
+
 
 def _without_pictures(value: Any) -> Any:
     """Return a material's JSON without its name, and without which images it has in its slots."""
@@ -33,14 +35,24 @@ def _joined(primitives: list[Primitive]) -> Primitive:
     return Primitive(np.concatenate(faces), attributes, targets)
 
 
+def _motions(primitive: Primitive) -> Array:
+    """Return (V, K, 3) moves of the vertices: by each of a few sums of the morph targets."""
+    moves = [target["POSITION"] for target in primitive.targets if "POSITION" in target]
+    sums = [np.sum(moves[first::MOST_POSES], 0) for first in range(min(len(moves), MOST_POSES))]
+    return np.reshape(sums, (len(sums), len(primitive.positions), 3)).swapaxes(0, 1)
+
+
 class Piece:
     """A piece is the primitives of a mesh that differ in their images alone, as a scan's do.
 
     It is welded across all seams. Only vertices that can move apart stay apart.
     """
 
-    def __init__(self, primitives: dict[int, Primitive], pixel: float) -> None:
-        """Join primitives, given by their numbers. `pixel` is a pixel's side in their units."""
+    def __init__(self, primitives: dict[int, Primitive], pixel: float, is_kept: Array) -> None:
+        """Join primitives, given by their numbers, but for the faces that are not marked as kept.
+
+        `pixel` is a pixel's side in their units.
+        """
         self._numbers = list(primitives)
         self._pixel = pixel
         self._whole = whole = _joined(list(primitives.values()))
@@ -54,8 +66,9 @@ class Piece:
         welded = row_numbers([column for values in moving for column in values.T])
         self._firsts = np.unique(welded, return_index=True)[1]
         corners = welded[whole.faces]
-        self._rows = np.flatnonzero((corners != np.roll(corners, 1, 1)).all(1))
-        self.shape = Shape(whole.positions[self._firsts].astype(float) / pixel, corners[self._rows])
+        self._rows = np.flatnonzero((corners != np.roll(corners, 1, 1)).all(1) & is_kept)
+        vertices = whole.positions[self._firsts].astype(float) / pixel
+        self.shape = Shape(vertices, corners[self._rows], _motions(whole)[self._firsts] / pixel)
 
     def primitives(self, left: Collapsed) -> dict[int, Primitive]:
         """Return what is left of each primitive.
@@ -91,9 +104,15 @@ class Piece:
 
 
 def pieces_of(
-    primitives: list[Primitive], materials: list[dict[str, Any]], pixel: float
+    primitives: list[Primitive],
+    materials: list[dict[str, Any]],
+    pixel: float,
+    are_kept: list[Array],
 ) -> list[Piece]:
-    """Group a mesh's primitives, which have these materials. UVs and tangents are left behind."""
+    """Group a mesh's primitives, which have these materials. UVs and tangents are left behind.
+
+    `are_kept` marks the faces of each that are wanted at all.
+    """
     groups: dict[str, dict[int, Primitive]] = defaultdict(dict)
     for number, (primitive, material) in enumerate(zip(primitives, materials, strict=True)):
         uv_sets = {name for name in primitive.attributes if name.startswith("TEXCOORD")}
@@ -103,4 +122,7 @@ def pieces_of(
             for holder in (bare.attributes, *bare.targets)
         ]
         groups[json.dumps([layout, _without_pictures(material)], sort_keys=True)][number] = bare
-    return [Piece(group, pixel) for group in groups.values()]
+    return [
+        Piece(group, pixel, np.concatenate([are_kept[number] for number in group]))
+        for group in groups.values()
+    ]

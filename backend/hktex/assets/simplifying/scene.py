@@ -8,16 +8,17 @@ import numpy as np
 
 from hktex.assets.obstacles import is_animated
 from hktex.assets.options import ConvertOptions
-from hktex.assets.overrides import MeshOverride
+from hktex.assets.overrides import MeshOverride, relisted
 from hktex.assets.sharing import Sharing
 from hktex.assets.simplifying.attributes import Pairs
+from hktex.assets.simplifying.cleaning import corners_after, hidden_faces, reversed_faces, turned
 from hktex.assets.simplifying.collapsing import Collapsed, collapsed
 from hktex.assets.simplifying.pieces import pieces_of
 from hktex.errors import HKTexError
 from hktex.gltf.document import Document, at
 from hktex.gltf.kernel_meshes import face_ranges, joint_mesh
 from hktex.gltf.primitives import Primitive, read_primitive
-from hktex.gltf.scene import materials_of, surfaces_of
+from hktex.gltf.scene import materials_of, read_parts, surfaces_of, triangle_count
 from hktex.gltf.to_model import mesh_model
 from hktex.look.viewing import Viewing
 from hktex.progress import Reporter
@@ -30,6 +31,7 @@ from hktex.utils.arrays import Array
 MOST_MOTION_ERROR = 0.12
 # A mesh that keeps more of its triangles than this gains too little for what its normals would cost.
 MOST_KEPT_SHARE = 0.9
+COUNT_SLACK = 1.05
 
 
 class Simplified(NamedTuple):
@@ -71,6 +73,7 @@ class _Dense:
         sharing: Sharing,
         pixels: int,
         override: MeshOverride | None,
+        is_alone: bool,
     ) -> None:
         self._override = override
         self._document = document
@@ -86,7 +89,19 @@ class _Dense:
             for entry in self._entries
         ]
         self._is_lit = any(at(one, "extensions.KHR_materials_unlit") is None for one in materials)
-        self.pieces = pieces_of(self._primitives, materials, self._pixel)
+        spans = face_ranges(self._primitives)
+        self._is_reversed = np.zeros(len(self._mesh.faces), bool)
+        if all(one.get("doubleSided") for one in materials):
+            self._is_reversed = reversed_faces(self._mesh)
+        if self._is_reversed.any():
+            pairs = zip(self._primitives, spans, strict=True)
+            self._primitives = [turned(one, self._is_reversed[faces]) for one, faces in pairs]
+            self._mesh = joint_mesh(self._primitives)
+        # A page may move a part, or a pose may, and lay bare what the views do not show.
+        may_hide = is_alone and not document.json.get("animations")
+        is_kept = ~(may_hide & hidden_faces(self._mesh, self._seen))
+        are_kept = [is_kept[faces] | ~is_kept[faces].any() for faces in spans]
+        self.pieces = pieces_of(self._primitives, materials, self._pixel, are_kept)
 
     def take(self, results: list[Collapsed]) -> str | None:
         """Take what is left of each piece. Return the reason if that will not do."""
@@ -134,11 +149,13 @@ class _Dense:
     def light(self, report: Reporter) -> MeshOverride:
         """Transfer the look to the light mesh. Each material keeps the inputs that are constant."""
         self._own_materials()
-        source = (
-            self._override.source
-            if self._override
-            else mesh_model(self._document, self._entries, self._mesh)
-        )
+        places = corners_after(self._is_reversed)
+        if self._override:
+            source = replace(relisted(self._override.source, places), mesh=self._mesh)
+        else:
+            spans = face_ranges(self._primitives)
+            corners = [places[faces] - 3 * faces[0] for faces in spans]
+            source = mesh_model(self._document, self._entries, self._mesh, corners)
         varying = {
             name for one in source.materials for name, layer in one.items() if _varies(layer)
         }
@@ -166,12 +183,13 @@ class _Dense:
 
 
 def _face_count(document: Document, mesh: int) -> int:
-    return sum(len(read_primitive(document, one).faces) for one in surfaces_of(document, mesh))
+    return sum(triangle_count(document, one) for one in surfaces_of(document, mesh))
 
 
-def _collapse(dense: dict[int, _Dense], count: int | None) -> dict[int, str]:
+def _collapse(dense: dict[int, _Dense], count: int | None, is_alone: bool) -> dict[int, str]:
     """Simplify these meshes together, and return why any of them must stay as it is."""
-    results = collapsed([piece.shape for one in dense.values() for piece in one.pieces], count)
+    shapes = [piece.shape for one in dense.values() for piece in one.pieces]
+    results = collapsed(shapes, count, keeps_borders=len(shapes) > 1 or not is_alone)
     if results is None:
         return dict.fromkeys(dense, "it has few triangles to spare")
     reasons = {}
@@ -193,6 +211,8 @@ def simplify_scene(
     """Simplify the first of each set of copies. `kept` says why materials keep their images."""
     report("Simplifying", 0)
     counts = {mesh: _face_count(document, mesh) for mesh in sorted(set(sharing.originals.values()))}
+    copies = {(part.node_index, part.mesh): len(part.matrices) for part in read_parts(document)}
+    is_alone = sum(copies.values()) == 1
     reasons = {}
     dense = {}
     for mesh in counts:
@@ -202,7 +222,7 @@ def simplify_scene(
             continue
         try:
             dense[mesh] = _Dense(
-                document, mesh, sharing, options.fit.view_pixels, overrides.get(mesh)
+                document, mesh, sharing, options.fit.view_pixels, overrides.get(mesh), is_alone
             )
         except HKTexError:
             reasons[mesh] = "it has no area"
@@ -210,7 +230,7 @@ def simplify_scene(
     while dense:
         # The meshes that stay take their triangles out of the count, but never most of it.
         count = wanted and max(wanted - sum(counts[mesh] for mesh in reasons), wanted // 2, 1)
-        failed = _collapse(dense, count)
+        failed = _collapse(dense, count, is_alone)
         if not failed:
             break
         reasons |= failed
@@ -235,4 +255,6 @@ def simplify_scene(
             0,
             f"It was simplified from {sum(counts.values()):,} triangles to {sum(after.values()):,}.",
         )
+        if wanted and sum(after.values()) > COUNT_SLACK * wanted:
+            notes.insert(1, f"{wanted:,} could not be met without opening cracks or folding faces.")
     return Simplified(meshes, notes)

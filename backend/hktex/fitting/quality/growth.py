@@ -56,6 +56,7 @@ GROWING_SHARE = 0.3  # of the work, up to the end of growth
 
 LEAST_KERNELS = 100
 # A region that holds few of a mesh's kernels may still need this part of them more.
+MOST_REPAIR_GROWTH = 2  # times the kernels, as the check may ask for what no count can give
 LEAST_REPAIR_SHARE = 0.2
 
 # Moves a fitter to the cells and batches of other settings.
@@ -193,15 +194,14 @@ class Growth:
         `kernel_share` of its kernels lie on those regions. `spots` are points of the prototypes.
         """
         allowed = squared_error(self.criterion.psnr + ROUNDING_LOSS)
+        most = min(self.most_kernels, MOST_REPAIR_GROWTH * (len(self.fitter) + LEAST_KERNELS))
         for _ in range(CORRECTIONS + 1):
             self._measure()
-            if self.worst_error <= allowed or len(self.fitter) >= self.most_kernels:
+            if self.worst_error <= allowed or len(self.fitter) >= 0.95 * most:
                 break
             more = (self.worst_error / allowed) ** (1 / ERROR_EXPONENT) - 1
             count = max(len(self.fitter), LEAST_KERNELS / 2)
-            self.correct(
-                min(count * (1 + max(kernel_share, LEAST_REPAIR_SHARE) * more), self.most_kernels)
-            )
+            self.correct(min(count * (1 + max(kernel_share, LEAST_REPAIR_SHARE) * more), most))
         self.finish(0, spots)
 
     def finish(self, allowed_error: float, spots: Points | None = None) -> None:

@@ -3,13 +3,13 @@
 // A page hands maps on when it copies or swaps a material, and three.js when it draws a shadow.
 
 import { BatchedMesh, type Material, Mesh, type MeshBasicMaterial, type Texture } from "three";
-import { type Feeder, isFed } from "./materials.js";
+import { hasKernels, type KernelPatch } from "./materials.js";
 
-const feeders = new WeakMap<object, Feeder>();
+const patches = new WeakMap<object, KernelPatch>();
 let isWatching = false;
 
 function passOn(map: Texture | null | undefined, material: Material) {
-  if (!isFed(material)) feeders.get(map as Texture)?.passOn(material);
+  if (!hasKernels(material)) patches.get(map as Texture)?.passOn(material);
 }
 
 /** This is `onBeforeRender` for the meshes of a file. */
@@ -27,11 +27,11 @@ function watchShadows(prototype: Mesh) {
   };
 }
 
-/** Let the maps of a material that a feeder feeds carry its kernels to other materials. */
-export function bequeath({ map, alphaMap }: MeshBasicMaterial, feeder: Feeder) {
-  if (map) feeders.set(map, feeder);
+/** Let the maps of a patched material carry its kernels to other materials. */
+export function registerMaps({ map, alphaMap }: MeshBasicMaterial, patch: KernelPatch) {
+  if (map) patches.set(map, patch);
   if (!alphaMap) return;
-  feeders.set(alphaMap, feeder);
+  patches.set(alphaMap, patch);
   if (!isWatching) for (const { prototype } of [Mesh, BatchedMesh]) watchShadows(prototype);
   isWatching = true;
 }
