@@ -58,6 +58,8 @@ def _digest(request: Request) -> str:
 def _exported(objects: list[Object], options: Options, file: FileOptions) -> Task[_Exported]:
     check_gltf_addon()
     backend.interpreter()
+    if file.bake_light and "cycles" not in bpy.context.preferences.addons:
+        raise Refusal("Bake Light needs Cycles. Enable it under Preferences > Add-ons.")
     if file.bake_light and options.max_kb:
         raise Refusal("Baked light is made for a quality, not for a size. Set the size limit to 0.")
     if file.bake_light and file.simplify:

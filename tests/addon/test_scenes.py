@@ -149,8 +149,10 @@ REFUSED = {
     "no material": lambda obj, folder: obj.data.materials.clear(),
     "changes faces": lambda obj, folder: obj.modifiers.new("Remesh", "REMESH"),
     "shifts UVs or materials": shell_of_another_material,
-    "not fixed on the surface": lambda obj, folder: harness.add_node(
-        harness.shader(obj).inputs["Base Color"], "Fresnel"
+    "is animated": lambda obj, folder: (
+        harness.add_node(harness.shader(obj).inputs["Base Color"], "TexNoise")
+        .inputs["Scale"]
+        .keyframe_insert("default_value")
     ),
     "would be overwritten": lambda obj, folder: obj.data.attributes.new(
         "hktex_face", "INT", "FACE"

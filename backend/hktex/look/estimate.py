@@ -55,6 +55,8 @@ class PixelProbes:
         self._field = field
         self.side = viewing.pixel_side(mesh, pixels)
         self.pixels_across = max(round(diagonal_of(mesh) / self.side), 1)
+        zooms = 1 if viewing.zooms is None else viewing.zooms
+        self.surface_pixels = float(np.sum(mesh.areas * zooms**2) * (mesh.scale / self.side) ** 2)
         self._main = int(np.clip(PROBES * viewing.area_share**0.5, LEAST_PROBES, PROBES))
         regions = np.zeros(len(mesh.faces), int) if viewing.regions is None else viewing.regions
         self._face_regions = np.unique(regions, return_inverse=True)[1]

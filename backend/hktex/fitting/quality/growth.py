@@ -80,6 +80,9 @@ class LookCriterion:
         level: QualityLevel, probes: PixelProbes, viewing: Viewing, most: int, kernel_bytes: float
     ) -> "LookCriterion":
         """Return the criterion of a quality level. `kernel_bytes` is what one kernel takes."""
+        if viewing.diagonal is not None:
+            # No view shows more than a kernel for each pixel, however small the mesh is in it.
+            most = min(most, LEAST_KERNELS + round(probes.surface_pixels))
         cheap_count = level.least_without_view if viewing.diagonal is None else level.least_kernels
         break_even = viewing.source_bytes / kernel_bytes or math.inf
         cheap = min(cheap_count * viewing.area_share, viewing.cheap_share * break_even)
