@@ -153,9 +153,9 @@ def test_a_converted_file_that_is_converted_again_loses_nothing(tmp_path, images
 
 def test_an_image_with_alpha_is_never_avif(tmp_path):
     rng = np.random.default_rng(0)
-    pixels = np.dstack(
-        [rng.normal(128, 25, (128, 128, 3)).clip(0, 255), scenes.blotches(128)[..., 0]]
-    )
+    # The grain is grey, as lossy WebP halves the chroma, and the source's PNG would then stay.
+    grain = rng.normal(128, 25, (128, 128, 1)).clip(0, 255)
+    pixels = np.dstack([grain.repeat(3, 2), scenes.blotches(128)[..., 0]])
     source = single(
         tmp_path, lambda one: one.hill(one.paint(pixels.astype(np.uint8), alphaMode="BLEND"))
     )
