@@ -83,7 +83,9 @@ def _notes(objects: list[Object]) -> list[str]:
         f'"{obj.name}"' for obj in objects if obj.type not in ("EMPTY", "ARMATURE") and moves(obj)
     ]
     if moving:
-        names = ", ".join(moving[:MOST_NAMED]) + " and others" * (len(moving) > MOST_NAMED)
+        names = ", ".join(moving[:MOST_NAMED])
+        if len(moving) > MOST_NAMED:
+            names += " and others"
         notes.append(Caution(f"What moves casts no baked shadow, and gets an even light: {names}."))
     if not has_denoiser():
         notes.append(Caution("This Blender has no denoiser, so the light took more samples."))

@@ -80,9 +80,8 @@ def _with_own_meshes(document: Document, nodes: list[int]) -> Document:
     """Return a document in which each of these nodes has a mesh, and materials, of its own."""
     root = copy.deepcopy(document.json)
     materials = root.setdefault("materials", [])
-    taken = {
-        node.get("mesh") for index, node in enumerate(root["nodes"]) if index not in set(nodes)
-    }
+    chosen = set(nodes)
+    taken = {node.get("mesh") for index, node in enumerate(root["nodes"]) if index not in chosen}
     for node in (root["nodes"][index] for index in nodes):
         if node["mesh"] in taken:
             root["meshes"].append(copy.deepcopy(document.entry("meshes", node["mesh"])))

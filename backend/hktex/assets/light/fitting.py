@@ -64,7 +64,9 @@ def with_light_verdict(verdict: str, lighting: Lighting, choice: Choice) -> str:
     ]
     if not names:
         return verdict
-    listed = ", ".join(names[:MOST_NAMED]) + " and others" * (len(names) > MOST_NAMED)
+    listed = ", ".join(names[:MOST_NAMED])
+    if len(names) > MOST_NAMED:
+        listed += " and others"
     text = f"Its light differs from the bake on {listed}."
     return (
         f"{text} Its materials and shape are kept."
